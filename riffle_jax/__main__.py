@@ -1,0 +1,3 @@
+from riffle_jax._cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Rankings and hierarchies. Plain NumPy: nothing here imports JAX."""

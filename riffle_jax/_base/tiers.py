@@ -1,0 +1,62 @@
+"""Tiers, the one representation of an observation, on the host.
+
+Tiers are integers `[..., n_items]`. Smaller is better, equal is tied, gaps mean nothing, and
+`NOT_COMPARED` marks an item of which the observation says nothing.
+"""
+
+import numpy as np
+from jaxtyping import Int, Shaped
+from numpy.typing import ArrayLike
+
+NOT_COMPARED = -1
+
+
+def checked_tiers(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "*batch items"]:
+    """The tiers as int32, once they are known to be whole numbers, one for each item."""
+    try:
+        array = np.asarray(tiers)
+    except ValueError:
+        raise ValueError(f"every row of tiers must have {n_items} entries, one per item") from None
+    check_tiers_shape(array.shape, n_items)
+    if array.dtype.kind == "b":
+        raise ValueError("tiers are booleans. For approvals, use 0 for approved and 1 for the rest")
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"tiers must be integers, not {array.dtype}")
+    if array.dtype.kind == "f":
+        broken = ~np.isfinite(array) | (array != np.round(array))
+        if broken.any():
+            raise ValueError(f"tiers must be whole numbers, but one is {array[broken][0]}")
+    if array.size and array.min() < NOT_COMPARED:
+        raise ValueError(f'tiers start at 0, or are -1 for "not compared"; one is {array.min()}')
+    if array.size and array.max() >= np.iinfo(np.int32).max:
+        return without_gaps(array)
+    return array.astype(np.int32, copy=False)
+
+
+def check_tiers_shape(shape: tuple[int, ...], n_items: int) -> None:
+    """Refuse an array whose last axis is not the items."""
+    if shape[-1:] != (n_items,):
+        raise ValueError(f"tiers have shape {shape}, but the last axis must hold {n_items} items")
+
+
+def without_gaps(tiers: Shaped[np.ndarray, "*batch items"]) -> Int[np.ndarray, "*batch items"]:
+    """The same observations with tiers renumbered 0, 1, 2, ..., so that equal ones look equal."""
+    order = np.argsort(tiers, axis=-1, kind="stable")
+    ascending = np.take_along_axis(tiers, order, axis=-1)
+    numbers = np.zeros(tiers.shape, np.int32)
+    np.cumsum(ascending[..., 1:] != ascending[..., :-1], axis=-1, out=numbers[..., 1:])
+    numbers -= ascending[..., :1] == NOT_COMPARED
+    renumbered = np.empty_like(numbers)
+    np.put_along_axis(renumbered, order, numbers, axis=-1)
+    return renumbered
+
+
+def distinct_rows(
+    rows: Shaped[np.ndarray, "rows columns"],
+) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " rows"]]:
+    """The index of one copy of each distinct row, and which of those each row equals."""
+    # Comparing rows as opaque bytes is several times faster than `np.unique(axis=0)`.
+    packed = np.ascontiguousarray(rows)
+    keys = packed.view(np.dtype((np.void, packed.itemsize * packed.shape[1]))).ravel()
+    _, copies, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return copies, inverse

@@ -1,0 +1,1 @@
+"""The `riffle-jax` command."""

@@ -1,0 +1,32 @@
+"""The command's entry point. Commands import JAX only once they need it."""
+
+import io
+import sys
+
+import typer
+
+from riffle_jax._cli.output import note
+
+app = typer.Typer(
+    name="riffle-jax",
+    help="Learn riffle-independent models from partial rankings, and query them exactly.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main() -> None:
+    """Run a command, and turn bad input into a message and status 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="riffle-jax")
+    except ValueError as error:
+        note(f"error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""The distributions at the nodes of a hierarchy, behind one interface."""

@@ -1,0 +1,1 @@
+"""Ranking files and model files."""

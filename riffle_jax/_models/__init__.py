@@ -1,0 +1,1 @@
+"""Riffle models, their mixtures, and the queries that they answer."""
