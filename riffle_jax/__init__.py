@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from riffle_jax._base.hierarchy import Hierarchy as Hierarchy
     from riffle_jax._base.rankings import Rankings as Rankings
+    from riffle_jax._files.read import read as read
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Hierarchy": "_base.hierarchy",
     "Rankings": "_base.rankings",
+    "read": "_files.read",
 }
 __all__ = list(_HOMES)
 

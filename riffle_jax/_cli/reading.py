@@ -1,0 +1,82 @@
+"""The reading flags, declared once for every command that takes a file of rankings."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._cli.output import note
+from riffle_jax._files.options import LINE_LAYOUTS, MEANINGS, TABLE_LAYOUTS, Options
+from riffle_jax._files.read import read_with_report
+
+FILE_HELP = "A file of rankings, or a public data set such as dataset:meath."
+
+# The type, placeholder and help of each field of `Options`.
+_FLAGS: dict[str, tuple[Any, str | None, str]] = {
+    "layout": (str, "NAME", f"One of {', '.join(LINE_LAYOUTS + TABLE_LAYOUTS)}."),
+    "columns": (list[str], "LIST", "The columns to read, by name or number: 10-15 or A,B,C."),
+    "best": (str, "low|high", "Whether low numbers (ranks) or high ones (scores) are better."),
+    "scale": (list[str], "LIST", "The words of a rating scale, best first: Good,Fair,Poor."),
+    "weight": (str, "COLUMN", "The column that counts each row's ballots, or 'none'."),
+    "unranked": (str, "last|unknown", "Omitted items are last (the default), or not compared."),
+    "markers": (list[str], "TEXT=MEANING", f"What a cell means: {', '.join(MEANINGS)}."),
+    "stop_at": (list[str], "FAULT", "End a ballot at its first repeat, skip or overvote."),
+    "drop_blank": (bool, None, "Leave out the ballots that rank nothing."),
+    "keep": (list[str], "ITEM", "Keep only this item. Repeat the flag for more."),
+    "drop": (list[str], "ITEM", "Leave out this item. Repeat the flag for more."),
+    "rename": (list[str], "OLD=NEW", "Rename an item, or join it to another."),
+    "header": (int, "LINE", "The line of a table's column names, or 0 if it has none."),
+    "sheet": (str, "NAME", "The sheet of a workbook, by name or number."),
+    "separator": (str, "CHAR", "The character between a table's cells, or 'tab'."),
+    "encoding": (str, "NAME", "The text encoding, such as cp1252."),
+}
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads a command's FILE with the flags given, and says on standard error how it did."""
+
+    options: Options
+
+    def __call__(self, file: str) -> Rankings:
+        data, report = read_with_report(file, self.options)
+        for line in report.notes(data):
+            note(line)
+        return data
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the reading flags to a command, which receives them as its parameter `read`."""
+
+    @functools.wraps(command)
+    def with_reader(*arguments: Any, **keywords: Any) -> None:
+        flags = {name: keywords.pop(name, None) for name in _FLAGS}
+        command(*arguments, **keywords, read=Reader(_options(flags)))
+
+    own = inspect.signature(command, eval_str=True).parameters
+    parameters = [own[name] for name in own if name != "read"] + [*map(_parameter, _FLAGS)]
+    with_reader.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_reader.__annotations__ = {each.name: each.annotation for each in parameters}
+    return with_reader
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    kind, placeholder, text = _FLAGS[name]
+    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
+    annotation = Annotated[kind | None, flag]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _options(flags: dict[str, Any]) -> Options:
+    for name in ("markers", "rename"):
+        pairs = [word.rpartition("=") for word in flags[name] or ()]
+        if not all(equals for _, equals, _ in pairs):
+            raise ValueError(f"--{name} takes {_FLAGS[name][1]}, with an equals sign")
+        flags[name] = {key: value for key, _, value in pairs}
+    return Options(**{name: value for name, value in flags.items() if value is not None})

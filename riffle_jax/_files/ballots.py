@@ -1,0 +1,103 @@
+"""What every format's reader hands back, and the repairs that ranked ballots share."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from riffle_jax._base.omissions import OMITTED
+from riffle_jax._files.limits import check_shape
+
+# What a place on a ballot can hold instead of an item's index.
+NO_MARK = -1
+OVERVOTE = -2
+
+Faults = dict[str, Bool[np.ndarray, " rows"]]
+
+
+@dataclass
+class Ballots:
+    """Ballots as a file gives them, before omissions get a meaning.
+
+    Attributes:
+        places: Smaller is better. An entry may also be `OMITTED` or `NOT_COMPARED`.
+        faults: The rows that had a "repeat", a "skip" or an "overvote".
+    """
+
+    items: Sequence[str]
+    places: Int[np.ndarray, "rows items"]
+    weights: Float[np.ndarray, " rows"]
+    faults: Faults = field(default_factory=dict)
+
+    def without(self, unwanted: Iterable[int]) -> "Ballots":
+        """The same ballots with some items struck out."""
+        kept = sorted(set(range(len(self.items))).difference(unwanted))
+        items = [self.items[item] for item in kept]
+        return Ballots(items, self.places[:, kept], self.weights, self.faults)
+
+
+@dataclass
+class Marks:
+    """Ranked ballots as flat arrays: each mark puts a choice at a place on a row."""
+
+    rows: Int[np.ndarray, " marks"]
+    places: Int[np.ndarray, " marks"]
+    choices: Int[np.ndarray, " marks"]
+
+    def ballots(
+        self, items: Sequence[str], weights: Float[np.ndarray, " rows"], stop_at: Sequence[str]
+    ) -> Ballots:
+        """Keep an item's first mark and pass over faults, or end a ballot at those in `stop_at`."""
+        n_rows = len(weights)
+        check_shape(n_rows, len(items))
+        rows, places, choices = self.rows, self.places, self.choices
+        named = choices >= 0
+        cells = rows[named].astype(np.int64) * len(items) + choices[named]
+        first = np.full(n_rows * len(items), OMITTED, np.int32)
+        np.minimum.at(first, cells, places[named])
+        repeated = np.zeros(len(rows), bool)
+        repeated[named] = first[cells] < places[named]
+        last = np.zeros(n_rows, np.int32)
+        np.maximum.at(last, rows, np.where(choices == NO_MARK, 0, places))
+        faulty_marks = {
+            "repeat": repeated,
+            "skip": (choices == NO_MARK) & (places < last[rows]),
+            "overvote": choices == OVERVOTE,
+        }
+        table = first.reshape(n_rows, len(items))
+        faults = {}
+        for fault, faulty in faulty_marks.items():
+            earliest = np.full(n_rows, OMITTED, np.int32)
+            np.minimum.at(earliest, rows[faulty], places[faulty])
+            faults[fault] = earliest < OMITTED
+            if fault in stop_at:
+                table[table >= earliest[:, None]] = OMITTED
+        return Ballots(items, table, weights, faults)
+
+
+class MarkList:
+    """Collects `Marks` a ballot at a time."""
+
+    def __init__(self) -> None:
+        self._lengths: list[int] = []
+        self._places: list[int] = []
+        self._choices: list[int] = []
+
+    def add_order(self, choices: Sequence[int]) -> None:
+        """Add a ballot with one choice at each place, best first."""
+        self._lengths.append(len(choices))
+        self._places += range(len(choices))
+        self._choices += choices
+
+    def add_groups(self, groups: Iterable[Sequence[int]]) -> None:
+        """Add a ballot with a group of tied choices at each place, best first."""
+        before = len(self._choices)
+        for place, group in enumerate(groups):
+            self._places += [place] * len(group)
+            self._choices += group
+        self._lengths.append(len(self._choices) - before)
+
+    def marks(self) -> Marks:
+        rows = np.repeat(np.arange(len(self._lengths), dtype=np.int32), self._lengths)
+        return Marks(rows, np.array(self._places, np.int32), np.array(self._choices, np.int32))

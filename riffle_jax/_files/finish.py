@@ -1,0 +1,102 @@
+"""From a file's ballots to `Rankings`: names, chosen items, omissions and blank ballots."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from riffle_jax._base.names import index_of, listing
+from riffle_jax._base.omissions import OMITTED, tiers_of
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.errors import ReadError, counted, option
+from riffle_jax._files.options import FAULTS, Options
+from riffle_jax._files.report import Report
+
+
+def finish(ballots: Ballots, options: Options, report: Report) -> Rankings:
+    """Apply the options that mean the same for every format, and count the repairs."""
+    if not len(ballots.weights) or not ballots.items:
+        raise ReadError("it holds no rankings. Check that it is the right file, and whole")
+    ballots = replace(ballots, items=_told_apart(ballots.items, report))
+    if options.rename:
+        ballots = _renamed(ballots, options.rename)
+    if options.keep or options.drop:
+        ballots = _chosen(ballots, options, report)
+    _point_out_lookalikes(ballots.items, report)
+
+    places, weights = ballots.places, ballots.weights
+    blank = (places == OMITTED).all(axis=1)
+    for fault in FAULTS:
+        rows = ballots.faults.get(fault)
+        report.repairs[f"{fault}s"] = 0.0 if rows is None else float(weights[rows].sum())
+    report.repairs["blanks"] = float(weights[blank].sum())
+    if options.stop_at:
+        report.remarks.append(f"a ballot ends at its first {' or '.join(options.stop_at)}")
+    if options.drop_blank:
+        report.remarks.append("blank ballots dropped")
+        places, weights = places[~blank], weights[~blank]
+    report.unranked = options.unranked or report.unranked
+    return Rankings(ballots.items, tiers_of(places, report.unranked), weights)
+
+
+def _told_apart(names: Sequence[str], report: Report) -> list[str]:
+    """The names, with a number added to each later use of one."""
+    taken = set(names)
+    uses: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        uses[name] += 1
+        if uses[name] > 1:
+            while f"{name} ({uses[name]})" in taken:
+                uses[name] += 1
+            name = f"{name} ({uses[name]})"
+        distinct.append(name)
+    numbered = [name for name in distinct if name not in taken]
+    if numbered:
+        report.warnings.append(f"items that share a name were told apart: {listing(numbered, 3)}")
+    return distinct
+
+
+def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
+    """Items that end up with one name become one item, at the best of their places."""
+    indices = {name: index for index, name in enumerate(ballots.items)}
+    for name in new_names:
+        index_of(name, indices)
+    members = defaultdict(list)
+    for name, index in indices.items():
+        members[new_names.get(name, name)].append(index)
+    places = np.empty((len(ballots.weights), len(members)), np.int32)
+    for item, columns in enumerate(members.values()):
+        theirs = ballots.places[:, columns]
+        unknown = theirs == NOT_COMPARED
+        best = np.where(unknown, OMITTED, theirs).min(axis=1)
+        places[:, item] = np.where((best == OMITTED) & unknown.any(axis=1), NOT_COMPARED, best)
+    return replace(ballots, items=list(members), places=places)
+
+
+def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:
+    indices = {name: index for index, name in enumerate(ballots.items)}
+    unwanted = {index_of(name, indices) for name in options.drop}
+    if options.keep:
+        unwanted |= set(indices.values()) - {index_of(name, indices) for name in options.keep}
+    if len(unwanted) == len(indices):
+        raise ReadError("every item was dropped. Keep at least one")
+    report.remarks.append(f"{counted(len(unwanted), 'item')} dropped")
+    return ballots.without(unwanted)
+
+
+def _point_out_lookalikes(names: Sequence[str], report: Report) -> None:
+    spellings = defaultdict(list)
+    for name in names:
+        spellings["".join(name.casefold().split())].append(name)
+    alike = [group for group in spellings.values() if len(group) > 1]
+    if alike:
+        shown = ", ".join(" and ".join(map(repr, group)) for group in alike[:5])
+        more = f" and {len(alike) - 5} more" if len(alike) > 5 else ""
+        report.warnings.append(
+            f"names that differ only in case or spacing are separate items: {shown}{more}. "
+            f"Join them with {option('rename', {alike[0][1]: alike[0][0]})}"
+        )

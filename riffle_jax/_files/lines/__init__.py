@@ -1,0 +1,1 @@
+"""Formats that are read line by line: PrefLib, BLT and bar notation."""

@@ -1,0 +1,40 @@
+"""Lines with their numbers, and the count that opens a ballot."""
+
+import io
+from collections.abc import Iterator
+from fractions import Fraction
+
+from riffle_jax._files.errors import ReadError, quoted
+
+Line = tuple[int, str]
+
+# Past this, whole counts are no longer exact as floats.
+MAX_WEIGHT = 2.0**53
+
+
+def numbered_lines(text: str) -> Iterator[Line]:
+    """The lines that hold more than separators, trimmed, each with its number from 1."""
+    for number, line in enumerate(lines_of(text), 1):
+        line = line.strip()
+        if line.strip(",;"):
+            yield number, line
+
+
+def lines_of(text: str, chunk: int = 2**16) -> Iterator[str]:
+    """The lines with their ends, split a chunk at a time so that a glance at the top is cheap."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + chunk) + 1 or len(text)
+        yield from io.StringIO(text[start:stop])
+        start = stop
+
+
+def weight_of(text: str, line: int) -> float:
+    """A ballot's count, which may be a decimal or a fraction."""
+    try:
+        weight = float(Fraction(*map(int, text.split("/", 1)))) if "/" in text else float(text)
+    except (ValueError, ArithmeticError):
+        weight = -1.0
+    if not 0 <= weight <= MAX_WEIGHT:
+        raise ReadError(f"{quoted(text)} is not a count of ballots. Use a number from 0 up", line)
+    return weight

@@ -1,0 +1,47 @@
+"""The account of how a file was read, which readers fill in as they go."""
+
+from dataclasses import dataclass, field
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._files.errors import counted
+
+_OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
+
+
+@dataclass
+class Report:
+    """How a file was read.
+
+    Attributes:
+        details: Plain facts, such as the separator, which only `inspect` shows.
+        remarks: How marks and weights were understood.
+        warnings: Guesses and oddities that the user should check.
+        repairs: The total weight of ballots with a repeat, a skip or an overvote, or left blank.
+    """
+
+    source: str
+    layout: str = ""
+    unranked: str = "last"
+    columns_used: list[str] = field(default_factory=list)
+    columns_ignored: list[str] = field(default_factory=list)
+    details: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    repairs: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def omissions(self) -> str:
+        return _OMISSIONS[self.unranked]
+
+    def notes(self, data: Rankings) -> tuple[str, ...]:
+        """The account in one line, and a second if there is anything to check."""
+        size = f"{counted(data.weights.sum(), 'ballot')} over {counted(len(data.items), 'item')}"
+        facts = [f"read {self.source} as {self.layout}: {size}"]
+        if self.columns_ignored:
+            facts.append(f"{counted(len(self.columns_ignored), 'column')} ignored")
+        facts += [*self.remarks, f"omitted items are {self.omissions}"]
+        repairs = [f"{kind} {total:,.12g}" for kind, total in self.repairs.items() if total]
+        if repairs:
+            facts.append(f"ballots repaired: {', '.join(repairs)}")
+        checks = [f"check: {'; '.join(self.warnings)}"] if self.warnings else []
+        return ("; ".join(facts), *checks)
