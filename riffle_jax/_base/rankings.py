@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.bars import parse_bars
-from riffle_jax._base.names import checked_names
+from riffle_jax._base.in_memory import numbers_by_item, places_in_orderings
+from riffle_jax._base.names import checked_names, index_of
+from riffle_jax._base.omissions import places_of, tiers_of
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
 
 
@@ -20,6 +23,7 @@ class Rankings:
         items: The items' names.
         tiers: Smaller is better, equal is tied, and -1 is "not compared".
         weights: How many ballots each row stands for. They may be fractional.
+        notes: For rankings read from a file, how it was read and what to check.
 
     >>> Rankings.parse(["c|a"], ["a", "b", "c", "d"]).tiers.tolist()
     [[1, 2, 0, 2]]
@@ -28,9 +32,15 @@ class Rankings:
     items: tuple[str, ...]
     tiers: Int[np.ndarray, "rows items"]
     weights: Float[np.ndarray, " rows"]
+    notes: tuple[str, ...]
 
     def __init__(
-        self, items: Iterable[str], tiers: ArrayLike, weights: ArrayLike | None = None
+        self,
+        items: Iterable[str],
+        tiers: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        notes: Iterable[str] = (),
     ) -> None:
         names = checked_names(items)
         rows = np.array(checked_tiers(tiers, len(names)))
@@ -41,6 +51,7 @@ class Rankings:
         object.__setattr__(self, "items", names)
         object.__setattr__(self, "tiers", rows)
         object.__setattr__(self, "weights", counts)
+        object.__setattr__(self, "notes", tuple(notes))
 
     @classmethod
     def parse(
@@ -53,6 +64,82 @@ class Rankings:
         indices = {name: index for index, name in enumerate(names)}
         rows = [parse_bars(text, indices) for text in rankings]
         return cls(names, np.array(rows, np.int32).reshape(-1, len(names)), weights)
+
+    @classmethod
+    def from_orderings(
+        cls,
+        orderings: Any,
+        items: Iterable[str] | None = None,
+        weights: ArrayLike | None = None,
+        *,
+        unranked: str = "last",
+    ) -> "Rankings":
+        """Read rows that list items from best to worst, by name or by index into `items`.
+
+        A nested list or set is a tie, and None or NaN is an empty place. Items that a row
+        leaves out are "last", or "unknown" for not compared, as `unranked` says.
+
+        >>> Rankings.from_orderings([["c", {"a", "b"}]], ["a", "b", "c", "d"]).tiers.tolist()
+        [[1, 1, 0, 2]]
+        """
+        names, places = places_in_orderings(orderings, items)
+        return cls(names, tiers_of(places, unranked), weights)
+
+    @classmethod
+    def from_ranks(
+        cls,
+        ranks: Any,
+        items: Iterable[str] | None = None,
+        weights: ArrayLike | None = None,
+        *,
+        unranked: str = "last",
+    ) -> "Rankings":
+        """Read an array or data frame with a column for each item, where smaller is better.
+
+        NaN is an omission, which is "last" or "unknown" as `unranked` says. For a frame,
+        `items` chooses the columns.
+
+        >>> Rankings.from_ranks([[2, np.nan, 1]], ["a", "b", "c"]).tiers.tolist()
+        [[1, 2, 0]]
+        """
+        names, numbers = numbers_by_item(ranks, items, "ranks")
+        if (numbers < 0).any():
+            raise ValueError("ranks cannot be negative. Mark an item that has no rank with NaN")
+        return cls(names, tiers_of(places_of(numbers), unranked), weights)
+
+    @classmethod
+    def from_scores(
+        cls,
+        scores: Any,
+        items: Iterable[str] | None = None,
+        weights: ArrayLike | None = None,
+        *,
+        unranked: str = "last",
+    ) -> "Rankings":
+        """As `from_ranks`, but larger is better. Booleans are approvals.
+
+        >>> Rankings.from_scores([[4.5, np.nan, 1]], "a b c".split(), unranked="unknown").tiers
+        array([[ 0, -1,  1]], dtype=int32)
+        """
+        names, numbers = numbers_by_item(scores, items, "scores")
+        return cls(names, tiers_of(places_of(-numbers), unranked), weights)
+
+    def keep(self, items: Iterable[str]) -> "Rankings":
+        """The same ballots over only these items, in the order given."""
+        columns = self._indices(items)
+        if not columns:
+            raise ValueError("no item would be left. Keep at least one")
+        names = [self.items[column] for column in columns]
+        return Rankings(names, without_gaps(self.tiers[:, columns]), self.weights)
+
+    def drop(self, items: Iterable[str]) -> "Rankings":
+        """The same ballots without these items."""
+        unwanted = set(self._indices(items))
+        return self.keep(name for index, name in enumerate(self.items) if index not in unwanted)
+
+    def _indices(self, items: Iterable[str]) -> list[int]:
+        indices = {name: index for index, name in enumerate(self.items)}
+        return [index_of(name, indices) for name in ([items] if isinstance(items, str) else items)]
 
     def merged(self) -> "Rankings":
         """The same ballots with one row for each distinct observation of positive weight."""

@@ -5,6 +5,8 @@ import sys
 
 import typer
 
+from riffle_jax._cli.convert import convert
+from riffle_jax._cli.inspect import inspect
 from riffle_jax._cli.output import note
 
 app = typer.Typer(
@@ -16,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(inspect)
+app.command()(convert)
 
 
 def main() -> None:

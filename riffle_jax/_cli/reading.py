@@ -43,8 +43,8 @@ class Reader:
     options: Options
 
     def __call__(self, file: str) -> Rankings:
-        data, report = read_with_report(file, self.options)
-        for line in report.notes(data):
+        data, _ = read_with_report(file, self.options)
+        for line in data.notes:
             note(line)
         return data
 
@@ -67,7 +67,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
 def _parameter(name: str) -> inspect.Parameter:
     kind, placeholder, text = _FLAGS[name]
     flag = typer.Option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
-    annotation = Annotated[kind | None, flag]
+    annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

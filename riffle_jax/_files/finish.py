@@ -32,14 +32,16 @@ def finish(ballots: Ballots, options: Options, report: Report) -> Rankings:
     for fault in FAULTS:
         rows = ballots.faults.get(fault)
         report.repairs[f"{fault}s"] = 0.0 if rows is None else float(weights[rows].sum())
-    report.repairs["blanks"] = float(weights[blank].sum())
+    overvoted = ballots.faults.get("overvote", np.zeros_like(blank))
+    report.repairs["blanks"] = float(weights[blank & ~overvoted].sum())
     if options.stop_at:
         report.remarks.append(f"a ballot ends at its first {' or '.join(options.stop_at)}")
     if options.drop_blank:
         report.remarks.append("blank ballots dropped")
         places, weights = places[~blank], weights[~blank]
     report.unranked = options.unranked or report.unranked
-    return Rankings(ballots.items, tiers_of(places, report.unranked), weights)
+    notes = report.notes(len(ballots.items), weights.sum())
+    return Rankings(ballots.items, tiers_of(places, report.unranked), weights, notes=notes)
 
 
 def _told_apart(names: Sequence[str], report: Report) -> list[str]:

@@ -8,7 +8,10 @@ from riffle_jax._base.names import check_choice
 from riffle_jax._base.omissions import UNRANKED_CHOICES
 
 LINE_LAYOUTS = ("preflib", "blt", "bars")
-TABLE_LAYOUTS = ("rank-columns", "item-columns", "item-rows", "long", "one-cell", "approval-cell")
+TABLE_LAYOUTS = (
+    *("rank-columns", "item-columns", "item-rows", "mark-grid"),
+    *("long", "one-cell", "approval-cell"),
+)
 MEANINGS = ("unranked", "unknown", "overvote", "literal")
 FAULTS = ("repeat", "skip", "overvote")
 
@@ -55,7 +58,6 @@ class Options:
             check_choice("stop_at", fault, FAULTS)
         for meaning in self.markers.values():
             check_choice("a marker's meaning", meaning, MEANINGS)
-        self.markers = {text.strip().casefold(): means for text, means in self.markers.items()}
         self.separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(
             self.separator or "", self.separator
         )

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from riffle_jax._base.rankings import Rankings
 from riffle_jax._files.errors import counted
 
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
@@ -21,6 +20,7 @@ class Report:
 
     source: str
     layout: str = ""
+    separator: str = ""
     unranked: str = "last"
     columns_used: list[str] = field(default_factory=list)
     columns_ignored: list[str] = field(default_factory=list)
@@ -33,9 +33,9 @@ class Report:
     def omissions(self) -> str:
         return _OMISSIONS[self.unranked]
 
-    def notes(self, data: Rankings) -> tuple[str, ...]:
+    def notes(self, n_items: int, n_ballots: float) -> tuple[str, ...]:
         """The account in one line, and a second if there is anything to check."""
-        size = f"{counted(data.weights.sum(), 'ballot')} over {counted(len(data.items), 'item')}"
+        size = f"{counted(n_ballots, 'ballot')} over {counted(n_items, 'item')}"
         facts = [f"read {self.source} as {self.layout}: {size}"]
         if self.columns_ignored:
             facts.append(f"{counted(len(self.columns_ignored), 'column')} ignored")

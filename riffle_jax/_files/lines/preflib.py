@@ -109,7 +109,7 @@ def _names(header: dict[str, Line]) -> dict[int, str]:
     return names or {item: str(item) for item in range(1, claimed + 1)}
 
 
-def _legacy_header(lines: list[Line]) -> tuple[dict[int, str], int]:
+def _legacy_header(lines: list[Line]) -> tuple[dict[int, str], int | None]:
     """The names by id, and the number of voters."""
     number, first = lines[0]
     claimed = int(_COUNT.sub(r"\1", first))

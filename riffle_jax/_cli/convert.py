@@ -1,0 +1,27 @@
+"""`riffle-jax convert`: write any file of rankings as PrefLib or CSV."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from riffle_jax._cli.output import note
+from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._files.write import check_output, write
+
+
+@with_reading_options
+def convert(
+    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    out: Annotated[
+        Path, typer.Argument(metavar="OUT", help="A .csv, .toi, .soi, .toc, .soc or .cat file.")
+    ],
+    *,
+    read: Reader,
+) -> None:
+    """Write a file of rankings as PrefLib or CSV, as the extension of OUT says."""
+    check_output(out)
+    if out.exists() and Path(file).exists() and out.samefile(file):
+        raise ValueError(f"cannot write {out}: it is the file being read. Give another name")
+    write(read(file), out)
+    note(f"wrote {out}")

@@ -1,0 +1,130 @@
+"""Public data sets by name, from a local folder, the cache, or PrefLib."""
+
+import http.client
+import io
+import os
+import urllib.error
+import urllib.request
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from riffle_jax._base.names import suggestion
+from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._files.content import DAMAGED, content_of, read_within_limit
+from riffle_jax._files.errors import ReadError
+from riffle_jax._files.limits import check_bytes
+from riffle_jax._files.lines.preflib import read_preflib
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
+from riffle_jax._files.text import text_of
+
+FOLDER_VARIABLE = "RIFFLE_JAX_DATA"
+ADDRESSES = (
+    "https://www.preflib.org/static/data/{series}/{file}",
+    "https://github.com/PrefLib/PrefLib-Data/releases/download/v1.0/{number}_{series}.zip",
+)
+TIMEOUT_SECONDS = 20
+
+_IRISH = "Jeffery O'Neill, OpenSTV, www.OpenSTV.org, 2013, by way of PrefLib (preflib.org)"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A PrefLib file. PrefLib edits its headers, so a copy is known by its counts."""
+
+    series: str
+    file: str
+    items: int
+    ballots: int
+    citation: str
+
+
+DATASETS = {
+    "dublin-north": Dataset("irish", "00001-00000001.soi", 12, 43_942, _IRISH),
+    "dublin-west": Dataset("irish", "00001-00000002.soi", 9, 29_988, _IRISH),
+    "meath": Dataset("irish", "00001-00000003.soi", 14, 64_081, _IRISH),
+}
+
+
+def dataset_content(name: str, report: Report) -> bytes:
+    """The bytes of a data set, downloaded only if no copy is at hand."""
+    dataset = DATASETS.get(name.casefold().replace("_", "-").replace(" ", "-"))
+    if dataset is None:
+        raise ReadError(f"there is no such data set. {suggestion(name, DATASETS)}")
+    report.remarks.append(f"please cite {dataset.citation}")
+    cached = cache_folder() / dataset.file
+    folder = os.environ.get(FOLDER_VARIABLE)
+    local = sorted(Path(folder).expanduser().rglob(dataset.file)) if folder else []
+    copies = [path for path in [*local, cached] if path.is_file()]
+    if copies:
+        # A folder may hold the legacy layout too, whose names are written differently.
+        path = max(copies, key=lambda path: b"# " in content_of(path)[:8])
+        report.details.append(f"file {path}")
+        try:
+            return _checked(content_of(path), dataset)
+        except ReadError as error:
+            raise ReadError(f"{path} is not a good copy: {error}. Delete or replace it") from None
+    content = _downloaded(dataset, cached)
+    try:
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_writer(cached) as stream:
+            stream.write(content)
+        report.remarks.append(f"downloaded to {cached}")
+    except (OSError, ValueError) as error:
+        report.warnings.append(f"the download could not be kept for next time ({error})")
+    return content
+
+
+def cache_folder() -> Path:
+    """Where downloads are kept."""
+    import platformdirs
+
+    return platformdirs.user_cache_path("riffle-jax", appauthor=False) / "datasets"
+
+
+def _downloaded(dataset: Dataset, cached: Path) -> bytes:
+    failures = []
+    for pattern in ADDRESSES:
+        address = pattern.format(series=dataset.series, file=dataset.file, number=dataset.file[:5])
+        try:
+            return _checked(_fetched(address, dataset.file), dataset)
+        except (*DAMAGED, http.client.HTTPException) as error:
+            failures.append(f"{address} ({error})")
+    raise ReadError(
+        f"could not download it from {' or '.join(failures)}. Get {dataset.file} from PrefLib "
+        f"and put it in {cached.parent}, or in a folder that {FOLDER_VARIABLE} names"
+    )
+
+
+def _fetched(address: str, file: str) -> bytes:
+    request = urllib.request.Request(address, headers={"User-Agent": "riffle-jax"})
+    try:
+        with urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS) as response:
+            check_bytes(response.length or 0)
+            content = read_within_limit(response)
+            if response.length:
+                raise ReadError("the transfer was cut off")
+    except urllib.error.HTTPError as error:
+        error.close()
+        raise
+    if not address.endswith(".zip"):
+        return content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in archive.infolist():
+            if member.filename.rpartition("/")[2] == file:
+                check_bytes(member.file_size)
+                return archive.read(member)
+    raise ReadError(f"the archive has no {file}")
+
+
+def _checked(content: bytes, dataset: Dataset) -> bytes:
+    scratch = Report(dataset.file)
+    ballots = read_preflib(text_of(content, None, scratch), Options(), scratch)
+    found = len(ballots.items), ballots.weights.sum()
+    if found != (dataset.items, dataset.ballots):
+        raise ReadError(
+            f"it has {found[0]} items and {found[1]:,.0f} ballots, "
+            f"not {dataset.items} and {dataset.ballots:,}"
+        )
+    return content

@@ -1,0 +1,90 @@
+"""Delimited text: finding the separator, and splitting the lines."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+from riffle_jax._files.errors import ReadError, option
+from riffle_jax._files.labels import number_of
+from riffle_jax._files.lines.numbered import lines_of
+from riffle_jax._files.report import Report
+from riffle_jax._files.tables.grid import Grid, Row, grid_of
+
+_SEPARATORS = ",\t;|"
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)
+_SAMPLE_LINES = 300
+
+
+def delimited_grid(text: str, separator: str | None, report: Report) -> Grid:
+    """The cells of CSV, TSV and their kin."""
+    if declared := _DECLARED.match(text):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    separator = separator or _separator(text)
+    report.details.append(f"separator {separator!r}")
+    report.separator = separator
+    try:
+        return grid_of(_rows(text, separator, strict=True))
+    except csv.Error:
+        # Spaces after a closing quote are harmless, as long as no quote swallows a line.
+        return grid_of(_rows(text, separator, strict=False))
+
+
+def _reader(lines: Iterator[str], separator: str, strict: bool = False) -> Any:
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
+    # An extra line at the end lets a quote left open on the last line show itself.
+    reader = _reader(chain(lines_of(text), [] if strict else ["\n"]), separator, strict)
+    line = 1
+    try:
+        for row in reader:
+            if not strict and reader.line_num > line:
+                raise csv.Error("a quote is not closed")
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise
+        raise ReadError(
+            f"cannot split it at {separator!r}: {error}. Mend the quotes, "
+            f"or name the separator, as in {option('separator', ';')}",
+            line,
+        ) from None
+
+
+def _separator(text: str) -> str:
+    lines = [line for line in islice(lines_of(text), _SAMPLE_LINES) if line.strip()]
+    lines = [line for line in lines if not line.startswith("# ")] or lines
+    samples = {mark: _sample(lines, mark) for mark in _SEPARATORS + " "}
+    fits = {mark: _fit(samples[mark]) for mark in _SEPARATORS}
+    best = max(fits, key=fits.__getitem__)
+    # Names hold spaces too, so spaces separate only a table of numbers.
+    words = [word for row in samples[" "][1:] for word in row]
+    numbers = sum(number_of(word) is not None or word == "NA" for word in words)
+    return " " if not fits[best][0] and numbers > len(words) / 2 else best
+
+
+def _sample(lines: list[str], separator: str) -> list[list[str]]:
+    try:
+        return list(_reader(iter(lines), separator))
+    except (csv.Error, ValueError):
+        return []
+
+
+def _fit(rows: list[list[str]]) -> tuple[bool, bool, int, int]:
+    """How well a separator explains the rows. The header, which ballots cannot upset, decides."""
+    widths = [len(row) for row in rows]
+    if max(widths, default=0) < 2:
+        return False, False, 0, 0
+    used = sorted(len(row) - (not row[-1].strip()) for row in rows if row)
+    usual = max(2, used[(len(used) - 1) * 9 // 10])
+    header = next(index for index, width in enumerate(widths) if width >= usual)
+    below = widths[header + 1 :]
+    splits = sum(width > 1 for width in below) >= len(below) / 4 and (bool(below) or not header)
+    even = len(set(widths[header:])) == 1 and len(below) > header
+    return splits, splits and even, -header, usual

@@ -1,0 +1,92 @@
+"""A rectangle of cells, stored as numbers into one list of distinct texts."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, count, islice
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from riffle_jax._files.errors import ReadError
+from riffle_jax._files.labels import cleaned
+from riffle_jax._files.limits import check_shape
+
+Row = tuple[int, Sequence[str]]
+
+EMPTY = 0
+# The headings that `write` gives to a CSV file hold their names to the letter.
+EXACT_HEADING = "Rank ["
+
+_ROWS_AT_A_TIME = 512
+
+
+@dataclass
+class Grid:
+    """The rows that are not empty. `texts[codes[row, column]]` is a cell."""
+
+    texts: list[str]
+    codes: Int[np.ndarray, "rows columns"]
+    lines: Int[np.ndarray, " rows"]
+    empty_lines: Int[np.ndarray, " empty"]
+
+    def row(self, index: int) -> list[str]:
+        return [self.texts[code] for code in self.codes[index].tolist()]
+
+
+def grid_of(rows: Iterable[Row]) -> Grid:
+    """Gather rows of any lengths, each given with its line number."""
+    code_of: defaultdict[str, int] = defaultdict(count().__next__)
+    code_of[""]
+    blocks, lines = [], []
+    n_rows = width = 0
+    rows = iter(rows)
+    while chunk := list(islice(rows, _ROWS_AT_A_TIME)):
+        numbers, cells = zip(*chunk, strict=True)
+        lengths = np.fromiter(map(len, cells), np.int32, len(cells))
+        n_rows, width = n_rows + len(cells), max(width, int(lengths.max()))
+        check_shape(n_rows, width, "columns", numbers[-1])
+        block = np.zeros((len(cells), lengths.max()), np.int32)
+        codes = map(code_of.__getitem__, map(str.strip, chain.from_iterable(cells)))
+        block[np.arange(block.shape[1]) < lengths[:, None]] = np.fromiter(codes, np.int32)
+        blocks.append(block)
+        lines.append(np.array(numbers, np.int32))
+    if len(code_of) == 1:
+        raise ReadError("it is empty. Check that the export or download finished")
+    table = np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
+    del blocks
+    texts, table = _cleaned(code_of, table)
+    filled, every_line = np.any(table, axis=1), np.concatenate(lines)
+    if not filled.any():
+        raise ReadError("it is empty. Check that the export or download finished")
+    width = np.flatnonzero(table.any(axis=0))[-1] + 1
+    return Grid(texts, table[filled, :width], every_line[filled], every_line[~filled])
+
+
+def rows_of(values: Iterable[Iterable[Any]]) -> Iterator[Row]:
+    """Numbered rows of text, from the values of a sheet or a data frame."""
+    for number, row in enumerate(values, 1):
+        yield number, [*map(_text, row)]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else repr(float(value)).removesuffix(".0")
+    return "" if value is None else str(value)
+
+
+def _cleaned(
+    code_of: defaultdict[str, int], codes: Int[np.ndarray, "rows columns"]
+) -> tuple[list[str], Int[np.ndarray, "rows columns"]]:
+    """Clean each distinct text once, and give texts that become equal one code."""
+    changes = {
+        code: code_of[clean]
+        for code, text in enumerate(list(code_of))
+        if (clean := cleaned(text)) != text and not text.startswith(EXACT_HEADING)
+    }
+    if changes:
+        recoded = np.arange(len(code_of), dtype=np.int32)
+        recoded[list(changes)] = list(changes.values())
+        codes = recoded[codes]
+    return list(code_of), codes

@@ -1,0 +1,205 @@
+"""Finding a table's header among titles, second header rows and totals."""
+
+import re
+from functools import cached_property
+
+import numpy as np
+
+from riffle_jax._files.errors import ReadError, counted, option, quoted
+from riffle_jax._files.labels import Labels, folded, number_of
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
+from riffle_jax._files.tables.grid import EMPTY, EXACT_HEADING, Grid
+from riffle_jax._files.tables.headings import FILLERS, column_names
+from riffle_jax._files.tables.table import Column, Table
+
+_TOP_ROWS = 300
+_FOOTER = re.compile(
+    r"(grand |sub)?totals?\b.{0,20}|sum|average|mean|end of .*|[#*] .*"
+    r"|(source|notes?|generated|exported|printed|created|downloaded)(:| on| by| at| from).*"
+)
+
+
+def table_of(grid: Grid, options: Options, report: Report) -> Table:
+    """The body of a grid, with its columns named."""
+    labels = Labels(options.markers)
+    top = _Top(grid, labels)
+    first, body = top.header_rows() if options.header is None else top.rows_at(options.header)
+    headings = [top.rows[index] for index in range(first, body)]
+    if first:
+        report.remarks.append(f"{counted(first, 'title row')} skipped")
+    if headings:
+        report.details.append(f"header on line {', '.join(map(str, grid.lines[first:body]))}")
+    elif options.header is None:
+        report.warnings.append(
+            f"line {grid.lines[body]} was read as a ballot. "
+            f"If it names the columns, use {option('header', int(grid.lines[body]))}"
+        )
+    codes, lines = grid.codes[body:], grid.lines[body:]
+    kept = np.arange(len(codes)) < len(codes) - _footer_rows(grid, body, report)
+    for index in range(first, body):
+        kept &= ~_repeats_of(grid.codes[index], codes, report)
+    if not kept.all():
+        codes, lines = codes[kept], lines[kept]
+    if not len(codes):
+        raise ReadError("it has no rows below its header. Check that the export finished")
+    if empty := ((grid.empty_lines > lines[0]) & (grid.empty_lines < lines[-1])).sum():
+        report.remarks.append(f"{counted(empty, 'empty row')} skipped")
+    if len(headings) == 1 and _lacks_row_names(headings[0], codes):
+        headings = [["", *headings[0][:-1]]]
+    columns = [
+        Column(index + 1, tuple(row[index] for row in headings), *names, cells, grid.texts, labels)
+        for index, (names, cells) in enumerate(
+            zip(column_names(headings, codes.shape[1]), codes.T, strict=True)
+        )
+    ]
+    return Table(columns, grid.texts, lines)
+
+
+class _Top:
+    """The first rows of a grid, and which of them look like ballots."""
+
+    def __init__(self, grid: Grid, labels: Labels) -> None:
+        self.grid, self.labels = grid, labels
+        self.codes = grid.codes[:_TOP_ROWS]
+        self.filled = (self.codes != EMPTY).sum(axis=1)
+
+    @cached_property
+    def rows(self) -> list[list[str]]:
+        return [self.grid.row(index) for index in range(len(self.codes))]
+
+    def rows_at(self, line: int) -> tuple[int, int]:
+        """Where the header starts and ends, given its line."""
+        if not line:
+            return 0, 0
+        if line not in self.grid.lines[:_TOP_ROWS]:
+            raise ReadError(f"the header must be among the first {_TOP_ROWS} filled lines", line)
+        index = int(np.searchsorted(self.grid.lines, line))
+        return index - self._has_questions_above(index), self._end_of_header(index)
+
+    def header_rows(self) -> tuple[int, int]:
+        """Where the header starts and ends. They are equal if there is none."""
+        if self.rows[0][0] == "weight" and self.rows[0][-1].startswith(EXACT_HEADING):
+            return 0, 1
+        wide = self.filled >= 0.6 * self.filled.max()
+        start = next((row for row in np.flatnonzero(wide).tolist() if not self._is_title(row)), 0)
+        if self._is_ballot(start):
+            while start and self._is_ballot(start - 1):
+                start -= 1
+            if not start or self.filled[start - 1] < 2 or self._is_title(start - 1):
+                return start, start
+            start -= 1
+        return start - self._has_questions_above(start), self._end_of_header(start)
+
+    def _is_title(self, index: int) -> bool:
+        """Whether a row is a remark such as 'Exported:,May 1' above a wider header."""
+        first = self.rows[index][0]
+        if index + 1 == len(self.rows) or not first:
+            return False
+        if self.filled[index] >= self.filled.max() > 1:
+            return False
+        if first.startswith("# ") or first.endswith(":"):
+            return True
+        wider = np.flatnonzero(self.filled[index:] > self.filled[index])
+        short = self.filled[index] <= 2 and len(wider) > 0 and not self._is_ballot(index)
+        return short and not self._is_ballot(index + int(wider[0]))
+
+    def _has_questions_above(self, index: int) -> bool:
+        """Whether the row just above names groups of columns, each at the group's first."""
+        if not index or self.grid.lines[index] - self.grid.lines[index - 1] > 1:
+            return False
+        return not self.codes[index - 1, : self.filled[index - 1]].all()
+
+    def _end_of_header(self, start: int) -> int:
+        end = start + 1
+        while end < min(start + 4, len(self.rows) - 1) and self._continues_header(end):
+            end += 1
+        return end
+
+    def _continues_header(self, index: int) -> bool:
+        above, row = self.rows[index - 1], self.rows[index]
+        if any(cell.startswith('{"ImportId"') or folded(cell) in FILLERS for cell in row):
+            return True
+        if "startdate" in {folded(cell).replace(" ", "") for cell in row}:
+            return True
+        verdicts = self._verdicts(index)
+        # One odd cell is a slip on a ballot, so most of the columns of numbers must agree.
+        if verdicts.count("label") > max(1, len(verdicts) - verdicts.count("new")) / 2:
+            return True
+        fills_gaps = any(cell and not upper for upper, cell in zip(above[1:], row[1:], strict=True))
+        lacks_id = not row[0] and bool(above[0]) and self.codes[index + 1 :, 0].all()
+        return fills_gaps and bool(lacks_id) and not self._is_ballot(index)
+
+    def _is_ballot(self, index: int) -> bool:
+        verdicts = self._verdicts(index)
+        if verdicts.count("label") > verdicts.count("usual") / 4 or self._names_ticks(index):
+            return False
+        return verdicts.count("usual") >= len(verdicts) / 2
+
+    def _verdicts(self, index: int) -> list[str]:
+        """Each filled cell is "usual" for the rows below, "new", or a "label" above numbers."""
+        below = self.codes[index + 1 :]
+        below = below[(below != self.codes[index]).any(axis=1)]
+        seen = set(np.unique(below).tolist())
+        parts = {part for code in seen for part in _parts(self.grid.texts[code])}
+        verdicts = []
+        for column, cell in enumerate(self.rows[index]):
+            if not cell:
+                continue
+            texts = [self.grid.texts[code] for code in np.unique(below[:, column])]
+            values = [number_of(text) for text in texts if not self.labels.meaning(text)]
+            numbers = [value for value in values if value is not None]
+            number = number_of(cell)
+            if self.labels.meaning(cell):
+                verdicts.append("usual")
+            elif len(numbers) > len(values) / 2:
+                reach = max(numbers) - min(numbers) + len(self.rows[index])
+                near = number is not None and abs(number - min(numbers)) <= 2 * reach
+                verdicts.append("label" if number is None else "usual" if near else "new")
+            else:
+                known = number is None and parts.issuperset(_parts(cell))
+                verdicts.append("usual" if known else "new")
+        return verdicts
+
+    def _names_ticks(self, index: int) -> bool:
+        """Whether the rows below tick an item by repeating its heading."""
+        row, below = self.codes[index], self.codes[index + 1 :]
+        ticked = ((below == row) | (below == EMPTY)).all(axis=0) & (row != EMPTY)
+        gaps = (below[:, :-1] == EMPTY) & (below[:, 1:] != EMPTY) & ticked[:-1] & ticked[1:]
+        return bool(gaps.any())
+
+
+def _parts(cell: str) -> list[str]:
+    return [part.strip() for part in re.split("[|>;,]", cell) if part.strip()]
+
+
+def _footer_rows(grid: Grid, body: int, report: Report) -> int:
+    """How many of the last rows are totals or remarks."""
+    count = 0
+    for index in range(len(grid.codes) - 1, max(body, len(grid.codes) - 10), -1):
+        code = grid.codes[index][grid.codes[index] != EMPTY][0]
+        if not _FOOTER.fullmatch(folded(grid.texts[code])) or code in grid.codes[body:index]:
+            break
+        line, text = grid.lines[index], quoted(grid.texts[code])
+        report.warnings.append(f"line {line}, {text}, was skipped as a footer")
+        count += 1
+    return count
+
+
+def _repeats_of(header: np.ndarray, codes: np.ndarray, report: Report) -> np.ndarray:
+    """The rows that repeat the header, as happens when files are joined end to end."""
+    repeats = (codes == header).all(axis=1)
+    # Where a tick repeats its heading, a row that ticks everything is a ballot.
+    if repeats.any() and not (codes[~repeats] == header)[:, header != EMPTY].any():
+        report.remarks.append(f"{counted(repeats.sum(), 'repeated header row')} skipped")
+        return repeats
+    return np.zeros(len(codes), bool)
+
+
+def _lacks_row_names(header: list[str], codes: np.ndarray) -> bool:
+    """Whether the header is a cell short, as R writes it above a first column of row names."""
+    if len(header) < 3 or header[-1] or not all(header[:-1]) or not codes[:, -1].all():
+        return False
+    return len(np.unique(codes[:, 0])) == len(codes) > len(header) / 2 and not re.search(
+        r"id\b|voter|ballot|time|name|#", header[0], re.I
+    )

@@ -1,0 +1,104 @@
+"""Splitting a column's headings into the question that it answers and its own name."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import groupby, takewhile
+
+from riffle_jax._files.labels import folded
+from riffle_jax._files.tables.grid import EXACT_HEADING
+
+# What SurveyMonkey puts in the second header row of a question that has one column.
+FILLERS = ("response", "open-ended response")
+
+_SPLITS = (
+    re.compile(r"(.*?)\s*\[(.+)\]"),  # Google Forms and LimeSurvey
+    re.compile(r"(.+) - (.+)"),  # Qualtrics
+    re.compile(r"(.+[?:])\s+(.+)"),
+)
+_CODED = re.compile(r"([A-Za-z]+[0-9]*)[_.](\w.*)")
+_SENTENCE_WORDS = 5
+
+
+def column_names(rows: Sequence[Sequence[str]], width: int) -> list[tuple[str, str]]:
+    """The question and the name of each column, from no, one or several header rows."""
+    rows = [[_meaningful(cell) for cell in row] for row in rows]
+    rows = [*rows[:1], *(row for row in rows[1:] if not _holds_units(row, rows[0]))]
+    if not rows:
+        return [("", "")] * width
+    headings = [next(filter(None, reversed(cells)), "") for cells in zip(*rows, strict=True)]
+    pairs = _split(headings)
+    if len(rows) > 1 and not all(rows[-2]):
+        question = ""
+        for index, (upper, lower) in enumerate(zip(rows[-2], rows[-1], strict=True)):
+            question = (upper or question) if lower else ""
+            if question and not pairs[index][0]:
+                pairs[index] = question, lower
+    elif len(rows) > 1:
+        uses = Counter(rows[-2])
+        for index, upper in enumerate(rows[-2]):
+            if uses[upper] > 1:
+                pairs[index] = upper, headings[index]
+    return pairs
+
+
+def _meaningful(cell: str) -> str:
+    return "" if cell.startswith('{"ImportId"') or folded(cell) in FILLERS else cell
+
+
+def _holds_units(row: Sequence[str], first: Sequence[str]) -> bool:
+    """Whether a lower row says one thing of every column, and so names none of them."""
+    return len(set(row) - {""}) < min(2, len(set(first) - {""}))
+
+
+def _split(headings: Sequence[str]) -> list[tuple[str, str]]:
+    """Take off a beginning that several headings share."""
+    pairs = [("", heading) for heading in headings]
+    for index, heading in enumerate(headings):
+        if heading.startswith(EXACT_HEADING) and heading.endswith("]"):
+            pairs[index] = "Rank", heading[len(EXACT_HEADING) : -1]
+    for pattern in _SPLITS:
+        matches = {
+            index: match
+            for index, (question, name) in enumerate(pairs)
+            if not question and (match := pattern.fullmatch(name)) and match[2].strip()
+        }
+        uses = Counter(match[1] for match in matches.values())
+        for index, match in matches.items():
+            if uses[match[1]] > 1 and (pattern is _SPLITS[0] or _is_question(match[1])):
+                pairs[index] = match[1], match[2].strip()
+    start = 0
+    for opening, run in groupby(pairs[:], key=_opening):
+        names = [name for _, name in run]
+        if opening and len(names) > 1:
+            pairs[start : start + len(names)] = _without_shared_words(names, opening)
+        start += len(names)
+    return pairs
+
+
+def _is_question(text: str) -> bool:
+    """Whether shared words ask something, unlike the 'Star Wars:' of several titles."""
+    asks = re.search(r"\?|\b(rank|rate|rating|score|order|vote|q[0-9])", text, re.I)
+    return bool(asks) or len(text.split()) >= 4
+
+
+def _opening(pair: tuple[str, str]) -> str:
+    """The first words of a heading that is a sentence, or the Q1 of a code such as Q1_2."""
+    question, name = pair
+    if question:
+        return ""
+    if coded := _CODED.fullmatch(name):
+        return coded[1] if _is_question(coded[1]) else ""
+    words = name.split()
+    return " ".join(words[:_SENTENCE_WORDS]) if len(words) > _SENTENCE_WORDS else ""
+
+
+def _without_shared_words(headings: list[str], opening: str) -> list[tuple[str, str]]:
+    if " " not in opening:
+        own = [heading[len(opening) + 1 :] for heading in headings]
+        return [(opening, h if n.isdigit() else n) for h, n in zip(headings, own, strict=True)]
+    words = [heading.split() for heading in headings]
+    alike = takewhile(lambda nth: len(set(nth)) == 1, zip(*words, strict=False))
+    shared = min(len(list(alike)), min(map(len, words)) - 1)
+    question = " ".join(words[0][:shared])
+    return [(question, " ".join(own[shared:]).rstrip(".:?") or own[-1]) for own in words]

@@ -1,0 +1,121 @@
+"""A column for each item, whose cells hold ranks, scores, approvals or ordered words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from riffle_jax._base.omissions import places_of
+from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.labels import Labels
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
+from riffle_jax._files.tables.direction import approvals, ranks_of
+from riffle_jax._files.tables.table import Column, Table
+from riffle_jax._files.tables.words import TICK, cell_value, scale_of
+
+
+@dataclass
+class CellValues:
+    """What each text in some columns stands for, looked up by its code."""
+
+    kind: str
+    numbers: Float[np.ndarray, " codes"]
+    unknown: list[int]
+    overvotes: list[int]
+
+
+def read_item_columns(
+    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+) -> Ballots:
+    """A ballot for each row."""
+    codes = np.stack([column.codes for column in columns], axis=1)
+    values = cell_values(table, columns, options, report)
+    places = places_in(codes, values, columns[0].question, options, report)
+    overvoted = np.any(np.isin(codes, values.overvotes), axis=1)
+    return Ballots([column.title for column in columns], places, weights, {"overvote": overvoted})
+
+
+def read_item_rows(
+    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+) -> Ballots:
+    """A ballot for each column. The first of the columns names the items."""
+    names, *ballots = columns
+    if not ballots:
+        raise ReadError("item-rows needs a column of names, and then a column for each ballot")
+    if not names.codes.all():
+        line = int(table.lines[np.argmin(names.codes)])
+        raise ReadError(f"the item has no name in {quoted(names.title)}. Give it one", line)
+    codes = np.stack([column.codes for column in ballots])
+    places = places_in(codes, cell_values(table, ballots, options, report), "", options, report)
+    return Ballots([table.texts[code] for code in names.codes], places, np.ones(len(ballots)))
+
+
+def cell_values(
+    table: Table, columns: Sequence[Column], options: Options, report: Report
+) -> CellValues:
+    """Read each distinct text once, and stop at one that is neither a value nor a marker."""
+    labels, scale = Labels(options.markers), scale_of(options.scale)
+    values = CellValues("number", np.full(len(table.texts), np.nan), [], [])
+    kinds: dict[str, list[int]] = {}
+    ticks = {column.name for column in columns if [*column.values] == [column.name]}
+    for code in np.unique(np.concatenate([np.unique(column.codes) for column in columns])).tolist():
+        text = table.texts[code]
+        value = cell_value(text, scale)
+        meaning = None if scale and value else labels.meaning(text)
+        if meaning == "unknown":
+            values.unknown.append(code)
+        elif meaning == "overvote":
+            values.overvotes.append(code)
+        elif not meaning:
+            kind, values.numbers[code] = value or (("word", TICK) if text in ticks else ("", 0))
+            kinds.setdefault(kind, []).append(code)
+    if "ordinal" in kinds:
+        kinds["ordinal"] += kinds.pop("number", [])
+    strays = kinds.pop("", None) or (kinds["word"] if len(kinds) > 1 else None)
+    if strays:
+        line, column = table.line_of(strays[0], columns)
+        text = table.texts[strays[0]]
+        raise ReadError(
+            f"{quoted(text)} under {quoted(column.title)} is not a rank or a score. Correct it, "
+            f"or say what it means with {option('markers', {text[:60]: 'unranked'})}, or give "
+            f"a scale's words, best first, as in {option('scale', 'Good,Fair,Poor')}",
+            line,
+        )
+    values.kind = next(iter(kinds), "number")
+    if values.kind == "word":
+        words = sorted(kinds["word"], key=lambda code: -values.numbers[code])
+        rungs = {values.numbers[code]: table.texts[code] for code in words}
+        shown = ["ticked"] if ticks and len(rungs) == 1 else map(quoted, rungs.values())
+        report.remarks.append(f"from best to worst: {', '.join(shown)}")
+    labels.describe(report)
+    return values
+
+
+def places_in(
+    codes: Int[np.ndarray, "rows items"],
+    values: CellValues,
+    question: str,
+    options: Options,
+    report: Report,
+) -> Int[np.ndarray, "rows items"]:
+    """The place of each item on each ballot."""
+    if options.stop_at:
+        raise ReadError("stop_at is for ballots that list names in order. Leave it out")
+    numbers = values.numbers[codes]
+    if values.kind == "number":
+        ranks = ranks_of(numbers, question, options, report)
+    elif values.kind == "ordinal":
+        ranks = -numbers if options.best == "high" else numbers
+    elif options.best:
+        raise ReadError(f"its cells are words. Order them with {option('scale', 'Best,Worst')}")
+    elif np.isin(values.numbers[~np.isnan(values.numbers)], (TICK, TICK - 2)).all():
+        ranks = approvals(numbers == TICK, np.isnan(numbers), options)
+    else:
+        ranks = -numbers
+    places = places_of(ranks)
+    places[np.isin(codes, values.unknown)] = NOT_COMPARED
+    return places

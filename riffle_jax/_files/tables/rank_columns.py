@@ -1,0 +1,176 @@
+"""A column for each rank, whose cells name the items: the usual cast vote record."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks
+from riffle_jax._files.errors import option, quoted
+from riffle_jax._files.labels import Labels, canonical, folded, number_of
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
+from riffle_jax._files.tables.item_blocks import kind_of
+from riffle_jax._files.tables.table import Block, Column, Table
+from riffle_jax._files.tables.words import ORDINAL, PLACE, ordinal_number
+
+_RANK_HEADINGS = (
+    re.compile(rf"(?<![a-z0-9])({ORDINAL}) ?(?:{PLACE}|favou?rite|vote)"),
+    re.compile(rf"(?:{PLACE}) ?(?:#|no |number )?\(?([0-9]{{1,4}})(?![0-9])"),
+    re.compile(rf"^({ORDINAL})$"),
+)
+_NUMBERED = re.compile(r"([0-9]{1,4})\D*$")
+
+
+def find_rank_columns(columns: Sequence[Column], options: Options) -> list[Block]:
+    """The runs of columns that are headed by ranks, or that draw on one list of names."""
+    ranked = {column: rank for column in columns if (rank := _rank(column))}
+    blocks = [Block("rank-columns", run, 4) for run in _contests(ranked) if len(run) > 1]
+    if blocks:
+        return blocks
+    kinds = {column: kind_of(column, options) for column in columns}
+    named = [column for column in columns if kinds[column] == "text"]
+    numbered = {column: rank for column in named if (rank := _number(column))}
+    runs = _contests(numbered) if numbered else []
+    unnamed = [column for column in columns if not column.name and kinds[column] != "number"]
+    if unnamed and unnamed[0].headings:
+        # One heading may stand over the first of several columns.
+        unnamed = [c for c in columns if c.number == unnamed[0].number - 1] + unnamed
+    runs.append(_sharing_names(unnamed))
+    return [Block("rank-columns", run, 3) for run in runs if lists_names(run)]
+
+
+def lists_names(columns: Sequence[Column]) -> bool:
+    """Whether the columns share their texts, and a row seldom has one twice."""
+    if len(columns) < 2:
+        return False
+    uses = Counter(text for column in columns for text in column.values)
+    if sum(count for count in uses.values() if count > 1) <= uses.total() / 4:
+        return False
+    codes = np.sort(np.stack([column.sample for column in columns], axis=1), axis=1)
+    texts = columns[0].texts
+    names = [code for code in np.unique(codes).tolist() if texts[code] in uses]
+    repeats = (np.diff(codes, axis=1) == 0) & np.isin(codes[:, 1:], names)
+    return bool(repeats.any(axis=1).mean() <= 0.25)
+
+
+def in_rank_order(columns: Sequence[Column]) -> list[Column]:
+    """The columns by the ranks in their headings, or as they are if those do not settle it."""
+    for read in (_rank, _number):
+        ranks = {column: rank[1] for column in columns if (rank := read(column))}
+        if len(set(ranks.values())) == len(columns):
+            return sorted(columns, key=ranks.__getitem__)
+    return list(columns)
+
+
+def read_rank_columns(
+    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+) -> Ballots:
+    """A ballot for each row, over the names in order of first use."""
+    codes = np.stack([column.codes for column in columns], axis=1)
+    first_use = np.full(len(table.texts), codes.size)
+    np.minimum.at(first_use, codes.ravel(), np.arange(codes.size))
+    used = np.argsort(first_use, kind="stable")[: np.count_nonzero(first_use < codes.size)]
+    labels = Labels(_padding(codes, used, table.texts) | dict(options.markers))
+    choice_of = np.full(len(table.texts), NO_MARK, np.int32)
+    ties = {}
+    for code in used.tolist():
+        names = [canonical(name.strip()) for name in table.texts[code].split("|")]
+        if len(names) > 1 and not labels.given(table.texts[code]):
+            choice_of[code], ties[code] = OVERVOTE, [labels.choice(name) for name in names]
+        else:
+            choice_of[code] = labels.choice(canonical(table.texts[code]))
+    labels.describe(report)
+    marks = _marks(codes, choice_of, ties)
+    _point_out_oddities(marks, labels.items, options, report)
+    return marks.ballots(labels.items, weights, options.stop_at)
+
+
+def _rank(column: Column) -> tuple[str, int] | None:
+    """The contest and the rank that a heading such as 'Mayor, 2nd choice (17)' gives."""
+    heading = folded(re.sub(r"[_.-]|(?<=[a-z])(?=[A-Z])", " ", column.name))
+    for pattern in _RANK_HEADINGS:
+        if match := pattern.search(heading):
+            rest = heading[: match.start(1)] + re.sub(r"\([0-9]+\)", "", heading[match.end(1) :])
+            return f"{column.question} {rest.strip()}", ordinal_number(match[1])
+    return None
+
+
+def _number(column: Column) -> tuple[str, int] | None:
+    if match := _NUMBERED.search(column.name):
+        return f"{column.question} {folded(column.name[: match.start()])}", int(match[1])
+    return None
+
+
+def _contests(ranks: dict[Column, tuple[str, int]]) -> list[list[Column]]:
+    """The columns in one group if no rank comes twice, or else a group for each contest."""
+    stems = Counter(stem for stem, _ in ranks.values())
+    if len({rank for _, rank in ranks.values()}) == len(ranks) and (
+        sum(count > 1 for count in stems.values()) < 2
+    ):
+        return [in_rank_order([*ranks])]
+    groups = defaultdict(list)
+    uses: Counter[tuple[str, int]] = Counter()
+    for column, (stem, rank) in ranks.items():
+        uses[stem, rank] += 1
+        groups[stem, uses[stem, rank]].append(column)
+    return [in_rank_order(group) for group in groups.values()]
+
+
+def _sharing_names(columns: list[Column]) -> list[Column]:
+    """Leave out the ids and places, which are always filled and share no text."""
+    uses = Counter(text for column in columns for text in column.values)
+    return [
+        column
+        for column in columns
+        if any(uses[text] > 1 for text in column.values)
+        or (column.values and not column.codes.all())
+    ]
+
+
+def _padding(
+    codes: Int[np.ndarray, "rows ranks"], used: np.ndarray, texts: list[str]
+) -> dict[str, str]:
+    """Markers for the labels that fill out short ballots, and so come twice on one."""
+    return {
+        texts[code]: "unranked"
+        for code in used.tolist()
+        if canonical(texts[code].casefold()) in ("0", "-1", "none")
+        and ((codes == code).sum(axis=1) > 1).any()
+    }
+
+
+def _marks(
+    codes: Int[np.ndarray, "rows ranks"], choice_of: np.ndarray, ties: dict[int, list[int]]
+) -> Marks:
+    choices = choice_of[codes]
+    # The empty places that end a ballot are most of a large record, and say nothing.
+    said = np.logical_or.accumulate(choices[:, ::-1] != NO_MARK, axis=1)[:, ::-1]
+    rows, places = (index.astype(np.int32) for index in np.nonzero(said))
+    parts = [(rows, places, choices[said])]
+    if ties:
+        tied = np.argwhere(np.isin(codes, list(ties))).tolist()
+        extra = [(row, place, item) for row, place in tied for item in ties[codes[row, place]]]
+        parts.append(tuple(np.array(extra, np.int32).T))
+    return Marks(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _point_out_oddities(marks: Marks, items: list[str], options: Options, report: Report) -> None:
+    if not options.layout and items and all(number_of(item) is not None for item in items):
+        report.warnings.append(
+            "the numbers were read as the names of items. If each column is an item and they "
+            f"are its ranks, use {option('layout', 'item-columns')}"
+        )
+    # A label that nearly always follows itself is filler that we do not know.
+    named = marks.choices >= 0
+    again = named[1:] & (np.diff(marks.choices) == 0) & (np.diff(marks.rows) == 0)
+    uses = np.bincount(marks.choices[named], minlength=len(items))
+    repeats = np.bincount(marks.choices[1:][again], minlength=len(items))
+    firsts = np.bincount(marks.choices[named & (marks.places == 0)], minlength=len(items))
+    for item in np.flatnonzero((repeats > 0.3 * uses) & (firsts < 0.05 * uses) & (uses > 2))[:3]:
+        report.warnings.append(
+            f"{quoted(items[item])} was read as an item, but mostly fills out ballots. If it is "
+            f"no mark, use {option('markers', {items[item]: 'unranked'})}"
+        )

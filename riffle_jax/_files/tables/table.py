@@ -1,0 +1,144 @@
+"""A table's body and its named columns, and the ways in which users point at columns."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Int
+
+from riffle_jax._base.names import suggestion
+from riffle_jax._files.errors import ReadError, quoted
+from riffle_jax._files.labels import Labels, cleaned, folded
+
+_COMMONEST = 400
+_SAMPLE_ROWS = 2000
+_RANGE = re.compile(r"([0-9]{1,9})(?:\s*-\s*([0-9]{1,9}))?")
+_BOOKKEEPING = re.compile(
+    r"(index|idx|row|no|nr|num|number|serial|unnamed|record|cvr|cast|vote|voter|ballot"
+    r"|respondent|response|participant|subject|user|judge|person|case|precinct|pct|ward|poll"
+    r"|district|county|batch|box|tabulator|style|type|group|portion|split|card|sheet|position"
+    r"|age|sex|gender|income|education|zip|postal|code|year|date|time|timestamp|start|end"
+    r"|duration|in|second|progress|status|finished|consent|valid|invalid|remade|location"
+    r"|latitude|longitude|ip|address|email|name|first|last|recipient|external|reference|data"
+    r"|comment|note|remark|total|sum|count|weight|point|of|id)(s|id)?|[0-9]+"
+)
+
+
+@dataclass(eq=False)
+class Column:
+    """One column of a table's body.
+
+    Attributes:
+        number: Its place in the file, from 1.
+        headings: Its cells in the header rows, top first.
+        question: What it shares with its neighbours, as in `Question [name]`.
+        name: The rest of its heading.
+    """
+
+    number: int
+    headings: tuple[str, ...]
+    question: str
+    name: str
+    codes: Int[np.ndarray, " rows"]
+    texts: list[str]
+    labels: Labels
+
+    @property
+    def title(self) -> str:
+        """What to call it in a message."""
+        return self.name or f"column {self.number}"
+
+    @cached_property
+    def _tally(self) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " distinct"]]:
+        return np.unique(self.codes, return_counts=True)
+
+    @property
+    def n_distinct(self) -> int:
+        return len(self._tally[0])
+
+    @cached_property
+    def values(self) -> dict[str, int]:
+        """The commonest texts that are not markers, with their counts."""
+        codes, counts = self._tally
+        top = np.argsort(-counts, kind="stable")[:_COMMONEST]
+        found = {self.texts[codes[index]]: int(counts[index]) for index in top}
+        return {text: count for text, count in found.items() if not self.labels.meaning(text)}
+
+    @property
+    def sample(self) -> Int[np.ndarray, " sample"]:
+        """The codes of rows from all over the table, the same rows for every column."""
+        return self.codes[:: -(-len(self.codes) // _SAMPLE_ROWS)]
+
+    @property
+    def is_bookkeeping(self) -> bool:
+        """Whether the heading names an id, a place, a time or the like, and not an item."""
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
+        words = re.findall(r"[^\W_]+", spaced.casefold())
+        if not words or all(word.isdigit() for word in words):
+            return self.name == "#" or (bool(self.headings) and not self.name)
+        return words[-1] == "id" or all(map(_BOOKKEEPING.fullmatch, words))
+
+
+@dataclass
+class Block:
+    """Columns that hold rankings in one layout. Of several blocks, the surest is read."""
+
+    layout: str
+    columns: list[Column]
+    sureness: int
+
+
+@dataclass
+class Table:
+    """The rows below a header, by column."""
+
+    columns: list[Column]
+    texts: list[str]
+    lines: Int[np.ndarray, " rows"]
+
+    def named(self, entries: Iterable[str]) -> list[Column]:
+        """The columns that the user means by names, numbers and ranges, in the order given."""
+        found = []
+        for entry in entries:
+            parts = [entry] if self._with_heading(entry) else entry.split(",")
+            found += [column for part in parts for column in self._named(part.strip())]
+        return list(dict.fromkeys(found))
+
+    def _named(self, entry: str) -> list[Column]:
+        if span := _RANGE.fullmatch(entry):
+            first, last = int(span[1]), int(span[2] or span[1])
+            if 1 <= first <= last <= len(self.columns):
+                return self.columns[first - 1 : last]
+        if found := self._with_heading(entry):
+            return found
+        if span:
+            raise ReadError(f"it has no column {entry}. Use numbers from 1 to {len(self.columns)}")
+        titles = [column.title for column in self.columns]
+        raise ReadError(f"it has no column {quoted(entry)}. {suggestion(entry, titles)}")
+
+    def _with_heading(self, entry: str) -> list[Column]:
+        wanted = folded(cleaned(entry))
+        return [
+            column
+            for column in self.columns
+            if wanted and wanted in map(folded, (column.name, column.question, *column.headings))
+        ]
+
+    def line_of(self, code: int, columns: Sequence[Column]) -> tuple[int, Column]:
+        """The first line on which one of the columns has this text, and that column."""
+        holders = [column for column in columns if code in column.codes]
+        column = min(holders, key=lambda column: int(np.argmax(column.codes == code)))
+        return int(self.lines[np.argmax(column.codes == code)]), column
+
+
+def spans(columns: Sequence[Column]) -> str:
+    """The columns' numbers as the user would type them, such as '2,4-7'."""
+    runs: list[list[int]] = []
+    for column in columns:
+        if runs and column.number == runs[-1][-1] + 1:
+            runs[-1].append(column.number)
+        else:
+            runs.append([column.number])
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

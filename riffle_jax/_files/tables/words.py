@@ -1,0 +1,91 @@
+"""The value of a cell that ranks or rates an item: a number, an ordinal, a tick or a word."""
+
+import re
+
+from riffle_jax._files.labels import folded, number_of
+
+ORDINAL_WORDS = [
+    *("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth"),
+    *("tenth", "eleventh", "twelfth", "thirteenth", "fourteenth", "fifteenth"),
+]
+ORDINAL = rf"[0-9]{{1,6}} ?(?:st|nd|rd|th)|{'|'.join(ORDINAL_WORDS)}"
+PLACE = r"choice|pref(?:erence)?|rank(?:ing|ed)?|place|position|pick|priority"
+
+_ORDINAL_CELL = re.compile(
+    rf"(?:({ORDINAL})(?: (?:{PLACE}))?|(?:(?:{PLACE}) ?#?|#)([0-9]{{1,6}}))(?: ?\(.*\))?"
+)
+_LABELLED_NUMBER = re.compile(r"([0-9]{1,3})(?: ?\(\D*\)| [-=\u2013] \D+| stars?| points?)")
+
+_LADDERS = (
+    "excellent, very good, good, fair|average|ok|okay|acceptable, poor|bad, very poor|very bad, "
+    "terrible|awful|reject",
+    "always, very often|usually, often|frequently, sometimes, occasionally, rarely|seldom, never",
+    "very high, high, medium|moderate, low, very low",
+    "yes|y|true|x|checked|selected|approved|✓|✔, maybe|if need be, "
+    "no|n|false|unchecked|not selected",
+)
+# Each ladder has its own hundred, above any opinion's value, so that scales can be told apart.
+_RUNGS = {
+    word: 100.0 * (ladder + 1) - rung
+    for ladder, text in enumerate(_LADDERS)
+    for rung, words in enumerate(text.split(", "))
+    for word in words.split("|")
+}
+TICK = _RUNGS["yes"]
+
+_STRENGTHS = {
+    **dict.fromkeys(["extremely", "completely", "totally"], 5.0),
+    **dict.fromkeys(["very", "strongly", "highly"], 4.0),
+    "": 3.0,
+    **dict.fromkeys(["moderately", "fairly", "mostly"], 2.0),
+    "somewhat": 1.5,
+    "slightly": 1.0,
+    **dict.fromkeys(["not very", "not so", "not too"], -1.0),
+    "not": -3.0,
+    "not at all": -5.0,
+}
+_OPINION = re.compile(
+    rf"(?:({'|'.join(filter(None, _STRENGTHS))}) )?(dis|un)?"
+    r"(agree|approve|like|likely|favou?rabl[ey]|satisfied|important|interested|useful|helpful"
+    r"|effective|support|oppose)"
+)
+_NEUTRAL = re.compile(r"neutral|undecided|indifferent|neither .* nor .*")
+
+
+def ordinal_number(word: str) -> int:
+    """The number in '2', '2nd' or 'second'."""
+    if word in ORDINAL_WORDS:
+        return ORDINAL_WORDS.index(word) + 1
+    return int(word.rstrip("stndrh "))
+
+
+def cell_value(text: str, scale: dict[str, float]) -> tuple[str, float] | None:
+    """A cell's kind, "number", "ordinal" or "word", and its value. A better word is larger."""
+    word = folded(text)
+    if scale:
+        return ("word", scale[word]) if word in scale else None
+    if (number := number_of(text)) is not None:
+        return "number", number
+    if match := _ORDINAL_CELL.fullmatch(word):
+        return "ordinal", ordinal_number(match[1] or match[2])
+    if match := _LABELLED_NUMBER.fullmatch(word):
+        return "number", float(match[1])
+    if word in _RUNGS:
+        return "word", _RUNGS[word]
+    if _NEUTRAL.fullmatch(word):
+        return "word", 0.0
+    if match := _OPINION.fullmatch(word):
+        against = bool(match[2]) != (match[3] == "oppose")
+        return "word", _STRENGTHS[match[1] or ""] * (-1 if against else 1)
+    return None
+
+
+def ladder_of(value: float) -> int:
+    """Which of the built-in scales a word's value belongs to."""
+    return round(value / 100)
+
+
+def scale_of(entries: tuple[str, ...]) -> dict[str, float]:
+    """The values of the user's words, given best first, one by one or joined by commas."""
+    words = entries[0].split(",") if len(entries) == 1 else entries
+    return {folded(word): -1.0 - rung for rung, word in enumerate(words)}
