@@ -22,9 +22,13 @@ def option(name: str, value: str | int | list[str] | dict[str, str]) -> str:
     return f"{typed} (Python: {name}={value!r})"
 
 
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
 def quoted(text: str, most: int = 60) -> str:
     """Text from a file, cut short enough for a message."""
-    return repr(text if len(text) <= most else f"{text[: most - 3]}...")
+    return repr(shortened(text, most))
 
 
 def counted(count: float, noun: str) -> str:

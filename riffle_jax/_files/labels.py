@@ -48,7 +48,7 @@ def number_of(text: str) -> float | None:
 
 def canonical(text: str) -> str:
     """A label, without the '.0' that a column with gaps gives to whole numbers."""
-    return text[:-2] if text.endswith(".0") and number_of(text) is not None else text
+    return text[:-2] if text.endswith(".0") and number_of(text[:-2]) is not None else text
 
 
 class Labels:

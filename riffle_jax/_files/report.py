@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from riffle_jax._files.errors import counted
+from riffle_jax._base.names import listing
+from riffle_jax._files.errors import counted, shortened
 
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
 
@@ -38,7 +39,8 @@ class Report:
         size = f"{counted(n_ballots, 'ballot')} over {counted(n_items, 'item')}"
         facts = [f"read {self.source} as {self.layout}: {size}"]
         if self.columns_ignored:
-            facts.append(f"{counted(len(self.columns_ignored), 'column')} ignored")
+            titles = [shortened(title, 30) for title in self.columns_ignored]
+            facts.append(f"ignored {listing(titles, 3)}")
         facts += [*self.remarks, f"omitted items are {self.omissions}"]
         repairs = [f"{kind} {total:,.12g}" for kind, total in self.repairs.items() if total]
         if repairs:

@@ -24,8 +24,8 @@ _CODE_PAGES += ["gb18030", "big5", "mac-roman"]
 
 _FOREIGN_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][\x80-\xffA-Za-z]{0,60}")
 _WESTERN_WORD = re.compile(
-    r"(?:[A-Za-z\xa0\xa3\xab\xb0\xb7\xbb\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u20ac]"
-    r"|(?<![a-z])[À-ÖØ-ÞŒŠŽ]|[ß-öø-ÿœšž])+"
+    r"(?:[A-Za-z\xa0\xa3\xab\xb0\xb7\xbb\u2013\u2014\u2019\u201c\u201d\u2026\u20ac]"
+    r"|^\u2018|(?<![a-z])[À-ÖØ-ÞŒŠŽ]|[ß-öø-ÿœšž])+"
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _CODE_FENCE = re.compile(r"\A\s*```\w*[ \t]*\n(.*\n)```\s*\Z", re.S)

@@ -21,7 +21,9 @@ _TIES = {"|": r"[,;\t]", ">": r"[=~]", ";": None, ",": None}
 _COUNTED = re.compile(r"([0-9.]+)\s*:(.*)|(.*)\*\s*([0-9.]+)")
 _LIST = re.compile(r"\[\s*(['\"]).*\1\s*\]")
 _LIST_ENTRY = re.compile(r"\"([^\"]*)\"|'([^']*)'")
-_HEADING = re.compile(r"rank|ballot|vote|order|preference|poll|survey|report|\S+ \S+ \S+ ", re.I)
+_HEADING = re.compile(
+    r"rank|ballot|vote|order|preference|poll|survey|report|result|\S+ \S+ \S+ ", re.I
+)
 
 
 def is_bars(text: str) -> bool:
@@ -30,11 +32,16 @@ def is_bars(text: str) -> bool:
     barred = sum("|" in line or ">" in line for line in lines)
     if not barred or barred < sum(bool(re.search("[,;\t]", line)) for line in lines) / 2:
         return False
-    lines = lines[_headings(lines) :]
-    openings = [match[0] for line in lines if (match := re.match(r"[^|>,;\t]*[,;\t]", line))]
-    if len(set(openings)) == len(lines) > 2:  # A column of ids stands before the rankings.
+    if sum("||" in line or line.endswith("|") for line in lines) > barred / 3:  # Empty cells.
         return False
-    first, others = _words(lines[:1]), _words(lines[1:])
+    lines = lines[_headings(lines) :]
+    cells = [re.match(r"([^|>,;\t]*)[,;\t](.*)", line) for line in lines]
+    if len(lines) > 1 and all(cells):
+        ids, rankings = zip(*(match.groups() for match in cells if match), strict=True)
+        if not _words(ids) & _words(rankings) and len(set(ids)) > 1:
+            return False
+    start = next(index for index, line in enumerate(lines) if re.search("[|>,;\t]", line))
+    first, others = _words([lines[start]]), _words(lines[start + 1 :])
     return not others or len(first & others) >= len(first) / 2
 
 
@@ -47,6 +54,11 @@ def read_bars(text: str, options: Options, report: Report) -> Ballots:
         report.warnings.append(f"line {number}, {quoted(line)}, was skipped as a heading")
     lines = lines[headings:]
     texts = [line for _, line, _ in lines]
+    if _opens_with_strangers(texts):
+        report.warnings.append(
+            f"{quoted(texts[0])} on line {lines[0][0]} was read as a ballot. "
+            "If it is a title, put # before it"
+        )
     separator = max("|>", key=lambda mark: sum(mark in line for line in texts))
     weights = np.array([weight_of(count, number) for number, _, count in lines])
     return ballots_of(split_rankings(texts, separator, report), weights, options, report)
@@ -105,10 +117,18 @@ def _words(lines: Iterable[str]) -> set[str]:
 
 
 def _headings(lines: Sequence[str]) -> int:
-    """1 if the first line is a title, and 0 if it is a ballot."""
-    if len(lines) < 2 or re.search("[|>,;]", lines[0]) or lines[0] in _words(lines[1:]):
+    """1 if the first line is a title, and 0 if it is a ballot or a table's header."""
+    if not _opens_with_strangers(lines) or not _HEADING.search(lines[0]):
         return 0
-    return int(bool(_HEADING.search(lines[0])))
+    has_cells = all(re.match("[^|>]*[,;]", line) for line in lines)
+    return 0 if has_cells else 1
+
+
+def _opens_with_strangers(lines: Sequence[str]) -> bool:
+    """Whether the first line has no bar, and no name that a later line has."""
+    if len(lines) < 2 or re.search("[|>]", lines[0]):
+        return False
+    return not _words(lines[:1]) & _words(lines[1:])
 
 
 def _places(text: str, separator: str) -> list[str]:

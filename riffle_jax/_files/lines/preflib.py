@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
-
-import numpy as np
+from itertools import islice, takewhile
 
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._files.ballots import Ballots, MarkList
+from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, counted, quoted
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.lines.numbered import Line, numbered_lines, weight_of
+from riffle_jax._files.lines.numbered import Line, numbered_lines
+from riffle_jax._files.lines.preflib_orders import split_orders
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 
@@ -24,7 +23,6 @@ _NAME_KEY = re.compile(r"ALTERNATIVE NAME ([0-9]{1,18})")
 _COUNT = re.compile(r"([0-9]{1,18})[\s,;]*")
 _LEGACY_NAME = re.compile(r"([0-9]{1,18})\s*,(.*)")
 _LEGACY_TOTALS = re.compile(r"[0-9]+\s*,\s*([0-9]{1,18})\s*,\s*[0-9]+[\s,]*")
-_GROUP = re.compile(r"\s*(?:\{([^{}]*)\}|([^{},]+))\s*(?:,|$)")
 
 
 def is_preflib(text: str) -> bool:
@@ -38,19 +36,22 @@ def is_preflib(text: str) -> bool:
 
 def read_preflib(text: str, options: Options, report: Report) -> Ballots:
     """The ballots of either layout, a row for each line."""
-    lines = list(numbered_lines(text))
-    header = _header(line for line in lines if line[1][0] == "#")
-    body = [line for line in lines if line[1][0] != "#"]
-    if body and _COUNT.fullmatch(body[0][1]) and "NUMBER ALTERNATIVES" not in header:
-        report.layout = "PrefLib (legacy)"
-        names, voters = _legacy_header(body)
-        body, after_count = body[len(names) + 2 :], ","
+    comments = list(takewhile(lambda line: line[1][0] == "#", numbered_lines(text)))
+    header = _header(comments)
+    lines = (line for line in numbered_lines(text) if line[1][0] != "#")
+    opening = next(lines, (text.count("\n") + 2, ""))
+    if _COUNT.fullmatch(opening[1]) and "NUMBER ALTERNATIVES" not in header:
+        report.layout, after_count = "PrefLib (legacy)", ","
+        names, voters, lines_above = _legacy_header(opening, lines)
     else:
-        report.layout = "PrefLib"
-        names, voters = _names(header), _count(header, "NUMBER VOTERS")
-        after_count = ":"
-    check_shape(len(body), len(names))
-    ballots = _orders(body, after_count, names, options)
+        report.layout, after_count = "PrefLib", ":"
+        names, voters, lines_above = _names(header), _count(header, "NUMBER VOTERS"), opening[0] - 1
+    if not names:
+        raise ReadError("it names no items. Add a line such as '# NUMBER ALTERNATIVES: 5'")
+    check_shape(text.count("\n") - lines_above, len(names))
+    body = "".join(text.split("\n", lines_above)[lines_above:])
+    marks, weights = split_orders(body, lines_above, after_count, list(names))
+    ballots = marks.ballots(list(names.values()), weights, options.stop_at)
     if voters is not None and voters != ballots.weights.sum():
         report.warnings.append(
             f"the header promises {counted(voters, 'voter')} but the lines add up to "
@@ -95,8 +96,6 @@ def _names(header: dict[str, Line]) -> dict[int, str]:
     }
     claimed = _count(header, "NUMBER ALTERNATIVES")
     if claimed is None:
-        if not names:
-            raise ReadError("it names no items. Add a line such as '# NUMBER ALTERNATIVES: 5'")
         return names
     number = header["NUMBER ALTERNATIVES"][0]
     check_shape(0, claimed, line=number)
@@ -109,15 +108,16 @@ def _names(header: dict[str, Line]) -> dict[int, str]:
     return names or {item: str(item) for item in range(1, claimed + 1)}
 
 
-def _legacy_header(lines: list[Line]) -> tuple[dict[int, str], int | None]:
-    """The names by id, and the number of voters."""
-    number, first = lines[0]
+def _legacy_header(opening: Line, rest: Iterator[Line]) -> tuple[dict[int, str], int | None, int]:
+    """The names by id, the number of voters, and the number of the header's last line."""
+    number, first = opening
     claimed = int(_COUNT.sub(r"\1", first))
     check_shape(0, claimed, line=number)
-    if len(lines) < claimed + 2:
+    lines = list(islice(rest, claimed + 1))
+    if len(lines) <= claimed:
         raise ReadError(f"the file ends before its {claimed:,} names do. Get a whole copy", number)
     names: dict[int, str] = {}
-    for number, line in lines[1 : claimed + 1]:
+    for number, line in lines[:-1]:
         if not (match := _LEGACY_NAME.fullmatch(line)):
             raise ReadError(f"{quoted(line)} is not 'id,name'. Check the count of items", number)
         item = int(match[1])
@@ -128,45 +128,10 @@ def _legacy_header(lines: list[Line]) -> tuple[dict[int, str], int | None]:
                 number,
             )
         names[item] = match[2].strip(", \t") or match[1]
-    number, line = lines[claimed + 1]
+    number, line = lines[-1]
     if not (totals := _LEGACY_TOTALS.fullmatch(line)):
         raise ReadError(
             f"{quoted(line)} is not 'voters,total,distinct orders'. Check the count of items",
             number,
         )
-    return names, int(totals[1])
-
-
-def _orders(
-    lines: list[Line], after_count: str, names: dict[int, str], options: Options
-) -> Ballots:
-    index_of = {str(item): index for index, item in enumerate(names)}.__getitem__
-    marks, weights = MarkList(), []
-    for number, line in lines:
-        count, found, order = line.partition(after_count)
-        if not found and after_count == ":":
-            raise ReadError(f"{quoted(line)} is not an order. Write it as '3: 1,2,4'", number)
-        weights.append(weight_of(count, number))
-        order = order.strip(", \t")
-        try:
-            if "{" in order or " " in order or "\t" in order or not order:
-                marks.add_groups([*map(index_of, group)] for group in _groups(order, number))
-            else:
-                marks.add_order([*map(index_of, order.split(","))])
-        except KeyError as error:
-            raise ReadError(
-                f"{quoted(error.args[0])} is not the id of an item in the header. "
-                "Correct it, or add the item",
-                number,
-            ) from None
-    return marks.marks().ballots(list(names.values()), np.array(weights), options.stop_at)
-
-
-def _groups(order: str, number: int) -> Iterator[list[str]]:
-    position = 0
-    while position < len(order):
-        if not (match := _GROUP.match(order, position)):
-            raise ReadError(f"cannot read {quoted(order)}. Write a tie as '1,{{2,3}},4'", number)
-        ids = (match[1] or match[2] or "").strip()
-        yield [item.strip() for item in ids.split(",")] if ids else []
-        position = match.end()
+    return names, int(totals[1]), number

@@ -17,7 +17,7 @@ CONVINCING = 0.7
 _SAMPLE_ROWS = 2000
 # With this many items, marks from 1 to the number of items may just as well be a rating scale.
 _USUAL_SCALES = (3, 4, 5, 6, 7, 10)
-_MISSING_CODES = (-999, -99, -98, -9, -8, 98, 99, 999, 9999)
+MISSING_CODES = (-999, -99, -98, -9, -8, 98, 99, 999, 9999)
 _BEST = r"best|most|favou?rite|highest|top|first|excellent"
 _WORST = r"worst|least|lowest|poor|last"
 _ONE_IS = r"\b(?:1|one)\b\W*(?:(?:is|being|as|for|means|the|your)\W+)*"
@@ -136,7 +136,7 @@ def _shown(
 
 def _check_codes(values: np.ndarray, labels: Labels) -> None:
     """Stop at a 99 or a -9 that stands far from a short scale, as surveys code 'no answer'."""
-    coded = np.isin(values, _MISSING_CODES)
+    coded = np.isin(values, MISSING_CODES)
     scale = values[~coded]
     if len(scale) and scale[0] >= 0 and scale[-1] <= 20 and not (scale % 1).any():
         for code in values[coded].astype(int).tolist():

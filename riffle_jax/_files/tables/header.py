@@ -45,7 +45,7 @@ def table_of(grid: Grid, options: Options, report: Report) -> Table:
         raise ReadError("it has no rows below its header. Check that the export finished")
     if empty := ((grid.empty_lines > lines[0]) & (grid.empty_lines < lines[-1])).sum():
         report.remarks.append(f"{counted(empty, 'empty row')} skipped")
-    if len(headings) == 1 and _lacks_row_names(headings[0], codes):
+    if len(headings) == 1 and _lacks_row_names(headings[0], codes, grid.texts):
         headings = [["", *headings[0][:-1]]]
     columns = [
         Column(index + 1, tuple(row[index] for row in headings), *names, cells, grid.texts, labels)
@@ -196,10 +196,12 @@ def _repeats_of(header: np.ndarray, codes: np.ndarray, report: Report) -> np.nda
     return np.zeros(len(codes), bool)
 
 
-def _lacks_row_names(header: list[str], codes: np.ndarray) -> bool:
-    """Whether the header is a cell short, as R writes it above a first column of row names."""
+def _lacks_row_names(header: list[str], codes: np.ndarray, texts: list[str]) -> bool:
+    """Whether the header is a cell short, as R writes it above a first column of row numbers."""
     if len(header) < 3 or header[-1] or not all(header[:-1]) or not codes[:, -1].all():
         return False
-    return len(np.unique(codes[:, 0])) == len(codes) > len(header) / 2 and not re.search(
-        r"id\b|voter|ballot|time|name|#", header[0], re.I
-    )
+    if re.search(r"id\b|voter|ballot|number|#", header[0], re.I):
+        return False
+    return [texts[code] for code in codes[:20, 0]] == [
+        str(row + 1) for row in range(len(codes[:20]))
+    ]

@@ -6,10 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from riffle_jax._files.options import Options
-from riffle_jax._files.tables.direction import CONVINCING, Numbers, looks_ranked, ranking_share
+from riffle_jax._files.tables.direction import (
+    CONVINCING,
+    MISSING_CODES,
+    Numbers,
+    looks_ranked,
+    ranking_share,
+)
 from riffle_jax._files.tables.table import Block, Column
 from riffle_jax._files.tables.words import TICK, cell_value, ladder_of, scale_of
 
+_ENOUGH_ROWS = 5
 _TICKS = f"word {ladder_of(TICK)}"
 
 
@@ -77,7 +84,8 @@ def _numbers(column: Column) -> np.ndarray:
     codes, inverse = np.unique(column.sample, return_inverse=True)
     texts = [column.texts[code] for code in codes]
     values = [None if column.labels.meaning(text) else cell_value(text, {}) for text in texts]
-    return np.array([value[1] if value else np.nan for value in values], float)[inverse]
+    numbers = np.array([value[1] if value else np.nan for value in values], float)
+    return np.where(np.isin(numbers, MISSING_CODES), np.nan, numbers)[inverse]
 
 
 def _items_among(columns: list[Column]) -> list[Column]:
@@ -111,10 +119,10 @@ def _items_among(columns: list[Column]) -> list[Column]:
         if column.is_bookkeeping and share([*items, column]) > max(share(items), CONVINCING):
             items.append(column)
     items.sort(key=lambda column: column.number)
-    for fewer in (items[1:], items[:-1], items[1:-1], items[2:], items[:-2]):
-        if share(fewer) >= 0.9 and share(items) < 0.5:
-            return fewer
-    return items
+    if len(columns[0].codes) < _ENOUGH_ROWS or share(items) >= CONVINCING:
+        return items
+    fewer = max((items[1:], items[:-1], items[1:-1], items[2:], items[:-2]), key=share)
+    return fewer if share(fewer) >= 0.9 else items
 
 
 def _with_unmarked(members: list[Column], kinds: dict[Column, str]) -> list[Column]:

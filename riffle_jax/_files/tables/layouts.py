@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import ReadError, option, quoted, shortened
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.blt_table import is_blt_table, read_blt_table
@@ -66,6 +66,10 @@ def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
         for column in table.columns
         if column not in used and (column.name or column.codes.any())
     ]
+    if not chosen:
+        _point_out_ignored(
+            block, [column for column in pool if column not in used], options, report
+        )
     weights = weights_in(table, weight, report)
     return _LAYOUTS[block.layout][1](table, block.columns, weights, options, report)
 
@@ -103,7 +107,7 @@ def _surest_block(columns: list[Column], options: Options, report: Report) -> Bl
         return _given_block(columns if takes_ids or not plain else plain, options)
     if not blocks:
         raise ReadError(
-            f"found no rankings under {listing([quoted(c.title, 30)[1:-1] for c in columns], 6)}. "
+            f"found no rankings under {listing([shortened(c.title, 30) for c in columns], 6)}. "
             f"Name their columns with {option('columns', '2-5')} and their layout with "
             f"{option('layout', 'rank-columns')}, or a scale's words, best first, with "
             f"{option('scale', 'Good,Fair,Poor')}"
@@ -149,6 +153,32 @@ def _check_settled(block: Block, options: Options) -> None:
             "its columns have no names, so the numbers may be ranks or items. Use "
             f"{option('layout', 'item-columns')} if each column is an item, "
             f"or {option('layout', 'rank-columns')} if each is a rank"
+        )
+
+
+def _point_out_ignored(
+    block: Block, ignored: list[Column], options: Options, report: Report
+) -> None:
+    """Name the ignored columns that might have been items or weights."""
+    if block.columns[0].question or block.layout in ("long", "mark-grid"):
+        return
+    first, last = block.columns[0].number, block.columns[-1].number
+    doubtful = [
+        column.title
+        for column in ignored
+        if column.values
+        and not column.question
+        and not column.is_bookkeeping
+        and (
+            kind_of(column, options) == "number"
+            or (block.layout == "item-columns" and first < column.number < last)
+        )
+    ]
+    if doubtful:
+        report.warnings.append(
+            f"ignored {listing(doubtful, 3)}. To read a column, list it in "
+            f"{option('columns', spans(block.columns))}, or if it counts ballots, "
+            f"use {option('weight', doubtful[0])}"
         )
 
 

@@ -1,5 +1,6 @@
 """A whole ranking in one cell, as Microsoft Forms writes it, or a list of approvals."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations
@@ -34,7 +35,8 @@ def find_one_cell(columns: Sequence[Column], options: Options) -> list[Block]:
             continue
         pairs = {pair for names in lists for pair in combinations(names[:30], 2)}
         # Tick boxes are always listed in the form's order, and so are "Town, State" and dates.
-        if separator in "|>" or any((b, a) in pairs for a, b in pairs if a != b):
+        asks_order = re.search("rank|order|preference", column.name, re.I)
+        if separator in "|>" or asks_order or any((b, a) in pairs for a, b in pairs if a != b):
             blocks.append(Block("one-cell", [column], 3))
         elif not column.is_bookkeeping:
             blocks.append(Block("one-cell", [column], 0))

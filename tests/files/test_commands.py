@@ -1,0 +1,77 @@
+"""`inspect` and `convert`, run as a user runs them."""
+
+import dataclasses
+import inspect
+import json
+import subprocess
+import sys
+
+import pytest
+
+import riffle_jax as rj
+from riffle_jax._cli.inspect import ballot_types
+from riffle_jax._cli.reading import with_reading_options
+from riffle_jax._files.options import Options
+from tests.files.helpers import bars, run
+
+RECORD = "id,rank1,rank2,rank3,count\n1,a,a,b,2\n2,c,XX,UWI,3\n3,,,,1\n"
+
+
+@pytest.fixture
+def record(tmp_path):
+    (tmp_path / "record.csv").write_text(RECORD)
+    return tmp_path / "record.csv"
+
+
+def test_inspect_as_json(record):
+    result = json.loads(run("inspect", record, "--json", "--markers", "XX=overvote").stdout)
+    assert result["items"] == ["a", "b", "c", "UWI"]
+    assert result["ballots"] == 6
+    assert result["layout"] == "rank-columns"
+    assert result["columns_used"] == ["rank1", "rank2", "rank3"]
+    assert result["columns_ignored"] == ["id"]
+    assert result["repairs"] == {"repeats": 2, "skips": 0, "overvotes": 3, "blanks": 1}
+    assert result["ballot_types"] == {"all tied": 1, "top 2": 5}
+
+
+def test_inspect_as_text(record):
+    shown = " ".join(run("inspect", record, "--unranked", "unknown").stdout.split())
+    assert "omitted items not compared" in shown
+    assert "some not compared 5 83.3% ####" in shown
+
+
+def test_ballot_types():
+    tiers = [[0, 0, 0, 0], [0, 1, 1, 1], [0, 1, 2, 2], [3, 2, 1, 0], [0, 0, 1, 1], [0, 0, 1, 2]]
+    data = rj.Rankings(list("abcd"), [*tiers, [0, 1, 2, -1]], range(1, 8))
+    names = ["all tied", "top 1", "top 2", "full ranking", "two tiers", "ties", "some not compared"]
+    assert ballot_types(data) == dict(zip(names, range(1, 8), strict=True))
+
+
+def test_convert_says_how_it_read(record, tmp_path):
+    result = run("convert", record, tmp_path / "out.soi", "--drop", "UWI", "--drop", "XX")
+    assert (result.returncode, result.stdout) == (0, "")
+    assert "6 ballots over 3 items" in result.stderr
+    assert bars(rj.read(tmp_path / "out.soi")) == ["a|b|c", "c|a,b", "a,b,c"]
+
+
+def test_convert_spares_its_input(record):
+    assert run("convert", record, record).returncode == 1
+    assert record.read_text() == RECORD
+
+
+def test_a_missing_file_gives_a_message(tmp_path):
+    result = run("inspect", tmp_path / "absent.csv")
+    assert result.returncode == 1
+    assert result.stderr.startswith(f"error: {tmp_path / 'absent.csv'}: cannot open it")
+
+
+def test_python_and_the_command_have_the_same_options():
+    options = {field.name for field in dataclasses.fields(Options)}
+    assert set(inspect.signature(rj.read).parameters) == {"source", *options}
+    assert set(inspect.signature(with_reading_options(lambda read: None)).parameters) == options
+
+
+def test_reading_loads_no_heavy_library(record):
+    script = "import sys, riffle_jax; riffle_jax.read(sys.argv[1]); print(*sys.modules)"
+    output = subprocess.check_output([sys.executable, "-c", script, record], text=True)
+    assert not {"jax", "scipy", "pandas", "openpyxl", "chardet", "typer"} & set(output.split())
