@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from riffle_jax._base.hierarchy import Hierarchy as Hierarchy
     from riffle_jax._base.rankings import Rankings as Rankings
     from riffle_jax._files.read import read as read
+    from riffle_jax._models.censoring import censor as censor
+    from riffle_jax._models.mixture import RiffleMixture as RiffleMixture
+    from riffle_jax._models.riffle import RiffleModel as RiffleModel
 
 __version__ = "0.1.0"
 
@@ -18,6 +21,9 @@ _HOMES = {
     "Hierarchy": "_base.hierarchy",
     "Rankings": "_base.rankings",
     "read": "_files.read",
+    "RiffleModel": "_models.riffle",
+    "RiffleMixture": "_models.mixture",
+    "censor": "_models.censoring",
 }
 __all__ = list(_HOMES)
 

@@ -1,0 +1,183 @@
+"""Interleavings as walks on a grid, with p * q parameters for sides of p and q items.
+
+At point (i, j), i items of side A and j of side B are placed. `table[node, i, j]` holds the
+log-probabilities that the next comes from A and from B. On the grid's edges the walk is forced.
+Recursions run along anti-diagonals, whose points do not depend on each other.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Key
+
+from riffle_jax._base.hierarchy import Node
+from riffle_jax._factors.level import (
+    Evidence,
+    Level,
+    Shape,
+    Table,
+    merge_windows,
+    shape_of,
+    stack_items,
+)
+from riffle_jax._factors.logspace import log_add, log_normalise
+from riffle_jax._factors.padding import bucket, size_class
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Lattices(Level):
+    """A level of lattices. The table is `[nodes, a_width, b_width, 2]`."""
+
+    @classmethod
+    def stack(cls, nodes: Sequence[Node]) -> Self:
+        a_width, b_width = map(max, zip(*map(shape_of, nodes), strict=True))
+        return cls(**stack_items(nodes, bucket(a_width), bucket(b_width)))
+
+    @staticmethod
+    def size_class(shape: Shape) -> tuple[int, ...]:
+        return size_class(shape[0]), max(2, size_class(shape[1]))
+
+    @staticmethod
+    def entry_shape(shape: Shape) -> tuple[int, ...]:
+        return (*shape, 2)
+
+    @classmethod
+    def uniform(cls, shape: Shape) -> Float[np.ndarray, "p q 2"]:
+        left = items_left(shape)
+        return np.log(left / left.sum(-1, keepdims=True))
+
+    @property
+    def table_shape(self) -> tuple[int, ...]:
+        return len(self.items), self.a_width, self.b_width, 2
+
+    def normalise(self, table: Table) -> Table:
+        return jnp.where(self._interior()[..., None], log_normalise(table), 0)
+
+    def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
+        return merge_windows(self, tiers)
+
+    def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
+        return self._sweep_back(table, evidence, log_add)[0]
+
+    def condition(self, table: Table, evidence: Evidence) -> Table:
+        return self.normalise(self._futures(table, evidence, log_add))
+
+    def usage(self, table: Table) -> Table:
+        flows = jnp.stack(self._flows(table), axis=-1)[:, :, :-1]
+        return jnp.where(self._interior()[..., None], flows, 0)
+
+    def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
+        to_a, to_b = self._flows(table)
+        # Once A has run out, by column j or earlier, the walk is forced along row p.
+        ran_out = jnp.pad(to_a.cumsum(-1), [(0, 0), (1, 0), (0, 0)])
+        on_edge = np.arange(self.a_width + 1)[None, :, None] == self.sizes[:, :1, None]
+        to_b = jnp.where(on_edge, ran_out, jnp.pad(to_b, [(0, 0), (0, 1), (0, 0)]))
+        return to_a, to_b[..., :-1].mT
+
+    def sample(
+        self, table: Table, key: Key[Array, ""], nodes: Int[Array, " draws"]
+    ) -> Int[Array, "draws width"]:
+        draws = jax.random.uniform(key, (self.width, len(nodes)), table.dtype)
+        return self._walk(table, nodes, draws)
+
+    def mode(self, table: Table) -> Int[Array, "nodes width"]:
+        best = self._futures(table, self.no_evidence(), jnp.maximum)
+        certain = jnp.where(best == best.max(-1, keepdims=True), 0, -jnp.inf)
+        nodes = len(table)
+        return self._walk(certain, jnp.arange(nodes), jnp.zeros((self.width, nodes)))
+
+    def _interior(self) -> Bool[Array, "nodes a_width b_width"]:
+        real = self.real_slots
+        return real[:, : self.a_width, None] & real[:, None, self.a_width :]
+
+    def _diagonals(self, table: Table) -> list[Float[Array, "width nodes a_width"]]:
+        """The log-probabilities of a step to A and to B, at `[i + j, node, i]`.
+
+        Outside the interior a walk steps to A, through any padding, until it leaves the grid.
+        """
+        diagonals = []
+        for side, forced in enumerate((0.0, -jnp.inf)):
+            grid = jnp.where(self._interior(), table[..., side], forced)
+            grid = jnp.pad(grid, [(0, 0), (0, 0), (0, 1)], constant_values=forced)
+            diagonals.append(jnp.moveaxis(skew(grid), -1, 0))
+        return diagonals
+
+    def _sweep_back(
+        self, table: Table, evidence: Evidence, combine: Callable[[Array, Array], Array]
+    ) -> tuple[Float[Array, "nodes rows"], tuple[Float[Array, "width nodes a_width rows"], ...]]:
+        """The value of all allowed walks, and of those that go on by each step."""
+        i = np.arange(self.a_width, dtype=np.int32)[None, :, None]
+        first, last = evidence[:, 0] + i, evidence[:, 1] + i
+
+        def step(ahead: Array, diagonal: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            rank, to_a, to_b = diagonal
+            next_row = jnp.pad(ahead[:, 1:], [(0, 0), (0, 1), (0, 0)])
+            by_a = jnp.where((first <= rank) & (rank <= last), to_a[..., None] + next_row, -jnp.inf)
+            by_b = to_b[..., None] + ahead
+            return combine(by_a, by_b), (by_a, by_b)
+
+        diagonals = jnp.arange(self.width, dtype=jnp.int32), *self._diagonals(table)
+        finish = jnp.zeros_like(first, table.dtype)
+        start, by_step = jax.lax.scan(step, finish, diagonals, reverse=True)
+        return start[:, 0], by_step
+
+    def _futures(
+        self, table: Table, evidence: Evidence, combine: Callable[[Array, Array], Array]
+    ) -> Table:
+        """For one row of evidence, the value of the walks that go on by each step."""
+        _, by_step = self._sweep_back(table, evidence, combine)
+        grids = [_unskew(jnp.moveaxis(side[..., 0], 0, -1)) for side in by_step]
+        return jnp.stack(grids, axis=-1)[:, :, :-1]
+
+    def _flows(self, table: Table) -> list[Float[Array, "nodes a_width b_width+1"]]:
+        """The probability of stepping from each point to A and to B."""
+
+        def step(here: Array, diagonal: list[Array]) -> tuple[Array, list[Array]]:
+            to_a, to_b = (here * jnp.exp(side) for side in diagonal)
+            return jnp.pad(to_a[:, :-1], [(0, 0), (1, 0)]) + to_b, [to_a, to_b]
+
+        start = jnp.zeros((len(table), self.a_width), table.dtype).at[:, 0].set(1)
+        _, flows = jax.lax.scan(step, start, self._diagonals(table))
+        return [_unskew(jnp.moveaxis(side, 0, -1)) for side in flows]
+
+    def _walk(
+        self, table: Table, nodes: Int[Array, " draws"], draws: Float[Array, "width draws"]
+    ) -> Int[Array, "draws width"]:
+        """Step to A whenever the draw is below that step's probability."""
+
+        def step(i: Array, diagonal: tuple[Array, Array]) -> tuple[Array, Array]:
+            chance, draw = diagonal
+            i += draw < chance.at[nodes, i].get(mode="fill", fill_value=0)
+            return i, i
+
+        chances = jnp.exp(self._diagonals(table)[0])
+        _, placed = jax.lax.scan(step, jnp.zeros_like(nodes), (chances, draws))
+        i, j = np.arange(self.a_width)[None], np.arange(self.b_width)[None]
+        a_ranks = (placed[..., None] <= i[None]).sum(0)
+        delays = jnp.where(i < self.sizes[nodes, :1], a_ranks - i, self.b_width)
+        b_ranks = j + (delays[..., None] <= j[None]).sum(1)
+        return jnp.concatenate([a_ranks, b_ranks], axis=1).astype(jnp.int32)
+
+
+def items_left(shape: Shape) -> Int[np.ndarray, "p q 2"]:
+    """How many items of each side are still to be placed at each interior point."""
+    return np.array(shape) - np.moveaxis(np.indices(shape), 0, -1)
+
+
+def skew(grid: Float[Array, "*lead rows columns"]) -> Float[Array, "*lead rows rows+columns-1"]:
+    """Shift row i right by i places, filling with zeros."""
+    *lead, rows, columns = grid.shape
+    flat = jnp.pad(grid, [(0, 0)] * (grid.ndim - 1) + [(0, rows)]).reshape(*lead, -1)
+    return flat[..., :-rows].reshape(*lead, rows, rows + columns - 1)
+
+
+def _unskew(grid: Float[Array, "nodes rows columns"]) -> Float[Array, "nodes rows columns-rows+1"]:
+    nodes, rows, columns = grid.shape
+    flat = jnp.pad(grid.reshape(nodes, -1), [(0, 0), (0, rows)])
+    return flat.reshape(nodes, rows, columns + 1)[..., : columns - rows + 1]

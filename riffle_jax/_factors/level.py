@@ -1,0 +1,167 @@
+"""The interface that every kind of factor offers.
+
+A factor is the distribution at one node: over the orders of a leaf's items, or over the ways to
+interleave a split's two sides. A *level* stacks nodes of one kind and similar size, so that
+their log-probabilities form one padded array, its *table*, and one kernel serves them all.
+
+Each node has `width` *slots*. In a leaf, a slot is an item. In a split, slot `i` is the i-th best
+item of side A, and slot `a_width + j` is the j-th best of side B.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Key
+
+from riffle_jax._base.hierarchy import Node
+from riffle_jax._factors.padding import bucket, stacked
+
+Table: TypeAlias = Float[Array, "nodes ..."]
+# What a batch of observations says at each node. Rows are last, where a CPU vectorises best.
+Evidence: TypeAlias = Int[Array, "nodes 2 words rows"]
+Shape: TypeAlias = tuple[int, int]  # The sizes of sides A and B.
+
+
+def static() -> Any:
+    """A dataclass field that is part of a pytree's structure rather than one of its leaves."""
+    return field(metadata={"static": True})
+
+
+def shape_of(node: Node) -> Shape:
+    return len(node.a), len(node.b)
+
+
+@dataclass(frozen=True, eq=False)
+class Level(ABC):
+    """The structure of a stack of nodes. Padding nodes have no items and a mass of 1."""
+
+    items: Int[Array, "nodes width"]
+    sizes: Int[Array, "nodes 2"]
+    a_width: int = static()
+
+    @classmethod
+    @abstractmethod
+    def stack(cls, nodes: Sequence[Node]) -> Self:
+        """The level that holds these nodes, built on the host."""
+
+    @staticmethod
+    @abstractmethod
+    def size_class(shape: Shape) -> tuple[int, ...]:
+        """Nodes of one kind share a level when this is equal."""
+
+    @staticmethod
+    @abstractmethod
+    def entry_shape(shape: Shape) -> tuple[int, ...]:
+        """The shape of one node's log-probabilities, without padding."""
+
+    @classmethod
+    @abstractmethod
+    def uniform(cls, shape: Shape) -> Float[np.ndarray, "..."]:
+        """One node's log-probabilities when every outcome is equally likely."""
+
+    @property
+    @abstractmethod
+    def table_shape(self) -> tuple[int, ...]:
+        """The shape of the level's table."""
+
+    @abstractmethod
+    def normalise(self, table: Table) -> Table:
+        """Log-probabilities from logits."""
+
+    @abstractmethod
+    def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
+        """Restrict observations to each node. Given NumPy arrays, this runs on the host."""
+
+    @abstractmethod
+    def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
+        """The log of the total probability of the outcomes that each observation allows.
+
+        Its gradient with respect to the table is the expected count of each entry.
+        """
+
+    @abstractmethod
+    def condition(self, table: Table, evidence: Evidence) -> Table:
+        """The posterior given one row of evidence, or log 0 throughout if that is impossible."""
+
+    @abstractmethod
+    def usage(self, table: Table) -> Table:
+        """The probability that a draw uses each entry; 0 in the padding."""
+
+    @abstractmethod
+    def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
+        """Two arrays for each node.
+
+        For a split: the chance that j items of B precede the i-th of A, at `[i, j]`, and the
+        same with the sides exchanged. For a leaf: its rank and its pairwise marginals.
+        """
+
+    @abstractmethod
+    def sample(
+        self, table: Table, key: Key[Array, ""], nodes: Int[Array, " draws"]
+    ) -> Int[Array, "draws width"]:
+        """An independent draw from each listed node, as the rank of each slot."""
+
+    @abstractmethod
+    def mode(self, table: Table) -> Int[Array, "nodes width"]:
+        """The likeliest outcome of each node, as the rank of each slot."""
+
+    @property
+    def width(self) -> int:
+        return self.items.shape[1]
+
+    @property
+    def b_width(self) -> int:
+        return self.width - self.a_width
+
+    @property
+    def real_slots(self) -> Bool[Array, "nodes width"]:
+        """Which slots are not padding."""
+        slots = np.arange(self.width)[None]
+        in_a = slots < self.sizes[:, :1]
+        return in_a | ((slots >= self.a_width) & (slots < self.a_width + self.sizes[:, 1:]))
+
+    def take(self, nodes: Int[Array, " taken"]) -> Self:
+        """The level that holds the listed nodes of this one."""
+        return jax.tree.map(lambda array: array[nodes], self)
+
+    def no_evidence(self) -> Evidence:
+        """One row of evidence that allows every outcome."""
+        at_one_item = replace(self, items=jnp.zeros_like(self.items))
+        return at_one_item.observe(jnp.zeros((1, 1), jnp.int32))
+
+
+def stack_items(nodes: Sequence[Node], a_width: int, b_width: int) -> dict[str, Any]:
+    """The fields that all levels have."""
+    count = bucket(len(nodes))
+    sides = [
+        stacked([np.array(node[side], np.int32) for node in nodes], (count, width))
+        for side, width in enumerate((a_width, b_width))
+    ]
+    sizes = stacked([np.array(shape_of(node), np.int32) for node in nodes], (count, 2))
+    return {"items": np.concatenate(sides, axis=1), "sizes": sizes, "a_width": a_width}
+
+
+def merge_windows(level: Level, tiers: Int[Array, "items rows"]) -> Evidence:
+    """The fewest and the most items of B that may precede the i-th best item of A.
+
+    An interleaving agrees with an observation exactly when it keeps within these windows. Only
+    the smaller side is sorted, and by counting, so a whole tree costs O(n^2) comparisons.
+    """
+    xp = tiers.__array_namespace__()
+    real = level.real_slots[..., None]
+    slots = xp.where(real, tiers[level.items], np.iinfo(tiers.dtype).max)
+    a, b = slots[:, : level.a_width], slots[:, None, level.a_width :]
+    if level.a_width > 1:
+        better = (a[:, None] < a[:, :, None]).sum(2, dtype=np.int32)
+        place = np.arange(level.a_width, dtype=np.int32)[None, :, None, None]
+        a = xp.where(better[:, None] <= place, a[:, None], -1).max(2)
+    fewest = (b < a[:, :, None]).sum(2, dtype=np.int32)
+    most = xp.minimum((b <= a[:, :, None]).sum(2, dtype=np.int32), level.sizes[:, 1, None, None])
+    real_a = real[:, : level.a_width]
+    return xp.stack([xp.where(real_a, fewest, 0), xp.where(real_a, most, level.b_width)], axis=1)

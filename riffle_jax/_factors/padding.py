@@ -1,0 +1,34 @@
+"""Rounding sizes to a few buckets, so that similar problems share compiled code."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Shaped
+
+
+def bucket(size: int, per_doubling: int = 2) -> int:
+    """The least of 1, 2, 3, 4, 6, 8, 12, 16, ... (or a finer series) that holds `size`."""
+    step = max(1, (1 << max(size - 1, 1).bit_length() - 1) // per_doubling)
+    return max(1, -(-size // step) * step)
+
+
+def size_class(size: int) -> int:
+    """0 for 1, 1 for up to 4, 2 for up to 16, and so on."""
+    return -(-(size - 1).bit_length() // 2)
+
+
+def padded(
+    array: Shaped[np.ndarray, "..."], shape: Sequence[int], fill: float = 0
+) -> Shaped[np.ndarray, "..."]:
+    """The array in the first corner of a larger one. Axes beyond `shape` keep their length."""
+    return stacked([array], (1, *shape, *array.shape[len(shape) :]), fill)[0]
+
+
+def stacked(
+    arrays: Sequence[Shaped[np.ndarray, "..."]], shape: Sequence[int], fill: float = 0
+) -> Shaped[np.ndarray, "..."]:
+    """Arrays of different sizes, along the first axis of one array of the given shape."""
+    stack = np.full(shape, fill, arrays[0].dtype)
+    for slot, array in zip(stack, arrays, strict=False):
+        slot[tuple(map(slice, array.shape))] = array
+    return stack

@@ -1,0 +1,44 @@
+"""Running a kernel over a long batch in bounded memory."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from riffle_jax._factors.level import Level
+
+# Table entries times rows in one chunk: enough to fill a CPU's vector units and caches' worth.
+_CPU_CHUNK_CELLS = 2**21
+# An accelerator needs far more parallel work per step, and has the bandwidth for it.
+_ACCELERATOR_CHUNK_CELLS = 2**26
+
+
+def rows_per_chunk(cells_per_row: int) -> int:
+    """How many rows to work on at once: a power of two."""
+    cells = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
+    return 1 << max(16, cells // max(cells_per_row, 512)).bit_length() - 1
+
+
+def table_cells(levels: Iterable[Level]) -> int:
+    """The work of one observation, in table entries."""
+    return sum(math.prod(level.table_shape) for level in levels)
+
+
+def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
+    """Apply a kernel that maps rows to rows, `chunk` of them at a time.
+
+    A gradient recomputes each chunk instead of keeping its masks, so it is bounded too.
+    """
+    n_rows = len(jax.tree.leaves(rows)[0])
+    if n_rows <= chunk:
+        return kernel(rows)
+    n_chunks = -(-n_rows // chunk)
+
+    def split(array: jax.Array) -> jax.Array:
+        padding = [(0, n_chunks * chunk - n_rows)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding).reshape(n_chunks, chunk, *array.shape[1:])
+
+    results = jax.lax.map(jax.checkpoint(kernel, prevent_cse=False), jax.tree.map(split, rows))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:n_rows], results)

@@ -1,0 +1,38 @@
+"""Writing lattices out as tables, which describe the same distribution."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from riffle_jax._factors.outcomes import lattice_paths
+from riffle_jax._models.layout import Layout
+
+
+def tabulate(
+    entries: Float[Array, " source"], source: Layout, target: Layout
+) -> Float[Array, " target"]:
+    """Entries for `target`, which has tables at some nodes where `source` has lattices."""
+    if source == target:
+        return entries
+    zero = int(source.offsets[-1])
+    picks, paths = [], []
+    n_values = zero + 1
+    for index, (had, wanted) in enumerate(zip(source.factors, target.factors, strict=True)):
+        start, stop = source.offsets[index : index + 2]
+        if had.kind != wanted.kind:
+            steps = lattice_paths(had.shape)
+            paths.append(np.where(steps < 0, zero, start + steps))
+            start, stop = n_values, n_values + len(steps)
+            n_values = stop
+        picks.append(np.arange(start, stop))
+    values = jnp.append(entries, 0)
+    return jnp.concatenate([values, *(values[path].sum(1) for path in paths)])[
+        np.concatenate(picks)
+    ]
+
+
+def common_layout(one: Layout, other: Layout) -> Layout:
+    """The layout of one hierarchy that has a table wherever either of these has."""
+    pairs = zip(one.kinds[0], other.kinds[0], strict=True)
+    return Layout(one.hierarchies, (tuple("table" if a != b else a for a, b in pairs),))

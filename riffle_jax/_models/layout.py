@@ -1,0 +1,233 @@
+"""How the nodes of one or several hierarchies are arranged into levels.
+
+The nodes of all trees of a mixture share the same levels, so components with different
+hierarchies still run as one batch. A single model is the case of one tree.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._base.hierarchy import Hierarchy, Node, Side
+from riffle_jax._factors.kinds import KINDS, check_table_sizes, choose_kinds
+from riffle_jax._factors.level import Level, Shape, Table, shape_of, static
+from riffle_jax._factors.padding import bucket, padded, stacked
+
+
+class Factor(NamedTuple):
+    """A node of one tree, and the kind of distribution that it has."""
+
+    tree: int
+    node: Node
+    kind: str
+
+    @property
+    def shape(self) -> Shape:
+        return shape_of(self.node)
+
+    @property
+    def entry_shape(self) -> tuple[int, ...]:
+        return KINDS[self.kind].entry_shape(self.shape)
+
+
+class Seats(NamedTuple):
+    """Where a level's nodes sit in their trees. Padding belongs to the tree after the last.
+
+    A tree lines its items up so that those below a node have consecutive *positions*.
+    """
+
+    tree: Int[Array, " nodes"]
+    start: Int[Array, " nodes"]  # The node's first position.
+    height: Int[Array, " nodes"]  # Nodes of one tree and height have no item in common.
+    of_tree: Int[Array, "trees most"]  # Each tree's nodes in this level, then -1.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """The hierarchies as arrays: the form in which they reach compiled code."""
+
+    levels: tuple[Level, ...]
+    seats: tuple[Seats, ...]
+    positions: Int[Array, "trees items"]
+    # Each tree's nodes as (level, index), children first; padding names the level after the last.
+    schedule: Int[Array, "trees items 2"]
+    heights: int = static()
+
+    @property
+    def n_trees(self) -> int:
+        return self.positions.shape[0]
+
+    @property
+    def n_items(self) -> int:
+        return self.positions.shape[1]
+
+    def sum_by_tree(
+        self, per_node: Sequence[Float[Array, "nodes *rest"]], rest: tuple[int, ...] = ()
+    ) -> Float[Array, "trees *rest"]:
+        """Add up a quantity that is given for each node of each level."""
+        total = jnp.zeros((self.n_trees, *rest), per_node[0].dtype if per_node else float)
+        for values, seats in zip(per_node, self.seats, strict=True):
+            if self.n_trees == 1:  # A masked sum is much faster than a scatter.
+                real = (seats.tree == 0).reshape(-1, *[1] * len(rest))
+                total += jnp.where(real, values, 0).sum(0, keepdims=True)
+            else:
+                total = total.at[seats.tree].add(values, mode="drop")
+        return total
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The static part of a model: its hierarchies, and the kind of factor at each node.
+
+    A model's *entries* are its log-probabilities as one vector without padding: tree by tree,
+    node by node. Logits and model files use that order.
+    """
+
+    hierarchies: tuple[Hierarchy, ...]
+    kinds: tuple[tuple[str, ...], ...]
+
+    def __post_init__(self) -> None:
+        for hierarchy, kinds in zip(self.hierarchies, self.kinds, strict=True):
+            check_table_sizes(hierarchy._nodes, kinds)
+
+    def __repr__(self) -> str:
+        return f"Layout({len(self.hierarchies)} x {len(self.items)} items)"
+
+    @classmethod
+    def of(cls, hierarchies: Sequence[Hierarchy], interleaving: str) -> "Layout":
+        for hierarchy in hierarchies:
+            if not isinstance(hierarchy, Hierarchy):
+                raise ValueError(f"expected a Hierarchy(items, tree), not {hierarchy!r}")
+        kinds = (choose_kinds(hierarchy._nodes, interleaving) for hierarchy in hierarchies)
+        return cls(tuple(hierarchies), tuple(kinds))
+
+    @classmethod
+    def joined(cls, layouts: Sequence["Layout"]) -> "Layout":
+        """The layout of all these layouts' trees, in order."""
+        hierarchies = (hierarchy for layout in layouts for hierarchy in layout.hierarchies)
+        kinds = (kinds for layout in layouts for kinds in layout.kinds)
+        return cls(tuple(hierarchies), tuple(kinds))
+
+    @property
+    def items(self) -> tuple[str, ...]:
+        return self.hierarchies[0].items
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(
+            Factor(tree, node, kind)
+            for tree, hierarchy in enumerate(self.hierarchies)
+            for node, kind in zip(hierarchy._nodes, self.kinds[tree], strict=True)
+        )
+
+    @cached_property
+    def offsets(self) -> Int[np.ndarray, " factors+1"]:
+        """Where each factor's entries begin, and then how many there are in all."""
+        return np.cumsum([0, *(math.prod(factor.entry_shape) for factor in self.factors)])
+
+    @cached_property
+    def members(self) -> tuple[list[int], ...]:
+        """The indices of the factors in each level."""
+        levels = defaultdict(list)
+        for index, factor in enumerate(self.factors):
+            levels[factor.kind, KINDS[factor.kind].size_class(factor.shape)].append(index)
+        return tuple(levels[key] for key in sorted(levels))
+
+    @cached_property
+    def forest(self) -> Forest:
+        return _plant(self)
+
+    def uniform_entries(self) -> Float[np.ndarray, " entries"]:
+        """The entries of the uniform distribution."""
+        tables = (KINDS[factor.kind].uniform(factor.shape).ravel() for factor in self.factors)
+        return np.concatenate([np.zeros(0), *tables])
+
+    def tables(self, entries: Float[Array, " entries"]) -> tuple[Table, ...]:
+        """Spread entries over padded tables, with 0 in the padding. NumPy stays NumPy."""
+        xp = entries.__array_namespace__()
+        with_padding = xp.concatenate([entries, xp.zeros(1, entries.dtype)])
+        return tuple(with_padding[indices] for indices in self.entry_indices)
+
+    def entries(self, tables: Sequence[Table]) -> Float[Array, " entries"]:
+        """The inverse of `tables`."""
+        if not tables:
+            return jnp.zeros(0)
+        xp = tables[0].__array_namespace__()
+        return xp.concatenate([table.ravel() for table in tables])[self._places]
+
+    @cached_property
+    def entry_indices(self) -> tuple[Int[np.ndarray, "nodes ..."], ...]:
+        """The entry in each place of each table; the one after the last in the padding."""
+        spans = np.split(np.arange(self.offsets[-1], dtype=np.int32), self.offsets[1:-1])
+        return tuple(
+            stacked(
+                [spans[index].reshape(self.factors[index].entry_shape) for index in members],
+                level.table_shape,
+                fill=self.offsets[-1],
+            )
+            for level, members in zip(self.forest.levels, self.members, strict=True)
+        )
+
+    @cached_property
+    def _places(self) -> Int[np.ndarray, " entries"]:
+        indices = np.concatenate([indices.ravel() for indices in self.entry_indices])
+        return np.argsort(indices, kind="stable")[: self.offsets[-1]].astype(np.int32)
+
+
+@lru_cache(maxsize=16)
+def _plant(layout: Layout) -> Forest:
+    factors, n_trees, n_items = layout.factors, len(layout.hierarchies), len(layout.items)
+    starts = [dict(_starts(hierarchy)) for hierarchy in layout.hierarchies]
+    heights = [height for hierarchy in layout.hierarchies for height in _heights(hierarchy)]
+    first_factors = np.cumsum([0, *map(len, layout.kinds)])
+    schedule = np.full((n_trees, n_items, 2), (len(layout.members), 0), np.int32)
+    levels, seats = [], []
+    for members in layout.members:
+        level = KINDS[factors[members[0]].kind].stack([factors[index].node for index in members])
+        trees = np.array([factors[index].tree for index in members], np.int32)
+        schedule[trees, members - first_factors[trees]] = [
+            (len(levels), row) for row in range(len(members))
+        ]
+        start = [starts[factors[index].tree][factors[index].node.members] for index in members]
+        of_tree = [np.flatnonzero(trees == tree).astype(np.int32) for tree in range(n_trees)]
+        count = [len(level.items)]
+        levels.append(level)
+        seats.append(
+            Seats(
+                padded(trees, count, fill=n_trees),
+                padded(np.array(start, np.int32), count),
+                padded(np.array([heights[index] for index in members], np.int32), count),
+                stacked(of_tree, (n_trees, bucket(max(map(len, of_tree)))), fill=-1),
+            )
+        )
+    positions = np.array([[start[item,] for item in range(n_items)] for start in starts], np.int32)
+    height = bucket(max(heights, default=0) + 1)
+    return Forest(tuple(levels), tuple(seats), positions, schedule, height)
+
+
+def _starts(hierarchy: Hierarchy) -> Iterator[tuple[Side, int]]:
+    """The first position of each node and of each item."""
+    starts = {tuple(range(len(hierarchy.items))): 0}
+    for node in reversed(hierarchy._nodes):
+        position = starts[node.members]
+        for side in node if node.b else zip(node.a):
+            starts[side] = position
+            position += len(side)
+    yield from starts.items()
+
+
+def _heights(hierarchy: Hierarchy) -> Iterator[int]:
+    heights: dict[Side, int] = {}
+    for node in hierarchy._nodes:
+        heights[node.members] = 1 + max(heights.get(side, -1) for side in node)
+        yield heights[node.members]
