@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,15 +21,12 @@ from jaxtyping import Bool, Float, Int, Key
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._factors.padding import bucket, stacked
 
+# Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
+AnyArray: TypeAlias = Any
 Table: TypeAlias = Float[Array, "nodes ..."]
 # What a batch of observations says at each node. Rows are last, where a CPU vectorises best.
 Evidence: TypeAlias = Int[Array, "nodes 2 words rows"]
 Shape: TypeAlias = tuple[int, int]  # The sizes of sides A and B.
-
-
-def static() -> Any:
-    """A dataclass field that is part of a pytree's structure rather than one of its leaves."""
-    return field(metadata={"static": True})
 
 
 def shape_of(node: Node) -> Shape:
@@ -41,9 +37,9 @@ def shape_of(node: Node) -> Shape:
 class Level(ABC):
     """The structure of a stack of nodes. Padding nodes have no items and a mass of 1."""
 
-    items: Int[Array, "nodes width"]
-    sizes: Int[Array, "nodes 2"]
-    a_width: int = static()
+    items: Int[AnyArray, "nodes width"]
+    sizes: Int[AnyArray, "nodes 2"]
+    a_width: int = field(metadata={"static": True})
 
     @classmethod
     @abstractmethod
@@ -125,10 +121,6 @@ class Level(ABC):
         slots = np.arange(self.width)[None]
         in_a = slots < self.sizes[:, :1]
         return in_a | ((slots >= self.a_width) & (slots < self.a_width + self.sizes[:, 1:]))
-
-    def take(self, nodes: Int[Array, " taken"]) -> Self:
-        """The level that holds the listed nodes of this one."""
-        return jax.tree.map(lambda array: array[nodes], self)
 
     def no_evidence(self) -> Evidence:
         """One row of evidence that allows every outcome."""

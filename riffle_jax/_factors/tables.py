@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._factors.level import (
+    AnyArray,
     Evidence,
     Level,
     Shape,
@@ -38,9 +39,9 @@ _LEAST_PLAIN_LOG = -60.0
 class TableLevel(Level):
     """What leaves and tabulated interleavings share. The table is `[nodes, entries]`."""
 
-    codes: UInt32[Array, "nodes words entries"]
-    ranks: Int[Array, "nodes entries width"]
-    real_entries: Bool[Array, "nodes entries"]
+    codes: UInt32[AnyArray, "nodes words entries"]
+    ranks: Int[AnyArray, "nodes entries width"]
+    real_entries: Bool[AnyArray, "nodes entries"]
 
     @staticmethod
     @abstractmethod
@@ -61,7 +62,7 @@ class TableLevel(Level):
             **common,
             codes=stacked(codes, (count, len(codes[0]), entries)),
             ranks=stacked(ranks, (count, entries, a_width + b_width)),
-            real_entries=np.arange(entries) < n_real[:, None],  # type: ignore[arg-type]
+            real_entries=np.arange(entries) < n_real[:, None],
         )
 
     @staticmethod

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Self
 
@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._factors.level import Table, static
+from riffle_jax._factors.level import Table
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models import inference, sampling
 from riffle_jax._models.arguments import as_one_observation, as_partial_rankings, is_traced
@@ -26,7 +26,7 @@ class Distribution(ABC):
     """An immutable pytree whose leaves are log-probabilities."""
 
     _tables: tuple[Table, ...]
-    _layout: Layout = static()
+    _layout: Layout = field(metadata={"static": True})
 
     @property
     def items(self) -> tuple[str, ...]:

@@ -60,8 +60,7 @@ def condition(
     log_weights = model.log_weights
     if model.forest.n_trees > 1:
         log_weights = log_normalise(tree_log_probs(model, tiers[None])[:, 0])
-    spoil = partial(jnp.where, _inexact(tiers), jnp.nan)
-    return tuple(map(spoil, tables)), spoil(log_weights)
+    return jax.tree.map(partial(jnp.where, _inexact(tiers), jnp.nan), (tables, log_weights))
 
 
 @jax.jit

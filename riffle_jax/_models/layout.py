@@ -7,7 +7,7 @@ hierarchies still run as one batch. A single model is the case of one tree.
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 
 from riffle_jax._base.hierarchy import Hierarchy, Node, Side
 from riffle_jax._factors.kinds import KINDS, check_table_sizes, choose_kinds
-from riffle_jax._factors.level import Level, Shape, Table, shape_of, static
+from riffle_jax._factors.level import AnyArray, Level, Shape, Table, shape_of
 from riffle_jax._factors.padding import bucket, padded, stacked
 
 
@@ -45,10 +45,10 @@ class Seats(NamedTuple):
     A tree lines its items up so that those below a node have consecutive *positions*.
     """
 
-    tree: Int[Array, " nodes"]
-    start: Int[Array, " nodes"]  # The node's first position.
-    height: Int[Array, " nodes"]  # Nodes of one tree and height have no item in common.
-    of_tree: Int[Array, "trees most"]  # Each tree's nodes in this level, then -1.
+    tree: Int[AnyArray, " nodes"]
+    start: Int[AnyArray, " nodes"]  # The node's first position.
+    height: Int[AnyArray, " nodes"]  # Nodes of one tree and height have no item in common.
+    of_tree: Int[AnyArray, "trees most"]  # Each tree's nodes in this level, then -1.
 
 
 @jax.tree_util.register_dataclass
@@ -58,10 +58,10 @@ class Forest:
 
     levels: tuple[Level, ...]
     seats: tuple[Seats, ...]
-    positions: Int[Array, "trees items"]
+    positions: Int[AnyArray, "trees items"]
     # Each tree's nodes as (level, index), children first; padding names the level after the last.
-    schedule: Int[Array, "trees items 2"]
-    heights: int = static()
+    schedule: Int[AnyArray, "trees items 2"]
+    heights: int = field(metadata={"static": True})
 
     @property
     def n_trees(self) -> int:
@@ -152,7 +152,7 @@ class Layout:
         tables = (KINDS[factor.kind].uniform(factor.shape).ravel() for factor in self.factors)
         return np.concatenate([np.zeros(0), *tables])
 
-    def tables(self, entries: Float[Array, " entries"]) -> tuple[Table, ...]:
+    def tables(self, entries: Float[AnyArray, " entries"]) -> tuple[Table, ...]:
         """Spread entries over padded tables, with 0 in the padding. NumPy stays NumPy."""
         xp = entries.__array_namespace__()
         with_padding = xp.concatenate([entries, xp.zeros(1, entries.dtype)])
@@ -191,7 +191,8 @@ def _plant(layout: Layout) -> Forest:
     heights = [height for hierarchy in layout.hierarchies for height in _heights(hierarchy)]
     first_factors = np.cumsum([0, *map(len, layout.kinds)])
     schedule = np.full((n_trees, n_items, 2), (len(layout.members), 0), np.int32)
-    levels, seats = [], []
+    levels: list[Level] = []
+    seats = []
     for members in layout.members:
         level = KINDS[factors[members[0]].kind].stack([factors[index].node for index in members])
         trees = np.array([factors[index].tree for index in members], np.int32)

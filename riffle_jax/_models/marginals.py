@@ -30,9 +30,9 @@ def marginals(model: Packed) -> Marginals:
     """Both kinds of marginal, averaged over the trees."""
     forest, n_items = model.forest, model.forest.n_items
     branches: list[Callable[..., Marginals]] = [
-        partial(_join_sides if level.b_width else _order_leaf, level, seats.start, *found)
+        partial(_join_sides if level.b_width else _order_leaf, level, seats.start, one, other)
         for level, seats, table in zip(forest.levels, forest.seats, model.tables, strict=True)
-        for found in [level.marginals(table)]
+        for one, other in [level.marginals(table)]
     ]
     branches.append(lambda node, so_far: so_far)
     # Rows are positions in the tree, with room for a padded node that starts at the last one.

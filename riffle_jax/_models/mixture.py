@@ -104,7 +104,7 @@ class RiffleMixture(Distribution):
             scores = jnp.where(rankings[:, 0] < 0, -jnp.inf, self.log_prob(jnp.abs(rankings)))
             return rankings[scores.argmax()], scores.max()
 
-        def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             ranking, score, _ = state
             return *best_of(jnp.asarray(swaps, jnp.int32)[:, ranking]), score
 
