@@ -59,3 +59,16 @@ def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
     """Refuse a value that is not one of an argument's choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{argument} cannot be {value!r}. {suggestion(str(value), choices)}")
+
+
+def check_same_items(one: Sequence[str], other: Sequence[str], owner: str, user: str) -> None:
+    """Refuse two lists of names that differ in more than their order."""
+    extra, missing = (
+        [name for name in names if name not in known]
+        for names, known in ((other, set(one)), (one, set(other)))
+    )
+    if extra:
+        hint = f" {suggestion(extra[0], missing)}" if missing else ""
+        raise ValueError(f"{user} has items that {owner} lacks: {listing(extra)}.{hint}")
+    if missing:
+        raise ValueError(f"{owner} has items that {user} lacks: {listing(missing)}.")

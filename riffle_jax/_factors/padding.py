@@ -8,8 +8,8 @@ from jaxtyping import Shaped
 
 def bucket(size: int, per_doubling: int = 2) -> int:
     """The least of 1, 2, 3, 4, 6, 8, 12, 16, ... (or a finer series) that holds `size`."""
-    step = max(1, (1 << max(size - 1, 1).bit_length() - 1) // per_doubling)
-    return max(1, -(-size // step) * step)
+    step = max(1, (1 << max(int(size) - 1, 1).bit_length() - 1) // per_doubling)
+    return max(1, -(-int(size) // step) * step)
 
 
 def size_class(size: int) -> int:

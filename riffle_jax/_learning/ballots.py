@@ -1,0 +1,107 @@
+"""Ballots on the host: as sequences of choices, and dealt into parts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED
+
+# Past this, a weight is dealt out in equal shares: chance would not change them noticeably.
+_MOST_DEALT = 1e12
+
+
+class Picks(NamedTuple):
+    """Top-k ballots as one list of the items that they name: row by row, best first."""
+
+    row: Int[np.ndarray, " picks"]
+    item: Int[np.ndarray, " picks"]
+
+    @classmethod
+    def of(cls, tiers: Int[np.ndarray, "rows items"]) -> "Picks":
+        """The picks of top-k rows that have no gaps between their tiers."""
+        order = np.argsort(tiers, axis=1, kind="stable")
+        row, place = np.nonzero(np.arange(tiers.shape[1]) < tiers.max(1, keepdims=True))
+        return cls(row, order[row, place])
+
+    def among(self, wanted: Bool[np.ndarray, " picks"]) -> "Picks":
+        return Picks(self.row[wanted], self.item[wanted])
+
+    def sum_before(self, values: Shaped[np.ndarray, " picks"]) -> Shaped[np.ndarray, " picks"]:
+        """For each pick, the sum of `values` over the earlier picks of its row."""
+        before = np.cumsum(values) - values
+        opens_row = np.diff(self.row, prepend=-1) != 0
+        return before - before[np.maximum.accumulate(np.arange(len(values)) * opens_row)]
+
+
+def prepared(data: Rankings) -> Rankings:
+    """The data with equal rows merged, once it is known that a model can be fitted to it."""
+    if not isinstance(data, Rankings):
+        raise ValueError(
+            f"expected Rankings, not {type(data).__name__}. "
+            "Use read(path) for a file, or Rankings(items, tiers) for an array"
+        )
+    merged = data.merged()
+    if not len(merged):
+        raise ValueError("there are no ballots to fit: the data has no row with a positive weight")
+    if (merged.tiers == NOT_COMPARED).any():
+        raise ValueError(
+            'some ballots leave items "not compared" (-1), and only partial rankings of all items '
+            "can be fitted. If omitted items rank last, read the data with --unranked last "
+            "(Python: unranked='last')"
+        )
+    # A row is at least one observation, so weights such as shares of 1 must not count for less.
+    relative = data.weights / data.weights.max()
+    scale = max(1.0, relative.sum() / (relative**2).sum() / data.weights.max())
+    return reweighted(merged, scale * merged.weights)
+
+
+def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
+    """Which rows, without gaps between their tiers, have no tie above the last tier."""
+    last = tiers.max(1)
+    return (tiers < last[:, None]).sum(1) == last
+
+
+def without_ties(
+    tiers: Int[np.ndarray, "rows items"], rankings: Int[np.ndarray, "rows items"]
+) -> Int[np.ndarray, "rows items"]:
+    """Top-k rows that order the items above each last tier as these full rankings do."""
+    return np.minimum(rankings, (tiers < tiers.max(1, keepdims=True)).sum(1, keepdims=True))
+
+
+def deal(
+    rng: np.random.Generator, weights: Float[np.ndarray, " rows"], shares: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "parts rows"]:
+    """Send each ballot to one part at random. `shares` are `[parts]` or `[rows, parts]`.
+
+    The fraction of a ballot that a weight may end in goes to one part as a whole.
+    """
+    shares = np.broadcast_to(shares, (len(weights), shares.shape[-1])).astype(np.float64)
+    shares /= shares.sum(1, keepdims=True)
+    whole = np.floor(np.minimum(weights, _MOST_DEALT))
+    rest = (weights - whole)[:, None]
+    last = np.where(rest < 1, rng.multinomial(1, shares), shares)
+    return (rng.multinomial(whole.astype(np.int64), shares) + rest * last).T
+
+
+def one_row_each(data: Rankings, most: int) -> Rankings:
+    """A row for each ballot, or about `most` rows that each stand for several."""
+    ballots_per_row = max(1.0, data.weights.sum() / most)
+    copies = np.ceil(data.weights / ballots_per_row).astype(np.int64)
+    weights = np.repeat(data.weights / np.maximum(copies, 1), copies)
+    return Rankings(data.items, np.repeat(data.tiers, copies, axis=0), weights)
+
+
+def thinned(rng: np.random.Generator, data: Rankings, most_picks: float) -> Rankings:
+    """A random part of top-k ballots that names about `most_picks` items, or all of them."""
+    share = most_picks / max(1, data.tiers.max(1).sum())
+    if share >= 1:
+        return data
+    weights = deal(rng, data.weights, np.array([share, 1 - share]))[0]
+    return reweighted(data, weights)
+
+
+def reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
+    """The rows that these weights count."""
+    return Rankings(data.items, data.tiers[weights > 0], weights[weights > 0])

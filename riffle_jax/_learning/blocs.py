@@ -1,0 +1,88 @@
+"""Finding the components of one mixture, each with a hierarchy of its own."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from riffle_jax._base.hierarchy import Hierarchy, hierarchy_of
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning import em
+from riffle_jax._learning.ballots import Picks, deal, thinned
+from riffle_jax._learning.problem import Counts, Parameters
+from riffle_jax._learning.search import trees
+from riffle_jax._learning.search.choices import ChoiceIndex
+from riffle_jax._learning.search.exact import exact_search
+from riffle_jax._learning.search.local import refine
+from riffle_jax._learning.search.methods import searchable
+from riffle_jax._learning.settings import Settings
+from riffle_jax._learning.smoothing import Strengths
+from riffle_jax._learning.steps import padded_length, steps_of, walk
+from riffle_jax._models.layout import Layout
+
+_ITERATIONS_PER_ROUND = em.Limits(15, 1e-4)
+_MOST_ITEMS_FOR_RANDOM_STARTS = 32
+_MOST_PICKS_TIMES_COMPONENTS = 2e6
+
+
+class Blocs(NamedTuple):
+    layout: Layout
+    run: em.Run
+
+
+def smoothing_of_blocs(settings: Settings) -> Strengths | float:
+    return Strengths() if settings.smoothing is None else settings.smoothing
+
+
+def find_blocs(
+    rng: np.random.Generator,
+    ballots: Rankings,
+    pooled: Hierarchy,
+    count: int,
+    rounds: int,
+    settings: Settings,
+) -> Blocs:
+    """Alternate between EM and a search for each component, on top-k ballots."""
+    ballots = thinned(rng, searchable(rng, ballots), _MOST_PICKS_TIMES_COMPONENTS / count)
+    n_items, picks, index = len(ballots.items), Picks.of(ballots.tiers), ChoiceIndex(ballots.tiers)
+    # Components see few ballots each, too few for tables.
+    interleaving = "lattice" if settings.interleaving == "auto" else settings.interleaving
+    smoothing = smoothing_of_blocs(settings) or 1e-3  # Ballots not seen here must stay possible.
+    membership = rng.dirichlet(np.full(count, 0.3), len(ballots))
+    hierarchies = [pooled] * count
+    for number in range(rounds):
+        if settings.hierarchy is None and n_items > 2:
+            for bloc, weights in enumerate(deal(rng, ballots.weights, membership)):
+                choices, start = index.count(weights), trees.opened(hierarchies[bloc]._nodes)
+                if number == 0 and n_items <= _MOST_ITEMS_FOR_RANDOM_STARTS:
+                    start = trees.random(rng, n_items)
+                exactly = settings.search == "exact" and number == rounds - 1
+                nodes = exact_search(choices) if exactly else refine(choices, start)
+                hierarchies[bloc] = hierarchy_of(ballots.items, nodes)
+        layout = Layout.of(hierarchies, interleaving)
+        counts = _count(layout, picks, membership.T * ballots.weights)
+        run = em.Run(em.uniform_parameters(layout), counts)
+        expectation = em.InMemory(layout, ballots)
+        run = em.iterate(expectation, steps_of(layout), run, smoothing, _ITERATIONS_PER_ROUND)
+        membership = softmax(joint_scores(layout, run.parameters, picks, len(ballots)), axis=0).T
+    return Blocs(layout, run)
+
+
+def joint_scores(
+    layout: Layout, parameters: Parameters, picks: Picks, n_rows: int
+) -> Float[np.ndarray, "trees rows"]:
+    """The joint log-probability of each tree and top-k row, on the host."""
+    log_steps, log_weights = jax.device_get(parameters)
+    scores = np.zeros((len(log_weights), n_rows)) + log_weights[:, None]
+    for tree, rows, steps in walk(layout, picks):
+        scores[tree] += np.bincount(rows, log_steps[steps], n_rows)
+    return scores
+
+
+def _count(layout: Layout, picks: Picks, weights: Float[np.ndarray, "trees rows"]) -> Counts:
+    counts = np.zeros(padded_length(layout))
+    for tree, rows, steps in walk(layout, picks):
+        np.add.at(counts, steps, weights[tree, rows])
+    return Counts(counts, weights.sum(1))

@@ -1,0 +1,48 @@
+"""What a fit returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from riffle_jax._base.hierarchy import Hierarchy
+from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.riffle import RiffleModel
+
+LIKELIHOOD_SETTLED = "the likelihood settled"
+HIERARCHY_SETTLED = "the hierarchy settled"
+OUT_OF_ITERATIONS = "the iteration limit was reached"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """A fitted model, and the course of its fit.
+
+    Attributes:
+        model: A `RiffleModel`, or a `RiffleMixture` for several components or an ensemble.
+        log_likelihoods: The mean per training ballot after each iteration; the last is the
+            model's. An iteration is a round of structural EM when one hierarchy is searched
+            for, a member of an ensemble, an epoch of gradient fitting, or else a step of EM.
+        hierarchies: For a single model, the hierarchy at each iteration.
+        stop_reason: Why the fit ended.
+    """
+
+    model: RiffleModel | RiffleMixture
+    log_likelihoods: Float[np.ndarray, " iterations"]
+    hierarchies: tuple[Hierarchy, ...]
+    stop_reason: str
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit ended of itself, and not at a limit."""
+        return self.stop_reason != OUT_OF_ITERATIONS
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult({self.model!r}, {self.log_likelihoods[-1]:.4f} nats per ballot, "
+            f"{self.stop_reason})"
+        )
+
+
+def stop_reason(converged: bool) -> str:
+    return LIKELIHOOD_SETTLED if converged else OUT_OF_ITERATIONS

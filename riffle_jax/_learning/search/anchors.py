@@ -1,0 +1,87 @@
+"""The paper's search, on full rankings (after Huang and Guestrin, 2010).
+
+I(i; j, k) is the mutual information between the rank of i and whether j precedes k. It is zero
+when a split has i on one side, and j and k on the other.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import xlogy
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning.search import trees
+from riffle_jax._learning.search.choices import LARGEST_LEAF
+from riffle_jax._learning.search.trees import Tree
+
+MOST_ITEMS = 64
+_ROWS_AT_ONCE = 2048
+
+
+def anchors_search(rankings: Rankings) -> Tree:
+    """Split recursively, down to sets that could be leaves."""
+    tree: Tree = {}
+    pending = [np.arange(len(rankings.items))]
+    while pending:
+        items = pending.pop()
+        if len(items) <= LARGEST_LEAF:
+            tree |= trees.chain(items)
+            continue
+        relative = rankings.tiers[:, items].argsort(1).argsort(1)
+        in_a = _best_cut(triplet_information(relative, rankings.weights))
+        pending += [items[in_a], items[~in_a]]
+        tree[trees.mask_of(items)] = trees.split(*map(trees.mask_of, pending[-2:]))
+    return tree
+
+
+def triplet_information(
+    ranks: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]
+) -> Float[np.ndarray, "items items items"]:
+    """I(i; j, k) for distinct items, and 0 elsewhere."""
+    n = ranks.shape[1]
+    weights = weights / weights.sum()
+    at_rank, and_before = np.zeros((n * n, 1)), np.zeros((n * n, n * n))
+    for start in range(0, len(ranks), _ROWS_AT_ONCE):
+        part, share = (array[start : start + _ROWS_AT_ONCE] for array in (ranks, weights))
+        placed = (part[:, :, None] == np.arange(n)).reshape(len(part), -1) * share[:, None]
+        at_rank += placed.sum(0)[:, None]
+        and_before += placed.T @ (part[:, :, None] < part[:, None]).reshape(len(part), -1)
+    information = -_plogp(at_rank).reshape(n, n, 1).sum(1)
+    for joint in (and_before.reshape(n, n, -1), (at_rank - and_before).reshape(n, n, -1)):
+        information = information + _plogp(joint).sum(1) - _plogp(joint.sum(1))
+    i, j, k = np.indices((n, n, n), sparse=True)
+    return np.where((i != j) & (i != k) & (j != k), information.reshape(n, n, n).clip(1e-15), 0)
+
+
+def _plogp(probs: Float[np.ndarray, " *shape"]) -> Float[np.ndarray, " *shape"]:
+    return xlogy(probs.clip(0), probs.clip(0))
+
+
+def _best_cut(information: Float[np.ndarray, "items items items"]) -> Bool[np.ndarray, " items"]:
+    """The best normalised cut of each size, and of those, the least information per triplet.
+
+    Normalised cuts of different sizes do not compare, as a side of one or two items has no
+    triplet inside it.
+    """
+    n = len(information)
+    in_a = _proposals(information)
+    sides = np.stack([in_a, ~in_a]).astype(float)
+    with_pairs = np.einsum("ijk,scj,sck->sci", information, sides, sides, optimize=True)
+    inside, cross = (with_pairs * sides).sum(-1), (with_pairs * sides[::-1]).sum(-1)[::-1]
+    cut = (cross / (cross + inside).clip(1e-300)).sum(0)
+    p = sides[0].sum(1)
+    per_triplet = cross.sum(0) / (p * (n - p) * (n - 2))
+    size = np.minimum(p, n - p)
+    ranked = np.lexsort([np.where(size < 3, per_triplet, cut), size])
+    finalists = ranked[np.unique(size[ranked], return_index=True)[1]]
+    return in_a[finalists[per_triplet[finalists].argmin()]]
+
+
+def _proposals(information: Float[np.ndarray, "items items items"]) -> Bool[np.ndarray, "cuts items"]:
+    """Anchor the first item and each other: those that say least about the pair are far from it."""
+    n = len(information)
+    cuts = [np.eye(n, dtype=bool)]
+    for partner in range(1, n):
+        closeness = information[:, 0, partner].copy()
+        closeness[[0, partner]] = np.inf
+        cuts.append(closeness.argsort().argsort() < np.arange(1, n - 1)[:, None])
+    return np.unique(np.concatenate(cuts), axis=0)

@@ -1,0 +1,58 @@
+"""The searches by name, and what each can take on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
+from riffle_jax._base.names import check_choice
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning.ballots import thinned
+from riffle_jax._learning.search import anchors, exact
+from riffle_jax._learning.search.choices import LARGEST_LEAF, ChoiceIndex
+from riffle_jax._learning.search.local import local_search
+from riffle_jax._learning.search.scorer import Scorer
+
+SEARCHES = ("auto", "exact", "local", "anchors")
+_MOST_ITEMS = {"exact": exact.MOST_ITEMS, "anchors": anchors.MOST_ITEMS}
+_MOST_ITEMS_FOR_AUTO_EXACT = 11  # Under a second.
+
+
+def resolve_search(search: str, n_items: int) -> str:
+    """The search that a name stands for, once it is known to cope with this many items."""
+    check_choice("search", search, SEARCHES)
+    if n_items > _MOST_ITEMS.get(search, n_items):
+        raise ValueError(
+            f"the {search} search takes at most {_MOST_ITEMS[search]} items, and the data has "
+            f'{n_items}. Use the search "local" or "auto"'
+        )
+    if search == "auto":
+        return "exact" if n_items <= _MOST_ITEMS_FOR_AUTO_EXACT else "local"
+    return search
+
+
+def find_hierarchy(
+    rng: np.random.Generator,
+    data: Rankings,
+    search: str,
+    start: Sequence[Node] = (),
+    effort: float = 1.0,
+) -> Hierarchy:
+    """Search top-k ballots, or full rankings for "anchors". `start` and `effort` serve "local"."""
+    if len(data.items) == 1:
+        return hierarchy_of(data.items, ())
+    if search != "exact":
+        data = searchable(rng, data)
+    choices = ChoiceIndex(data.tiers).count(data.weights)
+    if search == "exact":
+        nodes = exact.exact_search(choices)
+    elif search == "anchors":
+        nodes = Scorer(choices, LARGEST_LEAF).nodes(anchors.anchors_search(data))
+    else:
+        nodes = local_search(rng, choices, start, effort)
+    return hierarchy_of(data.items, nodes)
+
+
+def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:
+    """As many of the ballots as leave a heuristic search the effort to try its moves."""
+    return thinned(rng, data, most_picks=max(2e4, 4e6 / len(data.items)))

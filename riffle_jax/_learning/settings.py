@@ -1,0 +1,37 @@
+"""What a fit is asked to do, checked before any work."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from riffle_jax._base.hierarchy import Hierarchy
+from riffle_jax._base.names import check_same_items
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning.em import Limits
+
+
+@dataclass(frozen=True)
+class Settings:
+    hierarchy: Hierarchy | None
+    search: str
+    interleaving: str
+    smoothing: float | None  # None chooses it from the data.
+    limits: Limits
+    progress: Callable[[str], None]
+
+
+def checked_number(argument: str, value: object, alternative: str = "") -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{argument} must be {alternative}a number from 0 up, not {value!r}")
+    return float(value)
+
+
+def in_order_of(hierarchy: Hierarchy, data: Rankings) -> Hierarchy:
+    """The same tree over the data's order of items, which is the order that the model gets."""
+    if not isinstance(hierarchy, Hierarchy):
+        raise ValueError(f"expected a Hierarchy(items, tree), not {hierarchy!r}")
+    check_same_items(hierarchy.items, data.items, "the hierarchy", "the data")
+    return Hierarchy(data.items, hierarchy.tree)
