@@ -10,20 +10,44 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from riffle_jax._base.hierarchy import Hierarchy as Hierarchy
     from riffle_jax._base.rankings import Rankings as Rankings
+    from riffle_jax._files.checkpoint import Checkpoint as Checkpoint
+    from riffle_jax._files.model_file import load as load
+    from riffle_jax._files.model_file import save as save
     from riffle_jax._files.read import read as read
+    from riffle_jax._learning.bootstrap import bootstrap as bootstrap
+    from riffle_jax._learning.fit import fit as fit
+    from riffle_jax._learning.gradient import fit_by_gradient as fit_by_gradient
+    from riffle_jax._learning.result import FitResult as FitResult
+    from riffle_jax._learning.stepwise import EM as EM
+    from riffle_jax._learning.stream import Stream as Stream
     from riffle_jax._models.censoring import censor as censor
+    from riffle_jax._models.constraints import Constraints as Constraints
+    from riffle_jax._models.estimates import estimate_log_prob as estimate_log_prob
+    from riffle_jax._models.estimates import estimate_posterior as estimate_posterior
     from riffle_jax._models.mixture import RiffleMixture as RiffleMixture
     from riffle_jax._models.riffle import RiffleModel as RiffleModel
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Checkpoint": "_files.checkpoint",
+    "Constraints": "_models.constraints",
+    "EM": "_learning.stepwise",
+    "FitResult": "_learning.result",
     "Hierarchy": "_base.hierarchy",
     "Rankings": "_base.rankings",
-    "read": "_files.read",
-    "RiffleModel": "_models.riffle",
     "RiffleMixture": "_models.mixture",
+    "RiffleModel": "_models.riffle",
+    "Stream": "_learning.stream",
+    "bootstrap": "_learning.bootstrap",
     "censor": "_models.censoring",
+    "estimate_log_prob": "_models.estimates",
+    "estimate_posterior": "_models.estimates",
+    "fit": "_learning.fit",
+    "fit_by_gradient": "_learning.gradient",
+    "load": "_files.model_file",
+    "read": "_files.read",
+    "save": "_files.model_file",
 }
 __all__ = list(_HOMES)
 

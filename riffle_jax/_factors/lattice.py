@@ -19,14 +19,18 @@ from riffle_jax._base.hierarchy import Node
 from riffle_jax._factors.level import (
     Evidence,
     Level,
+    Scorer,
     Shape,
+    SlotLimits,
     Table,
+    limit_windows,
     merge_windows,
     shape_of,
     stack_items,
 )
 from riffle_jax._factors.logspace import log_add, log_normalise
 from riffle_jax._factors.padding import bucket, size_class
+from riffle_jax._factors.prefixes import TopK
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +39,8 @@ class Lattices(Level):
     """A level of lattices. The table is `[nodes, a_width, b_width, 2]`."""
 
     @classmethod
-    def stack(cls, nodes: Sequence[Node]) -> Self:
-        a_width, b_width = map(max, zip(*map(shape_of, nodes), strict=True))
+    def stack(cls, nodes: Sequence[Node], room: Shape = (1, 0)) -> Self:
+        a_width, b_width = map(max, zip(room, *map(shape_of, nodes), strict=True))
         return cls(**stack_items(nodes, bucket(a_width), bucket(b_width)))
 
     @staticmethod
@@ -65,6 +69,21 @@ class Lattices(Level):
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
         return self._sweep_back(table, evidence, log_add)[0]
 
+    def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
+        # A top-k observation fixes the walk until it stops, and what may follow has a mass of 1.
+        table = jnp.where(self._interior()[..., None], table, 0)[:, :, :, None]
+        no_mass = jnp.where((table[:, 0, 0] == -jnp.inf).all(-1), -jnp.inf, 0)
+        j = np.arange(self.b_width, dtype=np.int32)[None, None, :, None]
+
+        def score(rows: TopK) -> Float[Array, "nodes rows"]:
+            fewest, most = jnp.unstack(merge_windows(self, rows.tiers.T)[:, :, :, None], axis=1)
+            entered = jnp.pad(fewest[:, :-1], [(0, 0), (1, 0), (0, 0), (0, 0)])
+            to_a = jnp.where((j == fewest) & (j == most), table[..., 0], 0)
+            steps = jnp.where((entered <= j) & (j < fewest), table[..., 1], to_a)
+            return steps.sum((1, 2)) + no_mass
+
+        return score
+
     def condition(self, table: Table, evidence: Evidence) -> Table:
         return self.normalise(self._futures(table, evidence, log_add))
 
@@ -84,13 +103,22 @@ class Lattices(Level):
         self, table: Table, key: Key[Array, ""], nodes: Int[Array, " draws"]
     ) -> Int[Array, "draws width"]:
         draws = jax.random.uniform(key, (self.width, len(nodes)), table.dtype)
-        return self._walk(table, nodes, draws)
+        return self._walk(jnp.exp(self._diagonals(table)[0]), nodes, draws, self.sizes[nodes, :1])
+
+    def draw(
+        self, table: Table, key: Key[Array, ""], limits: SlotLimits
+    ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
+        log_mass, (by_a, by_b) = self._sweep_back(table, limit_windows(self, limits), log_add)
+        chances = jnp.where(by_a == -jnp.inf, 0, jax.nn.sigmoid(by_a - by_b))[:, 0].mT
+        draws = jax.random.uniform(key, chances.shape[:2], table.dtype)
+        return log_mass[0], self._walk(chances, jnp.arange(chances.shape[1]), draws, self.sizes[:, :1])
 
     def mode(self, table: Table) -> Int[Array, "nodes width"]:
         best = self._futures(table, self.no_evidence(), jnp.maximum)
         certain = jnp.where(best == best.max(-1, keepdims=True), 0, -jnp.inf)
         nodes = len(table)
-        return self._walk(certain, jnp.arange(nodes), jnp.zeros((self.width, nodes)))
+        chances, draws = jnp.exp(self._diagonals(certain)[0]), jnp.zeros((self.width, nodes))
+        return self._walk(chances, jnp.arange(nodes), draws, self.sizes[:, :1])
 
     def _interior(self) -> Bool[Array, "nodes a_width b_width"]:
         real = self.real_slots
@@ -147,20 +175,23 @@ class Lattices(Level):
         return [_unskew(jnp.moveaxis(side, 0, -1)) for side in flows]
 
     def _walk(
-        self, table: Table, nodes: Int[Array, " draws"], draws: Float[Array, "width draws"]
+        self,
+        chances: Float[Array, "width grids a_width"],
+        grids: Int[Array, " draws"],
+        draws: Float[Array, "width draws"],
+        a_sizes: Int[Array, "#draws 1"],
     ) -> Int[Array, "draws width"]:
-        """Step to A whenever the draw is below that step's probability."""
+        """Step to A whenever the draw is below that step's chance, on each draw's own grid."""
 
         def step(i: Array, diagonal: tuple[Array, Array]) -> tuple[Array, Array]:
             chance, draw = diagonal
-            i += draw < chance.at[nodes, i].get(mode="fill", fill_value=0)
+            i += draw < chance.at[grids, i].get(mode="fill", fill_value=0)
             return i, i
 
-        chances = jnp.exp(self._diagonals(table)[0])
-        _, placed = jax.lax.scan(step, jnp.zeros_like(nodes), (chances, draws))
+        _, placed = jax.lax.scan(step, jnp.zeros_like(grids), (chances, draws))
         i, j = np.arange(self.a_width)[None], np.arange(self.b_width)[None]
         a_ranks = (placed[..., None] <= i[None]).sum(0)
-        delays = jnp.where(i < self.sizes[nodes, :1], a_ranks - i, self.b_width)
+        delays = jnp.where(i < a_sizes, a_ranks - i, self.b_width)
         b_ranks = j + (delays[..., None] <= j[None]).sum(1)
         return jnp.concatenate([a_ranks, b_ranks], axis=1).astype(jnp.int32)
 

@@ -9,9 +9,9 @@ item of side A, and slot `a_width + j` is the j-th best of side B.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,13 +20,24 @@ from jaxtyping import Bool, Float, Int, Key
 
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._factors.padding import bucket, stacked
+from riffle_jax._factors.prefixes import TopK
 
 # Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
 AnyArray: TypeAlias = Any
 Table: TypeAlias = Float[Array, "nodes ..."]
 # What a batch of observations says at each node. Rows are last, where a CPU vectorises best.
 Evidence: TypeAlias = Int[Array, "nodes 2 words rows"]
+Scorer: TypeAlias = Callable[[TopK], Float[Array, "nodes rows"]]
 Shape: TypeAlias = tuple[int, int]  # The sizes of sides A and B.
+
+
+class SlotLimits(NamedTuple):
+    """What is asked of one node's slots, when that need not be a partial ranking."""
+
+    # 1 where a slot of A must precede a slot of B (in a leaf, another slot), and -1 to follow it.
+    order: Int[Array, "a_width others rows"]
+    lowest: Int[Array, "width rows"]  # Bounds on each slot's rank within the node.
+    highest: Int[Array, "width rows"]
 
 
 def shape_of(node: Node) -> Shape:
@@ -43,8 +54,8 @@ class Level(ABC):
 
     @classmethod
     @abstractmethod
-    def stack(cls, nodes: Sequence[Node]) -> Self:
-        """The level that holds these nodes, built on the host."""
+    def stack(cls, nodes: Sequence[Node], room: Shape = (1, 0)) -> Self:
+        """The level that holds these nodes, and could hold one of shape `room`."""
 
     @staticmethod
     @abstractmethod
@@ -81,6 +92,10 @@ class Level(ABC):
         Its gradient with respect to the table is the expected count of each entry.
         """
 
+    def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
+        """From top-k observations to their `log_mass`, by a faster way where a kind has one."""
+        return lambda rows: self.log_mass(table, self.observe(rows.tiers.T))
+
     @abstractmethod
     def condition(self, table: Table, evidence: Evidence) -> Table:
         """The posterior given one row of evidence, or log 0 throughout if that is impossible."""
@@ -102,6 +117,12 @@ class Level(ABC):
         self, table: Table, key: Key[Array, ""], nodes: Int[Array, " draws"]
     ) -> Int[Array, "draws width"]:
         """An independent draw from each listed node, as the rank of each slot."""
+
+    @abstractmethod
+    def draw(
+        self, table: Table, key: Key[Array, ""], limits: SlotLimits
+    ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
+        """For a level of one node: the log-mass within each row's limits, and a draw from it."""
 
     @abstractmethod
     def mode(self, table: Table) -> Int[Array, "nodes width"]:
@@ -157,3 +178,18 @@ def merge_windows(level: Level, tiers: Int[Array, "items rows"]) -> Evidence:
     most = xp.minimum((b <= a[:, :, None]).sum(2, dtype=np.int32), level.sizes[:, 1, None, None])
     real_a = real[:, : level.a_width]
     return xp.stack([xp.where(real_a, fewest, 0), xp.where(real_a, most, level.b_width)], axis=1)
+
+
+def limit_windows(level: Level, limits: SlotLimits) -> Evidence:
+    """The windows of `merge_windows` that keep a level of one split within its limits."""
+    real, q = level.real_slots[0, :, None], level.sizes[0, 1]
+    real_a, real_b = real[: level.a_width], real[None, level.a_width :]
+    i = np.arange(level.a_width, dtype=np.int32)[:, None]
+    j = np.arange(level.b_width, dtype=np.int32)[None, :, None]
+    a_low, b_low = jnp.split(limits.lowest, [level.a_width])
+    a_high, b_high = jnp.split(limits.highest, [level.a_width])
+    precedes = real_b & ((limits.order > 0) | (i[:, None] + j < b_low[None]))
+    follows = real_b & ((limits.order < 0) | (i[:, None] + j >= b_high[None]))
+    fewest = jnp.maximum(jnp.where(follows, j + 1, 0).max(1), a_low - i)
+    most = jnp.minimum(jnp.where(precedes, j, q).min(1), a_high - i)
+    return jnp.stack([jnp.where(real_a, fewest, 0), jnp.where(real_a, most, level.b_width)])[None]

@@ -17,12 +17,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
+from riffle_jax._factors import prefixes
 from riffle_jax._factors.level import (
     AnyArray,
     Evidence,
     Level,
+    Scorer,
     Shape,
+    SlotLimits,
     Table,
+    limit_windows,
     merge_windows,
     shape_of,
     stack_items,
@@ -33,6 +37,7 @@ from riffle_jax._factors.padding import bucket, padded, size_class, stacked
 
 # Down to here, float32 holds a probability, its reciprocal and a large weight times that.
 _LEAST_PLAIN_LOG = -60.0
+_LONGEST_PREFIX_CODE = 18  # In bits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +54,12 @@ class TableLevel(Level):
         """The two slots that each bit of a code compares."""
 
     @classmethod
-    def stack(cls, nodes: Sequence[Node]) -> Self:
+    def stack(cls, nodes: Sequence[Node], room: Shape = (1, 0)) -> Self:
         shapes = [shape_of(node) for node in nodes]
-        a_width, b_width = map(max, zip(*shapes, strict=True))
+        a_width, b_width = map(max, zip(room, *shapes, strict=True))
         common = stack_items(nodes, a_width, b_width)
         count = len(common["items"])
-        entries = bucket(max(map(count_outcomes, shapes)), per_doubling=8)
+        entries = bucket(max(map(count_outcomes, [room, *shapes])), per_doubling=8)
         listed = [_list_outcomes(cls, shape, a_width, b_width) for shape in shapes]
         codes, ranks = zip(*listed, strict=True)
         n_real = padded(np.array([len(table) for table in ranks]), [count], fill=1)
@@ -87,8 +92,8 @@ class TableLevel(Level):
 
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
         def plain_sum(table: Table) -> Float[Array, "nodes rows"]:
-            masked = jnp.where(self._allowed(evidence), jnp.exp(table)[:, None], 0)
-            return safe_log(masked.sum(-1))
+            mask = self._allowed(evidence).astype(table.dtype)
+            return safe_log(jnp.einsum("nre,ne->nr", mask, jnp.exp(table), precision="highest"))
 
         def log_space_sum(table: Table) -> Float[Array, "nodes rows"]:
             return log_sum(jnp.where(self._allowed(evidence), table[:, None], -jnp.inf))
@@ -97,6 +102,23 @@ class TableLevel(Level):
         table = self._real(table)
         would_underflow = ((table < _LEAST_PLAIN_LOG) & (table > -jnp.inf)).any()
         return jax.lax.cond(would_underflow, log_space_sum, plain_sum, table)
+
+    def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
+        slots = np.arange(self.width, dtype=np.int32)[None]
+        labels = (slots >= self.a_width).astype(np.int32) if self.b_width else slots
+        bits = int(labels.max()).bit_length()
+        if n_items > prefixes.MOST_ITEMS or bits * self.width > _LONGEST_PREFIX_CODE:
+            return super().top_k_scorer(table, n_items)
+        places = bits * (self.width - 1 - self.ranks.astype(np.int32))
+        digits = jnp.where(self.real_slots[:, None], labels[None] << places, 0)
+        masses = prefixes.prefix_masses(self._real(table), digits, bits)
+        holds = self.real_slots[..., None] & (self.items[..., None] == np.arange(n_items)[None, None])
+        by_item = jnp.where(holds, labels[..., None], -1).max(1)
+
+        def score(rows: prefixes.TopK) -> Float[Array, "nodes rows"]:
+            return jnp.take_along_axis(masses, rows.codes(by_item, bits), axis=1, mode="clip")
+
+        return score
 
     def condition(self, table: Table, evidence: Evidence) -> Table:
         log_mass = self.log_mass(table, evidence)
@@ -125,6 +147,16 @@ class TableLevel(Level):
         bounds = jnp.zeros_like(nodes), jnp.full_like(nodes, entries - 1)
         _, entry = jax.lax.fori_loop(0, entries.bit_length(), halve, bounds)
         return self.ranks[nodes, entry].astype(jnp.int32)
+
+    def _draw_among(
+        self, table: Table, key: Key[Array, ""], allowed: Bool[Array, "rows entries"]
+    ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
+        kept = jnp.where(allowed, self._real(table), -jnp.inf)
+        log_mass = log_sum(kept)
+        probs = jnp.exp(kept - jnp.where(log_mass == -jnp.inf, 0, log_mass)[:, None])
+        cdf = jnp.where(probs > 0, probs.cumsum(1), 0)
+        target = (1 - jax.random.uniform(key, log_mass.shape, table.dtype)) * cdf.max(1)
+        return log_mass, self.ranks[0, (cdf >= target[:, None]).argmax(1)].astype(jnp.int32)
 
     def mode(self, table: Table) -> Int[Array, "nodes width"]:
         best = self._real(table).argmax(-1)
@@ -167,6 +199,15 @@ class Leaves(TableLevel):
         want = real & (slots[:, first] > slots[:, second])
         return _pack(tiers.__array_namespace__().stack([care, want], axis=1))
 
+    def draw(
+        self, table: Table, key: Key[Array, ""], limits: SlotLimits
+    ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
+        order = limits.order[self.pairs(self.a_width, 0)]
+        allowed = self._allowed(_pack(jnp.stack([order != 0, order < 0]))[None])[0]
+        lowest, highest = limits.lowest.T[:, None], limits.highest.T[:, None]
+        in_bounds = (lowest <= self.ranks) & (self.ranks <= highest) | ~self.real_slots[None]
+        return self._draw_among(table, key, allowed & in_bounds.all(-1))
+
     def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
         before = self.ranks[..., :, None] < self.ranks[..., None, :]
         pairwise = jnp.where(before, self.usage(table)[..., None, None], 0).sum(1)
@@ -184,12 +225,21 @@ class InterleavingTables(TableLevel):
         return i, a_width + j
 
     def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
-        windows = merge_windows(self, tiers)
+        return self._encode(merge_windows(self, tiers))
+
+    def draw(
+        self, table: Table, key: Key[Array, ""], limits: SlotLimits
+    ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
+        windows = limit_windows(self, limits)
+        are_open = (windows[0, 0] <= windows[0, 1]).all(0)
+        return self._draw_among(table, key, self._allowed(self._encode(windows))[0] & are_open[:, None])
+
+    def _encode(self, windows: Evidence) -> Evidence:
         j = np.arange(self.b_width, dtype=np.int32)[None, None, :, None]
         want = j < windows[:, 0, :, None]
         care = want | (j >= windows[:, 1, :, None])
-        bits = tiers.__array_namespace__().stack([care, want], axis=1)
-        return _pack(bits.reshape(len(bits), 2, self.a_width * self.b_width, tiers.shape[-1]))
+        bits = windows.__array_namespace__().stack([care, want], axis=1)
+        return _pack(bits.reshape(len(bits), 2, self.a_width * self.b_width, windows.shape[-1]))
 
     def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
         a, b = jnp.split(self.ranks, [self.a_width], axis=-1)

@@ -1,5 +1,6 @@
 """Ballots on the host: as sequences of choices, and dealt into parts."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +46,6 @@ def prepared(data: Rankings) -> Rankings:
     merged = data.merged()
     if not len(merged):
         raise ValueError("there are no ballots to fit: the data has no row with a positive weight")
-    if (merged.tiers == NOT_COMPARED).any():
-        raise ValueError(
-            'some ballots leave items "not compared" (-1), and only partial rankings of all items '
-            "can be fitted. If omitted items rank last, read the data with --unranked last "
-            "(Python: unranked='last')"
-        )
     # A row is at least one observation, so weights such as shares of 1 must not count for less.
     relative = data.weights / data.weights.max()
     scale = max(1.0, relative.sum() / (relative**2).sum() / data.weights.max())
@@ -58,16 +53,26 @@ def prepared(data: Rankings) -> Rankings:
 
 
 def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
-    """Which rows, without gaps between their tiers, have no tie above the last tier."""
+    """Which rows, without gaps between their tiers, compare all items and tie only for last."""
     last = tiers.max(1)
-    return (tiers < last[:, None]).sum(1) == last
+    return ((tiers < last[:, None]).sum(1) == last) & ~is_inexact(tiers)
 
 
-def without_ties(
-    tiers: Int[np.ndarray, "rows items"], rankings: Int[np.ndarray, "rows items"]
-) -> Int[np.ndarray, "rows items"]:
-    """Top-k rows that order the items above each last tier as these full rankings do."""
-    return np.minimum(rankings, (tiers < tiers.max(1, keepdims=True)).sum(1, keepdims=True))
+def is_inexact(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
+    """Which rows are not partial rankings."""
+    return (tiers == NOT_COMPARED).any(1)
+
+
+def share_of(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:
+    return float(data.weights[rows].sum() / data.weights.sum())
+
+
+def until_settled(
+    tiers: Int[np.ndarray, "*batch items"], rankings: Int[np.ndarray, "*batch items"]
+) -> Int[np.ndarray, "*batch items"]:
+    """The shortest top-k rows of these full rankings that imply the observations."""
+    matters = (tiers != NOT_COMPARED) & (tiers < tiers.max(-1, keepdims=True))
+    return np.minimum(rankings, ((rankings + 1) * matters).max(-1, keepdims=True))
 
 
 def deal(
@@ -93,15 +98,29 @@ def one_row_each(data: Rankings, most: int) -> Rankings:
     return Rankings(data.items, np.repeat(data.tiers, copies, axis=0), weights)
 
 
-def thinned(rng: np.random.Generator, data: Rankings, most_picks: float) -> Rankings:
-    """A random part of top-k ballots that names about `most_picks` items, or all of them."""
-    share = most_picks / max(1, data.tiers.max(1).sum())
+def thinned(rng: np.random.Generator, data: Rankings, share: float) -> Rankings:
+    """A random share of the ballots."""
     if share >= 1:
         return data
-    weights = deal(rng, data.weights, np.array([share, 1 - share]))[0]
-    return reweighted(data, weights)
+    return reweighted(data, deal(rng, data.weights, np.array([share, 1 - share]))[0])
+
+
+def with_few_picks(rng: np.random.Generator, data: Rankings, most: float) -> Rankings:
+    """Top-k ballots, thinned if their rows name more than `most` items in all."""
+    while (picks := data.tiers.max(1).sum()) > 1.1 * most:
+        data = thinned(rng, data, most / picks)
+    return data
 
 
 def reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
     """The rows that these weights count."""
     return Rankings(data.items, data.tiers[weights > 0], weights[weights > 0])
+
+
+def select(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> Rankings:
+    return reweighted(data, data.weights * rows)
+
+
+def joined(parts: Sequence[Rankings]) -> Rankings:
+    tiers, weights = (np.concatenate(arrays) for arrays in zip(*((p.tiers, p.weights) for p in parts), strict=True))
+    return Rankings(parts[0].items, tiers, weights)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
@@ -10,8 +9,10 @@ from scipy.special import softmax
 from riffle_jax._base.hierarchy import Hierarchy, hierarchy_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import Picks, deal, thinned
-from riffle_jax._learning.problem import Counts, Parameters
+from riffle_jax._learning.ballots import Picks, deal, with_few_picks
+from riffle_jax._learning.expectation import InMemory
+from riffle_jax._learning.problem import Counts
+from riffle_jax._learning.scores import joint_scores
 from riffle_jax._learning.search import trees
 from riffle_jax._learning.search.choices import ChoiceIndex
 from riffle_jax._learning.search.exact import exact_search
@@ -45,7 +46,7 @@ def find_blocs(
     settings: Settings,
 ) -> Blocs:
     """Alternate between EM and a search for each component, on top-k ballots."""
-    ballots = thinned(rng, searchable(rng, ballots), _MOST_PICKS_TIMES_COMPONENTS / count)
+    ballots = with_few_picks(rng, searchable(rng, ballots), _MOST_PICKS_TIMES_COMPONENTS / count)
     n_items, picks, index = len(ballots.items), Picks.of(ballots.tiers), ChoiceIndex(ballots.tiers)
     # Components see few ballots each, too few for tables.
     interleaving = "lattice" if settings.interleaving == "auto" else settings.interleaving
@@ -64,21 +65,10 @@ def find_blocs(
         layout = Layout.of(hierarchies, interleaving)
         counts = _count(layout, picks, membership.T * ballots.weights)
         run = em.Run(em.uniform_parameters(layout), counts)
-        expectation = em.InMemory(layout, ballots)
+        expectation = InMemory(layout, ballots, seed=0)
         run = em.iterate(expectation, steps_of(layout), run, smoothing, _ITERATIONS_PER_ROUND)
         membership = softmax(joint_scores(layout, run.parameters, picks, len(ballots)), axis=0).T
     return Blocs(layout, run)
-
-
-def joint_scores(
-    layout: Layout, parameters: Parameters, picks: Picks, n_rows: int
-) -> Float[np.ndarray, "trees rows"]:
-    """The joint log-probability of each tree and top-k row, on the host."""
-    log_steps, log_weights = jax.device_get(parameters)
-    scores = np.zeros((len(log_weights), n_rows)) + log_weights[:, None]
-    for tree, rows, steps in walk(layout, picks):
-        scores[tree] += np.bincount(rows, log_steps[steps], n_rows)
-    return scores
 
 
 def _count(layout: Layout, picks: Picks, weights: Float[np.ndarray, "trees rows"]) -> Counts:

@@ -1,36 +1,161 @@
-"""Filling in what ballots leave open, for the searches, which cannot read ties."""
+"""Drawing what ballots leave open: for the searches, which cannot read ties, and for Monte Carlo EM.
+
+Hierarchies change from round to round here, so nodes are drawn one at a time, each padded to one
+of a few shapes. Compiled code then serves every hierarchy.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import logsumexp
 
+from riffle_jax._base.hierarchy import Node
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._factors.padding import bucket, padded
-from riffle_jax._learning.ballots import is_top_k, one_row_each, reweighted, without_ties
-from riffle_jax._models import sampling
-from riffle_jax._models.distribution import Distribution
+from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._factors.kinds import KINDS
+from riffle_jax._factors.level import Level, shape_of
+from riffle_jax._factors.padding import padded, size_class
+from riffle_jax._learning.ballots import Picks, is_top_k, joined, one_row_each, select, until_settled
+from riffle_jax._learning.problem import Counts, Parameters
+from riffle_jax._learning.steps import count_steps, factor_entries, padded_length, real_length
+from riffle_jax._models.chunks import rows_per_chunk
+from riffle_jax._models.constraints import constraints_of_tiers
+from riffle_jax._models.importance import Draws, draw_node
+from riffle_jax._models.layout import Layout
 
-_MOST_DRAWS = 2**15
+_MOST_BALLOTS_APART = 2**15
+_LEAST_DRAWS = 2**12
+_COPIES_WHEN_WEIGHTED = 16
+
+
+class Drawn(NamedTuple):
+    """Full rankings for each row, with each one's share of its row."""
+
+    rankings: Int[np.ndarray, "trees copies rows items"]
+    shares: Float[np.ndarray, "trees copies rows"]
+    log_probs: Float[np.ndarray, " rows"]
 
 
 def completed(
-    rng: np.random.Generator, data: Rankings, model: Distribution | None, fully: bool = False
+    rng: np.random.Generator,
+    data: Rankings,
+    fitted: tuple[Layout, Parameters] | None,
+    fully: bool = False,
+    several: bool = False,
 ) -> Rankings:
-    """Top-k ballots (or full ones) drawn from each ballot's posterior. No model is uniform."""
-    is_full = data.tiers.max(1) == len(data.items) - 1
-    settled = is_full if fully else is_top_k(data.tiers)
+    """Top-k ballots (or full ones) drawn from each ballot's posterior, at first a uniform one.
+
+    With `several`, each ballot is shared among several draws, which is less noisy, but no longer
+    one observation for each row.
+    """
+    settled = is_top_k(data.tiers) & ((data.tiers.max(1) == len(data.items) - 1) | (not fully))
     if settled.all():
         return data
-    rest = one_row_each(reweighted(data, data.weights * ~settled), _MOST_DRAWS)
-    if model is None:
-        rankings = (rest.tiers + rng.random(rest.tiers.shape)).argsort(1).argsort(1)
+    rest = one_row_each(select(data, ~settled), _MOST_BALLOTS_APART)
+    weighted = fitted is not None and (rest.tiers == NOT_COMPARED).any()
+    copies = _copies(rest) if several or weighted else 1
+    if fitted is None:
+        rankings = _uniform_draws(rng, np.tile(rest.tiers, (copies, 1)))
+        shares = np.full((copies, len(rest)), 1 / copies)
     else:
-        key, tiers = jax.random.key(rng.integers(2**31)), padded(rest.tiers, [bucket(len(rest), 4)])
-        rankings = np.asarray(sampling.complete(model._packed(), key, tiers))[: len(rest)]
-    drawn = rankings if fully else without_ties(rest.tiers, rankings)
-    tiers = np.concatenate([data.tiers[settled], drawn])
-    return Rankings(data.items, tiers, np.concatenate([data.weights[settled], rest.weights])).merged()
+        rankings, shares, _ = draw(rng, *fitted, rest.tiers, copies)
+        rankings, shares = rankings.reshape(-1, len(data.items)), shares.reshape(-1, len(rest))
+    if not several:
+        shares = rng.multinomial(1, (shares / shares.sum(0)).T).T
+    if not fully:
+        rankings = until_settled(np.tile(rest.tiers, (len(shares), 1)), rankings)
+    drawn = Rankings(data.items, rankings, (shares * rest.weights).ravel())
+    return joined([select(data, settled), drawn]).merged()
 
 
-def tied_share(data: Rankings) -> float:
-    """The share of ballots that have a tie above their last tier."""
-    return float(data.weights[~is_top_k(data.tiers)].sum() / data.weights.sum())
+class MonteCarlo:
+    """An E-step from weighted draws. It reuses its random numbers, so that EM can settle."""
+
+    def __init__(self, layout: Layout, data: Rankings, seed: int, effort: int = 1) -> None:
+        self._layout, self._seed = layout, seed
+        self._data = one_row_each(data, _MOST_BALLOTS_APART)
+        self._copies = -(-effort * _copies(self._data) // len(layout.hierarchies))
+
+    def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
+        tiers, weights = self._data.tiers, self._data.weights
+        drawn = draw(np.random.default_rng(self._seed), self._layout, parameters, tiers, self._copies)
+        counts = []
+        for tree, rankings, shares in zip(self._layout.trees, *drawn[:2], strict=True):
+            picks = Picks.of(until_settled(tiers[None], rankings).reshape(-1, tiers.shape[1]))
+            counts.append(count_steps(tree, picks, (shares * weights).ravel())[: real_length(tree)])
+        steps = padded(np.concatenate(counts), [padded_length(self._layout)])
+        return float(drawn.log_probs @ weights), Counts(steps, drawn.shares.sum(1) @ weights)
+
+
+def draw(
+    rng: np.random.Generator,
+    layout: Layout,
+    parameters: Parameters,
+    tiers: Int[np.ndarray, "rows items"],
+    copies: int,
+) -> Drawn:
+    """Importance samples of every row from every tree."""
+    log_steps, log_weights = jax.device_get(parameters)
+    entries = factor_entries(layout, log_steps)
+    found = [_draw_tree(rng, tree, entries, np.tile(tiers, (copies, 1))) for tree in layout.trees]
+    rankings, scores = map(np.stack, zip(*found, strict=True))
+    scores = scores.reshape(-1, copies, len(tiers)) + log_weights[:, None, None]
+    totals = logsumexp(scores, axis=(0, 1))
+    shares = np.exp(scores - totals)
+    return Drawn(rankings.reshape(*scores.shape, -1), shares, totals - math.log(copies))
+
+
+def _draw_tree(
+    rng: np.random.Generator,
+    layout: Layout,
+    entries: Iterator[Float[np.ndarray, "..."]],
+    tiers: Int[np.ndarray, "rows items"],
+) -> tuple[Int[np.ndarray, "rows items"], Float[np.ndarray, " rows"]]:
+    n_items, positions = len(layout.items), layout.positions[0]
+    nodes = []
+    for factor, table in zip(layout.factors, entries, strict=False):
+        level = _roomy_level(factor.kind, factor.node, n_items)
+        start = positions[list(factor.node.members)].min()
+        nodes.append((level, jax.device_put(padded(table[None], level.table_shape)), start))
+    chunk = min(1024, rows_per_chunk(n_items**2))
+    found = []
+    for first in range(0, len(tiers), chunk):
+        constraints = constraints_of_tiers(padded(tiers[first : first + chunk], [chunk]))
+        constraints, draws = jax.device_put((constraints, Draws.start(positions, chunk)))
+        keys = rng.integers(2**32, size=(len(nodes), 2), dtype=np.uint32)
+        for node, key in zip(nodes, keys, strict=True):
+            draws = draw_node(*node, jax.random.wrap_key_data(key, impl="threefry2x32"), constraints, draws)
+        found.append(draws)
+    item_at = np.concatenate([np.asarray(draws.item_at)[:n_items].T for draws in found])
+    log_weights = np.concatenate([np.asarray(draws.log_weights, np.float64) for draws in found])
+    return item_at[: len(tiers)].argsort(1).astype(np.int32), log_weights[: len(tiers)]
+
+
+@lru_cache(maxsize=1024)
+def _roomy_level(kind: str, node: Node, n_items: int) -> Level:
+    p, q = (4 ** size_class(max(size, 1)) for size in shape_of(node))
+    room = {"leaf": (4, 0), "table": (1, 0), "lattice": (min(p, n_items // 2), min(max(q, 16), n_items))}
+    return jax.device_put(KINDS[kind].stack([node], room[kind]))
+
+
+def _copies(data: Rankings) -> int:
+    """Draws for each row: enough in all, and enough for each row where their weights differ."""
+    least = _COPIES_WHEN_WEIGHTED if (data.tiers == NOT_COMPARED).any() else 1
+    return max(least, min(64, _LEAST_DRAWS // len(data)))
+
+
+def _uniform_draws(
+    rng: np.random.Generator, tiers: Int[np.ndarray, "rows items"]
+) -> Int[np.ndarray, "rows items"]:
+    """Shuffle all items, and then sort the compared ones among the places that they hold."""
+    ranks = rng.random(tiers.shape).argsort(1)
+    is_free, n_items = tiers == NOT_COMPARED, tiers.shape[1]
+    by_place = np.argsort(is_free * n_items + ranks, axis=1)
+    by_tier = np.argsort(np.where(is_free, n_items, tiers) * n_items + ranks, axis=1)
+    np.put_along_axis(ranks, by_tier, np.take_along_axis(ranks, by_place, axis=1), axis=1)
+    return ranks

@@ -1,6 +1,6 @@
 """The M-step, and the loop that alternates it with the E-step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import jax
@@ -12,16 +12,17 @@ from jaxtyping import Float
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.logspace import log_normalise, safe_log
-from riffle_jax._learning.problem import Counts, Parameters, Part, arrange, expect
+from riffle_jax._learning.ballots import Picks
+from riffle_jax._learning.problem import Counts, Parameters
 from riffle_jax._learning.smoothing import Strengths, pseudo_counts, shares
-from riffle_jax._learning.steps import Steps, paths_of, steps_of, tables_of
+from riffle_jax._learning.steps import Steps, count_steps, paths_of, real_length, steps_of, tables_of
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 
 
 class Expectation(Protocol):
-    """An E-step over all ballots: their mean log-likelihood, and their expected counts."""
+    """An E-step over all ballots: their total log-likelihood, and their expected counts."""
 
     ballots: float
 
@@ -31,6 +32,7 @@ class Expectation(Protocol):
 class Limits(NamedTuple):
     iterations: int
     tolerance: float  # The least change, in nats per ballot, that is worth another iteration.
+    window: int = 1  # A sampled likelihood is noisy, so its change is averaged over several.
 
 
 class Run(NamedTuple):
@@ -43,19 +45,6 @@ class Run(NamedTuple):
     converged: bool = False
 
 
-class InMemory:
-    """The E-step for ballots that are arranged once and kept on the device."""
-
-    def __init__(self, layout: Layout, data: Rankings, closed_form: bool = True) -> None:
-        self.parts: Sequence[Part] = jax.device_put(arrange(layout, data, closed_form))
-        self.ballots = float(data.weights.sum())
-
-    def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
-        found = jax.device_get([expect(part, parameters) for part in self.parts])
-        total, counts = jax.tree.map(lambda *terms: sum(terms), *found)
-        return float(total) / self.ballots, counts
-
-
 def uniform_parameters(layout: Layout) -> Parameters:
     n_trees = len(layout.hierarchies)
     return Parameters(np.log(steps_of(layout).uniform), np.full(n_trees, -np.log(n_trees)))
@@ -63,6 +52,12 @@ def uniform_parameters(layout: Layout) -> Parameters:
 
 def start_at(expectation: Expectation, parameters: Parameters) -> Run:
     return Run(parameters, expectation(parameters)[1])
+
+
+def start_from(layout: Layout, ballots: Rankings) -> Run:
+    """The start whose first M-step fits one tree to these top-k ballots."""
+    counts = count_steps(layout, Picks.of(ballots.tiers), ballots.weights)
+    return Run(uniform_parameters(layout), Counts(counts, np.ones(1)))
 
 
 def iterate(
@@ -81,11 +76,14 @@ def iterate(
     steps = jax.device_put(steps)
     while not run.converged and len(run.log_likelihoods) < limits.iterations:
         parameters, log_prior = maximise(steps, run.counts, smoothing)
-        log_likelihood, counts = expectation(parameters)
-        objective = log_likelihood
+        total, counts = expectation(parameters)
+        objective = log_likelihood = total / expectation.ballots
         if not isinstance(smoothing, Strengths):
             objective += float(log_prior) / expectation.ballots
         converged = abs(objective - run.objective) <= limits.tolerance
+        if limits.window > 1:
+            earlier = (-np.inf, *run.log_likelihoods)[-limits.window :][0]
+            converged = log_likelihood - earlier <= limits.window * limits.tolerance
         run = Run(parameters, counts, (*run.log_likelihoods, log_likelihood), objective, converged)
         watch(run)
     return run
@@ -104,6 +102,15 @@ def maximise(
     log_ratio = jnp.where(prior > 0, log_steps - safe_log(shares(steps, prior)), 0)
     evenness = log_weights.sum() + len(log_weights) * float(np.log(len(log_weights)))
     return Parameters(log_steps, log_weights), (prior * log_ratio).sum() + evenness
+
+
+def by_tree(
+    layout: Layout, parameters: Parameters
+) -> Iterator[tuple[Layout, Float[np.ndarray, " steps"], float]]:
+    """Each tree's layout, log-steps without padding, and log-weight."""
+    log_steps, log_weights = jax.device_get(parameters)
+    pieces = np.split(log_steps, np.cumsum([*map(real_length, layout.trees)]))
+    return zip(layout.trees, pieces, log_weights, strict=False)
 
 
 def model_of(layout: Layout, parameters: Parameters) -> RiffleModel | RiffleMixture:

@@ -47,7 +47,20 @@ def steps_of(layout: Layout) -> Steps:
 
 
 def padded_length(layout: Layout) -> int:
-    return bucket(max(_starts(layout)[-1] + 1, 256))
+    return bucket(max(real_length(layout) + 1, 256))
+
+
+def real_length(layout: Layout) -> int:
+    return int(_starts(layout)[-1])
+
+
+def factor_entries(
+    layout: Layout, log_steps: Float[np.ndarray, " steps"]
+) -> Iterator[Float[np.ndarray, "..."]]:
+    """The log-probabilities of each factor, without padding."""
+    for factor, start in zip(layout.factors, _starts(layout), strict=False):
+        paths = _factor_steps(factor.kind, factor.shape)[1]
+        yield np.where(paths < 0, 0, log_steps[start + paths]).sum(-1)
 
 
 def tables_of(

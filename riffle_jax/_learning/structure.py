@@ -1,4 +1,7 @@
-"""Structural EM: complete the ballots, search for a hierarchy, refit, and repeat."""
+"""Structural EM: complete the ballots, search for a hierarchy, refit, and repeat.
+
+The rounds use lattices and sampled E-steps, which need no compiling for each new hierarchy.
+"""
 
 from typing import NamedTuple
 
@@ -8,87 +11,81 @@ from jaxtyping import Float
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import Picks, reweighted
-from riffle_jax._learning.completion import completed, tied_share
-from riffle_jax._learning.problem import Counts
+from riffle_jax._learning.ballots import is_inexact, is_top_k, reweighted, share_of
+from riffle_jax._learning.completion import completed
+from riffle_jax._learning.expectation import InMemory
 from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.smoothing import Strengths
-from riffle_jax._learning.steps import count_steps, steps_of
-from riffle_jax._learning.validation import choose_strengths
+from riffle_jax._learning.steps import steps_of
+from riffle_jax._learning.validation import STRONGEST, choose_by_refitting, choose_strengths
 from riffle_jax._models.layout import Layout
 
-FEW_TIES = 0.05  # Up to this share of ballots, how their ties are broken hardly matters.
-_MOST_ROUNDS = 10
-_LEAST_GAIN = 1e-3  # In nats per ballot; less is the noise of sampling completions.
+FEW = 0.05  # Up to this share of ballots, how they are completed hardly matters.
+_MOST_ROUNDS = 12
+_WITHIN_A_ROUND = em.Limits(iterations=8, tolerance=1e-3)
+_LEAST_GAIN = 1e-3  # In nats per ballot; less is the noise of sampling.
 
 
-class Round(NamedTuple):
-    """A hierarchy, and the model fitted to it."""
+class Structure(NamedTuple):
+    """What the rounds found. The last hierarchy is the result."""
 
-    layout: Layout
+    hierarchies: tuple[Hierarchy, ...]
+    log_likelihoods: tuple[float, ...]  # Of each round but the last, which is yet to be fitted.
+    settled: bool
     smoothing: Strengths | float
-    run: em.Run
-
-    @property
-    def hierarchy(self) -> Hierarchy:
-        return self.layout.hierarchies[0]
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.run.log_likelihoods[-1]
+    completions: Rankings  # Top-k ballots, from the posteriors of the last round.
 
 
-def structural_em(
-    rng: np.random.Generator, data: Rankings, settings: Settings
-) -> tuple[list[Round], bool]:
-    """The rounds, of which the last is the result, and whether they ended of themselves."""
-    rounds: list[Round] = []
+def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
+    """Choose a hierarchy, unless one is given, and the smoothing."""
     by_anchors = settings.search == "anchors" and settings.hierarchy is None
-    while len(rounds) < min(_MOST_ROUNDS, settings.limits.iterations):
-        last = rounds[-1] if rounds else None
-        model = em.model_of(last.layout, last.run.parameters) if last else None
-        ballots = completed(rng, data, model)
-        hierarchy = settings.hierarchy
-        if hierarchy is None:
-            settings.progress(f"searching for a hierarchy, round {len(rounds) + 1}")
-            searched = completed(rng, data, model, fully=True) if by_anchors else ballots
-            start = last.hierarchy._nodes if last else ()
-            hierarchy = find_hierarchy(rng, searched, settings.search, start)
-        found = _fit_round(rng, data, ballots, hierarchy, settings, last)
-        gain = found.log_likelihood - last.log_likelihood if last else np.inf
+    is_direct = share_of(data, ~is_top_k(data.tiers)) <= FEW and not by_anchors
+    is_sparse = share_of(data, is_inexact(data.tiers)) > FEW
+    hierarchies: list[Hierarchy] = []
+    scores: list[float] = []
+    fitted, settled = None, False
+    while not settled and len(hierarchies) < min(_MOST_ROUNDS, settings.limits.iterations):
+        settings.progress(f"structural EM, round {len(hierarchies) + 1}")
+        ballots = completed(rng, data, fitted, fully=by_anchors, several=True)
+        start = hierarchies[-1]._nodes if hierarchies else ()
+        hierarchy = settings.hierarchy or find_hierarchy(rng, ballots, settings.search, start)
+        hierarchies.append(hierarchy)
+        if settled := is_direct:
+            break
+        layout = Layout.of([hierarchy], "lattice")
+        smoothing = Strengths()
+        if not is_sparse:
+            smoothing = _smoothing(rng, completed(rng, data, fitted), layout, settings, not scores)
+        run = em.start_from(layout, completed(rng, data, fitted, several=True))
+        expectation = InMemory(layout, data, int(rng.integers(2**31)), rough=True)
+        run = em.iterate(expectation, steps_of(layout), run, smoothing, _WITHIN_A_ROUND)
+        gain = run.log_likelihoods[-1] - (scores[-1] if scores else -np.inf)
         # A search by score may rightly give up some likelihood for a simpler tree.
-        rounds.append(last if last and by_anchors and gain < 0 else found)
-        repeated = last is not None and last.hierarchy == hierarchy
-        if repeated or gain < _LEAST_GAIN or (tied_share(data) <= FEW_TIES and not by_anchors):
-            return rounds, True
-    return rounds, False
+        if by_anchors and gain < 0:
+            hierarchies[-1] = hierarchies[-2]
+        else:
+            fitted = layout, run.parameters
+        scores.append(run.log_likelihoods[-1])
+        repeated = hierarchy in hierarchies[:-1] and not is_sparse
+        settled = repeated or gain < _LEAST_GAIN or smoothing == STRONGEST
+
+    settings.progress("choosing the smoothing")
+    layout, ballots = Layout.of(hierarchies[-1:], settings.interleaving), completed(rng, data, fitted)
+    chosen: Strengths | float | None = settings.smoothing
+    if chosen is None and is_sparse:
+        chosen = choose_by_refitting(rng, data, hierarchies[-1])
+    elif chosen is None:
+        chosen = _smoothing(rng, ballots, layout, settings, guarded=True)
+    return Structure(tuple(hierarchies), tuple(scores[: len(hierarchies) - 1]), settled, chosen, ballots)
 
 
-def _fit_round(
-    rng: np.random.Generator,
-    data: Rankings,
-    ballots: Rankings,
-    hierarchy: Hierarchy,
-    settings: Settings,
-    last: Round | None,
-) -> Round:
+def _smoothing(
+    rng: np.random.Generator, ballots: Rankings, layout: Layout, settings: Settings, guarded: bool
+) -> Strengths:
     def search_again(weights: Float[np.ndarray, " rows"]) -> Layout:
-        found = find_hierarchy(rng, reweighted(ballots, weights), "local", effort=1 / 16)
-        return Layout.of([found], "auto" if settings.interleaving == "table" else settings.interleaving)
+        found = find_hierarchy(rng, reweighted(ballots, weights), "local", effort=1 / 32)
+        return Layout.of([found], "lattice" if settings.interleaving == "lattice" else "auto")
 
-    layout = Layout.of([hierarchy], settings.interleaving)
-    smoothing: Strengths | float | None = settings.smoothing
-    if smoothing is None:
-        settings.progress("choosing the smoothing")
-        smoothing = choose_strengths(rng, ballots, layout, None if settings.hierarchy else search_again)
-    settings.progress("fitting by EM")
-    expectation = em.InMemory(layout, data)
-    if last and last.layout == layout:
-        run = em.Run(last.run.parameters, last.run.counts)
-    elif settings.smoothing == 0:  # A step that no completion took would stay impossible.
-        run = em.start_at(expectation, em.uniform_parameters(layout))
-    else:
-        counts = count_steps(layout, Picks.of(ballots.tiers), ballots.weights)
-        run = em.Run(em.uniform_parameters(layout), Counts(counts, np.ones(1)))
-    return Round(layout, smoothing, em.iterate(expectation, steps_of(layout), run, smoothing, settings.limits))
+    was_searched = guarded and settings.hierarchy is None
+    return choose_strengths(rng, ballots, layout, search_again if was_searched else None)

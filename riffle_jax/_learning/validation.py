@@ -1,4 +1,4 @@
-"""Choosing the strength of smoothing by cross-validation on top-k ballots."""
+"""Choosing the strength of smoothing by cross-validation."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._learning.ballots import Picks, deal
+from riffle_jax._learning import em
+from riffle_jax._learning.ballots import Picks, deal, reweighted
+from riffle_jax._learning.expectation import InMemory
+from riffle_jax._learning.scores import row_scores
 from riffle_jax._learning.smoothing import Strengths, pseudo_counts, shares
 from riffle_jax._learning.steps import Steps, count_steps, steps_of
 from riffle_jax._models.layout import Layout
@@ -20,7 +24,10 @@ _CANDIDATES = {
     "bias": (0.06, 0.25, 1, 4, 16, 64, 1000),
     "table": (0.25, 1, 2, 4, 8, 16, 64, 1000),
 }
-_STRONGEST = Strengths(1000, 1000, 1000)
+STRONGEST = Strengths(1000, 1000, 1000)
+_LADDER = [STRONGEST, *(Strengths(1, x, 8 * x) for x in (256, 32, 4, 1, 0.25))]
+_REFIT = em.Limits(iterations=12, tolerance=5e-4)
+_ENOUGH_HELD_OUT = 400
 # Held-out nats in all. Noise beats the strongest smoothing by this much about once in 100 times.
 _CONVINCING_GAIN = 4.5
 
@@ -37,7 +44,7 @@ def choose_strengths(
     layout: Layout,
     search_again: Callable[[Float[np.ndarray, " rows"]], Layout] | None,
 ) -> Strengths:
-    """The strengths that predict held-out ballots best.
+    """The strengths that predict held-out top-k ballots best.
 
     A hierarchy that was searched for has seen those ballots, and can make noise look like
     structure. Where that could matter, `search_again` finds each fold a layout of its own.
@@ -56,7 +63,35 @@ def choose_strengths(
             layout = search_again(weights[0])
             folds.append(Fold(steps_of(layout), *count_steps(layout, picks, weights)))
         strengths, gain = _best(folds)
-    return strengths if gain >= _CONVINCING_GAIN else _STRONGEST
+    return strengths if gain >= _CONVINCING_GAIN else STRONGEST
+
+
+def choose_by_refitting(rng: np.random.Generator, data: Rankings, hierarchy: Hierarchy) -> Strengths:
+    """For ballots that leave most items out, whose completions would mostly echo the model.
+
+    Each fold is fitted by Monte Carlo EM, with ever weaker smoothing for as long as that helps.
+    """
+    if data.weights.sum() < _FOLDS:
+        return Strengths()
+    layout = Layout.of([hierarchy], "lattice")
+    n_folds = int(np.clip(_ENOUGH_HELD_OUT * _FOLDS / data.weights.sum(), 1, _FOLDS))
+    folds = []
+    for own in deal(rng, data.weights, np.ones(_FOLDS))[:n_folds]:
+        training = reweighted(data, (data.weights - own).clip(0))
+        if len(training) and own.any():
+            expectation = InMemory(layout, training, int(rng.integers(2**31)), rough=True)
+            folds.append((expectation, reweighted(data, own)))
+    runs = [em.start_at(expectation, em.uniform_parameters(layout)) for expectation, _ in folds]
+    scores: dict[Strengths, float] = {}
+    for strengths in _LADDER:
+        scores[strengths] = 0 if strengths == STRONGEST else -_CONVINCING_GAIN
+        for index, (expectation, held_out) in enumerate(folds):
+            start = em.Run(*runs[index][:2])
+            runs[index] = run = em.iterate(expectation, steps_of(layout), start, strengths, _REFIT)
+            scores[strengths] += row_scores(layout, run.parameters, held_out.tiers) @ held_out.weights
+        if len(scores) > 2 and scores[strengths] < [*scores.values()][-2]:
+            break
+    return max(scores, key=scores.__getitem__)
 
 
 def _best(folds: list[Fold]) -> tuple[Strengths, float]:
@@ -74,7 +109,7 @@ def _best(folds: list[Fold]) -> tuple[Strengths, float]:
     for name, values in [*_CANDIDATES.items()] * 2:
         # On a draw, as when no node is a table, the default stays.
         best = max([best, *(best._replace(**{name: value}) for value in values)], key=score)
-    return best, score(best) - score(_STRONGEST)
+    return best, score(best) - score(STRONGEST)
 
 
 def _reached(fold: Fold) -> Fold:

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from riffle_jax._factors.level import Level
+from riffle_jax._factors.padding import bucket
 
 # Table entries times rows in one chunk: enough to fill a CPU's vector units and caches' worth.
 _CPU_CHUNK_CELLS = 2**21
 # An accelerator needs far more parallel work per step, and has the bandwidth for it.
 _ACCELERATOR_CHUNK_CELLS = 2**26
+_BATCH_TIERS = 2**22
 
 
 def rows_per_chunk(cells_per_row: int) -> int:
@@ -24,6 +26,26 @@ def rows_per_chunk(cells_per_row: int) -> int:
 def table_cells(levels: Iterable[Level]) -> int:
     """The work of one observation, in table entries."""
     return sum(math.prod(level.table_shape) for level in levels)
+
+
+def pair_cells(levels: Iterable[Level]) -> int:
+    """The work of one top-k observation, in pairs of slots."""
+    return sum(len(level.items) * level.a_width * level.width for level in levels)
+
+
+def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
+    """Call a compiled kernel from the host, on batches whose lengths come from a few buckets."""
+    most = bucket(_BATCH_TIERS // rows.shape[1])
+    results = []
+    for start in range(0, max(len(rows), 1), most):
+        batch = rows[start : start + most]
+        missing = (most if start else bucket(len(batch), per_doubling=8)) - len(batch)
+        if missing:
+            padded = batch.__array_namespace__().pad(batch, [(0, missing), (0, 0)])
+            results.append(kernel(padded)[: len(batch)])
+        else:
+            results.append(kernel(batch))
+    return results[0] if len(results) == 1 else jnp.concatenate(results)
 
 
 def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int) -> Any:

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from typing import Self
 
-import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
@@ -16,9 +17,11 @@ from riffle_jax._factors.level import Table
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models import inference, sampling
 from riffle_jax._models.arguments import as_one_observation, as_partial_rankings, is_traced
+from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.marginals import marginals
+from riffle_jax._models.sharding import local_mesh, map_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,18 +36,27 @@ class Distribution(ABC):
         """The items' names, in the order of the last axis of tiers."""
         return self._layout.items
 
-    def log_prob(self, tiers: ArrayLike) -> Float[Array, " *batch"]:
-        """The log of the total probability of the full rankings that each observation allows."""
-        return self._score(tiers, by_tree=False)
+    def log_prob(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, " *batch"]:
+        """The log of the total probability of the full rankings that each observation allows.
 
-    def condition(self, tiers: ArrayLike) -> Self:
+        With a `mesh`, the observations are spread over its devices.
+        """
+        return self._score(tiers, inference.log_prob, mesh)
+
+    def condition(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Self:
         """The posterior given one observation. For a batch, use `jax.vmap(model.condition)`.
 
+        With a `mesh`, `tiers` is a batch, and the result is that of `vmap`, spread over devices.
         An observation of probability zero leaves a model with no mass: it scores everything as
         `-inf`, its marginals are 0, and its samples and mode are -1 throughout.
         """
-        observation = as_one_observation(tiers, len(self.items), "condition")
-        return self._replace(*inference.condition(self._packed(), observation))
+        if mesh is None:
+            observation = as_one_observation(tiers, len(self.items), "condition")
+            return self._replace(*inference.condition(self._packed(), observation))
+        rows = as_partial_rankings(tiers, len(self.items))
+        if rows.ndim != 2:
+            raise ValueError(f"with a mesh, tiers must have shape [rows, items], not {rows.shape}")
+        return self._replace(*map_rows(inference.conditions, local_mesh(mesh), self._packed(), rows))
 
     def sample(
         self, key: Key[Array, ""], shape: int | Sequence[int] = ()
@@ -92,13 +104,22 @@ class Distribution(ABC):
     def _entries(self) -> Float[Array, " entries"]:
         return self._layout.entries(self._packed().tables)
 
-    def _score(self, tiers: ArrayLike, by_tree: bool) -> Float[Array, "..."]:
+    def _score(
+        self, tiers: ArrayLike, kernel: Callable[[Packed, Array], Array], mesh: Mesh | None
+    ) -> Float[Array, "..."]:
         checked = as_partial_rankings(tiers, len(self.items))
         rows = checked.reshape(-1, len(self.items))
-        count = len(rows)
-        # Under a trace the caller compiles for this length anyway.
-        length = max(count, 1) if is_traced(rows) else bucket(count, per_doubling=8)
-        if length > count:
-            rows = rows.__array_namespace__().pad(rows, np.array([(0, length - count), (0, 0)]))
-        scores = inference.log_prob(self._packed(), rows, by_tree)
-        return scores[:count].reshape(*checked.shape[:-1], *scores.shape[1:])
+        if mesh is not None:
+            kernel = partial(map_rows, kernel, local_mesh(mesh))
+        if is_traced(rows) and len(rows):  # The caller compiles for this length anyway.
+            scores = kernel(self._packed(), rows)
+        else:
+            scores = map_batches(partial(kernel, self._packed()), rows)
+        return scores.reshape(*checked.shape[:-1], *scores.shape[1:])
+
+
+def check_model(model: object) -> None:
+    """Refuse what is not a model, such as the result of a fit."""
+    if not isinstance(model, Distribution):
+        hint = ". Pass its .model" if hasattr(model, "model") else ""
+        raise ValueError(f"expected a RiffleModel or a RiffleMixture, not {type(model).__name__}{hint}")

@@ -123,6 +123,18 @@ class Layout:
         return self.hierarchies[0].items
 
     @cached_property
+    def trees(self) -> tuple["Layout", ...]:
+        """The layout of each tree alone."""
+        pairs = zip(self.hierarchies, self.kinds, strict=True)
+        return tuple(Layout((hierarchy,), (kinds,)) for hierarchy, kinds in pairs)
+
+    @cached_property
+    def positions(self) -> Int[np.ndarray, "trees items"]:
+        """Each item's position in each tree."""
+        starts = (dict(_starts(hierarchy)) for hierarchy in self.hierarchies)
+        return np.array([[at[item,] for item in range(len(self.items))] for at in starts], np.int32)
+
+    @cached_property
     def factors(self) -> tuple[Factor, ...]:
         return tuple(
             Factor(tree, node, kind)
@@ -211,9 +223,8 @@ def _plant(layout: Layout) -> Forest:
                 stacked(of_tree, (n_trees, bucket(max(map(len, of_tree)))), fill=-1),
             )
         )
-    positions = np.array([[start[item,] for item in range(n_items)] for start in starts], np.int32)
     height = bucket(max(heights, default=0) + 1)
-    return Forest(tuple(levels), tuple(seats), positions, schedule, height)
+    return Forest(tuple(levels), tuple(seats), layout.positions, schedule, height)
 
 
 def _starts(hierarchy: Hierarchy) -> Iterator[tuple[Side, int]]:

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.counts import check_count
 from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import log_normalise, safe_log
+from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
 from riffle_jax._models.distribution import Distribution
 from riffle_jax._models.layout import Layout
@@ -75,16 +77,15 @@ class RiffleMixture(Distribution):
         if not is_traced(entries):  # Slicing on the host saves compiling a program for each.
             entries = jax.device_get(entries)
         models, start = [], 0
-        for hierarchy, kinds in zip(self._layout.hierarchies, self._layout.kinds, strict=True):
-            layout = Layout((hierarchy,), (kinds,))
+        for layout in self._layout.trees:
             stop = start + layout.offsets[-1]
             models.append(RiffleModel(jax.device_put(layout.tables(entries[start:stop])), layout))
             start = stop
         return tuple(models)
 
-    def membership(self, tiers: ArrayLike) -> Float[Array, "*batch components"]:
+    def membership(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, "*batch components"]:
         """The probability that each observation came from each component."""
-        return jnp.exp(log_normalise(self._score(tiers, by_tree=True)))
+        return self._score(tiers, inference.membership, mesh)
 
     def estimate_mode(self, key: Key[Array, ""], samples: int = 1024) -> Int[Array, " items"]:
         """The likeliest ranking found, which need not be the mode.

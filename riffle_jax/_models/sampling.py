@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Key
 
-from riffle_jax._models.chunks import map_chunks, rows_per_chunk, table_cells
-from riffle_jax._models.inference import Packed, condition, possible_trees
+from riffle_jax._models.chunks import map_chunks, rows_per_chunk
+from riffle_jax._models.inference import Packed, possible_trees
 from riffle_jax._models.layout import Forest
 
 
@@ -35,20 +35,6 @@ def sample(model: Packed, key: Key[Array, ""], count: int) -> Int[Array, "count 
 
     chunk = rows_per_chunk(forest.n_items**2)
     return map_chunks(draw, jnp.arange(count, dtype=jnp.int32), chunk)
-
-
-@jax.jit
-def complete(
-    model: Packed, key: Key[Array, ""], tiers: Int[Array, "rows items"]
-) -> Int[Array, "rows items"]:
-    """One draw from the posterior of each observation."""
-
-    def draw(number: Int[Array, ""], row: Int[Array, " items"]) -> Int[Array, " items"]:
-        posterior = Packed(model.forest, *condition(model, row))
-        return sample(posterior, jax.random.fold_in(key, number), 1)[0]
-
-    chunk = rows_per_chunk(table_cells(model.forest.levels))
-    return map_chunks(lambda rows: jax.vmap(draw)(*rows), (jnp.arange(len(tiers)), tiers), chunk)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import numpy as np
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._learning.ballots import thinned
+from riffle_jax._learning.ballots import with_few_picks
 from riffle_jax._learning.search import anchors, exact
 from riffle_jax._learning.search.choices import LARGEST_LEAF, ChoiceIndex
 from riffle_jax._learning.search.local import local_search
@@ -55,4 +55,4 @@ def find_hierarchy(
 
 def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:
     """As many of the ballots as leave a heuristic search the effort to try its moves."""
-    return thinned(rng, data, most_picks=max(2e4, 4e6 / len(data.items)))
+    return with_few_picks(rng, data, max(2e4, 4e6 / len(data.items)))

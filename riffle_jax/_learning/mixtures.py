@@ -1,0 +1,89 @@
+"""Fitting mixtures: how many components, and averaging several fits."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning import em
+from riffle_jax._learning.ballots import deal, is_top_k, reweighted, share_of
+from riffle_jax._learning.blocs import Blocs, find_blocs, smoothing_of_blocs
+from riffle_jax._learning.completion import completed
+from riffle_jax._learning.expectation import InMemory
+from riffle_jax._learning.scores import row_scores
+from riffle_jax._learning.search.methods import find_hierarchy
+from riffle_jax._learning.settings import Settings
+from riffle_jax._learning.steps import steps_of
+from riffle_jax._learning.structure import FEW, Structure
+from riffle_jax._models.layout import Layout
+
+_COUNTS_TO_READ = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_COUNTS_TO_AVERAGE = (2, 4, 8, 16, 32)
+_LEAST_BALLOTS_EACH = 20
+_VALIDATION_SHARE = 0.2
+_MEMBERS_IN_VALIDATION = 3
+_QUICK_ROUNDS, _CAREFUL_ROUNDS, _RESTARTS = 3, 6, 3
+_POLISH = em.Limits(iterations=12, tolerance=5e-4)
+
+
+def start_member(
+    rng: np.random.Generator, pooled: Structure, count: int, alone: bool, settings: Settings
+) -> Blocs:
+    """Hierarchies and first parameters for one mixture, or for one model of an ensemble."""
+    ballots, hierarchy = pooled.completions, pooled.hierarchies[-1]
+    if count == 1:
+        if settings.hierarchy is None:  # Members differ by searching resampled ballots.
+            resampled = reweighted(ballots, rng.gamma(ballots.weights))
+            hierarchy = find_hierarchy(rng, resampled, settings.search, hierarchy._nodes, effort=1 / 8)
+        layout = Layout.of([hierarchy], settings.interleaving)
+        return Blocs(layout, em.start_from(layout, ballots))
+    rounds, tries = (_CAREFUL_ROUNDS, _RESTARTS) if alone else (_QUICK_ROUNDS, 1)
+    found = [find_blocs(rng, ballots, hierarchy, count, rounds, settings) for _ in range(tries)]
+    return max(found, key=lambda blocs: row_scores(blocs.layout, blocs.run.parameters, ballots.tiers) @ ballots.weights)
+
+
+def choose_count(
+    rng: np.random.Generator, data: Rankings, pooled: Structure, ensemble: int, settings: Settings
+) -> int:
+    """The number of components, from fits that are scored on a fifth of the ballots.
+
+    Counts within a standard error of the best are as good. A lone mixture takes the least of
+    them, to be readable, and an ensemble the greatest, as averaging tames overfitting.
+    """
+    shares = np.array([1 - _VALIDATION_SHARE, _VALIDATION_SHARE])
+    training, held_out = (reweighted(data, part) for part in deal(rng, data.weights, shares))
+    counts = _COUNTS_TO_READ if ensemble == 1 else _COUNTS_TO_AVERAGE
+    counts = tuple(k for k in counts if k * _LEAST_BALLOTS_EACH <= training.weights.sum())
+    if not counts or not len(held_out):
+        return 1
+    layout = Layout.of(pooled.hierarchies[-1:], "lattice")
+    start = em.start_from(layout, pooled.completions)
+    parameters, _ = em.maximise(steps_of(layout), start.counts, pooled.smoothing)
+    pooled = pooled._replace(completions=completed(rng, training, (layout, parameters)))
+
+    def validate(count: int) -> Float[np.ndarray, " rows"]:
+        settings.progress(f"trying {count} component{'s' * (count > 1)}")
+        members = []
+        for _ in range(min(ensemble, _MEMBERS_IN_VALIDATION)):
+            layout, run = start_member(rng, pooled, count, False, settings)
+            if count == 1 or share_of(training, ~is_top_k(training.tiers)) > FEW:
+                smoothing = smoothing_of_blocs(settings) if count > 1 else pooled.smoothing
+                expectation = InMemory(layout, training, int(rng.integers(2**31)), rough=True)
+                run = em.iterate(expectation, steps_of(layout), em.Run(*run[:2]), smoothing or 1e-3, _POLISH)
+            members.append(row_scores(layout, run.parameters, held_out.tiers))
+        return logsumexp(members, axis=0)
+
+    scores, best = {1: validate(1)}, 1
+    for count in counts:
+        scores[count] = validate(count)
+        best = max(scores, key=lambda tried: scores[tried] @ held_out.weights)
+        if best not in [*scores][-2:]:
+            break
+    close = [count for count in scores if _is_close(scores[best] - scores[count], held_out.weights)]
+    return min(close) if ensemble == 1 or 1 in close else max(close)
+
+
+def _is_close(lead: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"]) -> bool:
+    """Whether a lead in held-out scores is within its standard error."""
+    mean = np.average(lead, weights=weights)
+    return bool(mean <= np.sqrt(np.average((lead - mean) ** 2, weights=weights) / weights.sum()))

@@ -1,0 +1,60 @@
+"""Ballots that are read a chunk at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from riffle_jax._base.names import check_same_items, checked_names
+from riffle_jax._base.rankings import Rankings
+
+_TIERS_AT_ONCE = 2**21
+
+
+class Stream:
+    """Ballots that need not fit in memory, for `fit`.
+
+    Args:
+        items: The items' names.
+        source: An array of tiers, usually memory-mapped; or chunks, each an array of tiers or
+            `Rankings`. EM reads them once for each iteration, so give chunks as a collection, or
+            as a function that starts a new iterator.
+        weights: For an array, the weight of each row.
+    """
+
+    def __init__(
+        self,
+        items: Iterable[str],
+        source: np.ndarray | Iterable[Any] | Callable[[], Iterable[Any]],
+        weights: ArrayLike | None = None,
+    ) -> None:
+        self.items = checked_names(items)
+        if isinstance(source, Iterator):
+            raise ValueError(
+                "an iterator can be read only once, and EM reads its data many times. "
+                "Give a function that returns a new iterator"
+            )
+        if isinstance(source, str) or not (isinstance(source, Iterable) or callable(source)):
+            raise ValueError(f"source must be an array, chunks or a function, not {source!r}")
+        self._source, self._weights = source, None if weights is None else np.asarray(weights)
+        if weights is not None and np.shape(weights) != getattr(source, "shape", [None])[:1]:
+            raise ValueError("weights need an array as source, and one number for each of its rows")
+
+    def __iter__(self) -> Iterator[Rankings]:
+        if hasattr(self._source, "shape"):
+            yield from self._pieces(self._source, self._weights)
+            return
+        for chunk in self._source() if callable(self._source) else self._source:
+            if isinstance(chunk, Rankings):
+                check_same_items(self.items, chunk.items, "the stream", "a chunk")
+                chunk = chunk if chunk.items == self.items else chunk.keep(self.items)
+                yield from self._pieces(chunk.tiers, chunk.weights)
+            else:
+                yield from self._pieces(chunk, None)
+
+    def _pieces(self, tiers: Any, weights: Any) -> Iterator[Rankings]:
+        length = max(1, _TIERS_AT_ONCE // len(self.items))
+        for start in range(0, len(tiers), length):
+            rows = slice(start, start + length)
+            yield Rankings(self.items, tiers[rows], None if weights is None else weights[rows])

@@ -1,0 +1,148 @@
+"""Estimated likelihoods and posteriors, for observations that are not partial rankings."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, Key
+from numpy.typing import ArrayLike
+
+from riffle_jax._base.counts import check_count
+from riffle_jax._factors.logspace import log_normalise, log_sum
+from riffle_jax._models import inference
+from riffle_jax._models.arguments import as_tiers
+from riffle_jax._models.chunks import map_chunks, rows_per_chunk
+from riffle_jax._models.constraints import Constraints, constraints_of_tiers
+from riffle_jax._models.distribution import Distribution, check_model
+from riffle_jax._models.importance import draw_tree
+from riffle_jax._models.inference import Packed
+
+Observations: TypeAlias = ArrayLike | Constraints | Sequence[Constraints]
+
+
+class LogProbEstimate(NamedTuple):
+    log_prob: Float[Array, " *batch"]
+    standard_error: Float[Array, " *batch"]
+    effective_sample_size: Float[Array, " *batch"]
+
+
+class PosteriorEstimate(NamedTuple):
+    """Weighted full rankings. The weights add up to 1, or to 0 if no draw was possible."""
+
+    rankings: Int[Array, "*batch samples items"]
+    weights: Float[Array, "*batch samples"]
+    effective_sample_size: Float[Array, " *batch"]
+
+    def rank_marginals(self) -> Float[Array, "*batch items items"]:
+        """At `[item, rank]`, the estimated probability that the item has that rank."""
+        return self._mean(jax.nn.one_hot(self.rankings, self.rankings.shape[-1], dtype=bool))
+
+    def pairwise_marginals(self) -> Float[Array, "*batch items items"]:
+        """At `[i, j]`, the estimated probability that i comes before j."""
+        return self._mean(self.rankings[..., :, None] < self.rankings[..., None, :])
+
+    def _mean(self, events: Array) -> Float[Array, "*batch items items"]:
+        return jnp.where(events, self.weights[..., None, None], 0).sum(-3)
+
+
+def estimate_log_prob(
+    key: Key[Array, ""], model: Distribution, tiers: Observations, samples: int = 256
+) -> LogProbEstimate:
+    """Estimate the log-probability of tiers that hold -1, or of `Constraints`.
+
+    The result has `.log_prob`, `.standard_error` and `.effective_sample_size` for each
+    observation. It is exact for a partial ranking. Its gradient estimates the true gradient.
+    """
+    rows, batch, copies = _prepare(model, tiers, samples)
+    found = _estimate(model._packed(), key, rows, copies, posterior=False)
+    return jax.tree.map(lambda array: array.reshape(batch), found)
+
+
+def estimate_posterior(
+    key: Key[Array, ""], model: Distribution, tiers: Observations, samples: int = 256
+) -> PosteriorEstimate:
+    """Weighted draws given tiers that hold -1, or given `Constraints`.
+
+    The result has `.rankings`, `.weights`, `.effective_sample_size`, `.rank_marginals()` and
+    `.pairwise_marginals()`. A mixture rounds `samples` up to as many, at least 2, per component.
+    """
+    rows, batch, copies = _prepare(model, tiers, samples)
+    found = _estimate(model._packed(), key, rows, copies, posterior=True)
+    return jax.tree.map(lambda array: array.reshape(*batch, *array.shape[1:]), found)
+
+
+def _prepare(model: Distribution, tiers: Any, samples: int) -> tuple[Any, tuple[int, ...], int]:
+    check_model(model)
+    check_count("samples", samples, least=2)
+    is_list = isinstance(tiers, list | tuple) and tiers and isinstance(tiers[0], Constraints)
+    if is_list or isinstance(tiers, Constraints):
+        given = tiers if is_list else [tiers]
+        if any(not isinstance(one, Constraints) or one._items != model.items for one in given):
+            raise ValueError("the constraints must be over the model's items, in the same order")
+        rows = jax.tree.map(lambda *parts: jnp.stack(parts), *tiers) if is_list else tiers
+        batch = rows._lowest.shape[:-1]
+    else:
+        rows = as_tiers(tiers, len(model.items))
+        batch = rows.shape[:-1]
+    rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), rows)
+    return rows, batch, max(2, -(-samples // len(model._layout.hierarchies)))
+
+
+@partial(jax.jit, static_argnames=("copies", "posterior"))
+def _estimate(
+    model: Packed, key: Key[Array, ""], rows: Array | Constraints, copies: int, posterior: bool
+) -> LogProbEstimate | PosteriorEstimate:
+    forest, fixed = model.forest, jax.lax.stop_gradient(model)
+
+    def estimate(chunk: tuple[Array, Array | Constraints]) -> LogProbEstimate | PosteriorEstimate:
+        numbers, given = chunk
+        constraints = given if isinstance(given, Constraints) else constraints_of_tiers(given)
+        keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), forest.n_trees)
+        rankings, log_weights = jax.lax.map(
+            lambda tree: draw_tree(fixed, *tree, constraints, copies),
+            (jnp.arange(forest.n_trees), keys),
+        )
+        log_weights += fixed.log_weights[:, None, None]
+        shape = len(numbers), forest.n_trees * copies
+        rankings = jnp.moveaxis(rankings, 2, 0).reshape(*shape, forest.n_items)
+        log_weights = _tied_to(model, rankings, jnp.moveaxis(log_weights, 2, 0).reshape(shape))
+        weights = jnp.exp(log_normalise(log_weights))
+        squares = jax.lax.stop_gradient(weights**2).sum(1)
+        size = jnp.where(squares > 0, 1 / squares, 0)
+        if posterior:
+            return PosteriorEstimate(rankings, weights, size)
+        by_tree = jax.lax.stop_gradient(weights).reshape(len(numbers), forest.n_trees, copies)
+        error = jnp.where(size > 0, jnp.sqrt(copies * by_tree.var(2, ddof=1).sum(1)), jnp.inf)
+        return LogProbEstimate(log_sum(log_weights) - math.log(copies), error, size)
+
+    cells = max((math.prod(level.table_shape[1:]) for level in forest.levels), default=1)
+    chunk = max(1, rows_per_chunk(cells) // copies)
+    return map_chunks(estimate, (jnp.arange(len(jax.tree.leaves(rows)[0])), rows), chunk)
+
+
+@jax.custom_jvp
+def _tied_to(
+    model: Packed,
+    rankings: Int[Array, "rows samples items"],
+    log_weights: Float[Array, "rows samples"],
+) -> Float[Array, "rows samples"]:
+    """The same weights. With the proposal held still, they move as each draw's probability does."""
+    return log_weights
+
+
+@_tied_to.defjvp
+def _tied_to_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    model, rankings, log_weights = primals
+    n_rows, n_samples, n_items = rankings.shape
+    trees = np.tile(np.arange(n_samples) * model.forest.n_trees // n_samples, n_rows)
+
+    def own_scores(model: Packed) -> Float[Array, "rows samples"]:
+        joint = inference.log_prob(model, rankings.reshape(-1, n_items), by_tree=True)
+        return jnp.take_along_axis(joint, trees[:, None], axis=1).reshape(n_rows, n_samples)
+
+    return log_weights, jax.jvp(own_scores, (model,), (tangents[0],))[1]

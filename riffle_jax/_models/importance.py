@@ -1,0 +1,90 @@
+"""Importance sampling from the leaves up, for observations that do not factor.
+
+Once both sides of a split are ranked, any set of preferences and places confines their
+interleaving to windows, and that can be conditioned on exactly. So each node draws from its
+exact conditional, and the weight is the product of the masses that the nodes kept. For a
+partial ranking those masses do not depend on the draws, and the result is exact.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, Key
+
+from riffle_jax._factors.level import AnyArray, Level, SlotLimits, Table
+from riffle_jax._models.constraints import Constraints
+from riffle_jax._models.inference import Packed
+
+
+class Draws(NamedTuple):
+    """Rankings under construction. Draw d belongs to row `d % rows` of the constraints."""
+
+    # A subtree's positions hold its items, best first. There is room for a padded node beyond.
+    item_at: Int[AnyArray, "positions draws"]
+    log_weights: Float[AnyArray, " draws"]
+
+    @classmethod
+    def start(cls, positions: Int[AnyArray, " items"], count: int) -> "Draws":
+        xp = positions.__array_namespace__()
+        item_at = xp.pad(xp.argsort(positions).astype(np.int32), (0, 4 + 2 * len(positions)))
+        return cls(xp.tile(item_at[:, None], (1, count)), xp.zeros(count))
+
+
+def draw_tree(
+    model: Packed, tree: Int[Array, ""], key: Key[Array, ""], constraints: Constraints, copies: int
+) -> tuple[Int[Array, "copies rows items"], Float[Array, "copies rows"]]:
+    """Weighted rankings from one tree, whose mean weight estimates each row's probability."""
+    forest, (n_rows, n_items) = model.forest, constraints._lowest.shape
+
+    def at_level(index: int, node: Int[Array, ""], key: Key[Array, ""], draws: Draws) -> Draws:
+        level, table = jax.tree.map(
+            lambda array: array[node, None], (forest.levels[index], model.tables[index])
+        )
+        return draw_node(level, table, forest.seats[index].start[node], key, constraints, draws)
+
+    branches = [partial(at_level, index) for index in range(len(forest.levels))]
+
+    def visit(draws: Draws, step: tuple[Array, Array]) -> tuple[Draws, None]:
+        (level, node), key = step
+        return jax.lax.switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
+
+    draws = Draws.start(forest.positions[tree], copies * n_rows)
+    draws = draws._replace(log_weights=draws.log_weights.astype(model.log_weights.dtype))
+    draws, _ = jax.lax.scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
+    ranks = jnp.argsort(draws.item_at[:n_items].T, axis=1).astype(jnp.int32)
+    return ranks.reshape(copies, n_rows, n_items), draws.log_weights.reshape(copies, n_rows)
+
+
+@jax.jit
+def draw_node(
+    level: Level,
+    table: Table,
+    start: Int[Array, ""],
+    key: Key[Array, ""],
+    constraints: Constraints,
+    draws: Draws,
+) -> Draws:
+    """Order the items of a level's only node, whose sides are in order already."""
+    (n_rows, n_items), (p, q) = constraints._lowest.shape, level.sizes[0]
+    columns = jnp.arange(draws.item_at.shape[1], dtype=jnp.int32)[None]
+    rows, real = columns % n_rows, level.real_slots[0, :, None]
+    slots = np.arange(level.width, dtype=np.int32)
+    items = draws.item_at[start + slots + jnp.where(slots < level.a_width, 0, p - level.a_width)]
+    a, b = slice(level.a_width), slice(level.a_width if level.b_width else 0, None)
+    order = constraints._order[rows[None], items[a, None], items[None, b]]
+    limits = SlotLimits(
+        jnp.where(real[a, None] & real[None, b], order, 0),
+        # Each item outside the node can delay one inside it by a place.
+        constraints._lowest[rows, items] - (n_items - p - q),
+        constraints._highest[rows, items],
+    )
+    log_mass, ranks = level.draw(table, key, limits)
+    # A draw that has died keeps its order, so that it is still a ranking.
+    moves = real & (log_mass > -jnp.inf)[None]
+    places = jnp.where(moves, start + ranks.T, len(draws.item_at))
+    item_at = draws.item_at.at[places, columns].set(items, mode="drop")
+    return Draws(item_at, draws.log_weights + log_mass)
