@@ -52,6 +52,11 @@ def prepared(data: Rankings) -> Rankings:
     return reweighted(merged, scale * merged.weights)
 
 
+def check_partial_rankings(data: Rankings, user: str) -> None:
+    if is_inexact(data.tiers).any():
+        raise ValueError(f'{user} cannot read -1, "not compared". Use fit for such ballots')
+
+
 def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
     """Which rows, without gaps between their tiers, compare all items and tie only for last."""
     last = tiers.max(1)

@@ -1,0 +1,137 @@
+"""Model files: a zip of `model.json` and two NumPy arrays, as docs/model-files.md describes."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of
+from riffle_jax._base.names import checked_names
+from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._models.distribution import Distribution, check_model
+from riffle_jax._models.layout import Layout
+from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.riffle import RiffleModel
+
+FORMAT, VERSION = "riffle-jax model", 1
+_HEADER = "model.json"
+_MOST_HEADER_BYTES = 2**28
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, IndexError, ValueError,
+    RuntimeError, OverflowError, OSError,
+)  # fmt: skip
+
+
+def save(model: Distribution, path: str | os.PathLike[str]) -> None:
+    """Write a model or a mixture. The file is replaced whole, or not at all."""
+    check_model(model)
+    packed, layout = jax.device_get(model._packed()), model._layout
+    entries = np.asarray(layout.entries(packed.tables))
+    if np.isnan(entries).any() or np.isnan(packed.log_weights).any():
+        raise ValueError(f"cannot write {path}: the model holds NaN")
+    kind = "mixture" if isinstance(model, RiffleMixture) else "model"
+    header = {"format": FORMAT, "version": VERSION, "type": kind, **describe_layout(layout)}
+    members = {_HEADER: json.dumps(header).encode()}
+    for name, array in (("log_probs.npy", entries), ("log_weights.npy", packed.log_weights)):
+        np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+        members[name] = buffer.getvalue()
+    with atomic_writer(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, content in members.items():
+            # ZipInfo's fixed date makes equal models equal files.
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+
+
+def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
+    """Read a model file, in JAX's current precision. Nothing in the file is run as code."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    if not content.startswith(b"PK"):
+        raise ValueError(f"{path} is not a model file. `riffle-jax fit` and `save` write those")
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            header = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES))
+            if header["format"] != FORMAT or header["version"] < 1:
+                raise ValueError("its header names another format")
+            if header["version"] <= VERSION:
+                return _read_version_1(archive, header)
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} is damaged, or not a model file ({error}). Copy or fit it again"
+        ) from None
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this release reads up to {VERSION}. "
+        "Upgrade riffle-jax"
+    )
+
+
+def describe_layout(layout: Layout) -> dict[str, Any]:
+    """Flat lists, since a long chain is too deep for a JSON parser."""
+    trees: list[list[dict[str, Any]]] = [[] for _ in layout.hierarchies]
+    for tree, node, kind in layout.factors:
+        trees[tree].append({"kind": kind, "a": node.a, "b": node.b})
+    return {"items": layout.items, "trees": trees}
+
+
+def read_layout(header: Mapping[str, Any]) -> Layout:
+    items = checked_names(header["items"])
+    check_item_count(len(items))
+    hierarchies, kinds = [], []
+    for tree in header["trees"]:
+        nodes = tuple(Node(tuple(node["a"]), tuple(node["b"])) for node in tree)
+        hierarchies.append(hierarchy_of(items, nodes))
+        kinds.append(tuple(node["kind"] for node in tree))
+        allowed = [("table", "lattice") if node.b else ("leaf",) for node in nodes]
+        if hierarchies[-1]._nodes != nodes or not all(map(tuple.__contains__, allowed, kinds[-1])):
+            raise ValueError("its nodes are out of order, or of an unknown kind")
+    if not hierarchies:
+        raise ValueError("it has no hierarchy")
+    return Layout(tuple(hierarchies), tuple(kinds))
+
+
+def _read_version_1(archive: zipfile.ZipFile, header: Mapping[str, Any]) -> RiffleModel | RiffleMixture:
+    layout = read_layout(header)
+    entries = _array(archive, "log_probs.npy", int(layout.offsets[-1]))
+    log_weights = _array(archive, "log_weights.npy", len(layout.hierarchies))
+    _check_sums(log_weights)
+    for factor, table in zip(layout.factors, np.split(entries, layout.offsets[1:-1]), strict=False):
+        _check_sums(table.reshape(factor.entry_shape))
+    precision = jax.dtypes.canonicalize_dtype(float)
+    tables = jax.device_put(layout.tables(entries.astype(precision)))
+    if header["type"] == "mixture":
+        return RiffleMixture(tables, layout, jax.device_put(log_weights.astype(precision)))
+    if header["type"] != "model" or len(log_weights) != 1:
+        raise ValueError("its type does not match its hierarchies")
+    return RiffleModel(tables, layout)
+
+
+def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
+    if archive.getinfo(name).file_size > most_bytes:
+        raise ValueError(f"{name} is too large")
+    return archive.read(name)
+
+
+def _array(archive: zipfile.ZipFile, name: str, length: int) -> Float[np.ndarray, " length"]:
+    stream = io.BytesIO(_member(archive, name, 8 * length + 4096))
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if shape != (length,) or dtype.kind != "f":
+        raise ValueError(f"{name} should hold {length} floats")
+    return np.frombuffer(stream.read(), dtype, length).astype(np.float64)
+
+
+def _check_sums(log_probs: Float[np.ndarray, "*choices options"]) -> None:
+    """Each choice must have a total probability of 1, or of 0 if it can never be reached."""
+    totals = logsumexp(log_probs, axis=-1)
+    if not ((np.abs(totals) < 1e-2) | (totals == -np.inf)).all():
+        raise ValueError("its probabilities do not add up to 1")

@@ -1,0 +1,95 @@
+"""Fitting by minibatch gradients, with any optax optimiser."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._base.counts import check_count
+from riffle_jax._base.hierarchy import Hierarchy
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._factors.padding import padded
+from riffle_jax._learning.ballots import check_partial_rankings, one_row_each, prepared
+from riffle_jax._learning.result import FitResult, stop_reason
+from riffle_jax._learning.settings import checked_number, in_order_of
+from riffle_jax._models.layout import Layout
+from riffle_jax._models.riffle import RiffleModel
+
+_PATIENCE = 5  # Epochs over which the likelihood must have settled.
+_MOST_BALLOTS_APART = 2**17
+
+
+def fit_by_gradient(
+    data: Rankings,
+    hierarchy: Hierarchy,
+    optimizer: optax.GradientTransformation | None = None,
+    interleaving: str = "auto",
+    seed: int = 0,
+    *,
+    batch_size: int = 256,
+    epochs: int = 100,
+    tolerance: float = 1e-4,
+) -> FitResult:
+    """Maximise the likelihood over a model's logits, from the uniform model and with no smoothing.
+
+    The default optimiser is Adam with a decaying rate. The fit ends after `epochs`, or once five
+    in a row lie within `tolerance` nats per ballot.
+    """
+    data = prepared(data)
+    check_partial_rankings(data, "fit_by_gradient")
+    layout = Layout.of([in_order_of(hierarchy, data)], interleaving)
+    check_count("batch_size", batch_size)
+    check_count("epochs", epochs)
+    check_count("seed", seed, least=0)
+    tolerance = checked_number("tolerance", tolerance)
+    ballots, rng = one_row_each(data, _MOST_BALLOTS_APART), np.random.default_rng(seed)
+    n_batches = -(-len(ballots) // batch_size)
+    length = n_batches * -(-len(ballots) // n_batches)
+    shares = ballots.weights * n_batches / ballots.weights.sum()
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.1, epochs * n_batches))
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r}")
+
+    logits = jnp.zeros(layout.offsets[-1])
+    state, scores, converged = optimizer.init(logits), [], False
+    while len(scores) < epochs and not converged:
+        order = rng.permutation(len(ballots))
+        tiers = padded(ballots.tiers[order], [length]).reshape(n_batches, -1, len(data.items))
+        weights = padded(shares[order], [length]).reshape(n_batches, -1)
+        logits, state, model = _epoch(layout, optimizer, logits, state, tiers, weights)
+        scores.append(np.average(np.asarray(model.log_prob(data.tiers)), weights=data.weights))
+        if not np.isfinite(scores[-1]):
+            raise ValueError(f"the fit diverged in epoch {len(scores)}. Lower the learning rate")
+        converged = len(scores) >= _PATIENCE and bool(np.ptp(scores[-_PATIENCE:]) <= tolerance)
+    return FitResult(model, np.array(scores), layout.hierarchies * len(scores), stop_reason(converged))
+
+
+@partial(jax.jit, static_argnames=("layout", "optimizer"))
+def _epoch(
+    layout: Layout,
+    optimizer: optax.GradientTransformation,
+    logits: Float[Array, " logits"],
+    state: Any,
+    tiers: Int[Array, "batches rows items"],
+    weights: Float[Array, "batches rows"],
+) -> tuple[Float[Array, " logits"], Any, RiffleModel]:
+    def step(carry: tuple[Array, Any], batch: tuple[Array, Array]) -> tuple[tuple[Array, Any], None]:
+        def loss(logits: Float[Array, " logits"]) -> Float[Array, ""]:
+            return -(batch[1] * RiffleModel._from_logits(logits, layout).log_prob(batch[0])).sum()
+
+        logits, state = carry
+        value, gradient = jax.value_and_grad(loss)(logits)
+        # Optimisers that search along a line, such as L-BFGS, need the loss itself.
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, logits, value=value, grad=gradient, value_fn=loss
+        )
+        return (optax.apply_updates(logits, updates), state), None
+
+    (logits, state), _ = jax.lax.scan(step, (logits, state), (tiers, weights))
+    return logits, state, RiffleModel._from_logits(logits, layout)
