@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import settings
 # Tests compile many tiny programs and run each once, so optimising them only costs time.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")  # Leave the user's cache alone.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -20,3 +22,17 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the public ranking files are absent: set RIFFLE_JAX_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run `riffle-jax` in this process, where compiled code is shared: status, output, notes."""
+    from riffle_jax._cli.app import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["riffle-jax", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, *capsys.readouterr()
+
+    return run

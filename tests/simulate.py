@@ -1,5 +1,6 @@
 """Seeded random hierarchies and observations for tests."""
 
+import jax
 import numpy as np
 
 import riffle_jax as rj
@@ -70,3 +71,36 @@ def uniform_rankings(rng, rows, n):
 
 def mixed_observations(rng, rows, n):
     return censor_mixed(rng, uniform_rankings(rng, rows, n))
+
+
+def planted(seed, tree, interleaving="lattice", scale=1.0):
+    """A model with random logits."""
+    on = hierarchy(tree)
+    size = len(rj.RiffleModel.uniform(on, interleaving).logits())
+    logits = scale * np.random.default_rng(seed).normal(size=size)
+    return rj.RiffleModel.from_logits(logits, on, interleaving)
+
+
+def ballots(seed, model, rows, kinds=("full", "top", "approval", "ratings")):
+    rankings = model.sample(jax.random.key(seed), rows)
+    return rj.Rankings(model.items, censor_mixed(np.random.default_rng(seed), rankings, kinds))
+
+
+def mean_score(model, data):
+    return np.average(np.asarray(model.log_prob(data.tiers), float), weights=data.weights)
+
+
+def subtrees(on, least=2):
+    """The sets of at least `least` items that a hierarchy keeps together."""
+    found, pending = set(), [on.tree]
+    while pending:
+        part = pending.pop()
+        found.add(frozenset(_leaves(part)))
+        pending += part if isinstance(part, tuple) else []
+    return {names for names in found if len(names) >= least}
+
+
+def _leaves(part):
+    if isinstance(part, tuple):
+        return [*_leaves(part[0]), *_leaves(part[1])]
+    return [part] if isinstance(part, str) else [*part]

@@ -6,13 +6,18 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._base.names import index_of
+from riffle_jax._base.names import check_choice, index_of
+from riffle_jax._base.omissions import UNRANKED_CHOICES
+from riffle_jax._base.tiers import NOT_COMPARED
 
 _SEPARATOR = re.compile(r"([|,])")
 
 
-def parse_bars(text: str, indices: Mapping[str, int]) -> Int[np.ndarray, " items"]:
-    """The tiers of one observation. Items that it does not name tie for last."""
+def parse_bars(
+    text: str, indices: Mapping[str, int], unranked: str = "last"
+) -> Int[np.ndarray, " items"]:
+    """The tiers of one observation. Items that it does not name tie for last, or are "unknown"."""
+    check_choice("unranked", unranked, UNRANKED_CHOICES)
     if not isinstance(text, str):
         raise ValueError(f"expected a ranking in bar notation, such as 'a|b,c', not {text!r}")
     tier_of: dict[int, int] = {}
@@ -25,7 +30,7 @@ def parse_bars(text: str, indices: Mapping[str, int]) -> Int[np.ndarray, " items
             raise ValueError(f"{text!r} names {name!r} twice")
         tier_of[item] = tier
         tier += separator != ","
-    tiers = np.full(len(indices), tier, np.int32)
+    tiers = np.full(len(indices), tier if unranked == "last" else NOT_COMPARED, np.int32)
     tiers[list(tier_of)] = list(tier_of.values())
     return tiers
 

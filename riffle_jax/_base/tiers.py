@@ -5,7 +5,7 @@ Tiers are integers `[..., n_items]`. Smaller is better, equal is tied, gaps mean
 """
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 NOT_COMPARED = -1
@@ -60,3 +60,13 @@ def distinct_rows(
     keys = packed.view(np.dtype((np.void, packed.itemsize * packed.shape[1]))).ravel()
     _, copies, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return copies, inverse
+
+
+def uniform_log_prob(tiers: Int[np.ndarray, "rows items"]) -> Float[np.ndarray, " rows"]:
+    """The log-probability of each observation if all rankings are equally likely."""
+    ascending = np.sort(tiers, axis=1)
+    places = np.arange(tiers.shape[1])
+    opens_tier = np.diff(ascending, axis=1, prepend=NOT_COMPARED) != 0
+    in_tier = 1 + places - np.maximum.accumulate(places * opens_tier, axis=1)
+    compared = ascending != NOT_COMPARED
+    return np.log(np.where(compared, in_tier / compared.cumsum(1).clip(1), 1)).sum(1)

@@ -6,8 +6,12 @@ import sys
 import typer
 
 from riffle_jax._cli.convert import convert
+from riffle_jax._cli.fit import fit
 from riffle_jax._cli.inspect import inspect
 from riffle_jax._cli.output import note
+from riffle_jax._cli.predict import predict
+from riffle_jax._cli.sample import sample
+from riffle_jax._cli.score import score
 
 app = typer.Typer(
     name="riffle-jax",
@@ -18,8 +22,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(inspect)
-app.command()(convert)
+for command in (fit, score, predict, sample, inspect, convert):
+    app.command()(command)
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import typer
 
 from riffle_jax._cli.output import note
 from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.shared import check_output_spares
 from riffle_jax._files.write import check_output, write
 
 
@@ -21,7 +22,6 @@ def convert(
 ) -> None:
     """Write a file of rankings as PrefLib or CSV, as the extension of OUT says."""
     check_output(out)
-    if out.exists() and Path(file).exists() and out.samefile(file):
-        raise ValueError(f"cannot write {out}: it is the file being read. Give another name")
+    check_output_spares(out, file)
     write(read(file), out)
     note(f"wrote {out}")

@@ -111,7 +111,9 @@ class Lattices(Level):
         log_mass, (by_a, by_b) = self._sweep_back(table, limit_windows(self, limits), log_add)
         chances = jnp.where(by_a == -jnp.inf, 0, jax.nn.sigmoid(by_a - by_b))[:, 0].mT
         draws = jax.random.uniform(key, chances.shape[:2], table.dtype)
-        return log_mass[0], self._walk(chances, jnp.arange(chances.shape[1]), draws, self.sizes[:, :1])
+        return log_mass[0], self._walk(
+            chances, jnp.arange(chances.shape[1]), draws, self.sizes[:, :1]
+        )
 
     def mode(self, table: Table) -> Int[Array, "nodes width"]:
         best = self._futures(table, self.no_evidence(), jnp.maximum)

@@ -112,7 +112,9 @@ class TableLevel(Level):
         places = bits * (self.width - 1 - self.ranks.astype(np.int32))
         digits = jnp.where(self.real_slots[:, None], labels[None] << places, 0)
         masses = prefixes.prefix_masses(self._real(table), digits, bits)
-        holds = self.real_slots[..., None] & (self.items[..., None] == np.arange(n_items)[None, None])
+        holds = self.real_slots[..., None] & (
+            self.items[..., None] == np.arange(n_items)[None, None]
+        )
         by_item = jnp.where(holds, labels[..., None], -1).max(1)
 
         def score(rows: prefixes.TopK) -> Float[Array, "nodes rows"]:
@@ -232,7 +234,9 @@ class InterleavingTables(TableLevel):
     ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
         windows = limit_windows(self, limits)
         are_open = (windows[0, 0] <= windows[0, 1]).all(0)
-        return self._draw_among(table, key, self._allowed(self._encode(windows))[0] & are_open[:, None])
+        return self._draw_among(
+            table, key, self._allowed(self._encode(windows))[0] & are_open[:, None]
+        )
 
     def _encode(self, windows: Evidence) -> Evidence:
         j = np.arange(self.b_width, dtype=np.int32)[None, None, :, None]

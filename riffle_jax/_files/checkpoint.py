@@ -46,7 +46,9 @@ class Checkpoint:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise ValueError(f"cannot keep a checkpoint in {self._folder}: {error.strerror}") from None
+            raise ValueError(
+                f"cannot keep a checkpoint in {self._folder}: {error.strerror}"
+            ) from None
         return dict(map(self._read, sorted(self._folder.glob(f"*{_SUFFIX}"))))
 
     def _put(self, name: str, value: Any, final: bool) -> None:

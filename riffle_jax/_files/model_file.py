@@ -99,7 +99,9 @@ def read_layout(header: Mapping[str, Any]) -> Layout:
     return Layout(tuple(hierarchies), tuple(kinds))
 
 
-def _read_version_1(archive: zipfile.ZipFile, header: Mapping[str, Any]) -> RiffleModel | RiffleMixture:
+def _read_version_1(
+    archive: zipfile.ZipFile, header: Mapping[str, Any]
+) -> RiffleModel | RiffleMixture:
     layout = read_layout(header)
     entries = _array(archive, "log_probs.npy", int(layout.offsets[-1]))
     log_weights = _array(archive, "log_weights.npy", len(layout.hierarchies))

@@ -127,5 +127,8 @@ def select(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> Rankings:
 
 
 def joined(parts: Sequence[Rankings]) -> Rankings:
-    tiers, weights = (np.concatenate(arrays) for arrays in zip(*((p.tiers, p.weights) for p in parts), strict=True))
+    tiers, weights = (
+        np.concatenate(arrays)
+        for arrays in zip(*((p.tiers, p.weights) for p in parts), strict=True)
+    )
     return Rankings(parts[0].items, tiers, weights)

@@ -1,4 +1,4 @@
-"""Drawing what ballots leave open: for the searches, which cannot read ties, and for Monte Carlo EM.
+"""Drawing what ballots leave open, for the searches and for Monte Carlo EM.
 
 Hierarchies change from round to round here, so nodes are drawn one at a time, each padded to one
 of a few shapes. Compiled code then serves every hierarchy.
@@ -20,7 +20,14 @@ from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._factors.kinds import KINDS
 from riffle_jax._factors.level import Level, shape_of
 from riffle_jax._factors.padding import padded, size_class
-from riffle_jax._learning.ballots import Picks, is_top_k, joined, one_row_each, select, until_settled
+from riffle_jax._learning.ballots import (
+    Picks,
+    is_top_k,
+    joined,
+    one_row_each,
+    select,
+    until_settled,
+)
 from riffle_jax._learning.problem import Counts, Parameters
 from riffle_jax._learning.steps import count_steps, factor_entries, padded_length, real_length
 from riffle_jax._models.chunks import rows_per_chunk
@@ -83,7 +90,9 @@ class MonteCarlo:
 
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
         tiers, weights = self._data.tiers, self._data.weights
-        drawn = draw(np.random.default_rng(self._seed), self._layout, parameters, tiers, self._copies)
+        drawn = draw(
+            np.random.default_rng(self._seed), self._layout, parameters, tiers, self._copies
+        )
         counts = []
         for tree, rankings, shares in zip(self._layout.trees, *drawn[:2], strict=True):
             picks = Picks.of(until_settled(tiers[None], rankings).reshape(-1, tiers.shape[1]))
@@ -129,7 +138,9 @@ def _draw_tree(
         constraints, draws = jax.device_put((constraints, Draws.start(positions, chunk)))
         keys = rng.integers(2**32, size=(len(nodes), 2), dtype=np.uint32)
         for node, key in zip(nodes, keys, strict=True):
-            draws = draw_node(*node, jax.random.wrap_key_data(key, impl="threefry2x32"), constraints, draws)
+            draws = draw_node(
+                *node, jax.random.wrap_key_data(key, impl="threefry2x32"), constraints, draws
+            )
         found.append(draws)
     item_at = np.concatenate([np.asarray(draws.item_at)[:n_items].T for draws in found])
     log_weights = np.concatenate([np.asarray(draws.log_weights, np.float64) for draws in found])
@@ -139,7 +150,11 @@ def _draw_tree(
 @lru_cache(maxsize=1024)
 def _roomy_level(kind: str, node: Node, n_items: int) -> Level:
     p, q = (4 ** size_class(max(size, 1)) for size in shape_of(node))
-    room = {"leaf": (4, 0), "table": (1, 0), "lattice": (min(p, n_items // 2), min(max(q, 16), n_items))}
+    room = {
+        "leaf": (4, 0),
+        "table": (1, 0),
+        "lattice": (min(p, n_items // 2), min(max(q, 16), n_items)),
+    }
     return jax.device_put(KINDS[kind].stack([node], room[kind]))
 
 

@@ -39,7 +39,9 @@ class Corpus:
         self._source: Iterable[Rankings]
         if isinstance(data, Stream) or (self._is_shared and isinstance(data, Rankings)):
             self._source = data if isinstance(data, Stream) else [data.merged()]
-            sample, share, self._own_ballots = _sample(np.random.default_rng(seed), data.items, self._source)
+            sample, share, self._own_ballots = _sample(
+                np.random.default_rng(seed), data.items, self._source
+            )
             self.sample = prepared(self._pool(sample, share))
         else:
             self.sample = prepared(data)
@@ -68,7 +70,9 @@ class Corpus:
                 f"{ballots:,.12g}. It must give the same ones each time that it is read"
             )
 
-    def _gather(self, array: Shaped[np.ndarray, " *shape"]) -> Shaped[np.ndarray, "processes *shape"]:
+    def _gather(
+        self, array: Shaped[np.ndarray, " *shape"]
+    ) -> Shaped[np.ndarray, "processes *shape"]:
         if not self._is_shared:
             return array[None]
         # As bytes, since JAX would round float64.
@@ -86,8 +90,12 @@ class Corpus:
         """The samples of all processes, with the same share of each one's ballots."""
         self._check_agreement(repr(sample.items))
         rows, shares = self._gather(np.array([len(sample), share])).T
-        kept = min(shares.min(), _MOST_TIERS_SAMPLED / len(sample.items) / (rows / shares).sum().clip(1))
-        sample = thinned(np.random.default_rng([self._seed, jax.process_index()]), sample, kept / share)
+        kept = min(
+            shares.min(), _MOST_TIERS_SAMPLED / len(sample.items) / (rows / shares).sum().clip(1)
+        )
+        sample = thinned(
+            np.random.default_rng([self._seed, jax.process_index()]), sample, kept / share
+        )
         most = [max(1, int(self._gather(np.array(len(sample))).max()))]
         tiers, weights = (self._gather(padded(a, most)) for a in (sample.tiers, sample.weights))
         return Rankings(sample.items, np.concatenate(tiers), weights.ravel())
@@ -107,7 +115,9 @@ class _Everywhere:
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
         nothing = Counts(np.zeros(padded_length(self._layout)), np.zeros(len(self._layout.kinds)))
         results: Iterable[Any] = (expectation(parameters) for expectation in self._kept)
-        total, counts = added([(0, nothing), added(self._read(parameters) if self._is_streamed else results)])
+        total, counts = added(
+            [(0, nothing), added(self._read(parameters) if self._is_streamed else results)]
+        )
         summed = self._corpus._gather(np.concatenate([[total], *counts])).sum(0)
         return float(summed[0]), Counts(*np.split(summed[1:], [len(counts.steps)]))
 
@@ -116,7 +126,9 @@ class _Everywhere:
         for chunk in self._corpus._chunks() if self._has_others else ():
             fixed = is_top_k(chunk.tiers) & (len(self._layout.kinds) == 1)
             if self._counted is None and fixed.any():
-                counted += count_steps(self._layout, Picks.of(chunk.tiers[fixed]), chunk.weights[fixed])
+                counted += count_steps(
+                    self._layout, Picks.of(chunk.tiers[fixed]), chunk.weights[fixed]
+                )
             if not fixed.all():
                 has_others = True
                 yield self._arranged(select(chunk, ~fixed))(parameters)

@@ -1,7 +1,7 @@
 """The M-step, and the loop that alternates it with the E-step."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,14 @@ from riffle_jax._factors.logspace import log_normalise, safe_log
 from riffle_jax._learning.ballots import Picks
 from riffle_jax._learning.problem import Counts, Parameters
 from riffle_jax._learning.smoothing import Strengths, pseudo_counts, shares
-from riffle_jax._learning.steps import Steps, count_steps, paths_of, real_length, steps_of, tables_of
+from riffle_jax._learning.steps import (
+    Steps,
+    count_steps,
+    paths_of,
+    real_length,
+    steps_of,
+    tables_of,
+)
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
@@ -94,8 +101,10 @@ def maximise(
     steps: Steps, counts: Counts, smoothing: Strengths | float | Float[Array, " steps"]
 ) -> tuple[Parameters, Float[Array, ""]]:
     """The M-step, and the log-prior of its result, which is 0 at the prior's own mean."""
-    is_given = isinstance(smoothing, Array) and smoothing.ndim == 1
-    prior = smoothing if is_given else pseudo_counts(steps, counts.steps, smoothing)  # type: ignore[arg-type]
+    if isinstance(smoothing, Array) and smoothing.ndim == 1:
+        prior = smoothing
+    else:
+        prior = pseudo_counts(steps, counts.steps, cast(Strengths | float, smoothing))
     log_steps = safe_log(shares(steps, counts.steps + prior))
     # One pseudo-ballot keeps a component that has lost its ballots from vanishing.
     log_weights = log_normalise(jnp.log1p(counts.trees))

@@ -40,7 +40,9 @@ class InMemory:
             for rows in (tied, inexact)
             if rows.any()
         ]
-        for part in arrange(layout, select(data, ~tied & ~inexact), shards=mesh.size if mesh else 1):
+        for part in arrange(
+            layout, select(data, ~tied & ~inexact), shards=mesh.size if mesh else 1
+        ):
             place = mesh and jax.tree.map(partial(NamedSharding, mesh), shard_specs(part))
             self._terms.append(partial(expect, jax.device_put(part, place), mesh=mesh))
 
@@ -54,5 +56,7 @@ def added(results: Iterable[tuple[Any, Counts]]) -> tuple[float, Counts]:
     counts = Counts(total, total)
     for log_likelihood, found in results:
         total += float(log_likelihood)
-        counts = Counts(counts.steps + np.asarray(found.steps), counts.trees + np.asarray(found.trees))
+        counts = Counts(
+            counts.steps + np.asarray(found.steps), counts.trees + np.asarray(found.trees)
+        )
     return float(total), counts

@@ -103,7 +103,9 @@ def fit(
         search = resolve_search(search, len(sample.items))
     if is_inexact(sample.tiers).any():
         limits = em.Limits(max_iterations, max(tolerance, _SAMPLED_TOLERANCE), _SAMPLED_WINDOW)
-    settings = Settings(hierarchy, search, interleaving, amount, limits, progress or (lambda _: None))
+    settings = Settings(
+        hierarchy, search, interleaving, amount, limits, progress or (lambda _: None)
+    )
 
     asked = hierarchy and hierarchy._nodes, search, interleaving, components, ensemble, seed, amount
     digest = hashlib.sha256(repr((asked, limits, sample.items, corpus.ballots)).encode())
@@ -138,7 +140,9 @@ def _fit_single(corpus: Corpus, found: Structure, settings: Settings, stages: St
     model = em.model_of(layout, run.parameters)
     if settings.hierarchy:
         hierarchies = (settings.hierarchy,) * len(run.log_likelihoods)
-        return FitResult(model, np.array(run.log_likelihoods), hierarchies, stop_reason(run.converged))
+        return FitResult(
+            model, np.array(run.log_likelihoods), hierarchies, stop_reason(run.converged)
+        )
     scores = np.array([*found.log_likelihoods, run.log_likelihoods[-1]])
     reason = HIERARCHY_SETTLED if found.settled and run.converged else OUT_OF_ITERATIONS
     return FitResult(model, scores, found.hierarchies, reason)
@@ -157,7 +161,12 @@ def _fit_mixtures(
         layout, start = stages.once(name, start_member, pooled, count, ensemble == 1, settings)
         expectation = corpus.expectation(layout)
         run = stages.iterate(
-            f"{name} em", expectation, layout, lambda: em.Run(*start[:2]), smoothing, settings.limits
+            f"{name} em",
+            expectation,
+            layout,
+            lambda: em.Run(*start[:2]),
+            smoothing,
+            settings.limits,
         )
         return Blocs(layout, run)
 
@@ -181,4 +190,6 @@ def _averaged(members: list[Blocs]) -> tuple[Layout, Parameters]:
     parts.sort(key=lambda part: -part[2])
     layouts, log_steps, log_weights = zip(*parts, strict=True)
     log_steps = np.concatenate([*log_steps, np.zeros(1, log_steps[0].dtype)])
-    return Layout.joined(layouts), Parameters(log_steps, np.array(log_weights) - float(np.log(len(members))))
+    return Layout.joined(layouts), Parameters(
+        log_steps, np.array(log_weights) - float(np.log(len(members)))
+    )

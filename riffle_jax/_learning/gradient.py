@@ -57,7 +57,8 @@ def fit_by_gradient(
         raise ValueError(f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r}")
 
     logits = jnp.zeros(layout.offsets[-1])
-    state, scores, converged = optimizer.init(logits), [], False
+    state, converged = optimizer.init(logits), False
+    scores: list[float] = []
     while len(scores) < epochs and not converged:
         order = rng.permutation(len(ballots))
         tiers = padded(ballots.tiers[order], [length]).reshape(n_batches, -1, len(data.items))
@@ -67,7 +68,9 @@ def fit_by_gradient(
         if not np.isfinite(scores[-1]):
             raise ValueError(f"the fit diverged in epoch {len(scores)}. Lower the learning rate")
         converged = len(scores) >= _PATIENCE and bool(np.ptp(scores[-_PATIENCE:]) <= tolerance)
-    return FitResult(model, np.array(scores), layout.hierarchies * len(scores), stop_reason(converged))
+    return FitResult(
+        model, np.array(scores), layout.hierarchies * len(scores), stop_reason(converged)
+    )
 
 
 @partial(jax.jit, static_argnames=("layout", "optimizer"))
@@ -79,7 +82,9 @@ def _epoch(
     tiers: Int[Array, "batches rows items"],
     weights: Float[Array, "batches rows"],
 ) -> tuple[Float[Array, " logits"], Any, RiffleModel]:
-    def step(carry: tuple[Array, Any], batch: tuple[Array, Array]) -> tuple[tuple[Array, Any], None]:
+    def step(
+        carry: tuple[Array, Any], batch: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Any], None]:
         def loss(logits: Float[Array, " logits"]) -> Float[Array, ""]:
             return -(batch[1] * RiffleModel._from_logits(logits, layout).log_prob(batch[0])).sum()
 

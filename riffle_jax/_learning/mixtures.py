@@ -34,12 +34,19 @@ def start_member(
     if count == 1:
         if settings.hierarchy is None:  # Members differ by searching resampled ballots.
             resampled = reweighted(ballots, rng.gamma(ballots.weights))
-            hierarchy = find_hierarchy(rng, resampled, settings.search, hierarchy._nodes, effort=1 / 8)
+            hierarchy = find_hierarchy(
+                rng, resampled, settings.search, hierarchy._nodes, effort=1 / 8
+            )
         layout = Layout.of([hierarchy], settings.interleaving)
         return Blocs(layout, em.start_from(layout, ballots))
     rounds, tries = (_CAREFUL_ROUNDS, _RESTARTS) if alone else (_QUICK_ROUNDS, 1)
     found = [find_blocs(rng, ballots, hierarchy, count, rounds, settings) for _ in range(tries)]
-    return max(found, key=lambda blocs: row_scores(blocs.layout, blocs.run.parameters, ballots.tiers) @ ballots.weights)
+    return max(
+        found,
+        key=lambda blocs: (
+            row_scores(blocs.layout, blocs.run.parameters, ballots.tiers) @ ballots.weights
+        ),
+    )
 
 
 def choose_count(
@@ -52,8 +59,8 @@ def choose_count(
     """
     shares = np.array([1 - _VALIDATION_SHARE, _VALIDATION_SHARE])
     training, held_out = (reweighted(data, part) for part in deal(rng, data.weights, shares))
-    counts = _COUNTS_TO_READ if ensemble == 1 else _COUNTS_TO_AVERAGE
-    counts = tuple(k for k in counts if k * _LEAST_BALLOTS_EACH <= training.weights.sum())
+    ladder = _COUNTS_TO_READ if ensemble == 1 else _COUNTS_TO_AVERAGE
+    counts = [k for k in ladder if k * _LEAST_BALLOTS_EACH <= training.weights.sum()]
     if not counts or not len(held_out):
         return 1
     layout = Layout.of(pooled.hierarchies[-1:], "lattice")
@@ -69,7 +76,9 @@ def choose_count(
             if count == 1 or share_of(training, ~is_top_k(training.tiers)) > FEW:
                 smoothing = smoothing_of_blocs(settings) if count > 1 else pooled.smoothing
                 expectation = InMemory(layout, training, int(rng.integers(2**31)), rough=True)
-                run = em.iterate(expectation, steps_of(layout), em.Run(*run[:2]), smoothing or 1e-3, _POLISH)
+                run = em.iterate(
+                    expectation, steps_of(layout), em.Run(*run[:2]), smoothing or 1e-3, _POLISH
+                )
             members.append(row_scores(layout, run.parameters, held_out.tiers))
         return logsumexp(members, axis=0)
 

@@ -20,7 +20,9 @@ def row_scores(
     """The log-probability of rows without gaps; an estimate for those that hold -1."""
     top_k, inexact = is_top_k(tiers), is_inexact(tiers)
     scores = np.zeros(len(tiers))
-    scores[top_k] = logsumexp(joint_scores(layout, parameters, Picks.of(tiers[top_k]), top_k.sum()), 0)
+    scores[top_k] = logsumexp(
+        joint_scores(layout, parameters, Picks.of(tiers[top_k]), top_k.sum()), 0
+    )
     several = -(-_DRAWS_FOR_AN_ESTIMATE // len(layout.hierarchies))
     for rows, copies in ((~top_k & ~inexact, 1), (inexact, several)):
         if rows.any():

@@ -52,7 +52,12 @@ class Stages:
         """EM, from where it last got to."""
         run = self._stored[name] if name in self._stored else start()
         run = em.iterate(
-            expectation, steps_of(layout), run, smoothing, limits, lambda run: self._put(name, run, False)
+            expectation,
+            steps_of(layout),
+            run,
+            smoothing,
+            limits,
+            lambda run: self._put(name, run, False),
         )
         self._put(name, run, final=True)
         return run

@@ -71,13 +71,18 @@ def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings
         settled = repeated or gain < _LEAST_GAIN or smoothing == STRONGEST
 
     settings.progress("choosing the smoothing")
-    layout, ballots = Layout.of(hierarchies[-1:], settings.interleaving), completed(rng, data, fitted)
+    layout, ballots = (
+        Layout.of(hierarchies[-1:], settings.interleaving),
+        completed(rng, data, fitted),
+    )
     chosen: Strengths | float | None = settings.smoothing
     if chosen is None and is_sparse:
         chosen = choose_by_refitting(rng, data, hierarchies[-1])
     elif chosen is None:
         chosen = _smoothing(rng, ballots, layout, settings, guarded=True)
-    return Structure(tuple(hierarchies), tuple(scores[: len(hierarchies) - 1]), settled, chosen, ballots)
+    return Structure(
+        tuple(hierarchies), tuple(scores[: len(hierarchies) - 1]), settled, chosen, ballots
+    )
 
 
 def _smoothing(

@@ -66,7 +66,9 @@ def choose_strengths(
     return strengths if gain >= _CONVINCING_GAIN else STRONGEST
 
 
-def choose_by_refitting(rng: np.random.Generator, data: Rankings, hierarchy: Hierarchy) -> Strengths:
+def choose_by_refitting(
+    rng: np.random.Generator, data: Rankings, hierarchy: Hierarchy
+) -> Strengths:
     """For ballots that leave most items out, whose completions would mostly echo the model.
 
     Each fold is fitted by Monte Carlo EM, with ever weaker smoothing for as long as that helps.
@@ -88,7 +90,9 @@ def choose_by_refitting(rng: np.random.Generator, data: Rankings, hierarchy: Hie
         for index, (expectation, held_out) in enumerate(folds):
             start = em.Run(*runs[index][:2])
             runs[index] = run = em.iterate(expectation, steps_of(layout), start, strengths, _REFIT)
-            scores[strengths] += row_scores(layout, run.parameters, held_out.tiers) @ held_out.weights
+            scores[strengths] += (
+                row_scores(layout, run.parameters, held_out.tiers) @ held_out.weights
+            )
         if len(scores) > 2 and scores[strengths] < [*scores.values()][-2]:
             break
     return max(scores, key=scores.__getitem__)

@@ -56,7 +56,9 @@ class Distribution(ABC):
         rows = as_partial_rankings(tiers, len(self.items))
         if rows.ndim != 2:
             raise ValueError(f"with a mesh, tiers must have shape [rows, items], not {rows.shape}")
-        return self._replace(*map_rows(inference.conditions, local_mesh(mesh), self._packed(), rows))
+        return self._replace(
+            *map_rows(inference.conditions, local_mesh(mesh), self._packed(), rows)
+        )
 
     def sample(
         self, key: Key[Array, ""], shape: int | Sequence[int] = ()
@@ -122,4 +124,6 @@ def check_model(model: object) -> None:
     """Refuse what is not a model, such as the result of a fit."""
     if not isinstance(model, Distribution):
         hint = ". Pass its .model" if hasattr(model, "model") else ""
-        raise ValueError(f"expected a RiffleModel or a RiffleMixture, not {type(model).__name__}{hint}")
+        raise ValueError(
+            f"expected a RiffleModel or a RiffleMixture, not {type(model).__name__}{hint}"
+        )

@@ -104,7 +104,7 @@ def _estimate(
         constraints = given if isinstance(given, Constraints) else constraints_of_tiers(given)
         keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), forest.n_trees)
         rankings, log_weights = jax.lax.map(
-            lambda tree: draw_tree(fixed, *tree, constraints, copies),
+            lambda tree: draw_tree(fixed, tree[0], tree[1], constraints, copies),
             (jnp.arange(forest.n_trees), keys),
         )
         log_weights += fixed.log_weights[:, None, None]

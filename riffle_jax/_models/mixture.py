@@ -83,7 +83,9 @@ class RiffleMixture(Distribution):
             start = stop
         return tuple(models)
 
-    def membership(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, "*batch components"]:
+    def membership(
+        self, tiers: ArrayLike, *, mesh: Mesh | None = None
+    ) -> Float[Array, "*batch components"]:
         """The probability that each observation came from each component."""
         return self._score(tiers, inference.membership, mesh)
 

@@ -58,8 +58,14 @@ def test_preferences_and_places(built):
     every, (a, b, c, d, *_) = oracle.rankings(case.n), model.items
     observations = [
         ({"ranks": {a: 2}}, every[:, 0] == 2),
-        ({"preferences": [(a, b), (d, c)]}, (every[:, 0] < every[:, 1]) & (every[:, 3] < every[:, 2])),
-        ({"preferences": [(b, c)], "ranks": {d: 1}}, (every[:, 1] < every[:, 2]) & (every[:, 3] == 1)),
+        (
+            {"preferences": [(a, b), (d, c)]},
+            (every[:, 0] < every[:, 1]) & (every[:, 3] < every[:, 2]),
+        ),
+        (
+            {"preferences": [(b, c)], "ranks": {d: 1}},
+            (every[:, 1] < every[:, 2]) & (every[:, 3] == 1),
+        ),
         ({"ranks": {c: 0, a: 1}}, (every[:, 2] == 0) & (every[:, 0] == 1)),
     ]
     given = [rj.Constraints.of(model.items, **observation) for observation, _ in observations]

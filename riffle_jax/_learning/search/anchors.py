@@ -76,7 +76,9 @@ def _best_cut(information: Float[np.ndarray, "items items items"]) -> Bool[np.nd
     return in_a[finalists[per_triplet[finalists].argmin()]]
 
 
-def _proposals(information: Float[np.ndarray, "items items items"]) -> Bool[np.ndarray, "cuts items"]:
+def _proposals(
+    information: Float[np.ndarray, "items items items"],
+) -> Bool[np.ndarray, "cuts items"]:
     """Anchor the first item and each other: those that say least about the pair are far from it."""
     n = len(information)
     cuts = [np.eye(n, dtype=bool)]

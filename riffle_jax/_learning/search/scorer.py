@@ -62,7 +62,9 @@ class Scorer:
         self._best.update({mask: (0.0, None) for mask in ways if mask.bit_count() == 1})
         for size in range(2, LARGEST_LEAF + 1):
             leaves = [mask for mask in ways if mask.bit_count() == size]
-            as_leaves = self._choices.score_leaves([*map(members, leaves)]) if leaves else []
+            if not leaves:
+                continue
+            as_leaves = self._choices.score_leaves([*map(members, leaves)])
             self.effort += len(leaves) * len(self._choices.item)
             for mask, as_leaf in zip(leaves, as_leaves, strict=True):
                 score, sides = max(
@@ -70,7 +72,9 @@ class Scorer:
                     for a, b in ways[mask]
                 )
                 # A pair is the same model either way, and reads better as a leaf.
-                self._best[mask] = (as_leaf, None) if as_leaf > score or size == 2 else (score, sides)
+                self._best[mask] = (
+                    (as_leaf, None) if as_leaf > score or size == 2 else (score, sides)
+                )
 
     def _split_scores(self, splits: list[Split]) -> list[float]:
         if not splits:

@@ -1,0 +1,148 @@
+"""`riffle-jax fit`: learn a model from a file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from riffle_jax._base.hierarchy import Hierarchy, outline
+from riffle_jax._cli import shared
+from riffle_jax._cli.output import JsonFlag, note, progress_display, show, show_json
+from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.startup import start_jax
+
+if TYPE_CHECKING:
+    from riffle_jax import RiffleMixture
+    from riffle_jax._learning.bootstrap import Bootstrap
+
+_MOST_BLOCS_SHOWN = 8
+
+
+def _choice(names: str, text: str) -> Any:
+    return typer.Option(metavar=names, help=text)
+
+
+@with_reading_options
+def fit(
+    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="MODEL", help="Where to save the model."),
+    ] = None,
+    search: Annotated[
+        str, _choice("auto|exact|local|anchors", "How to find the hierarchy.")
+    ] = "auto",
+    interleaving: Annotated[str, _choice("auto|table|lattice", "The form of a split.")] = "auto",
+    components: Annotated[str, _choice("K|auto", "Fit a mixture of K blocs of voters.")] = "1",
+    ensemble: Annotated[int, _choice("N", "Average N fits, which predicts better.")] = 1,
+    bootstrap: Annotated[
+        int, _choice("N", "Refit N times, for the support of subtrees and for intervals.")
+    ] = 0,
+    checkpoint: Annotated[
+        Path | None, _choice("FOLDER", "Save progress there, and resume from it.")
+    ] = None,
+    samples: shared.Samples = 256,
+    seed: shared.Seed = 0,
+    json: JsonFlag = False,
+    *,
+    read: Reader,
+) -> None:
+    """Learn a hierarchy and its probabilities from a file of rankings, and print the tree."""
+    if output:
+        shared.check_output_spares(output, file)
+    if bootstrap < 0 or bootstrap == 1:
+        raise ValueError(f"--bootstrap needs at least 2 refits, not {bootstrap}")
+    data = read(file)
+    start_jax()
+    import riffle_jax as rj
+    from riffle_jax._models.scoring import score_ballots
+
+    count: Any = int(components) if components.isdecimal() else components
+    with progress_display() as progress:
+        store = rj.Checkpoint(checkpoint) if checkpoint else None
+        result = rj.fit(
+            data,
+            None,
+            search,
+            interleaving,
+            count,
+            ensemble,
+            seed,
+            checkpoint=store,
+            progress=progress,
+        )
+        model = result.model
+        if output:
+            rj.save(model, output)
+        spread = (
+            rj.bootstrap(model, data, bootstrap, seed, progress=progress) if bootstrap else None
+        )
+        progress("scoring")
+        score = score_ballots(model, data, samples, seed)
+    shared.warn_about(score)
+    if not result.converged:
+        note(f"warning: the fit ended because {result.stop_reason}")
+    note(f"wrote {output}" if output else "the model is not saved: give -o MODEL for that")
+    if json:
+        blocs = [(1.0, model)] if isinstance(model, rj.RiffleModel) else _blocs(model)
+        show_json(
+            {"items": model.items, **shared.score_fields(score), "converged": result.converged}
+            | {"components": [{"weight": w, "subtrees": _subtrees(m.hierarchy)} for w, m in blocs]}
+            | ({"bootstrap": _bootstrap_fields(spread)} if spread else {})
+        )
+        return
+    if isinstance(model, rj.RiffleModel):
+        _show_tree(model.hierarchy, spread.support if spread else {})
+    else:
+        _show_blocs(model, averaged=ensemble > 1)
+    if spread:
+        _show_intervals(model.items, np.asarray(model.rank_marginals())[:, 0], spread)
+    show()
+    shared.show_score(score)
+
+
+def _blocs(mixture: "RiffleMixture") -> list[tuple[float, Any]]:
+    return list(zip(mixture.weights.tolist(), mixture.components, strict=True))
+
+
+def _subtrees(hierarchy: Hierarchy) -> list[list[str]]:
+    return [[hierarchy.items[item] for item in node.members] for node in hierarchy._nodes[::-1]]
+
+
+def _bootstrap_fields(spread: "Bootstrap") -> dict[str, Any]:
+    return {
+        "support": [
+            {"items": sorted(names), "share": share} for names, share in spread.support.items()
+        ],
+        "rank_marginals": spread.rank_marginals.tolist(),
+        "pairwise_marginals": spread.pairwise_marginals.tolist(),
+    }
+
+
+def _show_tree(hierarchy: Hierarchy, support: dict[frozenset[str], float]) -> None:
+    for line, members in outline(hierarchy):
+        share = support.get(frozenset(hierarchy.items[item] for item in members))
+        show(line if share is None else f"{line}  [support {share:.0%}]")
+
+
+def _show_blocs(mixture: "RiffleMixture", averaged: bool) -> None:
+    if averaged:
+        show(f"an average of {len(mixture.weights)} components, made to predict and not to be read")
+        return
+    blocs = _blocs(mixture)
+    for number, (weight, bloc) in enumerate(blocs[:_MOST_BLOCS_SHOWN], 1):
+        first = np.asarray(bloc.rank_marginals())[:, 0]
+        favourites = (f"{bloc.items[item]} {first[item]:.0%}" for item in np.argsort(-first)[:3])
+        show(f"{chr(10) * (number > 1)}bloc {number}: {weight:.1%} of ballots")
+        show(f"first choices: {', '.join(favourites)}")
+        _show_tree(bloc.hierarchy, {})
+    if len(blocs) > _MOST_BLOCS_SHOWN:
+        show(f"\nand {len(blocs) - _MOST_BLOCS_SHOWN} smaller blocs, which --json lists")
+
+
+def _show_intervals(items: tuple[str, ...], first: np.ndarray, spread: "Bootstrap") -> None:
+    show("\nchance of being first, with its 95% interval")
+    for item in np.argsort(-first):
+        low, high = spread.rank_marginals[:, item, 0]
+        show(f"{first[item]:7.1%}  {low:6.1%} to {high:6.1%}  {items[item]}")

@@ -1,0 +1,31 @@
+"""`riffle-jax score`: how well a model predicts a file."""
+
+from typing import Annotated
+
+import typer
+
+from riffle_jax._cli import shared
+from riffle_jax._cli.output import JsonFlag, show_json
+from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+
+
+@with_reading_options
+def score(
+    model_file: shared.ModelFile,
+    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    samples: shared.Samples = 256,
+    seed: shared.Seed = 0,
+    json: JsonFlag = False,
+    *,
+    read: Reader,
+) -> None:
+    """Score a file of rankings under a model, matching items by name."""
+    from riffle_jax._models.scoring import score_ballots
+
+    model = shared.open_model(model_file)
+    found = score_ballots(model, shared.read_for_model(read, file, model.items), samples, seed)
+    shared.warn_about(found)
+    if json:
+        show_json(shared.score_fields(found))
+    else:
+        shared.show_score(found)

@@ -1,0 +1,54 @@
+"""Mixtures and ensembles."""
+
+import jax
+import numpy as np
+import pytest
+
+import riffle_jax as rj
+from tests import simulate
+
+TREES = [((({0, 1}, 2), ({3, 4}, 5))), ((({0, 3}, 5), ({1, 4}, 2))), (({2, 3}, ({0, 4}, {1, 5})))]
+
+
+@pytest.fixture(scope="module")
+def truth():
+    blocs = [simulate.planted(seed, simulate.tree_of(t), scale=1.5) for seed, t in enumerate(TREES)]
+    return rj.RiffleMixture.of(blocs, [0.5, 0.3, 0.2])
+
+
+@pytest.fixture(scope="module")
+def held_out(truth):
+    return simulate.ballots(1, truth, 4096, ["full"])
+
+
+@pytest.mark.parametrize("kinds", [("top", "full"), ("full", "ratings")])
+def test_blocs_and_their_hierarchies_are_recovered(truth, held_out, kinds):
+    data = simulate.ballots(0, truth, 8192, kinds)
+    result = rj.fit(data, components=3)
+    np.testing.assert_allclose(result.model.weights, [0.5, 0.3, 0.2], atol=0.05)
+    assert simulate.mean_score(result.model, held_out) > simulate.mean_score(truth, held_out) - 0.05
+    assert result.log_likelihoods[-1] == pytest.approx(
+        simulate.mean_score(result.model, data), abs=1e-4
+    )
+    largest = result.model.components[0].hierarchy
+    assert simulate.subtrees(largest, 3) == simulate.subtrees(truth.components[0].hierarchy, 3)
+
+
+def test_auto_finds_blocs_only_where_there_are_some(truth):
+    assert (
+        3
+        <= len(rj.fit(simulate.ballots(0, truth, 4096, ["full"]), components="auto").model.weights)
+        <= 6
+    )
+    one = simulate.ballots(0, truth.components[0], 4096, ["full"])
+    assert isinstance(rj.fit(one, components="auto").model, rj.RiffleModel)
+
+
+@pytest.mark.parametrize("components", [1, 2])
+def test_an_ensemble_is_a_mixture_that_the_seed_decides(truth, components):
+    data = simulate.ballots(0, truth, 4096, ["top"])
+    one, same, other = (rj.fit(data, components=components, ensemble=3, seed=s) for s in (1, 1, 2))
+    assert len(one.model.weights) == 3 * components
+    assert one.log_likelihoods[-1] == pytest.approx(simulate.mean_score(one.model, data), abs=1e-4)
+    jax.tree.map(np.testing.assert_array_equal, one.model, same.model)
+    assert components == 1 or one.log_likelihoods[-1] != other.log_likelihoods[-1]
