@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 
+FEW = 0.05  # Up to this share of ballots, how they are completed hardly matters.
 # Past this, a weight is dealt out in equal shares: chance would not change them noticeably.
 _MOST_DEALT = 1e12
 
@@ -66,6 +67,13 @@ def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
 def is_inexact(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
     """Which rows are not partial rankings."""
     return (tiers == NOT_COMPARED).any(1)
+
+
+def missing_share(data: Rankings) -> float:
+    """The share of all pairs on all ballots in which an item is not compared."""
+    compared, n_items = (data.tiers != NOT_COMPARED).sum(1), len(data.items)
+    lost = n_items * (n_items - 1) - compared * (compared - 1)
+    return float(np.average(lost, weights=data.weights)) / max(1, n_items * (n_items - 1))
 
 
 def share_of(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:

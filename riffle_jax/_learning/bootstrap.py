@@ -24,7 +24,7 @@ from riffle_jax._models.marginals import marginals
 from riffle_jax._models.riffle import RiffleModel
 
 _REFIT = em.Limits(iterations=50, tolerance=5e-5)
-_SAMPLED_REFIT = em.Limits(iterations=15, tolerance=3e-4, window=5)
+_SAMPLED_REFIT = em.Limits(iterations=12, tolerance=0)
 
 
 @dataclass(frozen=True, eq=False)

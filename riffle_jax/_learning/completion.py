@@ -5,6 +5,7 @@ of a few shapes. Compiled code then serves every hierarchy.
 """
 
 import math
+import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -32,12 +33,12 @@ from riffle_jax._learning.problem import Counts, Parameters
 from riffle_jax._learning.steps import count_steps, factor_entries, padded_length, real_length
 from riffle_jax._models.chunks import rows_per_chunk
 from riffle_jax._models.constraints import constraints_of_tiers
-from riffle_jax._models.importance import Draws, draw_node
+from riffle_jax._models.importance import Draws, draw_and_resample
 from riffle_jax._models.layout import Layout
 
 _MOST_BALLOTS_APART = 2**15
 _LEAST_DRAWS = 2**12
-_COPIES_WHEN_WEIGHTED = 16
+_GROUP = 16  # The draws of a row that holds -1 are resampled in groups of this many.
 
 
 class Drawn(NamedTuple):
@@ -81,7 +82,7 @@ def completed(
 
 
 class MonteCarlo:
-    """An E-step from weighted draws. It reuses its random numbers, so that EM can settle."""
+    """An E-step from weighted draws. The seed and the parameters decide them, so a fit can resume."""
 
     def __init__(self, layout: Layout, data: Rankings, seed: int, effort: int = 1) -> None:
         self._layout, self._seed = layout, seed
@@ -91,7 +92,7 @@ class MonteCarlo:
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
         tiers, weights = self._data.tiers, self._data.weights
         drawn = draw(
-            np.random.default_rng(self._seed), self._layout, parameters, tiers, self._copies
+            np.random.default_rng([self._seed, zlib.crc32(np.asarray(parameters.log_steps).tobytes())]), self._layout, parameters, tiers, self._copies
         )
         counts = []
         for tree, rankings, shares in zip(self._layout.trees, *drawn[:2], strict=True):
@@ -108,15 +109,17 @@ def draw(
     tiers: Int[np.ndarray, "rows items"],
     copies: int,
 ) -> Drawn:
-    """Importance samples of every row from every tree."""
+    """At least so many importance samples of every row from every tree."""
     log_steps, log_weights = jax.device_get(parameters)
     entries = factor_entries(layout, log_steps)
-    found = [_draw_tree(rng, tree, entries, np.tile(tiers, (copies, 1))) for tree in layout.trees]
+    group = _GROUP if (tiers == NOT_COMPARED).any() else 1
+    repeated = np.tile(tiers, (-(-copies // group), 1))
+    found = [_draw_tree(rng, tree, entries, repeated, group) for tree in layout.trees]
     rankings, scores = map(np.stack, zip(*found, strict=True))
-    scores = scores.reshape(-1, copies, len(tiers)) + log_weights[:, None, None]
+    scores = scores.reshape(len(found), -1, len(tiers)) + log_weights[:, None, None]
     totals = logsumexp(scores, axis=(0, 1))
     shares = np.exp(scores - totals)
-    return Drawn(rankings.reshape(*scores.shape, -1), shares, totals - math.log(copies))
+    return Drawn(rankings.reshape(*scores.shape, -1), shares, totals - math.log(scores.shape[1]))
 
 
 def _draw_tree(
@@ -124,27 +127,29 @@ def _draw_tree(
     layout: Layout,
     entries: Iterator[Float[np.ndarray, "..."]],
     tiers: Int[np.ndarray, "rows items"],
-) -> tuple[Int[np.ndarray, "rows items"], Float[np.ndarray, " rows"]]:
+    group: int,
+) -> tuple[Int[np.ndarray, "group rows items"], Float[np.ndarray, "group rows"]]:
     n_items, positions = len(layout.items), layout.positions[0]
     nodes = []
     for factor, table in zip(layout.factors, entries, strict=False):
         level = _roomy_level(factor.kind, factor.node, n_items)
         start = positions[list(factor.node.members)].min()
         nodes.append((level, jax.device_put(padded(table[None], level.table_shape)), start))
-    chunk = min(1024, rows_per_chunk(n_items**2))
-    found = []
+    chunk = max(1, min(1024, rows_per_chunk(n_items**2 // 4)) // group)
+    fresh, found = jax.device_put(Draws.start(positions, chunk * group)), []
     for first in range(0, len(tiers), chunk):
-        constraints = constraints_of_tiers(padded(tiers[first : first + chunk], [chunk]))
-        constraints, draws = jax.device_put((constraints, Draws.start(positions, chunk)))
-        keys = rng.integers(2**32, size=(len(nodes), 2), dtype=np.uint32)
-        for node, key in zip(nodes, keys, strict=True):
-            draws = draw_node(
-                *node, jax.random.wrap_key_data(key, impl="threefry2x32"), constraints, draws
-            )
-        found.append(draws)
-    item_at = np.concatenate([np.asarray(draws.item_at)[:n_items].T for draws in found])
-    log_weights = np.concatenate([np.asarray(draws.log_weights, np.float64) for draws in found])
-    return item_at[: len(tiers)].argsort(1).astype(np.int32), log_weights[: len(tiers)]
+        given = jax.device_put(constraints_of_tiers(padded(tiers[first : first + chunk], [chunk])))
+        draws = fresh
+        for node in nodes:
+            key = jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype="u4"), impl="threefry2x32")
+            draws = draw_and_resample(*node, key, given, draws)
+        found.append((draws.item_at, draws.log_weights))
+    item_at, log_weights = (
+        np.concatenate([np.asarray(a).reshape(-1, group, chunk) for a in arrays], axis=-1)
+        for arrays in zip(*found, strict=True)
+    )
+    rankings = item_at[:n_items, :, : len(tiers)].transpose(1, 2, 0).argsort(-1).astype(np.int32)
+    return rankings, log_weights[0, :, : len(tiers)].astype(np.float64)
 
 
 @lru_cache(maxsize=1024)
@@ -160,7 +165,7 @@ def _roomy_level(kind: str, node: Node, n_items: int) -> Level:
 
 def _copies(data: Rankings) -> int:
     """Draws for each row: enough in all, and enough for each row where their weights differ."""
-    least = _COPIES_WHEN_WEIGHTED if (data.tiers == NOT_COMPARED).any() else 1
+    least = _GROUP if (data.tiers == NOT_COMPARED).any() else 1
     return max(least, min(64, _LEAST_DRAWS // len(data)))
 
 

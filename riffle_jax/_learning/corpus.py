@@ -16,7 +16,7 @@ from jaxtyping import Float, Shaped
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.padding import padded
-from riffle_jax._learning.ballots import Picks, is_top_k, joined, prepared, select, thinned
+from riffle_jax._learning.ballots import Picks, is_top_k, joined, missing_share, prepared, select, thinned
 from riffle_jax._learning.em import Expectation
 from riffle_jax._learning.expectation import InMemory, added
 from riffle_jax._learning.problem import Counted, Counts, Parameters, expect
@@ -106,6 +106,7 @@ class _Everywhere:
 
     def __init__(self, corpus: Corpus, layout: Layout) -> None:
         self.ballots, self._corpus, self._layout = corpus.ballots, corpus, layout
+        self.missing = missing_share(corpus.sample)
         self._is_streamed = isinstance(corpus._source, Stream)
         self._kept = [] if self._is_streamed else [*map(self._arranged, corpus._chunks())]
         # The counts of top-k rows under one tree never change, so a stream gives them once.

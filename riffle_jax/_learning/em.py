@@ -27,11 +27,16 @@ from riffle_jax._models.layout import Layout
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 
+_BLOCK = 12
+_MOST_MOMENTUM = 0.92
+_SAMPLING_NOISE = 3e-3  # In nats per ballot.
+
 
 class Expectation(Protocol):
     """An E-step over all ballots: their total log-likelihood, and their expected counts."""
 
     ballots: float
+    missing: float  # As `missing_share` gives it. Above 0, the E-step is an estimate.
 
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]: ...
 
@@ -39,7 +44,6 @@ class Expectation(Protocol):
 class Limits(NamedTuple):
     iterations: int
     tolerance: float  # The least change, in nats per ballot, that is worth another iteration.
-    window: int = 1  # A sampled likelihood is noisy, so its change is averaged over several.
 
 
 class Run(NamedTuple):
@@ -82,18 +86,56 @@ def iterate(
     """
     steps = jax.device_put(steps)
     while not run.converged and len(run.log_likelihoods) < limits.iterations:
+        if expectation.missing:
+            run = _sampled_block(expectation, steps, run, smoothing, limits)
+            watch(run)
+            continue
         parameters, log_prior = maximise(steps, run.counts, smoothing)
         total, counts = expectation(parameters)
         objective = log_likelihood = total / expectation.ballots
         if not isinstance(smoothing, Strengths):
             objective += float(log_prior) / expectation.ballots
         converged = abs(objective - run.objective) <= limits.tolerance
-        if limits.window > 1:
-            earlier = (-np.inf, *run.log_likelihoods)[-limits.window :][0]
-            converged = log_likelihood - earlier <= limits.window * limits.tolerance
         run = Run(parameters, counts, (*run.log_likelihoods, log_likelihood), objective, converged)
         watch(run)
     return run
+
+
+def _sampled_block(
+    expectation: Expectation,
+    steps: Steps,
+    run: Run,
+    smoothing: Strengths | float | Float[AnyArray, " steps"],
+    limits: Limits,
+) -> Run:
+    """Some iterations of Monte Carlo EM.
+
+    EM creeps when most of each ranking is missing, so its steps get momentum. The last iteration
+    fits the mean counts of the later ones, which takes most of the noise out again.
+    """
+    length = min(_BLOCK, limits.iterations - len(run.log_likelihoods))
+    momentum, previous = _MOST_MOMENTUM * expectation.missing, None
+    counts, scores = [run.counts], []
+    for left in reversed(range(length)):
+        recent = counts[len(counts) // 2 if left == 0 else -1 :]
+        mean = jax.tree.map(lambda *terms: np.mean(terms, axis=0), *recent)
+        parameters = plain = maximise(steps, mean, smoothing)[0]
+        if previous is not None and left:
+            parameters = _carried_on(steps, plain, previous, momentum)
+        total, found = expectation(parameters)
+        previous = plain
+        counts.append(found)
+        scores.append(total / expectation.ballots)
+    objective = float(np.mean(scores[len(scores) // 2 :]))
+    converged = objective - run.objective <= max(length * limits.tolerance, _SAMPLING_NOISE)
+    return Run(parameters, counts[-1], (*run.log_likelihoods, *scores), objective, converged)
+
+
+@jax.jit
+def _carried_on(steps: Steps, now: Parameters, before: Parameters, momentum: float) -> Parameters:
+    change = jnp.where(before.log_steps > -jnp.inf, now.log_steps - before.log_steps, 0)
+    odds = jnp.exp(now.log_steps + momentum * change.clip(-1, 1))
+    return now._replace(log_steps=safe_log(shares(steps, odds)))
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._learning.ballots import is_inexact, is_top_k, select
+from riffle_jax._learning.ballots import is_inexact, is_top_k, missing_share, select
 from riffle_jax._learning.completion import MonteCarlo
 from riffle_jax._learning.problem import Counts, Parameters, arrange, expect, shard_specs
 from riffle_jax._models.layout import Layout
@@ -32,7 +32,7 @@ class InMemory:
         mesh: Mesh | None = None,
         rough: bool = False,
     ) -> None:
-        self.ballots = float(data.weights.sum())
+        self.ballots, self.missing = float(data.weights.sum()), missing_share(data)
         inexact = is_inexact(data.tiers)
         tied = ~is_top_k(data.tiers) & ~inexact & rough
         self._terms: list[Callable[[Parameters], tuple[Any, Counts]]] = [

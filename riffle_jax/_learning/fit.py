@@ -14,7 +14,6 @@ from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import is_inexact
 from riffle_jax._learning.blocs import Blocs, smoothing_of_blocs
 from riffle_jax._learning.corpus import Corpus
 from riffle_jax._learning.mixtures import choose_count, start_member
@@ -31,7 +30,6 @@ from riffle_jax._learning.structure import Structure, learn_structure
 from riffle_jax._models.layout import Layout
 
 _MOST_TREES = 4096
-_SAMPLED_TOLERANCE, _SAMPLED_WINDOW = 3e-4, 5
 _MEMBER_TOLERANCE = 5e-4  # Fitting a member of an ensemble more closely only overfits it.
 
 
@@ -101,8 +99,6 @@ def fit(
         search = "local"
     else:
         search = resolve_search(search, len(sample.items))
-    if is_inexact(sample.tiers).any():
-        limits = em.Limits(max_iterations, max(tolerance, _SAMPLED_TOLERANCE), _SAMPLED_WINDOW)
     settings = Settings(
         hierarchy, search, interleaving, amount, limits, progress or (lambda _: None)
     )
@@ -133,7 +129,7 @@ def _fit_single(corpus: Corpus, found: Structure, settings: Settings, stages: St
         return stages.iterate(name, expectation, layout, start, prior, settings.limits)
 
     run = run_em("em", found.smoothing, from_uniform=settings.smoothing is not None)
-    if settings.hierarchy and settings.smoothing is None and settings.limits.window == 1:
+    if settings.hierarchy and settings.smoothing is None and not expectation.missing:
         # That run found the prior. Held still, it gives EM an objective that never falls.
         prior = pseudo_counts(steps_of(layout), run.counts.steps, found.smoothing)
         run = run_em("final em", prior, from_uniform=True)
@@ -158,7 +154,7 @@ def _fit_mixtures(
 
     def fit_member(name: str) -> Blocs:
         settings.progress(f"{count} component{'s' * (count > 1)}, {name} of {ensemble}")
-        layout, start = stages.once(name, start_member, pooled, count, ensemble == 1, settings)
+        layout, start = stages.once(name, start_member, corpus.sample, pooled, count, ensemble == 1, settings)
         expectation = corpus.expectation(layout)
         run = stages.iterate(
             f"{name} em",

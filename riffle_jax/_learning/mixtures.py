@@ -6,15 +6,15 @@ from scipy.special import logsumexp
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import deal, is_top_k, reweighted, share_of
-from riffle_jax._learning.blocs import Blocs, find_blocs, smoothing_of_blocs
+from riffle_jax._learning.ballots import FEW, deal, is_top_k, reweighted, share_of
+from riffle_jax._learning.blocs import Blocs, Care, find_blocs, smoothing_of_blocs
 from riffle_jax._learning.completion import completed
 from riffle_jax._learning.expectation import InMemory
 from riffle_jax._learning.scores import row_scores
 from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.steps import steps_of
-from riffle_jax._learning.structure import FEW, Structure
+from riffle_jax._learning.structure import Structure
 from riffle_jax._models.layout import Layout
 
 _COUNTS_TO_READ = (2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -22,14 +22,26 @@ _COUNTS_TO_AVERAGE = (2, 4, 8, 16, 32)
 _LEAST_BALLOTS_EACH = 20
 _VALIDATION_SHARE = 0.2
 _MEMBERS_IN_VALIDATION = 3
-_QUICK_ROUNDS, _CAREFUL_ROUNDS, _RESTARTS = 3, 6, 3
+_TO_AVERAGE = Care(rounds=3, limits=em.Limits(15, 1e-4))
+_TO_READ = Care(rounds=6, limits=em.Limits(25, 2e-5))
+_EFFORT_OF_TRIES = 2500
 _POLISH = em.Limits(iterations=12, tolerance=5e-4)
 
 
 def start_member(
-    rng: np.random.Generator, pooled: Structure, count: int, alone: bool, settings: Settings
+    rng: np.random.Generator, data: Rankings, pooled: Structure, count: int, alone: bool, settings: Settings
 ) -> Blocs:
     """Hierarchies and first parameters for one mixture, or for one model of an ensemble."""
+    if not alone:
+        return _best_start(rng, data, pooled, count, _TO_AVERAGE, 1, settings)
+    # Few items leave blocs hard to tell apart, but then another try costs little.
+    tries = int(np.clip(_EFFORT_OF_TRIES // (count * len(data.items) ** 2), 2, 12))
+    return _best_start(rng, data, pooled, count, _TO_READ, tries, settings)
+
+
+def _best_start(
+    rng: np.random.Generator, data: Rankings, pooled: Structure, count: int, care: Care, tries: int, settings: Settings
+) -> Blocs:
     ballots, hierarchy = pooled.completions, pooled.hierarchies[-1]
     if count == 1:
         if settings.hierarchy is None:  # Members differ by searching resampled ballots.
@@ -39,8 +51,7 @@ def start_member(
             )
         layout = Layout.of([hierarchy], settings.interleaving)
         return Blocs(layout, em.start_from(layout, ballots))
-    rounds, tries = (_CAREFUL_ROUNDS, _RESTARTS) if alone else (_QUICK_ROUNDS, 1)
-    found = [find_blocs(rng, ballots, hierarchy, count, rounds, settings) for _ in range(tries)]
+    found = [find_blocs(rng, data, pooled, count, care, settings) for _ in range(tries)]
     return max(
         found,
         key=lambda blocs: (
@@ -59,7 +70,7 @@ def choose_count(
     """
     shares = np.array([1 - _VALIDATION_SHARE, _VALIDATION_SHARE])
     training, held_out = (reweighted(data, part) for part in deal(rng, data.weights, shares))
-    ladder = _COUNTS_TO_READ if ensemble == 1 else _COUNTS_TO_AVERAGE
+    ladder, care = (_COUNTS_TO_READ, _TO_READ) if ensemble == 1 else (_COUNTS_TO_AVERAGE, _TO_AVERAGE)
     counts = [k for k in ladder if k * _LEAST_BALLOTS_EACH <= training.weights.sum()]
     if not counts or not len(held_out):
         return 1
@@ -72,7 +83,7 @@ def choose_count(
         settings.progress(f"trying {count} component{'s' * (count > 1)}")
         members = []
         for _ in range(min(ensemble, _MEMBERS_IN_VALIDATION)):
-            layout, run = start_member(rng, pooled, count, False, settings)
+            layout, run = _best_start(rng, training, pooled, count, care, 1, settings)
             if count == 1 or share_of(training, ~is_top_k(training.tiers)) > FEW:
                 smoothing = smoothing_of_blocs(settings) if count > 1 else pooled.smoothing
                 expectation = InMemory(layout, training, int(rng.integers(2**31)), rough=True)

@@ -10,10 +10,12 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import is_inexact, is_top_k, reweighted, share_of
+from riffle_jax._learning.ballots import FEW, is_inexact, is_top_k, joined, missing_share, reweighted, select, share_of
 from riffle_jax._learning.completion import completed
 from riffle_jax._learning.expectation import InMemory
+from riffle_jax._learning.problem import Parameters
 from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.smoothing import Strengths
@@ -21,9 +23,9 @@ from riffle_jax._learning.steps import steps_of
 from riffle_jax._learning.validation import STRONGEST, choose_by_refitting, choose_strengths
 from riffle_jax._models.layout import Layout
 
-FEW = 0.05  # Up to this share of ballots, how they are completed hardly matters.
 _MOST_ROUNDS = 12
-_WITHIN_A_ROUND = em.Limits(iterations=8, tolerance=1e-3)
+_WITHIN_A_ROUND = em.Limits(iterations=10, tolerance=1e-3)
+_MOST_EXCESS = 9
 _LEAST_GAIN = 1e-3  # In nats per ballot; less is the noise of sampling.
 
 
@@ -37,52 +39,94 @@ class Structure(NamedTuple):
     completions: Rankings  # Top-k ballots, from the posteriors of the last round.
 
 
+class Round(NamedTuple):
+    layout: Layout
+    parameters: Parameters
+    log_likelihood: float
+
+
 def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
     """Choose a hierarchy, unless one is given, and the smoothing."""
     by_anchors = settings.search == "anchors" and settings.hierarchy is None
-    is_direct = share_of(data, ~is_top_k(data.tiers)) <= FEW and not by_anchors
-    is_sparse = share_of(data, is_inexact(data.tiers)) > FEW
-    hierarchies: list[Hierarchy] = []
-    scores: list[float] = []
-    fitted, settled = None, False
-    while not settled and len(hierarchies) < min(_MOST_ROUNDS, settings.limits.iterations):
-        settings.progress(f"structural EM, round {len(hierarchies) + 1}")
-        ballots = completed(rng, data, fitted, fully=by_anchors, several=True)
-        start = hierarchies[-1]._nodes if hierarchies else ()
-        hierarchy = settings.hierarchy or find_hierarchy(rng, ballots, settings.search, start)
-        hierarchies.append(hierarchy)
-        if settled := is_direct:
-            break
-        layout = Layout.of([hierarchy], "lattice")
+    rounds: list[Round] = []
+    fitted, settled = None, True
+    if by_anchors or share_of(data, ~is_top_k(data.tiers)) > FEW:
+        rounds, settled = _run_rounds(rng, data, settings, by_anchors)
+        hierarchies = tuple(found.layout.hierarchies[0] for found in rounds)
+        fitted = rounds[-1][:2]
+    else:
+        settings.progress("searching for a hierarchy")
+        hierarchies = (_propose(rng, data, None, settings, by_anchors),)
+    settings.progress("choosing the smoothing")
+    ballots = completed(rng, data, fitted)
+    smoothing: Strengths | float | None = settings.smoothing
+    if smoothing is None and _is_sparse(data):
+        smoothing = choose_by_refitting(rng, data, hierarchies[-1])
+    elif smoothing is None:
+        layout = Layout.of(hierarchies[-1:], settings.interleaving)
+        smoothing = _smoothing(rng, ballots, layout, settings, guarded=True)
+    scores = tuple(found.log_likelihood for found in rounds[:-1])
+    return Structure(hierarchies, scores, settled, smoothing, ballots)
+
+
+def _run_rounds(
+    rng: np.random.Generator, data: Rankings, settings: Settings, by_anchors: bool
+) -> tuple[list[Round], bool]:
+    rounds: list[Round] = []
+    # These two can wander to a worse tree and on to a better one, so they end on their best.
+    wanders = settings.hierarchy is None and (by_anchors or _is_sparse(data))
+    most, settled, idle = min(_MOST_ROUNDS, settings.limits.iterations), False, 0
+    while not settled and len(rounds) < most:
+        settings.progress(f"structural EM, round {len(rounds) + 1}")
+        fitted = rounds[-1][:2] if rounds else None
+        layout = Layout.of([_propose(rng, data, fitted, settings, by_anchors)], "lattice")
         smoothing = Strengths()
-        if not is_sparse:
-            smoothing = _smoothing(rng, completed(rng, data, fitted), layout, settings, not scores)
+        if not _is_sparse(data):
+            smoothing = _smoothing(rng, completed(rng, data, fitted), layout, settings, not rounds)
         run = em.start_from(layout, completed(rng, data, fitted, several=True))
         expectation = InMemory(layout, data, int(rng.integers(2**31)), rough=True)
         run = em.iterate(expectation, steps_of(layout), run, smoothing, _WITHIN_A_ROUND)
-        gain = run.log_likelihoods[-1] - (scores[-1] if scores else -np.inf)
-        # A search by score may rightly give up some likelihood for a simpler tree.
-        if by_anchors and gain < 0:
-            hierarchies[-1] = hierarchies[-2]
-        else:
-            fitted = layout, run.parameters
-        scores.append(run.log_likelihoods[-1])
-        repeated = hierarchy in hierarchies[:-1] and not is_sparse
-        settled = repeated or gain < _LEAST_GAIN or smoothing == STRONGEST
+        score = run.log_likelihoods[-1]
+        gain = score - max((earlier.log_likelihood for earlier in rounds), default=-np.inf)
+        idle = idle + 1 if gain < _LEAST_GAIN else 0
+        repeated = any(earlier.layout == layout for earlier in rounds)
+        settled = repeated or idle > wanders or smoothing == STRONGEST
+        rounds.append(Round(layout, run.parameters, score))
+    best = max(rounds, key=lambda found: found.log_likelihood)
+    return [*rounds, best] if wanders and best.layout != rounds[-1].layout else rounds, settled
 
-    settings.progress("choosing the smoothing")
-    layout, ballots = (
-        Layout.of(hierarchies[-1:], settings.interleaving),
-        completed(rng, data, fitted),
-    )
-    chosen: Strengths | float | None = settings.smoothing
-    if chosen is None and is_sparse:
-        chosen = choose_by_refitting(rng, data, hierarchies[-1])
-    elif chosen is None:
-        chosen = _smoothing(rng, ballots, layout, settings, guarded=True)
-    return Structure(
-        tuple(hierarchies), tuple(scores[: len(hierarchies) - 1]), settled, chosen, ballots
-    )
+
+def _propose(
+    rng: np.random.Generator,
+    data: Rankings,
+    fitted: tuple[Layout, Parameters] | None,
+    settings: Settings,
+    by_anchors: bool,
+) -> Hierarchy:
+    if settings.hierarchy:
+        return settings.hierarchy
+    start = fitted[0].hierarchies[0]._nodes if fitted else ()
+    if by_anchors or not _is_sparse(data):
+        ballots = completed(rng, data, fitted, fully=by_anchors, several=True)
+        return find_hierarchy(rng, ballots, settings.search, start)
+    # Completions of a few compared items mostly repeat the model, and so vouch for its tree.
+    # Search a magnified difference instead: several times the posteriors, less the prior.
+    inexact = is_inexact(data.tiers)
+    sparse, less = select(data, inexact), None
+    drawn = completed(rng, sparse, fitted, fully=True, several=True)
+    if fitted:
+        missing = missing_share(sparse)
+        excess = min(_MOST_EXCESS, 1.5 * missing / max(1 - missing, 1e-3))
+        blank = Rankings(data.items, np.full_like(sparse.tiers, NOT_COMPARED), sparse.weights)
+        prior = completed(rng, blank, fitted, fully=True, several=True)
+        drawn = reweighted(drawn, (1 + excess) * drawn.weights)
+        less = reweighted(prior, excess * prior.weights)
+    ballots = joined([drawn, completed(rng, select(data, ~inexact), fitted, several=True)])
+    return find_hierarchy(rng, ballots, settings.search, start, effort=1 / 8, less=less)
+
+
+def _is_sparse(data: Rankings) -> bool:
+    return share_of(data, is_inexact(data.tiers)) > FEW
 
 
 def _smoothing(

@@ -7,12 +7,12 @@ import pytest
 import riffle_jax as rj
 from tests import simulate
 
-TREES = [((({0, 1}, 2), ({3, 4}, 5))), ((({0, 3}, 5), ({1, 4}, 2))), (({2, 3}, ({0, 4}, {1, 5})))]
+TREES = [simulate.random_tree(np.random.default_rng(seed), range(9)) for seed in range(3)]
 
 
 @pytest.fixture(scope="module")
 def truth():
-    blocs = [simulate.planted(seed, simulate.tree_of(t), scale=1.5) for seed, t in enumerate(TREES)]
+    blocs = [simulate.planted(seed, t, scale=1.5) for seed, t in enumerate(TREES)]
     return rj.RiffleMixture.of(blocs, [0.5, 0.3, 0.2])
 
 

@@ -4,6 +4,8 @@ I(i; j, k) is the mutual information between the rank of i and whether j precede
 when a split has i on one side, and j and k on the other.
 """
 
+from functools import cache
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import xlogy
@@ -11,26 +13,31 @@ from scipy.special import xlogy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning.search import trees
 from riffle_jax._learning.search.choices import LARGEST_LEAF
+from riffle_jax._learning.search.scorer import Scorer
 from riffle_jax._learning.search.trees import Tree
 
 MOST_ITEMS = 64
 _ROWS_AT_ONCE = 2048
+_FINALISTS = 3
+_EFFORT = 2e4
 
 
-def anchors_search(rankings: Rankings) -> Tree:
-    """Split recursively, down to sets that could be leaves."""
-    tree: Tree = {}
-    pending = [np.arange(len(rankings.items))]
-    while pending:
-        items = pending.pop()
+def anchors_search(rankings: Rankings, scorer: Scorer) -> Tree:
+    """Split recursively, down to sets that could be leaves. The score decides between finalists."""
+
+    @cache
+    def best(mask: int) -> Tree:
+        items = np.array(trees.members(mask))
         if len(items) <= LARGEST_LEAF:
-            tree |= trees.chain(items)
-            continue
+            return trees.chain(items)
         relative = rankings.tiers[:, items].argsort(1).argsort(1)
-        in_a = _best_cut(triplet_information(relative, rankings.weights))
-        pending += [items[in_a], items[~in_a]]
-        tree[trees.mask_of(items)] = trees.split(*map(trees.mask_of, pending[-2:]))
-    return tree
+        cuts = _finalists(triplet_information(relative, rankings.weights))
+        has_time = best.cache_info().misses * len(items) ** 2 < _EFFORT
+        sides = [trees.mask_of(items[in_a]) for in_a in cuts[: _FINALISTS if has_time else 1]]
+        found = [{mask: trees.split(a, mask ^ a)} | best(a) | best(mask ^ a) for a in sides]
+        return max(found, key=scorer.total)
+
+    return best((1 << len(rankings.items)) - 1)
 
 
 def triplet_information(
@@ -56,8 +63,8 @@ def _plogp(probs: Float[np.ndarray, " *shape"]) -> Float[np.ndarray, " *shape"]:
     return xlogy(probs.clip(0), probs.clip(0))
 
 
-def _best_cut(information: Float[np.ndarray, "items items items"]) -> Bool[np.ndarray, " items"]:
-    """The best normalised cut of each size, and of those, the least information per triplet.
+def _finalists(information: Float[np.ndarray, "items items items"]) -> Bool[np.ndarray, "cuts items"]:
+    """The best normalised cut of each size, in order of the information per crossing triplet.
 
     Normalised cuts of different sizes do not compare, as a side of one or two items has no
     triplet inside it.
@@ -73,7 +80,7 @@ def _best_cut(information: Float[np.ndarray, "items items items"]) -> Bool[np.nd
     size = np.minimum(p, n - p)
     ranked = np.lexsort([np.where(size < 3, per_triplet, cut), size])
     finalists = ranked[np.unique(size[ranked], return_index=True)[1]]
-    return in_a[finalists[per_triplet[finalists].argmin()]]
+    return in_a[finalists[per_triplet[finalists].argsort()]]
 
 
 def _proposals(

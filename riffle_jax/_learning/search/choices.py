@@ -15,7 +15,10 @@ _CELLS_AT_ONCE = 2**17  # Candidates times choices: small enough to stay in a ca
 
 
 class ChoiceIndex:
-    """The distinct choices in some top-k rows, to be counted under any weights."""
+    """The distinct choices in some top-k rows, to be counted under any weights.
+
+    Weights may be negative, and a cell whose count ends up so is scored as empty.
+    """
 
     def __init__(self, tiers: Int[np.ndarray, "rows items"]) -> None:
         picks, n_items = Picks.of(tiers), tiers.shape[1]
@@ -28,7 +31,7 @@ class ChoiceIndex:
 
     def count(self, weights: Float[np.ndarray, " rows"]) -> "Choices":
         counts = np.bincount(self._choice, weights[self._row], len(self._item))
-        made = counts > 0
+        made = counts != 0
         gone = np.ascontiguousarray(self._gone[made].T, np.float32)
         return Choices(gone, self._item[made], counts[made])
 
@@ -92,4 +95,4 @@ class Choices:
         self, index: Int[np.ndarray, "candidates choices"], bins: int
     ) -> Float[np.ndarray, " bins"]:
         counts = np.bincount(index.ravel(), np.tile(self.counts, len(index)), bins)
-        return counts.astype(np.float64, copy=False)
+        return counts.clip(0.0)

@@ -121,7 +121,7 @@ def _score_lattices(
         others = b[sizes == q]
         left = np.array([[p], [q]]) - np.indices((p, q)).reshape(2, -1)
         scores = split_scores(
-            np.reshape([to_a, to_b], (2, -1)),
+            np.reshape([to_a.clip(0), to_b], (2, -1)),
             left.repeat(others.size, axis=1),
             np.tile(np.arange(others.size), p * q),
             others.size,

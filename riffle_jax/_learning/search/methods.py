@@ -7,7 +7,7 @@ import numpy as np
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._learning.ballots import with_few_picks
+from riffle_jax._learning.ballots import thinned, with_few_picks
 from riffle_jax._learning.search import anchors, exact
 from riffle_jax._learning.search.choices import LARGEST_LEAF, ChoiceIndex
 from riffle_jax._learning.search.local import local_search
@@ -37,17 +37,24 @@ def find_hierarchy(
     search: str,
     start: Sequence[Node] = (),
     effort: float = 1.0,
+    less: Rankings | None = None,
 ) -> Hierarchy:
-    """Search top-k ballots, or full rankings for "anchors". `start` and `effort` serve "local"."""
+    """Search top-k ballots, or full rankings for "anchors". `start` and `effort` serve "local".
+
+    The ballots in `less` are taken off the counts.
+    """
     if len(data.items) == 1:
         return hierarchy_of(data.items, ())
-    if search != "exact":
-        data = searchable(rng, data)
-    choices = ChoiceIndex(data.tiers).count(data.weights)
+    part = data if search == "exact" else searchable(rng, data)
+    tiers, weights = part.tiers, part.weights
+    if less is not None and len(taken := thinned(rng, less, weights.sum() / data.weights.sum())):
+        tiers, weights = np.vstack([tiers, taken.tiers]), np.append(weights, -taken.weights)
+    choices = ChoiceIndex(tiers).count(weights)
     if search == "exact":
         nodes = exact.exact_search(choices)
     elif search == "anchors":
-        nodes = Scorer(choices, LARGEST_LEAF).nodes(anchors.anchors_search(data))
+        scorer = Scorer(choices, LARGEST_LEAF)
+        nodes = scorer.nodes(anchors.anchors_search(part, scorer))
     else:
         nodes = local_search(rng, choices, start, effort)
     return hierarchy_of(data.items, nodes)
@@ -55,4 +62,6 @@ def find_hierarchy(
 
 def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:
     """As many of the ballots as leave a heuristic search the effort to try its moves."""
-    return with_few_picks(rng, data, max(2e4, 4e6 / len(data.items)))
+    n_items = len(data.items)
+    # With few items there are few distinct choices, however many ballots make them.
+    return with_few_picks(rng, data, 4e6 if n_items <= 14 else max(2e4, 4e6 / n_items))

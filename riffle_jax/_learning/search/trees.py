@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import pdist
 
 from riffle_jax._base.hierarchy import Node, Side
 
@@ -51,7 +52,7 @@ def chain(order: Iterable[int]) -> Tree:
 def clustered(points: Float[np.ndarray, "items features"]) -> Tree:
     """The tree that joins the nearest points first, by Ward's method."""
     tree, masks = {}, [1 << item for item in range(len(points))]
-    for one, other in linkage(points, "ward")[:, :2].astype(int):
+    for one, other in linkage(pdist(points), "ward")[:, :2].astype(int):
         masks.append(masks[one] | masks[other])
         tree[masks[-1]] = split(masks[one], masks[other])
     return tree

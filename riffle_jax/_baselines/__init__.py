@@ -1,0 +1,1 @@
+"""Other models of rankings, to compare with. Each scores tiers as a riffle model does."""
