@@ -1,7 +1,7 @@
 """Exact inference and learning for partial rankings, with riffle-independent models.
 
-The names in `__all__` are the whole public interface. They load on first use, so that reading
-a file or asking for `--help` does not wait for JAX.
+The names in `__all__` and in `plots.__all__` are the whole public interface. They load on first
+use, so that reading a file or asking for `--help` does not wait for JAX.
 """
 
 from importlib import import_module
@@ -53,6 +53,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":  # Not in `__all__`, since it loads matplotlib.
+        return import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -70,3 +70,8 @@ def uniform_log_prob(tiers: Int[np.ndarray, "rows items"]) -> Float[np.ndarray, 
     in_tier = 1 + places - np.maximum.accumulate(places * opens_tier, axis=1)
     compared = ascending != NOT_COMPARED
     return np.log(np.where(compared, in_tier / compared.cumsum(1).clip(1), 1)).sum(1)
+
+
+def ballot_lengths(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " rows"]:
+    """How many items each observation puts above its last tier: k for a top-k ballot."""
+    return ((tiers != NOT_COMPARED) & (tiers < tiers.max(1, keepdims=True))).sum(1)

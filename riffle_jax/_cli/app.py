@@ -10,6 +10,8 @@ from riffle_jax._cli.fit import fit
 from riffle_jax._cli.inspect import inspect
 from riffle_jax._cli.output import note
 from riffle_jax._cli.predict import predict
+from riffle_jax._cli.report import report
+from riffle_jax._cli.run import run
 from riffle_jax._cli.sample import sample
 from riffle_jax._cli.score import score
 
@@ -22,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (fit, score, predict, sample, inspect, convert):
+for command in (fit, score, predict, sample, report, inspect, convert, run):
     app.command()(command)
 
 

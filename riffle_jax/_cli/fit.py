@@ -36,9 +36,7 @@ def fit(
     interleaving: Annotated[str, _choice("auto|table|lattice", "The form of a split.")] = "auto",
     components: Annotated[str, _choice("K|auto", "Fit a mixture of K blocs of voters.")] = "1",
     ensemble: Annotated[int, _choice("N", "Average N fits, which predicts better.")] = 1,
-    bootstrap: Annotated[
-        int, _choice("N", "Refit N times, for the support of subtrees and for intervals.")
-    ] = 0,
+    bootstrap: shared.Replicates = 0,
     checkpoint: Annotated[
         Path | None, _choice("FOLDER", "Save progress there, and resume from it.")
     ] = None,
@@ -51,7 +49,7 @@ def fit(
     """Learn a hierarchy and its probabilities from a file of rankings, and print the tree."""
     if output:
         shared.check_output_spares(output, file)
-    if bootstrap < 0 or bootstrap == 1:
+    if bootstrap == 1:
         raise ValueError(f"--bootstrap needs at least 2 refits, not {bootstrap}")
     data = read(file)
     start_jax()

@@ -1,7 +1,5 @@
 """What the commands print: results on standard output, notes and progress on standard error."""
 
-import json
-import math
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -9,6 +7,8 @@ from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
+
+from riffle_jax._files.strict_json import strict_json
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
@@ -26,8 +26,8 @@ def note(text: str) -> None:
 
 
 def show_json(result: dict[str, Any]) -> None:
-    """Print strict JSON, in which a number that is not finite becomes null."""
-    print(json.dumps(_finite(result), allow_nan=False))
+    """Print a result as JSON."""
+    print(strict_json(result))
 
 
 def ballot_count(total: float) -> int | float:
@@ -53,11 +53,3 @@ def progress_display() -> Iterator[Callable[[str], None]]:
 def _harmless(text: str) -> str:
     """Spell out control characters, so that a name cannot drive the terminal."""
     return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `fit` wrote.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="The random seed.")]
+Replicates = Annotated[
+    int, typer.Option(min=0, metavar="N", help="Refit N times, to see how firm the findings are.")
+]
 Samples = Annotated[
     int, typer.Option(min=2, metavar="N", help="Draws per estimate, where items are not compared.")
 ]

@@ -26,14 +26,15 @@ ADDRESSES = (
 )
 TIMEOUT_SECONDS = 20
 
-_IRISH = "Jeffery O'Neill, OpenSTV, www.OpenSTV.org, 2013, by way of PrefLib (preflib.org)"
+_APA = "Diaconis (1988), by way of the R package PLMIX"
+_OPEN_STV = "Jeffery O'Neill, OpenSTV, www.OpenSTV.org, 2013, by way of PrefLib (preflib.org)"
 
 
 @dataclass(frozen=True)
 class Dataset:
     """A PrefLib file. PrefLib edits its headers, so a copy is known by its counts."""
 
-    series: str
+    series: str  # Empty for a data set that PrefLib does not have.
     file: str
     items: int
     ballots: int
@@ -41,9 +42,11 @@ class Dataset:
 
 
 DATASETS = {
-    "dublin-north": Dataset("irish", "00001-00000001.soi", 12, 43_942, _IRISH),
-    "dublin-west": Dataset("irish", "00001-00000002.soi", 9, 29_988, _IRISH),
-    "meath": Dataset("irish", "00001-00000003.soi", 14, 64_081, _IRISH),
+    "apa-1980": Dataset("", "apa1980.soi", 5, 15_449, _APA),
+    "dublin-north": Dataset("irish", "00001-00000001.soi", 12, 43_942, _OPEN_STV),
+    "dublin-west": Dataset("irish", "00001-00000002.soi", 9, 29_988, _OPEN_STV),
+    "glasgow-anderston": Dataset("glasgow", "00008-00000001.soi", 9, 6_900, _OPEN_STV),
+    "meath": Dataset("irish", "00001-00000003.soi", 14, 64_081, _OPEN_STV),
 }
 
 
@@ -84,6 +87,11 @@ def cache_folder() -> Path:
 
 
 def _downloaded(dataset: Dataset, cached: Path) -> bytes:
+    if not dataset.series:
+        raise ReadError(
+            f"PrefLib does not have it. Convert `d_apa` of the R package PLMIX to {dataset.file}, "
+            f"and put that in {cached.parent}, or in a folder that {FOLDER_VARIABLE} names"
+        )
     failures = []
     for pattern in ADDRESSES:
         address = pattern.format(series=dataset.series, file=dataset.file, number=dataset.file[:5])

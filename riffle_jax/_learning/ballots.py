@@ -80,6 +80,11 @@ def share_of(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:
     return float(data.weights[rows].sum() / data.weights.sum())
 
 
+def is_sparse(data: Rankings) -> bool:
+    """Whether more than a few ballots leave items not compared."""
+    return share_of(data, is_inexact(data.tiers)) > FEW
+
+
 def until_settled(
     tiers: Int[np.ndarray, "*batch items"], rankings: Int[np.ndarray, "*batch items"]
 ) -> Int[np.ndarray, "*batch items"]:

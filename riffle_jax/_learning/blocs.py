@@ -11,7 +11,6 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning import em
 from riffle_jax._learning.ballots import FEW, Picks, deal, is_top_k, share_of, with_few_picks
 from riffle_jax._learning.completion import completed
-from riffle_jax._learning.structure import Structure
 from riffle_jax._learning.expectation import InMemory
 from riffle_jax._learning.problem import Counts
 from riffle_jax._learning.scores import joint_scores
@@ -23,6 +22,7 @@ from riffle_jax._learning.search.methods import searchable
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.smoothing import Strengths
 from riffle_jax._learning.steps import padded_length, steps_of, walk
+from riffle_jax._learning.structure import Structure
 from riffle_jax._models.layout import Layout
 
 _MOST_ITEMS_FOR_RANDOM_STARTS = 32
@@ -44,7 +44,12 @@ def smoothing_of_blocs(settings: Settings) -> Strengths | float:
 
 
 def find_blocs(
-    rng: np.random.Generator, data: Rankings, pooled: Structure, count: int, care: Care, settings: Settings
+    rng: np.random.Generator,
+    data: Rankings,
+    pooled: Structure,
+    count: int,
+    care: Care,
+    settings: Settings,
 ) -> Blocs:
     """Alternate between EM and a search for each component, on top-k completions of the data."""
     n_items = len(data.items)
@@ -74,9 +79,13 @@ def find_blocs(
                 nodes = exact_search(choices) if exactly else refine(choices, start)
                 hierarchies[bloc] = hierarchy_of(data.items, nodes)
         layout = Layout.of(hierarchies, interleaving)
-        run = em.Run(em.uniform_parameters(layout), _count(layout, picks, membership.T * ballots.weights))
+        run = em.Run(
+            em.uniform_parameters(layout), _count(layout, picks, membership.T * ballots.weights)
+        )
         expectation = InMemory(layout, ballots, seed=0)
-        found = Blocs(layout, em.iterate(expectation, steps_of(layout), run, smoothing, care.limits))
+        found = Blocs(
+            layout, em.iterate(expectation, steps_of(layout), run, smoothing, care.limits)
+        )
     assert found
     return found
 

@@ -92,7 +92,13 @@ class MonteCarlo:
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
         tiers, weights = self._data.tiers, self._data.weights
         drawn = draw(
-            np.random.default_rng([self._seed, zlib.crc32(np.asarray(parameters.log_steps).tobytes())]), self._layout, parameters, tiers, self._copies
+            np.random.default_rng(
+                [self._seed, zlib.crc32(np.asarray(parameters.log_steps).tobytes())]
+            ),
+            self._layout,
+            parameters,
+            tiers,
+            self._copies,
         )
         counts = []
         for tree, rankings, shares in zip(self._layout.trees, *drawn[:2], strict=True):
@@ -141,7 +147,9 @@ def _draw_tree(
         given = jax.device_put(constraints_of_tiers(padded(tiers[first : first + chunk], [chunk])))
         draws = fresh
         for node in nodes:
-            key = jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype="u4"), impl="threefry2x32")
+            key = jax.random.wrap_key_data(
+                rng.integers(2**32, size=2, dtype="u4"), impl="threefry2x32"
+            )
             draws = draw_and_resample(*node, key, given, draws)
         found.append((draws.item_at, draws.log_weights))
     item_at, log_weights = (

@@ -16,7 +16,15 @@ from jaxtyping import Float, Shaped
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.padding import padded
-from riffle_jax._learning.ballots import Picks, is_top_k, joined, missing_share, prepared, select, thinned
+from riffle_jax._learning.ballots import (
+    Picks,
+    is_top_k,
+    joined,
+    missing_share,
+    prepared,
+    select,
+    thinned,
+)
 from riffle_jax._learning.em import Expectation
 from riffle_jax._learning.expectation import InMemory, added
 from riffle_jax._learning.problem import Counted, Counts, Parameters, expect

@@ -14,6 +14,7 @@ from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._learning import em
+from riffle_jax._learning.ballots import is_sparse
 from riffle_jax._learning.blocs import Blocs, smoothing_of_blocs
 from riffle_jax._learning.corpus import Corpus
 from riffle_jax._learning.mixtures import choose_count, start_member
@@ -99,6 +100,8 @@ def fit(
         search = "local"
     else:
         search = resolve_search(search, len(sample.items))
+    if interleaving == "auto" and is_sparse(sample):
+        interleaving = "lattice"  # Such ballots say too little to fill a table.
     settings = Settings(
         hierarchy, search, interleaving, amount, limits, progress or (lambda _: None)
     )
@@ -154,7 +157,9 @@ def _fit_mixtures(
 
     def fit_member(name: str) -> Blocs:
         settings.progress(f"{count} component{'s' * (count > 1)}, {name} of {ensemble}")
-        layout, start = stages.once(name, start_member, corpus.sample, pooled, count, ensemble == 1, settings)
+        layout, start = stages.once(
+            name, start_member, corpus.sample, pooled, count, ensemble == 1, settings
+        )
         expectation = corpus.expectation(layout)
         run = stages.iterate(
             f"{name} em",

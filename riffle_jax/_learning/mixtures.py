@@ -29,7 +29,12 @@ _POLISH = em.Limits(iterations=12, tolerance=5e-4)
 
 
 def start_member(
-    rng: np.random.Generator, data: Rankings, pooled: Structure, count: int, alone: bool, settings: Settings
+    rng: np.random.Generator,
+    data: Rankings,
+    pooled: Structure,
+    count: int,
+    alone: bool,
+    settings: Settings,
 ) -> Blocs:
     """Hierarchies and first parameters for one mixture, or for one model of an ensemble."""
     if not alone:
@@ -40,7 +45,13 @@ def start_member(
 
 
 def _best_start(
-    rng: np.random.Generator, data: Rankings, pooled: Structure, count: int, care: Care, tries: int, settings: Settings
+    rng: np.random.Generator,
+    data: Rankings,
+    pooled: Structure,
+    count: int,
+    care: Care,
+    tries: int,
+    settings: Settings,
 ) -> Blocs:
     ballots, hierarchy = pooled.completions, pooled.hierarchies[-1]
     if count == 1:
@@ -70,7 +81,9 @@ def choose_count(
     """
     shares = np.array([1 - _VALIDATION_SHARE, _VALIDATION_SHARE])
     training, held_out = (reweighted(data, part) for part in deal(rng, data.weights, shares))
-    ladder, care = (_COUNTS_TO_READ, _TO_READ) if ensemble == 1 else (_COUNTS_TO_AVERAGE, _TO_AVERAGE)
+    ladder, care = (
+        (_COUNTS_TO_READ, _TO_READ) if ensemble == 1 else (_COUNTS_TO_AVERAGE, _TO_AVERAGE)
+    )
     counts = [k for k in ladder if k * _LEAST_BALLOTS_EACH <= training.weights.sum()]
     if not counts or not len(held_out):
         return 1

@@ -12,7 +12,17 @@ from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import FEW, is_inexact, is_top_k, joined, missing_share, reweighted, select, share_of
+from riffle_jax._learning.ballots import (
+    FEW,
+    is_inexact,
+    is_sparse,
+    is_top_k,
+    joined,
+    missing_share,
+    reweighted,
+    select,
+    share_of,
+)
 from riffle_jax._learning.completion import completed
 from riffle_jax._learning.expectation import InMemory
 from riffle_jax._learning.problem import Parameters
@@ -60,7 +70,7 @@ def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings
     settings.progress("choosing the smoothing")
     ballots = completed(rng, data, fitted)
     smoothing: Strengths | float | None = settings.smoothing
-    if smoothing is None and _is_sparse(data):
+    if smoothing is None and is_sparse(data):
         smoothing = choose_by_refitting(rng, data, hierarchies[-1])
     elif smoothing is None:
         layout = Layout.of(hierarchies[-1:], settings.interleaving)
@@ -73,15 +83,16 @@ def _run_rounds(
     rng: np.random.Generator, data: Rankings, settings: Settings, by_anchors: bool
 ) -> tuple[list[Round], bool]:
     rounds: list[Round] = []
+    is_noisy = settings.hierarchy is None and is_sparse(data)
     # These two can wander to a worse tree and on to a better one, so they end on their best.
-    wanders = settings.hierarchy is None and (by_anchors or _is_sparse(data))
+    wanders = by_anchors or is_noisy
     most, settled, idle = min(_MOST_ROUNDS, settings.limits.iterations), False, 0
     while not settled and len(rounds) < most:
         settings.progress(f"structural EM, round {len(rounds) + 1}")
         fitted = rounds[-1][:2] if rounds else None
         layout = Layout.of([_propose(rng, data, fitted, settings, by_anchors)], "lattice")
         smoothing = Strengths()
-        if not _is_sparse(data):
+        if not is_sparse(data):
             smoothing = _smoothing(rng, completed(rng, data, fitted), layout, settings, not rounds)
         run = em.start_from(layout, completed(rng, data, fitted, several=True))
         expectation = InMemory(layout, data, int(rng.integers(2**31)), rough=True)
@@ -89,8 +100,8 @@ def _run_rounds(
         score = run.log_likelihoods[-1]
         gain = score - max((earlier.log_likelihood for earlier in rounds), default=-np.inf)
         idle = idle + 1 if gain < _LEAST_GAIN else 0
-        repeated = any(earlier.layout == layout for earlier in rounds)
-        settled = repeated or idle > wanders or smoothing == STRONGEST
+        repeated = any(earlier.layout == layout for earlier in rounds) and not is_noisy
+        settled = repeated or idle > wanders + is_noisy or smoothing == STRONGEST
         rounds.append(Round(layout, run.parameters, score))
     best = max(rounds, key=lambda found: found.log_likelihood)
     return [*rounds, best] if wanders and best.layout != rounds[-1].layout else rounds, settled
@@ -106,7 +117,7 @@ def _propose(
     if settings.hierarchy:
         return settings.hierarchy
     start = fitted[0].hierarchies[0]._nodes if fitted else ()
-    if by_anchors or not _is_sparse(data):
+    if by_anchors or not is_sparse(data):
         ballots = completed(rng, data, fitted, fully=by_anchors, several=True)
         return find_hierarchy(rng, ballots, settings.search, start)
     # Completions of a few compared items mostly repeat the model, and so vouch for its tree.
@@ -123,10 +134,6 @@ def _propose(
         less = reweighted(prior, excess * prior.weights)
     ballots = joined([drawn, completed(rng, select(data, ~inexact), fitted, several=True)])
     return find_hierarchy(rng, ballots, settings.search, start, effort=1 / 8, less=less)
-
-
-def _is_sparse(data: Rankings) -> bool:
-    return share_of(data, is_inexact(data.tiers)) > FEW
 
 
 def _smoothing(

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import uniform_log_prob
 from riffle_jax._learning import em
 from riffle_jax._learning.ballots import Picks, deal, reweighted
 from riffle_jax._learning.expectation import InMemory
@@ -25,9 +26,9 @@ _CANDIDATES = {
     "table": (0.25, 1, 2, 4, 8, 16, 64, 1000),
 }
 STRONGEST = Strengths(1000, 1000, 1000)
-_LADDER = [STRONGEST, *(Strengths(1, x, 8 * x) for x in (256, 32, 4, 1, 0.25))]
+_LADDER = [Strengths(1, strength, 8 * strength) for strength in (100, 10, 2, 0.5)]
 _REFIT = em.Limits(iterations=12, tolerance=5e-4)
-_ENOUGH_HELD_OUT = 400
+_ENOUGH_HELD_OUT = 200
 # Held-out nats in all. Noise beats the strongest smoothing by this much about once in 100 times.
 _CONVINCING_GAIN = 4.5
 
@@ -84,9 +85,9 @@ def choose_by_refitting(
             expectation = InMemory(layout, training, int(rng.integers(2**31)), rough=True)
             folds.append((expectation, reweighted(data, own)))
     runs = [em.start_at(expectation, em.uniform_parameters(layout)) for expectation, _ in folds]
-    scores: dict[Strengths, float] = {}
+    scores = {STRONGEST: sum(uniform_log_prob(part.tiers) @ part.weights for _, part in folds)}
     for strengths in _LADDER:
-        scores[strengths] = 0 if strengths == STRONGEST else -_CONVINCING_GAIN
+        scores[strengths] = -_CONVINCING_GAIN
         for index, (expectation, held_out) in enumerate(folds):
             start = em.Run(*runs[index][:2])
             runs[index] = run = em.iterate(expectation, steps_of(layout), start, strengths, _REFIT)

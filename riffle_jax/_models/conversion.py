@@ -1,4 +1,4 @@
-"""Writing lattices out as tables, which describe the same distribution."""
+"""Between lattices and tables."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,3 +36,18 @@ def common_layout(one: Layout, other: Layout) -> Layout:
     """The layout of one hierarchy that has a table wherever either of these has."""
     pairs = zip(one.kinds[0], other.kinds[0], strict=True)
     return Layout(one.hierarchies, (tuple("table" if a != b else a for a, b in pairs),))
+
+
+def as_lattice(
+    entries: Float[np.ndarray, " entries"], layout: Layout, index: int
+) -> Float[np.ndarray, "p q 2"]:
+    """One split's chance of each side at each grid point, over all the ways to get there."""
+    factor = layout.factors[index]
+    odds = np.exp(entries[layout.offsets[index] : layout.offsets[index + 1]])
+    if factor.kind == "table":
+        paths = lattice_paths(factor.shape)
+        weights = np.broadcast_to(odds[:, None], paths.shape)
+        odds = np.bincount(paths[paths >= 0], weights[paths >= 0])
+    odds = odds.reshape(*factor.shape, 2)
+    total = odds.sum(-1, keepdims=True)
+    return odds / np.where(total > 0, total, np.nan)

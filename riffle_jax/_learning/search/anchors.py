@@ -63,7 +63,9 @@ def _plogp(probs: Float[np.ndarray, " *shape"]) -> Float[np.ndarray, " *shape"]:
     return xlogy(probs.clip(0), probs.clip(0))
 
 
-def _finalists(information: Float[np.ndarray, "items items items"]) -> Bool[np.ndarray, "cuts items"]:
+def _finalists(
+    information: Float[np.ndarray, "items items items"],
+) -> Bool[np.ndarray, "cuts items"]:
     """The best normalised cut of each size, in order of the information per crossing triplet.
 
     Normalised cuts of different sizes do not compare, as a side of one or two items has no

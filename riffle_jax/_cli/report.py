@@ -1,0 +1,51 @@
+"""`riffle-jax report`: one page that shows what a model found."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from riffle_jax._cli import shared
+from riffle_jax._cli.output import note, progress_display
+from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._files.atomic import atomic_writer
+
+
+@with_reading_options
+def report(
+    model_file: shared.ModelFile,
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="OUT.html", help="The page.")],
+    file: Annotated[
+        str | None,
+        typer.Option("--data", metavar="FILE", help=f"What to compare with. {FILE_HELP}"),
+    ] = None,
+    bootstrap: shared.Replicates = 0,
+    samples: shared.Samples = 256,
+    seed: shared.Seed = 0,
+    *,
+    read: Reader,
+) -> None:
+    """Write one self-contained HTML page: findings, pictures, and how well the model fits."""
+    import riffle_jax as rj
+    from riffle_jax._models.scoring import score_ballots
+    from riffle_jax._plots.report import report_page
+
+    shared.check_output_spares(output, model_file, file)
+    if bootstrap and not file:
+        raise ValueError("--bootstrap resamples ballots, so it needs --data FILE")
+    model = shared.open_model(model_file)
+    data = shared.read_for_model(read, file, model.items) if file else None
+    score, support = None, {}
+    with progress_display() as progress:
+        if data is not None:
+            score = score_ballots(model, data, samples, seed)
+            if bootstrap and isinstance(model, rj.RiffleModel):
+                support = rj.bootstrap(model, data, bootstrap, seed, progress=progress).support
+        progress("drawing")
+        title = f"How {len(model.items)} items are ranked: {Path(file or model_file).name}"
+        page = report_page(title, model, data, score, support)
+    if score:
+        shared.warn_about(score)
+    with atomic_writer(output) as stream:
+        stream.write(page.encode(errors="replace"))
+    note(f"wrote {output}")

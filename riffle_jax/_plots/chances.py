@@ -1,0 +1,117 @@
+"""Plots of what a model predicts, alone and beside ballots."""
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+from numpy.typing import ArrayLike
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._models.arguments import as_tiers
+from riffle_jax._models.distribution import Distribution, check_model
+from riffle_jax._models.estimates import estimate_posterior
+from riffle_jax._plots import style
+from riffle_jax._plots.top_choices import top_choices
+
+_MOST_ROWS = 40
+_FIRST_CHOICES_FOLLOWED = 14
+_LEAST_BALLOTS = 10
+
+
+def rank_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
+    """Each item's chance of each rank, with the items in order of their expected rank."""
+    marginals, order = _ranked(model)
+    ax = style.axes_for(ax, 7, style.height_for(len(order)))
+    style.heat(ax, marginals[order], "chance")
+    style.name_ticks(ax.yaxis, [model.items[item] for item in order])
+    places = range(0, len(order), -(-len(order) // 14))
+    ax.set_xticks(places, [str(place + 1) for place in places])
+    return style.finish(ax, "rank")
+
+
+def pairwise_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
+    """The chance that each row's item comes before each column's."""
+    order = _ranked(model)[1]
+    chances = np.array(model.pairwise_marginals())[np.ix_(order, order)]
+    np.fill_diagonal(chances, np.nan)
+    ax = style.axes_for(ax, 7, 1.3 + style.height_for(len(order)))
+    style.heat(ax, chances, "row before column", span=(0, 1))
+    for axis in (ax.xaxis, ax.yaxis):
+        style.name_ticks(axis, [model.items[item] for item in order], upright=axis is ax.xaxis)
+    return ax
+
+
+def posterior(model: Distribution, tiers: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Each item's expected rank, before and after one observation."""
+    before = _ranked(model)[0]
+    is_estimate = bool((as_tiers(tiers, len(model.items)) == NOT_COMPARED).any())
+    given = (
+        estimate_posterior(jax.random.key(0), model, tiers, 4096)
+        if is_estimate
+        else model.condition(tiers)
+    )
+    after = np.asarray(given.rank_marginals())
+    if after.shape != before.shape or not after.any():
+        raise ValueError("expected one observation that the model gives some probability")
+    old, new = np.stack([before, after]) @ np.arange(1, len(before) + 1)
+    order = np.argsort(new)[:_MOST_ROWS]
+    labels = "before", "given the ballot" + " (estimated)" * is_estimate
+    ax = _pairs(ax, [model.items[item] for item in order], old[order], new[order], labels)
+    return style.finish(ax, "expected rank", whole_x=True)
+
+
+def first_choices(model: Distribution, data: Rankings, *, ax: Axes | None = None) -> Axes:
+    """First choices on the ballots that have a single one, beside the model's."""
+    counts, expected = top_choices(model, data).firsts, _ranked(model)[0][:, 0]
+    if not counts.any():
+        raise ValueError("no ballot has a single first choice among all items")
+    order = np.argsort(-counts, kind="stable")[:_MOST_ROWS]
+    names = [model.items[item] for item in order]
+    ax = _pairs(ax, names, counts[order] / counts.sum(), expected[order], ("ballots", "model"))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlim(left=0)
+    return style.finish(ax, "share of first choices")
+
+
+def second_choices(model: Distribution, data: Rankings, *, ax: Axes | None = None) -> Axes:
+    """Second choice given the first: the ballots' share less the model's, so that misfit shows."""
+    seconds = top_choices(model, data).seconds
+    order = np.argsort(-seconds.sum(1), kind="stable")[:_FIRST_CHOICES_FOLLOWED]
+    order = order[seconds[order].sum(1) >= _LEAST_BALLOTS]
+    if not len(order):
+        raise ValueError(f"no first choice has {_LEAST_BALLOTS} ballots with a second choice")
+    columns = np.concatenate([order, [i for i in np.argsort(-seconds.sum(0)) if i not in order]])
+    columns = columns[:_FIRST_CHOICES_FOLLOWED].astype(int)
+    expected = np.array([model.next_choice(1 * (np.arange(len(seconds)) != i)) for i in order])
+    misfit = (seconds[order] / seconds[order].sum(1, keepdims=True) - expected)[:, columns]
+    misfit[order[:, None] == columns] = np.nan
+    ax = style.axes_for(ax, 7, 1.3 + style.height_for(len(order)))
+    reach = max(0.1, float(np.abs(np.nan_to_num(misfit)).max()))
+    style.heat(ax, misfit, "ballots less model", span=(-reach, reach))
+    style.name_ticks(ax.yaxis, [model.items[item] for item in order])
+    style.name_ticks(ax.xaxis, [model.items[item] for item in columns], upright=True)
+    return style.finish(ax, "second choice", "first choice")
+
+
+def _ranked(
+    model: Distribution,
+) -> tuple[Float[np.ndarray, "items items"], Int[np.ndarray, " items"]]:
+    check_model(model)
+    marginals = np.asarray(model.rank_marginals())
+    return marginals, np.argsort(marginals @ np.arange(len(marginals)), kind="stable")
+
+
+def _pairs(
+    ax: Axes | None, names: list[str], one: np.ndarray, other: np.ndarray, labels: tuple[str, str]
+) -> Axes:
+    ax, rows = style.axes_for(ax, 6.4, style.height_for(len(names))), np.arange(len(names))
+    ax.hlines(rows, one, other, color=style.GREY, linewidth=1)
+    ax.plot(one, rows, "o", color=style.COLOURS[1], fillstyle="none", markersize=9, label=labels[0])
+    ax.plot(other, rows, "o", color=style.COLOURS[0], markersize=5, label=labels[1])
+    style.name_ticks(ax.yaxis, names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.grid(axis="y", alpha=0.2)
+    style.legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return ax

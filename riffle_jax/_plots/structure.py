@@ -1,0 +1,102 @@
+"""Plots of what a model is made of."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from riffle_jax._base.hierarchy import Hierarchy, Side, outline
+from riffle_jax._base.names import index_of, listing
+from riffle_jax._learning.result import FitResult
+from riffle_jax._models.conversion import as_lattice
+from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._plots import style
+
+_MOST_BLOCS = 12
+
+
+def hierarchy(
+    tree: Hierarchy, support: Mapping[frozenset[str], float] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The tree, with a thick bar for a leaf and, if given, each subtree's `bootstrap` support."""
+    if not isinstance(tree, Hierarchy):
+        raise ValueError(f"expected a Hierarchy, such as model.hierarchy, not {type(tree).__name__}")
+    ax = style.axes_for(ax, 6.4, style.height_for(len(tree.items)))
+    splits = {node.members for node in tree._nodes if node.b}
+    order = [item for _, members in outline(tree) if members not in splits for item in members]
+    at: dict[Side, tuple[float, float]] = {(item,): (0, row) for row, item in enumerate(order)}
+    for node in tree._nodes:
+        children = [at[side] for side in (node if node.b else zip(node.a))]
+        xs, ys = np.transpose(children)
+        x, y = at[node.members] = xs.min() - (1 if node.b else 0.6), (ys.min() + ys.max()) / 2
+        ax.hlines(ys, x, xs, color=style.GREY, linewidth=1.2)
+        colour, width = (style.GREY, 1.2) if node.b else (style.COLOURS[0], 4)
+        ax.plot([x, x], [ys.min(), ys.max()], color=colour, linewidth=width)
+        share = (support or {}).get(frozenset(tree.items[item] for item in node.members))
+        if share is not None:
+            options = {"textcoords": "offset points", "ha": "right", "size": 7, "color": style.COLOURS[1]}
+            ax.annotate(f"{share:.0%}", (x, y), (-3, 2), **options)
+    ax.yaxis.tick_right()
+    style.name_ticks(ax.yaxis, [tree.items[item] for item in order])
+    ax.set(xticks=[], xlim=(min(x for x, _ in at.values()) - 0.3, 0), ylim=(len(order) - 0.5, -0.5))
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def interleaving(model: RiffleModel, side: Collection[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """The chance that the next choice at a split is from `side`, given how many of each are ranked.
+
+    By default this is the smaller side of the root. Equal chances down a column would mean that
+    choosing one of the side makes the next no likelier.
+    """
+    if not isinstance(model, RiffleModel):
+        raise ValueError("expected a RiffleModel. For a mixture, plot one of its components")
+    layout, indices = model._layout, {name: index for index, name in enumerate(model.items)}
+    splits = [index for index, factor in enumerate(layout.factors) if factor.node.b]
+    if not splits:
+        raise ValueError("this model is a single leaf, so it has no split")
+    names = [side] if isinstance(side, str) else [*side or ()]
+    members = tuple(sorted(index_of(name, indices) for name in names)) or layout.factors[-1].node.a
+    found = [index for index in splits if members in layout.factors[index].node]
+    if not found:
+        raise ValueError(f"no split of the hierarchy has {listing(names)} as one side")
+    steps = as_lattice(np.asarray(model._entries(), float), layout, found[0])
+    chances = steps[..., 0] if members == layout.factors[found[0]].node.a else steps[..., 1].T
+    ax = style.axes_for(ax, 6.4, 1 + style.height_for(len(chances)))
+    style.heat(ax, chances, "next is from this side")
+    title = "This side: " + ", ".join(style.short(model.items[item]) for item in members)
+    ax.set_title(style.wrapped(title), parse_math=False, size=10)
+    ax.set_yticks(range(0, len(chances), -(-len(chances) // 12)))
+    return style.finish(ax, "ranked so far from the other side", "from this side", whole_x=True)
+
+
+def blocs(mixture: RiffleMixture, *, ax: Axes | None = None) -> Axes:
+    """The first choices of a mixture's largest components."""
+    if not isinstance(mixture, RiffleMixture):
+        raise ValueError(f"expected a RiffleMixture, not {type(mixture).__name__}")
+    weights = np.asarray(mixture.weights)
+    largest = np.argsort(-weights, kind="stable")[:_MOST_BLOCS]
+    components = mixture.components
+    first = np.array([components[bloc].rank_marginals()[:, 0] for bloc in largest]).T
+    order = np.lexsort([-first.max(1), first.argmax(1)])
+    ax = style.axes_for(ax, 6.4, style.height_for(len(order)))
+    style.heat(ax, first[order], "first choice within the bloc")
+    style.name_ticks(ax.yaxis, [mixture.items[item] for item in order])
+    ax.set_xticks(range(len(largest)), [f"{bloc + 1}\n{weights[bloc]:.0%}" for bloc in largest])
+    part = f" (largest {len(largest)} of {len(weights)})" if len(largest) < len(weights) else ""
+    return style.finish(ax, f"bloc, and its share of ballots{part}")
+
+
+def course(result: FitResult, *, ax: Axes | None = None) -> Axes:
+    """The training log-likelihood by iteration. A ring marks a change of hierarchy."""
+    if not isinstance(result, FitResult):
+        raise ValueError(f"expected the result of fit, not {type(result).__name__}")
+    ax, scores = style.axes_for(ax, 6.4, 3.4), result.log_likelihoods
+    ax.plot(np.arange(len(scores)) + 1, scores, color=style.COLOURS[0], marker=".")
+    trees = result.hierarchies
+    changes = np.array([i for i in range(1, len(trees)) if trees[i] != trees[i - 1]], int)
+    ax.scatter(changes + 1, scores[changes], 110, facecolors="none", edgecolors=style.COLOURS[1])
+    ax.set_title(result.stop_reason, size=10)
+    return style.finish(ax, "iteration", "log-likelihood per ballot (nats)", whole_x=True)

@@ -1,0 +1,115 @@
+"""What all plots share. No matplotlib setting is changed, and a name is never read as markup."""
+
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+# Okabe and Ito's palette, whose colours stay apart under the common colour blindnesses.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#777777"
+_MARKERS = "osD^vPX*"
+_LONGEST_NAME = 28
+_MOST_NAMES = 60
+_MOST_CELLS_WITH_NUMBERS = 16
+
+
+def axes_for(ax: Axes | None, width: float, height: float) -> Axes:
+    """The given axes, or new ones of this size in inches."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def height_for(rows: int) -> float:
+    return 1.3 + min(rows, _MOST_NAMES) * (0.27 if rows <= 20 else 0.18)
+
+
+def text_size(rows: int) -> float:
+    return 10 if rows <= 20 else 8 if rows <= _MOST_NAMES else 8 * _MOST_NAMES / rows
+
+
+def short(name: str) -> str:
+    """A name on one line. A long one loses its middle, since its end often tells it apart."""
+    name = " ".join("".join(c if c.isprintable() else " " for c in name).split())
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 10]}…{name[-9:]}"
+
+
+def wrapped(text: str, width: int = 60) -> str:
+    return textwrap.fill(text, width, max_lines=3, placeholder=" …")
+
+
+def name_ticks(axis: Axis, names: Sequence[str], upright: bool = False) -> None:
+    step = -(-len(names) // _MOST_NAMES)
+    axis.set_ticks(
+        range(0, len(names), step),
+        [short(name) for name in names[::step]],
+        parse_math=False,
+        size=text_size(len(names[::step])),
+        rotation=90 * upright,
+    )
+
+
+def line(number: int) -> dict[str, Any]:
+    """A colour and a marker, so that neither has to tell series apart alone."""
+    return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    if handles := [*ax.containers, *(line for line in ax.lines if not ax.containers)]:
+        labels = [str(handle.get_label()) for handle in handles]
+        for text in ax.legend(handles, labels, frameon=False, **options).get_texts():
+            text.set_parse_math(False)
+
+
+def finish(ax: Axes, x_label: str, y_label: str = "", whole_x: bool = False) -> Axes:
+    ax.set_xlabel(x_label, parse_math=False)
+    ax.set_ylabel(y_label, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    if whole_x:
+        ax.xaxis.set_major_locator(MaxNLocator(14, integer=True, min_n_ticks=1))
+    return ax
+
+
+def heat(
+    ax: Axes,
+    chances: Float[np.ndarray, "rows columns"],
+    label: str,
+    span: tuple[float, float] | None = None,
+) -> None:
+    """Chances as shades, in percent. A `span` has a neutral middle; NaN is left grey."""
+    low, high = span or (0, max(float(np.nan_to_num(chances).max()), 1e-6))
+    image = ax.imshow(chances, "RdBu" if span else "Blues", aspect="auto", vmin=low, vmax=high)
+    ax.set_facecolor("#cccccc")
+    ax.figure.colorbar(image, ax=ax, label=label, format=PercentFormatter(1), aspect=30, pad=0.02)
+    if max(chances.shape) <= _MOST_CELLS_WITH_NUMBERS:
+        for (row, column), chance in np.ndenumerate(chances):
+            if abs(chance) >= 0.005:
+                shade = (chance - low) / (high - low)
+                is_dark = abs(shade - 0.5) > 0.32 if span else shade > 0.6
+                size, colour = 7 if chances.shape[1] > 8 else 9, "white" if is_dark else "black"
+                ax.text(
+                    column,
+                    row,
+                    f"{100 * chance:.0f}",
+                    ha="center",
+                    va="center",
+                    size=size,
+                    color=colour,
+                )
+
+
+def render(figure: Figure, stream: IO[bytes], extension: str) -> None:
+    with warnings.catch_warnings():
+        # A script that the font lacks shows as boxes; a warning for each glyph helps no one.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(stream, format=extension, dpi=130)

@@ -1,0 +1,1 @@
+"""Research runs that a config file describes."""

@@ -1,0 +1,165 @@
+"""Reading a TOML config, and listing the jobs that it asks for."""
+
+import hashlib
+import itertools
+import json
+import math
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from riffle_jax._base.names import check_choice
+from riffle_jax._files.options import Options
+from riffle_jax._study.schema import JOB_KEYS, MODEL_KEYS, RUN_KEYS, Key, check_value
+
+VERSION = 1
+_MOST_JOBS = 100_000
+_WHOLE_TABLES = ("data.read.markers", "data.read.rename")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One model, fitted to one split at one point of the grid."""
+
+    model: str
+    point: dict[str, Any]
+    seed: int
+    fold: int | None
+    settings: dict[str, Any]  # By dotted key, with the point's values and every default.
+
+    @property
+    def id(self) -> str:
+        named = json.dumps([self.model, self.point, self.seed, self.fold], sort_keys=True)
+        return hashlib.sha256(named.encode()).hexdigest()[:16]
+
+    def table(self, name: str) -> dict[str, Any]:
+        """The settings in one table, by their own names."""
+        inside = (key for key in self.settings if key.startswith(f"{name}."))
+        return {key.removeprefix(f"{name}."): self.settings[key] for key in inside}
+
+    def __str__(self) -> str:
+        fold = [] if self.fold is None else [f"fold={self.fold}"]
+        point = (f"{key}={value}" for key, value in self.point.items())
+        return "  ".join([self.model, *point, f"seed={self.seed}", *fold])
+
+
+@dataclass(frozen=True)
+class Config:
+    settings: dict[str, Any]
+    grid: dict[str, list[Any]]
+    folder: Path  # Where the config's relative paths start.
+
+    @property
+    def models(self) -> list[str]:
+        return _model_names(self.settings)
+
+    def points(self) -> list[dict[str, Any]]:
+        return [
+            dict(zip(self.grid, p, strict=True)) for p in itertools.product(*self.grid.values())
+        ]
+
+    def jobs(self) -> list[Job]:
+        seeds, jobs = self.settings["seeds"], []
+        for point in self.points():
+            settings = self.settings | point
+            folds = range(settings["split.folds"]) if "split.folds" in settings else [None]
+            repeats = itertools.product(range(seeds) if isinstance(seeds, int) else seeds, folds)
+            jobs += [
+                Job(name, point, *repeat, settings) for repeat in repeats for name in self.models
+            ]
+        return jobs
+
+
+def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    """The config with its overrides and defaults, once every key is known to be right."""
+    try:
+        settings = dict(_flattened(tomllib.loads(path.read_text("utf-8-sig"))))
+        for name, value in map(_override, overrides):
+            if not name.startswith("grid."):
+                settings.pop(f"grid.{name}", None)
+            settings[name] = value
+        return _checked({k: v for k, v in settings.items() if v is not None}, path.parent)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        if prefix == "models." and isinstance(value, dict):
+            value = {"kind": name, **value}
+        if isinstance(value, dict) and prefix + name not in _WHOLE_TABLES:
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _override(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"an override is KEY=VALUE, such as seeds=3, not {text!r}")
+    try:
+        return name.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name.strip(), value or None
+
+
+def _model_names(settings: Mapping[str, Any]) -> list[str]:
+    tables = (key.removeprefix("models.") for key in settings if key.startswith("models."))
+    return list(dict.fromkeys(table.rpartition(".")[0] or table for table in tables))
+
+
+def _checked(given: dict[str, Any], folder: Path) -> Config:
+    if isinstance(given.get("version"), int) and given["version"] > VERSION:
+        raise ValueError(f"this release reads configs up to version {VERSION}. Upgrade riffle-jax")
+    swept = dict(JOB_KEYS)
+    for name in _model_names(given):
+        kind = given.setdefault(f"models.{name}.kind", name)
+        check_choice(f"models.{name}.kind", kind, [*MODEL_KEYS])
+        swept |= {f"models.{name}.{key}": spec for key, spec in MODEL_KEYS[kind].items()}
+    kinds = {f"models.{name}.kind": Key("", lambda kind: True) for name in _model_names(given)}
+    keys, grid = swept | RUN_KEYS | kinds, {}
+    for name, value in list(given.items()):
+        if not name.startswith("grid."):
+            check_value(name, value, keys)
+            continue
+        if not isinstance(value, list) or not value or any(value.count(v) > 1 for v in value):
+            raise ValueError(f"{name} must be a list of distinct values, not {value!r}")
+        grid[name.removeprefix("grid.")] = given.pop(name)
+        for entry in value:
+            check_value(name.removeprefix("grid."), entry, swept)
+    is_simulated = any(key.startswith("data.simulate.") for key in [*given, *grid])
+    for name, key in keys.items():
+        if key.default is not None and (is_simulated or not name.startswith("data.simulate.")):
+            given.setdefault(name, key.default)
+    seeds = given["seeds"] if isinstance(given["seeds"], int) else len(given["seeds"])
+    if seeds * math.prod(map(len, grid.values())) > _MOST_JOBS:
+        raise ValueError(f"the grid and the seeds make more than {_MOST_JOBS:,} jobs")
+    config = Config(given, grid, folder)
+    for point in config.points():
+        _check_together(Job("", point, 0, None, given | point), config)
+    return config
+
+
+def _check_together(job: Job, config: Config) -> None:
+    settings, simulation = job.settings, job.table("data.simulate")
+    Options(**job.table("data.read"))
+    if ("data.file" in settings) == bool(simulation):
+        raise ValueError("give the data once: either data.file, or a data.simulate table")
+    if simulation and ("items" not in simulation or not simulation["full"] + simulation["partial"]):
+        raise ValueError("data.simulate needs items, and some full or partial rankings")
+    if ("split.train" in settings) + ("split.folds" in settings) + bool(simulation.get("test")) > 1:
+        raise ValueError("give only one of split.train, split.folds and data.simulate.test")
+    if not config.models and settings["figure.kind"] != "lengths":
+        raise ValueError("there is no model. Add a table such as [models.riffle]")
+    if not simulation and "planted" in (
+        settings.get(f"models.{m}.hierarchy") for m in config.models
+    ):
+        raise ValueError('only simulated data has a "planted" hierarchy')
+    if "figure.x" in settings:
+        values = config.grid.get(settings["figure.x"], [None])
+        if not all(isinstance(value, int | float) for value in values):
+            raise ValueError("figure.x must be a key of the grid whose values are numbers")

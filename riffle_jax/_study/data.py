@@ -1,0 +1,142 @@
+"""The ballots that a job trains and is tested on."""
+
+import hashlib
+import json
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import ballot_lengths
+from riffle_jax._files.read import read
+from riffle_jax._learning.ballots import reweighted, select
+from riffle_jax._models.censoring import censor
+from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._study.config import Job
+
+
+class Split(NamedTuple):
+    pool: Rankings  # All that is not held out.
+    train: Rankings
+    test: Rankings | None
+    planted: Hierarchy | None
+
+
+def source_of(job: Job, folder: Path) -> tuple[str, Rankings]:
+    """A name for the job's data, and its ballots: for a simulation, those of the job's seed."""
+    if "data.file" not in job.settings:
+        simulation = job.table("data.simulate")
+        return f"the simulation {json.dumps(simulation, sort_keys=True)}", _simulate(
+            job.seed, **simulation
+        )[0]
+    name = job.settings["data.file"]
+    source = name if name.startswith("dataset:") else str(folder / Path(name).expanduser())
+    options = json.dumps(job.table("data.read"), sort_keys=True)
+    return f"{name} {options}".removesuffix(" {}"), _read(source, options)
+
+
+def data_hash(data: Rankings) -> str:
+    parts = json.dumps(data.items).encode(), data.tiers.tobytes(), data.weights.tobytes()
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def forget_files() -> None:
+    """Read files afresh, as they may have changed since an earlier run in this process."""
+    _read.cache_clear()
+
+
+def split_for(job: Job, folder: Path) -> Split:
+    """Every model gets the same split at one seed, so that their scores can be paired."""
+    rng, test, planted = np.random.default_rng(job.seed), None, None
+    if "data.file" in job.settings:
+        data = source_of(job, folder)[1]
+    else:
+        data, test, planted = _simulate(job.seed, **job.table("data.simulate"))
+    if job.table("split"):
+        data, test = _hold_out(rng, data, job)
+    pool, sample = data.merged(), job.table("sample")
+    lengths = ballot_lengths(pool.tiers)
+    train = select(
+        pool,
+        (lengths >= sample.get("min_length", 0)) & (lengths <= sample.get("max_length", np.inf)),
+    )
+    if not len(train):
+        raise ValueError("no training ballot has a length that the sample table allows")
+    if "size" in sample:
+        train = reweighted(
+            train, rng.multinomial(sample["size"], train.weights / train.weights.sum())
+        )
+    return Split(pool, train, test and test.merged(), planted)
+
+
+@lru_cache(maxsize=8)
+def _read(source: str, options: str) -> Rankings:
+    return read(source, **json.loads(options))
+
+
+def _hold_out(rng: np.random.Generator, data: Rankings, job: Job) -> tuple[Rankings, Rankings]:
+    """Repeat rows by their counts, shuffle, and cut. Rows with fractional weights stay whole."""
+    is_counted = (data.weights % 1 == 0).all()
+    rows = np.repeat(np.arange(len(data)), data.weights.astype(np.int64) if is_counted else 1)
+    rows, places = rows[rng.permutation(len(rows))], np.arange(len(rows))
+    if job.fold is not None:
+        trains = places % job.settings["split.folds"] != job.fold
+    else:
+        size = job.settings["split.train"]
+        trains = places < (size if isinstance(size, int) else round(size * len(rows)))
+    if trains.all() or not trains.any():
+        raise ValueError(f"the split leaves no ballot on one side: the data has {len(rows):,}")
+    train, test = (
+        reweighted(
+            data, np.bincount(rows[part], minlength=len(data)) * (1 if is_counted else data.weights)
+        )
+        for part in (trains, ~trains)
+    )
+    return train, test
+
+
+def _simulate(
+    trial: int, items: int, full: int, partial: int, test: int, seed: int, **options: Any
+) -> tuple[Rankings, Rankings | None, Hierarchy]:
+    """`seed` decides the model, and the trial its ballots. Test rankings are full."""
+    truth = _planted(items, options.get("dispersion"), seed)
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), trial), 3)
+    whole, cut, held_out = map(np.asarray, map(truth.sample, keys, (full, partial, test)))
+    cut = _censored(np.random.default_rng([seed, trial]), cut, options["censor"])
+    data = Rankings(truth.items, np.vstack([whole, cut]))
+    return data, Rankings(truth.items, held_out) if test else None, truth.hierarchy
+
+
+@lru_cache(maxsize=8)
+def _planted(n_items: int, dispersion: float | None, seed: int) -> RiffleModel:
+    names = tuple(f"item {number + 1}" for number in range(n_items))
+    if dispersion is not None:
+        return RiffleModel.mallows(names, dispersion)
+    nodes, pending = [], [np.random.default_rng(seed).permutation(n_items).tolist()]
+    while pending:
+        part = pending.pop()
+        if len(part) > 3:
+            pending += [part[: len(part) // 2], part[len(part) // 2 :]]
+        nodes.append(Node.split(*pending[-2:]) if len(part) > 3 else Node(tuple(sorted(part))))
+    return RiffleModel.random(jax.random.key(seed), hierarchy_of(names, nodes))
+
+
+def _censored(
+    rng: np.random.Generator, rankings: Int[np.ndarray, "rows items"], kind: str
+) -> Int[np.ndarray, "rows items"]:
+    """Cuts that do not depend on the ranking. A top-k ballot is never a full ranking."""
+    n_rows, n_items = rankings.shape
+    k = rng.integers(1, max(2, n_items - 1), (n_rows, 1))
+    places = np.arange(n_items)
+    sizes = {
+        "top": 1 * (places < k),
+        "approval": k * (places == 0),
+        "ratings": rng.multinomial(n_items, (places < 4) / min(4, n_items), n_rows),
+    }
+    kinds = rng.integers(3, size=(n_rows, 1)) if kind == "mixed" else [*sizes].index(kind)
+    return np.asarray(censor(rankings, np.choose(kinds, [*sizes.values()])))

@@ -1,0 +1,130 @@
+"""The figure of a run."""
+
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from riffle_jax._base.tiers import ballot_lengths
+from riffle_jax._files.model_file import read_layout
+from riffle_jax._plots import structure, style
+from riffle_jax._study.config import Config, Job
+from riffle_jax._study.data import split_for
+from riffle_jax._study.summary import Interval, Record, by_repeat, metric_of
+
+_TITLES = {
+    "test_log_likelihood": "held-out log-likelihood per ballot (nats)",
+    "train_log_likelihood": "training log-likelihood per ballot (nats)",
+    "iterations": "iterations",
+    "fit_seconds": "seconds to fit",
+}
+_MOST_TREES = 4
+
+
+def figure_of(config: Config, records: list[Record]) -> Figure:
+    figure = Figure(layout="constrained")
+    kind = config.settings["figure.kind"]
+    if kind == "lengths":
+        _lengths(figure, config)
+    elif kind == "course":
+        _course(figure, [record for record in records if "log_likelihoods" in record])
+    elif "figure.x" in config.settings:
+        _curves(figure, config, records)
+    else:
+        _comparison(figure, config, records)
+    simulated = "" if "data.file" in config.settings | config.grid else "simulated data"
+    title = config.settings.get("title", simulated)
+    if simulated and "simulated" not in title.casefold():
+        title += f" ({simulated})"
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _label(point: dict[str, Any]) -> list[str]:
+    return [
+        PurePath(value).name if key == "data.file" else f"{key.rpartition('.')[2]} = {value}"
+        for key, value in point.items()
+    ]
+
+
+def _lengths(figure: Figure, config: Config) -> None:
+    points = config.points()
+    figure.set_size_inches(6.4, 3.6 * len(points))
+    for ax, point in zip(figure.subplots(len(points), squeeze=False).flat, points, strict=True):
+        data = split_for(Job("", point, 0, None, config.settings | point), config.folder).train
+        counts = np.bincount(ballot_lengths(data.tiers), data.weights)
+        ax.bar(np.flatnonzero(counts), counts[counts > 0], color=style.COLOURS[0])
+        ax.set_title(", ".join(_label(point)), parse_math=False)
+        style.finish(ax, "items ranked (the last follows from the others)", "ballots", whole_x=True)
+
+
+def _curves(figure: Figure, config: Config, records: list[Record]) -> None:
+    key, metric, ax = config.settings["figure.x"], metric_of(config, records), figure.subplots()
+    figure.set_size_inches(6.8, 4.4)
+    xs = sorted(config.grid[key])
+    others = [
+        {k: v for k, v in point.items() if k != key}
+        for point in config.points()
+        if point[key] == xs[0]
+    ]
+    series = [(model, rest) for model in config.models for rest in others]
+    for number, (model, rest) in enumerate(series):
+        found = [
+            Interval.of([*by_repeat(records, model, rest | {key: x}, metric).values()]) for x in xs
+        ]
+        means, margins = np.transpose(found)
+        label = ", ".join([model, *_label(rest)])
+        ax.errorbar(xs, means, margins, label=label, capsize=3, **style.line(number))
+    positive = [x for x in xs if x > 0]
+    if positive and positive[-1] > 20 * positive[0]:
+        ax.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+    if len(xs) <= 8:
+        ax.set_xticks(xs, [f"{x:,}" for x in xs])
+        ax.minorticks_off()
+    style.finish(ax, config.settings.get("figure.x_label", key), _TITLES[metric])
+    style.legend(ax)
+
+
+def _comparison(figure: Figure, config: Config, records: list[Record]) -> None:
+    points, models, metric = config.points(), config.models, metric_of(config, records)
+    columns = min(2, len(points))
+    rows = -(-len(points) // columns)
+    figure.set_size_inches(5.5 * columns, 0.4 + rows * (1 + 0.28 * len(models)))
+    for number, point in enumerate(points):
+        ax = figure.add_subplot(rows, columns, number + 1)
+        found = [Interval.of([*by_repeat(records, m, point, metric).values()]) for m in models]
+        means, margins = np.transpose(found)
+        ax.errorbar(
+            means, range(len(models)), xerr=margins, fmt="o", color=style.COLOURS[0], capsize=3
+        )
+        for place, mean in enumerate(means):
+            text = f"{mean:.3f}" if not np.isnan(mean) else "no result"
+            ax.annotate(text, (1.02, place), xycoords=ax.get_yaxis_transform(), va="center", size=9)
+        style.name_ticks(ax.yaxis, models)
+        ax.set_ylim(len(models) - 0.5, -0.5)
+        ax.grid(axis="y", alpha=0.3)
+        ax.set_title(", ".join(_label(point)), parse_math=False, size=10)
+        style.finish(ax, _TITLES[metric])
+
+
+def _course(figure: Figure, records: list[Record]) -> None:
+    """The likelihood of every job by iteration, and the hierarchies of the first."""
+    first = records[0] if records else {}
+    trees = read_layout(first["hierarchies"]).hierarchies if "hierarchies" in first else ()
+    shown = [*enumerate(trees)]
+    shown = shown if len(shown) <= _MOST_TREES else [*shown[: _MOST_TREES - 1], shown[-1]]
+    figure.set_size_inches(max(6.4, 3.4 * len(shown)), 6.5)
+    top, bottom = figure.subfigures(2, height_ratios=[2, 3])  # type: ignore[misc]
+    ax = top.subplots()
+    for number, record in enumerate(records[:8]):
+        scores, label = (
+            record["log_likelihoods"],
+            ", ".join([*_label(record["grid"]), f"seed {record['seed']}"]),
+        )
+        ax.plot(range(1, len(scores) + 1), scores, label=label, **style.line(number))
+    style.finish(ax, "iteration", "log-likelihood per ballot", whole_x=True)
+    style.legend(ax)
+    for column, (index, tree) in enumerate(shown, 1):
+        ax = structure.hierarchy(tree, ax=bottom.add_subplot(1, len(shown), column))
+        ax.set_title(f"seed {first['seed']}, iteration {index + 1}", size=10)

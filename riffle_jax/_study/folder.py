@@ -1,0 +1,91 @@
+"""The output folder. Each job is one file that appears whole, so a run may die at any moment."""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from riffle_jax import __version__
+from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._files.strict_json import strict_json
+from riffle_jax._study.config import Config, Job
+
+VERSION = 1
+# These change how a run looks or where it runs, and none of its numbers.
+_COSMETIC = ("title", "figure.", "devices")
+
+
+class RunFolder:
+    def __init__(self, path: Path, config: Config, data_hashes: dict[str, str]) -> None:
+        """Claim a folder, or check that it holds this very study."""
+        self.path, self._jobs = path, config.jobs()
+        self._records: dict[str, dict[str, Any]] = {}
+        study = json.loads(
+            json.dumps({"config": config.settings, "grid": config.grid, "data_hashes": data_hashes})
+        )
+        manifest = path / "config.json"
+        if manifest.exists():
+            _check_same_study(path, _read(manifest), study)
+        elif any(path.glob("jobs/*.json")) or (path / "results.jsonl").exists():
+            raise ValueError(f"{path} holds results, but no config.json. Give a new folder")
+        (path / "jobs").mkdir(parents=True, exist_ok=True)
+        if not manifest.exists():
+            self.write(
+                "config.json", json.dumps({"version": VERSION, **study, **environment()}, indent=2)
+            )
+
+    def is_done(self, job: Job) -> bool:
+        return (self._record(job) or {}).get("status") == "done"
+
+    def add(self, job: Job, record: dict[str, Any]) -> None:
+        self.write(f"jobs/{job.id}.json", strict_json({**record, **environment()}))
+        self.collect()
+
+    def collect(self) -> list[dict[str, Any]]:
+        """Write `results.jsonl`, again if another shard has finished a job meanwhile."""
+        written = None
+        while written != (records := [r for r in map(self._record, self._jobs) if r]):
+            self.write("results.jsonl", "\n".join(map(strict_json, records)))
+            written = records
+        return records
+
+    def write(self, name: str, text: str) -> None:
+        with atomic_writer(self.path / name) as stream:
+            stream.write(f"{text}\n".encode() if text else b"")
+
+    def _record(self, job: Job) -> dict[str, Any] | None:
+        file = self.path / "jobs" / f"{job.id}.json"
+        if self._records.get(job.id, {}).get("status") != "done" and file.exists():
+            self._records[job.id] = _read(file)
+        return self._records.get(job.id)
+
+
+def environment() -> dict[str, Any]:
+    versions = {name: version(name) for name in ("jax", "jaxlib", "numpy", "optax", "scipy")}
+    return {
+        "versions": {"riffle-jax": __version__, "python": platform.python_version(), **versions},
+        "device": jax.devices()[0].device_kind,
+        "float64": jax.config.values["jax_enable_x64"],
+    }
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(file.read_bytes()))
+    except (ValueError, TypeError):
+        raise ValueError(f"{file} is damaged. Delete it, or give a new folder") from None
+
+
+def _check_same_study(path: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+    if old.get("version") != VERSION:
+        raise ValueError(f"{path} is not a run that this release reads. Give a new folder")
+    for part, label in (("config", ""), ("grid", "grid."), ("data_hashes", "the data in ")):
+        for key in {**old[part], **new[part]}:
+            if old[part].get(key) != new[part].get(key) and not key.startswith(_COSMETIC):
+                raise ValueError(
+                    f"{path} holds results from another study: {label}{key} has changed. "
+                    "Give a new folder"
+                )

@@ -1,0 +1,138 @@
+"""Running one job: fit a model, score it, and describe the outcome."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from riffle_jax._base.hierarchy import Hierarchy
+from riffle_jax._baselines.baseline import Baseline, Uniform, mean_score
+from riffle_jax._baselines.choice import fit_choice_model
+from riffle_jax._baselines.mallows import fit_lebanon_mao, fit_mallows
+from riffle_jax._files.model_file import describe_layout
+from riffle_jax._learning.fit import fit
+from riffle_jax._learning.result import FitResult, stop_reason
+from riffle_jax._learning.stepwise import EM
+from riffle_jax._models.layout import Layout
+from riffle_jax._models.scoring import score_ballots
+from riffle_jax._study.config import Job
+from riffle_jax._study.data import Split, data_hash, split_for
+
+_pooled_hierarchies: dict[str, Hierarchy] = {}
+
+
+def mesh_for(devices: int | str) -> Mesh | None:
+    count = len(jax.local_devices()) if devices == "all" else int(devices)
+    if count > len(jax.local_devices()):
+        raise ValueError(f"devices is {count}, but JAX has {len(jax.local_devices())}")
+    return Mesh(np.array(jax.local_devices()[:count]), ("rows",)) if count > 1 else None
+
+
+def run_job(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
+    """The job's line of results. A failure is recorded there, and does not end the run."""
+    record = {
+        "job": job.id,
+        "model": job.model,
+        "grid": job.point,
+        "seed": job.seed,
+        "fold": job.fold,
+    }
+    try:
+        return {**record, "status": "done", **_measure(job, split_for(job, folder), mesh)}
+    except Exception as error:
+        cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        return {**record, "status": "failed", "error": cause}
+
+
+def _measure(job: Job, split: Split, mesh: Mesh | None) -> dict[str, Any]:
+    options = {k: v for k, v in job.table(f"models.{job.model}").items() if "." not in k}
+    kind, parts = options.pop("kind"), {"train": split.train, "test": split.test}
+    if "hierarchy" in options:
+        options["hierarchy"] = _hierarchy(options["hierarchy"], split)
+    started = time.perf_counter()
+    fitted: FitResult | Baseline
+    if kind == "riffle":
+        fitted = fit(split.train, seed=job.seed, mesh=mesh, **options)
+    elif kind == "iterated-em":
+        fitted = _iterated_em(split, **options)
+    else:
+        fitted = _fit_baseline(kind, np.random.default_rng(job.seed), split, options)
+    fields: dict[str, Any] = {"fit_seconds": time.perf_counter() - started}
+    for name, ballots in parts.items():
+        if ballots is None:
+            continue
+        fields[f"{name}_ballots"] = float(ballots.weights.sum())
+        if isinstance(fitted, FitResult):
+            score = score_ballots(fitted.model, ballots, seed=job.seed, mesh=mesh)
+            fields |= {
+                f"{name}_log_likelihood": score.mean,
+                f"{name}_estimated": score.estimated > 0,
+            }
+        elif name == "test" or split.test is None or kind != "lebanon-mao":
+            # A kernel average scores its own ballots slowly, and far too well to mean anything.
+            fields[f"{name}_log_likelihood"] = mean_score(fitted, ballots)
+    return fields | (
+        _course(fitted) if isinstance(fitted, FitResult) else {"parameters": fitted.n_parameters}
+    )
+
+
+def _fit_baseline(
+    kind: str, rng: np.random.Generator, split: Split, options: dict[str, Any]
+) -> Baseline:
+    if kind == "uniform":
+        return Uniform(len(split.train.items))
+    if kind == "mallows":
+        return fit_mallows(split.train)
+    if kind == "lebanon-mao":
+        return fit_lebanon_mao(rng, split.train)
+    return jax.block_until_ready(
+        fit_choice_model(rng, split.train, options["components"], kind == "crs")
+    )
+
+
+def _hierarchy(source: str, split: Split) -> Hierarchy | None:
+    if source != "pool":
+        return split.planted if source == "planted" else None
+    if (key := data_hash(split.pool)) not in _pooled_hierarchies:
+        _pooled_hierarchies[key] = fit(split.pool).hierarchies[-1]
+    return _pooled_hierarchies[key]
+
+
+def _iterated_em(
+    split: Split,
+    hierarchy: Hierarchy,
+    interleaving: str,
+    smoothing: float,
+    tolerance: float,
+    max_iterations: int,
+) -> FitResult:
+    """The paper's EM, which fills in every unranked item at every iteration."""
+    em = EM(split.train, hierarchy, interleaving, smoothing=smoothing, closed_form=False)
+    state, converged = em.init(), False
+    scores: list[float] = []
+    while not converged and len(scores) < max_iterations:
+        state, info = em.step(state)
+        scores.append(float(info.log_likelihood))
+        converged = len(scores) > 1 and abs(scores[-1] - scores[-2]) <= tolerance
+    return FitResult(
+        em.model(state), np.array(scores), (hierarchy,) * len(scores), stop_reason(converged)
+    )
+
+
+def _course(result: FitResult) -> dict[str, Any]:
+    layout = result.model._layout
+    choices = sum(int(np.prod(factor.entry_shape[:-1])) for factor in layout.factors)
+    fields = {
+        "parameters": int(layout.offsets[-1]) - choices + len(layout.hierarchies) - 1,
+        "iterations": len(result.log_likelihoods),
+        "converged": result.converged,
+        "log_likelihoods": result.log_likelihoods.tolist(),
+    }
+    if result.hierarchies:
+        # One for each iteration, or a single one if it never changed.
+        shown = result.hierarchies if len(set(result.hierarchies)) > 1 else result.hierarchies[:1]
+        fields["hierarchies"] = describe_layout(Layout.of(shown, "lattice"))
+    return fields

@@ -1,0 +1,92 @@
+"""Means and intervals over seeds and folds."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from riffle_jax._study.config import Config
+
+Record = dict[str, Any]
+
+
+class Interval(NamedTuple):
+    """A mean, and half the width of its 95% t-interval, which is NaN for a single value."""
+
+    mean: float
+    margin: float
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Interval":
+        if len(values) < 2 or not np.isfinite(values).all():
+            return cls(float(np.mean(values)) if len(values) else np.nan, np.nan)
+        error = np.std(values, ddof=1) / np.sqrt(len(values))
+        return cls(float(np.mean(values)), float(stats.t.ppf(0.975, len(values) - 1) * error))
+
+    def text(self, style: str) -> str:
+        margin = "" if np.isnan(self.margin) else f" ± {self.margin:{style.lstrip('+')}}"
+        return "" if np.isnan(self.mean) else f"{self.mean:{style}}{margin}"
+
+
+def by_repeat(records: list[Record], model: str, point: Record, field: str) -> dict[Any, float]:
+    """One field of a model's finished jobs at a point of the grid, by seed and fold."""
+    return {
+        (record["seed"], record["fold"]): -np.inf if record[field] is None else record[field]
+        for record in records
+        if (record["model"], record["grid"]) == (model, point) and field in record
+    }
+
+
+def metric_of(config: Config, records: list[Record]) -> str:
+    """The figure's metric, which is the training score where nothing was held out."""
+    metric = config.settings["figure.y"]
+    return metric if any(metric in record for record in records) else "train_log_likelihood"
+
+
+def summary_table(config: Config, records: list[Record]) -> str:
+    """Markdown, with each model's paired difference from the first."""
+    if not config.models:
+        return ""
+    metric, first = metric_of(config, records), config.models[0]
+    style = ".4f" if metric.endswith("likelihood") else ".1f"
+    title = metric.replace("_", " ")
+    rows = [[*config.grid, "model", "jobs", title, f"against {first}", "parameters", "fit seconds"]]
+    failures = []
+    for point in config.points():
+        reference = by_repeat(records, first, point, metric)
+        for model in config.models:
+            values, sizes, seconds = (
+                by_repeat(records, model, point, field)
+                for field in (metric, "parameters", "fit_seconds")
+            )
+            paired = [values[r] - reference[r] for r in values if r in reference and model != first]
+            own = [r for r in records if (r["model"], r["grid"]) == (model, point)]
+            errors = [record["error"] for record in own if "error" in record]
+            failures += [f"- {_plain(model)} failed: {_plain(error)}" for error in errors]
+            estimated = " (estimated)" * any(
+                r.get(metric.replace("log_likelihood", "estimated")) is True for r in own
+            )
+            rows.append(
+                [
+                    *map(str, point.values()),
+                    model,
+                    f"{len(seconds)}" + (f" ({len(errors)} failed)" if errors else ""),
+                    Interval.of([*values.values()]).text(style) + estimated,
+                    Interval.of(paired).text(f"+{style}"),
+                    f"{np.mean([*sizes.values()]):,.0f}" if sizes else "",
+                    f"{np.mean([*seconds.values()]):.1f}" if seconds else "",
+                ]
+            )
+    cells = [[_plain(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
+    notes = ["", "Means over seeds and folds, with 95% t-intervals. Differences are paired."]
+    return "\n".join([*lines, *notes, *[""] * bool(failures), *dict.fromkeys(failures)])
+
+
+def _plain(text: str) -> str:
+    """Text that Markdown leaves as it is."""
+    return re.sub(r"([\\`*|<>\[\]$&~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
