@@ -82,7 +82,7 @@ def completed(
 
 
 class MonteCarlo:
-    """An E-step from weighted draws. The seed and the parameters decide them, so a fit can resume."""
+    """An E-step from weighted draws. The seed and parameters decide them, so a fit can resume."""
 
     def __init__(self, layout: Layout, data: Rankings, seed: int, effort: int = 1) -> None:
         self._layout, self._seed = layout, seed
@@ -147,9 +147,7 @@ def _draw_tree(
         given = jax.device_put(constraints_of_tiers(padded(tiers[first : first + chunk], [chunk])))
         draws = fresh
         for node in nodes:
-            key = jax.random.wrap_key_data(
-                rng.integers(2**32, size=2, dtype="u4"), impl="threefry2x32"
-            )
+            key = jax.random.key(rng.integers(2**31))
             draws = draw_and_resample(*node, key, given, draws)
         found.append((draws.item_at, draws.log_weights))
     item_at, log_weights = (

@@ -53,7 +53,7 @@ def _groups(model: RiffleModel, first: np.ndarray) -> list[str]:
             usual = first[group] @ ((share - first[group]) / (1 - first[group]).clip(1e-9)) / share
             if stays > _NOTABLE_LIFT * usual + 0.02:
                 found.append((share * (stays - usual), group, stays, usual))
-    sentences, named = [], set[int]()
+    sentences, named = list[str](), set[int]()
     for _, group, stays, usual in sorted(found, reverse=True):
         if named.isdisjoint(group) and len(sentences) < _MOST_GROUPS:
             named.update(group)

@@ -23,7 +23,8 @@ _STYLE = """
 body { font: 17px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 46rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; line-height: 1.2 } h2 { margin-top: 2.5rem; border-top: 1px solid #ccc }
-h3 { margin: 2rem 0 0 } li { margin: .4rem 0 } figure { margin: 0 } footer, figcaption { color: #555 }
+h3 { margin: 2rem 0 0 } li { margin: .4rem 0 } figure { margin: 0 }
+footer, figcaption { color: #555 }
 .wide { overflow-x: auto } img { width: 100%; min-width: 30rem } pre { font-size: .8rem }
 th { text-align: left; font-weight: normal; padding-right: 1.5rem } td { white-space: nowrap }
 """
@@ -78,7 +79,7 @@ def _model_pictures(
     else:
         yield _picture(
             "The blocs",
-            "Each column is a group of like-minded ballots, and shows its first choices in percent.",
+            "Each column is a group of like-minded ballots, with its first choices in percent.",
             partial(structure.blocs, model),
             style.height_for(n_items),
         )
@@ -109,22 +110,20 @@ def _fit(model: RiffleModel | RiffleMixture, data: Rankings, score: Score) -> It
     }
     cells = (f"<tr>{_tag('th', name)}{_tag('td', value)}</tr>" for name, value in rows.items())
     yield f"<table>{''.join(cells)}</table>"
-    yield _tag(
-        "p", "Closer to 0 is better. A model scores the ballots it was fitted to a little too well."
-    )
+    yield _tag("p", "Closer to 0 is better. A model flatters the ballots that it was fitted to.")
     n_items = len(model.items)
     pictures = [
         (
             "First choices",
-            "A dot outside its ring is a share that the model misses. Ballots with a tie for first "
-            "are left out.",
+            "A dot outside its ring is a share that the model misses. Ballots with a tie for "
+            "first are left out.",
             chances.first_choices,
             style.height_for(min(n_items, 40)),
         ),
         (
             "Second choices",
             "For each first choice, the ballots' share of each second choice less the model's, in "
-            "points. White fits. Blue is a transfer that the model underrates, red one it overrates.",
+            "points. White fits. The model underrates a blue transfer, and overrates a red one.",
             chances.second_choices,
             1.3 + style.height_for(min(n_items, 14)),
         ),

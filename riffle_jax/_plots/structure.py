@@ -17,11 +17,16 @@ _MOST_BLOCS = 12
 
 
 def hierarchy(
-    tree: Hierarchy, support: Mapping[frozenset[str], float] | None = None, *, ax: Axes | None = None
+    tree: Hierarchy,
+    support: Mapping[frozenset[str], float] | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """The tree, with a thick bar for a leaf and, if given, each subtree's `bootstrap` support."""
     if not isinstance(tree, Hierarchy):
-        raise ValueError(f"expected a Hierarchy, such as model.hierarchy, not {type(tree).__name__}")
+        raise ValueError(
+            f"expected a Hierarchy, such as model.hierarchy, not {type(tree).__name__}"
+        )
     ax = style.axes_for(ax, 6.4, style.height_for(len(tree.items)))
     splits = {node.members for node in tree._nodes if node.b}
     order = [item for _, members in outline(tree) if members not in splits for item in members]
@@ -35,8 +40,8 @@ def hierarchy(
         ax.plot([x, x], [ys.min(), ys.max()], color=colour, linewidth=width)
         share = (support or {}).get(frozenset(tree.items[item] for item in node.members))
         if share is not None:
-            options = {"textcoords": "offset points", "ha": "right", "size": 7, "color": style.COLOURS[1]}
-            ax.annotate(f"{share:.0%}", (x, y), (-3, 2), **options)
+            label = ax.annotate(f"{share:.0%}", (x, y), (-3, 2), textcoords="offset points")
+            label.set(ha="right", size=7, color=style.COLOURS[1])
     ax.yaxis.tick_right()
     style.name_ticks(ax.yaxis, [tree.items[item] for item in order])
     ax.set(xticks=[], xlim=(min(x for x, _ in at.values()) - 0.3, 0), ylim=(len(order) - 0.5, -0.5))
@@ -45,7 +50,9 @@ def hierarchy(
     return ax
 
 
-def interleaving(model: RiffleModel, side: Collection[str] | None = None, *, ax: Axes | None = None) -> Axes:
+def interleaving(
+    model: RiffleModel, side: Collection[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The chance that the next choice at a split is from `side`, given how many of each are ranked.
 
     By default this is the smaller side of the root. Equal chances down a column would mean that
@@ -57,7 +64,7 @@ def interleaving(model: RiffleModel, side: Collection[str] | None = None, *, ax:
     splits = [index for index, factor in enumerate(layout.factors) if factor.node.b]
     if not splits:
         raise ValueError("this model is a single leaf, so it has no split")
-    names = [side] if isinstance(side, str) else [*side or ()]
+    names = [side] if isinstance(side, str) else list(side or ())
     members = tuple(sorted(index_of(name, indices) for name in names)) or layout.factors[-1].node.a
     found = [index for index in splits if members in layout.factors[index].node]
     if not found:

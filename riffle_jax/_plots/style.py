@@ -65,7 +65,9 @@ def line(number: int) -> dict[str, Any]:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    if handles := [*ax.containers, *(line for line in ax.lines if not ax.containers)]:
+    # Named outright, since matplotlib would drop a label that starts with an underscore.
+    handles: list[Any] = list(ax.containers or ax.lines)
+    if handles:
         labels = [str(handle.get_label()) for handle in handles]
         for text in ax.legend(handles, labels, frameon=False, **options).get_texts():
             text.set_parse_math(False)

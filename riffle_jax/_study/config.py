@@ -67,7 +67,9 @@ class Config:
             folds = range(settings["split.folds"]) if "split.folds" in settings else [None]
             repeats = itertools.product(range(seeds) if isinstance(seeds, int) else seeds, folds)
             jobs += [
-                Job(name, point, *repeat, settings) for repeat in repeats for name in self.models
+                Job(name, point, seed, fold, settings)
+                for seed, fold in repeats
+                for name in self.models
             ]
         return jobs
 

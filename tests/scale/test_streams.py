@@ -1,0 +1,67 @@
+"""Data that is read in chunks, very large counts, and checkpoints."""
+
+import jax
+import numpy as np
+import pytest
+
+import riffle_jax as rj
+from riffle_jax._learning import corpus, stream
+from tests.scale.worker import HIERARCHY, ballots
+
+DATA = ballots()
+
+
+def test_a_stream_gives_the_fit_of_the_whole(tmp_path, monkeypatch):
+    whole = rj.fit(DATA, HIERARCHY, smoothing=1.0)
+    monkeypatch.setattr(stream, "_TIERS_AT_ONCE", 4 * 400)
+    monkeypatch.setattr(corpus, "_MOST_TIERS_SAMPLED", 4 * 20)
+    np.save(tmp_path / "tiers.npy", DATA.tiers.astype(np.int8))
+    halves = [DATA.tiers[:500], rj.Rankings(DATA.items, DATA.tiers[500:]).keep(DATA.items[::-1])]
+    for source in (np.load(tmp_path / "tiers.npy", mmap_mode="r"), halves, lambda: iter(halves)):
+        found = rj.fit(rj.Stream(DATA.items, source), HIERARCHY, smoothing=1.0)
+        np.testing.assert_allclose(found.log_likelihoods, whole.log_likelihoods, atol=1e-5)
+
+
+def test_a_stream_that_cannot_be_read_again_is_refused():
+    chunks = iter([DATA.tiers])
+    with pytest.raises(ValueError, match="only once"):
+        rj.Stream(DATA.items, chunks)
+    with pytest.raises(ValueError, match="1,001 ballots at first, and now 0"):
+        rj.fit(rj.Stream(DATA.items, lambda: chunks))
+
+
+def test_counts_stay_right_past_two_to_the_24():
+    # In float32, 2^25 + 1 is 2^25, so the later ballots would all be lost.
+    heavy = rj.Rankings(["a", "b"], [[0, 1], [1, 0]], [2**25, 2**25])
+    chunks = [heavy, *[np.array([[0, 1]])] * 1024]
+    model = rj.fit(rj.Stream(heavy.items, chunks), smoothing=0).model
+    odds = np.exp(np.diff(np.asarray(model.log_prob([[1, 0], [0, 1]]), float)))
+    assert (odds - 1) * 2**25 == pytest.approx(1024, rel=0.02)
+
+
+class Interrupted(rj.Checkpoint):
+    def __init__(self, folder, saves):
+        super().__init__(folder, every=0)
+        self.saves = saves
+
+    def _put(self, *arguments, **keywords):
+        super()._put(*arguments, **keywords)
+        self.saves -= 1
+        if not self.saves:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("options", [{"hierarchy": HIERARCHY}, {"components": 2, "ensemble": 2}])
+def test_a_fit_resumes_to_the_same_model(options, tmp_path):
+    whole, found = rj.fit(DATA, **options), None
+    for attempt in range(100):  # noqa: B007
+        try:
+            found = rj.fit(DATA, **options, checkpoint=Interrupted(tmp_path, saves=4))
+            break
+        except KeyboardInterrupt:
+            continue
+    assert 1 < attempt < 99
+    jax.tree.map(np.testing.assert_array_equal, found.model, whole.model)
+    np.testing.assert_array_equal(found.log_likelihoods, whole.log_likelihoods)
+    with pytest.raises(ValueError, match="other data or settings"):
+        rj.fit(DATA, **options, seed=1, checkpoint=rj.Checkpoint(tmp_path))

@@ -1,0 +1,66 @@
+"""The same work on one device, on a mesh, or as one of two processes on loopback.
+
+python -m tests.scale.worker OUT.npz [PROCESS PORT]
+"""
+
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+import riffle_jax as rj
+from tests import simulate
+
+HIERARCHY = simulate.hierarchy(simulate.tree_of(({0, 1}, (2, 3))))
+
+
+def ballots():
+    rng = np.random.default_rng(0)
+    rankings = (np.arange(4) * rng.choice([-1, 2], (1001, 1)) + rng.normal(size=(1001, 4))).argsort(
+        1
+    )
+    tiers = simulate.censor_mixed(rng, rankings, ["top", "full"] * 12 + ["approval"])
+    return rj.Rankings(HIERARCHY.items, tiers)
+
+
+def answers(data, mesh):
+    single = rj.fit(data, HIERARCHY, mesh=mesh, smoothing=1.0).model
+    mixture = rj.fit(data, HIERARCHY, components=2, mesh=mesh).model
+    rows = ballots().tiers[:11]
+    posteriors = mixture.condition(rows, mesh=mesh) if mesh else jax.vmap(mixture.condition)(rows)
+    return {
+        "single": single.log_prob(rows, mesh=mesh),
+        "searched": rj.fit(data, mesh=mesh).model.log_prob(rows),
+        "membership": mixture.membership(rows, mesh=mesh),
+        "posterior_weights": posteriors.weights,
+        "gradient": jax.grad(lambda m: m.log_prob(rows, mesh=mesh).sum())(single)._entries(),
+    }
+
+
+def use_loopback_collectives():
+    """JAX has no setting for this, and would listen at whatever the host name resolves to."""
+    from jaxlib import _jax
+
+    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+
+
+if __name__ == "__main__":
+    out, *place = sys.argv[1:]
+    data = ballots()
+    jax.config.update("jax_num_cpu_devices", 1 if place else 4)
+    if place:
+        process, address = int(place[0]), f"127.0.0.1:{place[1]}"
+        use_loopback_collectives()
+        jax.distributed.initialize(
+            address,
+            2,
+            process,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+        data = rj.Rankings(data.items, np.split(data.tiers, [300])[process])
+    np.savez(
+        out, devices=jax.device_count(), **answers(data, Mesh(np.array(jax.devices()), ("any",)))
+    )

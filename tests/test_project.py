@@ -1,0 +1,107 @@
+"""The docs' examples run, and imports point down."""
+
+import ast
+import doctest
+import importlib
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import riffle_jax as rj
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SOURCES = sorted(ROOT.glob("riffle_jax/_*/**/*.py"))
+LAYERS = [
+    "_base",
+    "_factors",
+    "_models",
+    "_learning",
+    "_files _baselines",
+    "_plots",
+    "_study",
+    "_cli",
+]
+# Below the files, nothing knows of a file, a terminal or a plot.
+OUTSIDE_WORLD = {"matplotlib", "typer", "rich", "pathlib", "os", "sys", "openpyxl"}
+
+
+def layer_of(package):
+    return next(number for number, names in enumerate(LAYERS) if package in names.split())
+
+
+def test_imports_point_down():
+    assert len(SOURCES) > 50
+    for path in SOURCES:
+        layer = layer_of(path.relative_to(ROOT).parts[1])
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [getattr(node, "module", None) or alias.name for alias in node.names]
+                for first, *rest in (name.split(".") for name in names):
+                    if first == "riffle_jax" and rest:
+                        assert layer_of(rest[0]) <= layer, path
+                    if layer < layer_of("_files"):
+                        assert first not in OUTSIDE_WORLD and (first != "riffle_jax" or rest), path
+
+
+def test_examples_in_docstrings():
+    paths = [path.relative_to(ROOT) for path in SOURCES if ">>>" in path.read_text("utf-8")]
+    modules = [importlib.import_module(".".join(path.with_suffix("").parts)) for path in paths]
+    results = [doctest.testmod(module) for module in modules]
+    assert all(result.attempted and not result.failed for result in results)
+
+
+def blocks(page):
+    return re.findall(r"^```(python|console|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
+)
+def test_examples_in_the_docs(page, request, command, monkeypatch, tmp_path):
+    """Python blocks share a namespace. A TOML block is saved as the file that its comment names."""
+    if any("dataset:" in code for _, code in blocks(page)):
+        monkeypatch.setenv("RIFFLE_JAX_DATA", str(request.getfixturevalue("real_data")))
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+        elif language == "toml":
+            Path(code.split()[1]).write_text(code)
+        else:
+            for line, shown in re.findall(r"^\$ riffle-jax (.*)\n((?:[^$].*\n|\n)*)", code, re.M):
+                status, output, notes = command(*shlex.split(line))
+                assert not status, notes
+                assert all(row in output for row in shown.splitlines() if row != "..."), output
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert not [name for name in [*rj.__all__, *rj.plots.__all__] if f"`{name}" not in reference]
+
+
+def test_links_lead_somewhere():
+    links = [
+        (p, link) for p in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", p.read_text("utf-8"))
+    ]
+    assert links
+    assert not [link for page, link in links if not (page.parent / link).exists()]
+
+
+def test_the_covariate_example_recovers_its_planted_effect():
+    effects = runpy.run_path(str(ROOT / "experiments" / "covariates.py"))["effects"]()
+    assert effects == pytest.approx([1.5, 0], abs=0.12)
+
+
+def test_the_demo_finds_its_hierarchy(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", [])
+    demo = runpy.run_path(str(ROOT / "experiments" / "demo.py"))
+    demo["main"](tmp_path)
+    assert rj.load(tmp_path / "simulated.rj").hierarchy == rj.Hierarchy(demo["FOODS"], demo["TREE"])
+    assert (tmp_path / "report.html").exists()
