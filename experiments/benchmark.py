@@ -38,7 +38,8 @@ def compare(label: str, ours: Callable, other: Callable, other_label: str = "pla
     mine, theirs = in_turns(ours, other, rounds=4)
     print(
         f"{label:<32}{1e3 * mine.seconds:8.2f} ms   {other_label} {1e3 * theirs.seconds:8.2f} ms"
-        f"   {theirs.seconds / mine.seconds:7.2f} times as fast   compile {mine.compile_seconds:.1f} s",
+        f"   {theirs.seconds / mine.seconds:7.2f} times as fast"
+        f"   compile {mine.compile_seconds:.1f} s",
         flush=True,
     )
 
@@ -74,9 +75,7 @@ def kernels(meath: str) -> None:
     probs, tiers = np.full(len(every), 1 / len(every)), np.minimum(np.arange(9), 4)
     (brute,) = in_turns(lambda: probs * (np.diff(tiers[every]) >= 0).all(1))
     years = brute.seconds * 5000 * (14 * math.factorial(14)) / (9 * math.factorial(9)) / 3.156e7
-    print(
-        f"brute force: {1e3 * brute.seconds:.0f} ms a ballot at 9 items, so {years:.1f} years for those"
-    )
+    print(f"brute force: {1e3 * brute.seconds:.0f} ms a ballot at 9 items; {years:.1f} years")
     print(f"peak memory {peak_megabytes():.0f} MB")
 
 
@@ -124,7 +123,8 @@ def items(_: str) -> None:
         ]
         few, many = in_turns(*jobs, rounds=3)
         print(
-            f"{shape}, 50 to 200 items: {few.seconds / 2048e-6:.1f} to {many.seconds / 2048e-6:.1f} us "
+            f"{shape}, 50 to 200 items: "
+            f"{few.seconds / 2048e-6:.1f} to {many.seconds / 2048e-6:.1f} us "
             f"a row, {many.seconds / few.seconds:.1f} times; compile {few.compile_seconds:.1f} to "
             f"{many.compile_seconds:.1f} s. 100,000 rows of 100 items peak at "
             f"{in_fresh_process(memory_to_score, shape):.0f} MB",

@@ -76,8 +76,9 @@ def choose_count(
 ) -> int:
     """The number of components, from fits that are scored on a fifth of the ballots.
 
-    Counts within a standard error of the best are as good. A lone mixture takes the least of
-    them, to be readable, and an ensemble the greatest, as averaging tames overfitting.
+    A lone mixture takes the least count that is as good as the best, to be readable. An ensemble
+    takes the greatest that is not clearly worse: it will average more fits than are tried here,
+    on more ballots, and both favour more components.
     """
     shares = np.array([1 - _VALIDATION_SHARE, _VALIDATION_SHARE])
     training, held_out = (reweighted(data, part) for part in deal(rng, data.weights, shares))
@@ -110,13 +111,19 @@ def choose_count(
     for count in counts:
         scores[count] = validate(count)
         best = max(scores, key=lambda tried: scores[tried] @ held_out.weights)
-        if best not in [*scores][-2:]:
+        if best not in [*scores][-2:] and (ensemble == 1 or best <= 2):
             break
-    close = [count for count in scores if _is_close(scores[best] - scores[count], held_out.weights)]
-    return min(close) if ensemble == 1 or 1 in close else max(close)
+    leads = {count: scores[best] - scores[count] for count in scores}
+    close = [count for count in scores if _is_within(leads[count], held_out.weights, 1)]
+    if ensemble == 1 or 1 in close:
+        return min(close)
+    return max(count for count in scores if _is_within(leads[count], held_out.weights, 3))
 
 
-def _is_close(lead: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"]) -> bool:
-    """Whether a lead in held-out scores is within its standard error."""
+def _is_within(
+    lead: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"], errors: float
+) -> bool:
+    """Whether a lead in held-out scores is within so many standard errors."""
     mean = np.average(lead, weights=weights)
-    return bool(mean <= np.sqrt(np.average((lead - mean) ** 2, weights=weights) / weights.sum()))
+    variance = np.average((lead - mean) ** 2, weights=weights)
+    return bool(mean <= errors * np.sqrt(variance / weights.sum()))

@@ -122,8 +122,8 @@ def _fit(model: RiffleModel | RiffleMixture, data: Rankings, score: Score) -> It
         ),
         (
             "Second choices",
-            "For each first choice, the ballots' share of each second choice less the model's, in "
-            "points. White fits. The model underrates a blue transfer, and overrates a red one.",
+            "For each first choice, the ballots' share of each second choice less the model's, "
+            "in points. White fits. The model underrates a blue transfer, and overrates a red one.",
             chances.second_choices,
             1.3 + style.height_for(min(n_items, 14)),
         ),

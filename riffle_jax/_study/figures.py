@@ -109,8 +109,10 @@ def _comparison(figure: Figure, config: Config, records: list[Record]) -> None:
 
 
 def _course(figure: Figure, records: list[Record]) -> None:
-    """The likelihood of every job by iteration, and the hierarchies of the first."""
-    first = records[0] if records else {}
+    """The likelihood of every job by iteration, and the hierarchies of the one that took longest."""
+    first = max(
+        records, key=lambda record: len(record.get("hierarchies", {}).get("trees", ())), default={}
+    )
     trees = read_layout(first["hierarchies"]).hierarchies if "hierarchies" in first else ()
     shown = [*enumerate(trees)]
     shown = shown if len(shown) <= _MOST_TREES else [*shown[: _MOST_TREES - 1], shown[-1]]
@@ -124,7 +126,8 @@ def _course(figure: Figure, records: list[Record]) -> None:
         )
         ax.plot(range(1, len(scores) + 1), scores, label=label, **style.line(number))
     style.finish(ax, "iteration", "log-likelihood per ballot", whole_x=True)
-    style.legend(ax)
+    style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
     for column, (index, tree) in enumerate(shown, 1):
         ax = structure.hierarchy(tree, ax=bottom.add_subplot(1, len(shown), column))
-        ax.set_title(f"seed {first['seed']}, iteration {index + 1}", size=10)
+        when = f"iteration {index + 1}" if len(trees) > 1 else "every iteration"
+        ax.set_title(f"seed {first['seed']}, {when}", size=10)

@@ -79,7 +79,8 @@ def summary_table(config: Config, records: list[Record]) -> str:
                     f"{np.mean([*seconds.values()]):.1f}" if seconds else "",
                 ]
             )
-    cells = [[_plain(cell) for cell in row] for row in rows]
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    cells = [[*map(_plain, row)] for row in zip(*columns, strict=True)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
