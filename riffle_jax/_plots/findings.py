@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning.ballots import share_of
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score
@@ -12,7 +14,9 @@ _MOST_GROUPS, _LARGEST_GROUP, _MOST_BLOCS = 3, 5, 6
 _NOTABLE_LIFT = 1.3
 
 
-def findings(model: RiffleModel | RiffleMixture, score: Score | None) -> list[str]:
+def findings(
+    model: RiffleModel | RiffleMixture, data: Rankings | None, score: Score | None
+) -> list[str]:
     """A few sentences, the most general first."""
     marginals = np.asarray(model.rank_marginals(), float)
     ranks = marginals @ np.arange(1, len(marginals) + 1)
@@ -23,6 +27,8 @@ def findings(model: RiffleModel | RiffleMixture, score: Score | None) -> list[st
     sentences += (
         _groups(model, marginals[:, 0]) if isinstance(model, RiffleModel) else _blocs(model)
     )
+    if data is not None and share_of(data, (data.tiers == 0).sum(1) > 1) > 0.5:
+        sentences.append("Most ballots tie items at the top, so their order is the model's guess.")
     return sentences + ([fit_in_words(score)] if score else [])
 
 
@@ -58,9 +64,9 @@ def _groups(model: RiffleModel, first: np.ndarray) -> list[str]:
         if named.isdisjoint(group) and len(sentences) < _MOST_GROUPS:
             named.update(group)
             sentences.append(
-                f"{_listed([model.items[item] for item in group])} go together. Of those who put "
-                f"one of them first, {stays:.0%} put another second; popularity alone would give "
-                f"{usual:.0%}."
+                f"{_listed([model.items[item] for item in group])} go together. In the model, "
+                f"{stays:.0%} of those who put one of them first put another second; popularity "
+                f"alone would give {usual:.0%}."
             )
     return sentences
 

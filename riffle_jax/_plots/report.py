@@ -25,7 +25,7 @@ body { font: 17px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
 h1 { font-size: 1.6rem; line-height: 1.2 } h2 { margin-top: 2.5rem; border-top: 1px solid #ccc }
 h3 { margin: 2rem 0 0 } li { margin: .4rem 0 } figure { margin: 0 }
 footer, figcaption { color: #555 }
-.wide { overflow-x: auto } img { width: 100%; min-width: 30rem } pre { font-size: .8rem }
+.wide { overflow-x: auto } img { width: 100%; margin-top: .5rem } pre { font-size: .8rem }
 th { text-align: left; font-weight: normal; padding-right: 1.5rem } td { white-space: nowrap }
 """
 
@@ -42,7 +42,7 @@ def report_page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"{_tag('title', title)}<style>{_STYLE}</style></head><body>{_tag('h1', title)}",
         _tag("h2", "What was found"),
-        _list(findings(model, score)),
+        _list(findings(model, data, score)),
         _tag("h2", "The model"),
         *_model_pictures(model, support),
     ]
@@ -123,7 +123,7 @@ def _fit(model: RiffleModel | RiffleMixture, data: Rankings, score: Score) -> It
         (
             "Second choices",
             "For each first choice, the ballots' share of each second choice less the model's, "
-            "in points. White fits. The model underrates a blue transfer, and overrates a red one.",
+            "in points. White fits. The model underrates blue transfers, and overrates red ones.",
             chances.second_choices,
             1.3 + style.height_for(min(n_items, 14)),
         ),
@@ -150,7 +150,7 @@ def _picture(heading: str, caption: str, plot: Callable[..., Axes], height: floa
     plot(ax=figure.subplots())
     style.render(figure, stream := io.BytesIO(), "png")
     source = "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
-    image = f'<div class="wide"><img alt="{escape(heading)}" src="{source}"></div>'
+    image = f'<img alt="{escape(heading)}" src="{source}">'
     return f"{_tag('h3', heading)}<figure>{_tag('figcaption', caption)}{image}</figure>"
 
 

@@ -109,7 +109,7 @@ def _comparison(figure: Figure, config: Config, records: list[Record]) -> None:
 
 
 def _course(figure: Figure, records: list[Record]) -> None:
-    """The likelihood of every job by iteration, and the hierarchies of the one that took longest."""
+    """The likelihood of each job by iteration, and the hierarchies of the longest search."""
     first = max(
         records, key=lambda record: len(record.get("hierarchies", {}).get("trees", ())), default={}
     )

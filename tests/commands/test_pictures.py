@@ -100,7 +100,10 @@ def page(model, command, tmp_path):
 
 def test_the_report_stands_alone_and_keeps_names_as_text(page):
     text = page.read_text()
-    assert not any(markup in text for markup in ("<b>", "<i>", "<script", "http://", "https://"))
+    assert not any(
+        markup in text
+        for markup in ("<b>", "<i>", "<script", "http://", "https://", str(page.parent))
+    )
     assert text.count('src="') == text.count('src="data:image/png') == 6
     assert text.index("What was found") < text.index("&lt;b&gt;bold") < text.index("<img")
 
