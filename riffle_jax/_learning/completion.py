@@ -84,10 +84,10 @@ def completed(
 class MonteCarlo:
     """An E-step from weighted draws. The seed and parameters decide them, so a fit can resume."""
 
-    def __init__(self, layout: Layout, data: Rankings, seed: int, effort: int = 1) -> None:
+    def __init__(self, layout: Layout, data: Rankings, seed: int) -> None:
         self._layout, self._seed = layout, seed
         self._data = one_row_each(data, _MOST_BALLOTS_APART)
-        self._copies = -(-effort * _copies(self._data) // len(layout.hierarchies))
+        self._copies = -(-_copies(self._data) // len(layout.hierarchies))
 
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
         tiers, weights = self._data.tiers, self._data.weights

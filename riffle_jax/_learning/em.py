@@ -29,7 +29,7 @@ from riffle_jax._models.riffle import RiffleModel
 
 _BLOCK = 12
 _MOST_MOMENTUM = 0.92
-_SAMPLING_NOISE = 3e-3  # In nats per ballot.
+_NOISE = 1e-3  # In a sampled log-likelihood, as a share of it.
 
 
 class Expectation(Protocol):
@@ -127,7 +127,7 @@ def _sampled_block(
         counts.append(found)
         scores.append(total / expectation.ballots)
     objective = float(np.mean(scores[len(scores) // 2 :]))
-    converged = objective - run.objective <= max(length * limits.tolerance, _SAMPLING_NOISE)
+    converged = objective - run.objective <= max(length * limits.tolerance, -_NOISE * objective)
     return Run(parameters, counts[-1], (*run.log_likelihoods, *scores), objective, converged)
 
 

@@ -14,8 +14,6 @@ from riffle_jax._learning.completion import MonteCarlo
 from riffle_jax._learning.problem import Counts, Parameters, arrange, expect, shard_specs
 from riffle_jax._models.layout import Layout
 
-_FINAL_EFFORT = 2
-
 
 class InMemory:
     """Exact for partial rankings, and by Monte Carlo for just the rows that hold -1.
@@ -36,9 +34,7 @@ class InMemory:
         inexact = is_inexact(data.tiers)
         tied = ~is_top_k(data.tiers) & ~inexact & rough
         self._terms: list[Callable[[Parameters], tuple[Any, Counts]]] = [
-            MonteCarlo(layout, select(data, rows), seed, effort=1 if rough else _FINAL_EFFORT)
-            for rows in (tied, inexact)
-            if rows.any()
+            MonteCarlo(layout, select(data, rows), seed) for rows in (tied, inexact) if rows.any()
         ]
         for part in arrange(
             layout, select(data, ~tied & ~inexact), shards=mesh.size if mesh else 1

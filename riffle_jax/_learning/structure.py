@@ -33,7 +33,7 @@ from riffle_jax._learning.steps import steps_of
 from riffle_jax._learning.validation import STRONGEST, choose_by_refitting, choose_strengths
 from riffle_jax._models.layout import Layout
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _ROUNDS_FOR_MANY_ITEMS = 12, 4
 _WITHIN_A_ROUND = em.Limits(iterations=10, tolerance=1e-3)
 _MOST_EXCESS = 9
 _LEAST_GAIN = 1e-3  # In nats per ballot; less is the noise of sampling.
@@ -87,6 +87,8 @@ def _run_rounds(
     # These two can wander to a worse tree and on to a better one, so they end on their best.
     wanders = by_anchors or is_noisy
     most, settled, idle = min(_MOST_ROUNDS, settings.limits.iterations), False, 0
+    # Sparse ballots of many items make slow rounds, and say too little to repay them.
+    enough = _ROUNDS_FOR_MANY_ITEMS if is_noisy and len(data.items) > 20 else np.inf
     while not settled and len(rounds) < most:
         settings.progress(f"structural EM, round {len(rounds) + 1}")
         fitted = rounds[-1][:2] if rounds else None
@@ -103,6 +105,7 @@ def _run_rounds(
         repeated = any(earlier.layout == layout for earlier in rounds) and not is_noisy
         settled = repeated or idle > wanders + is_noisy or smoothing == STRONGEST
         rounds.append(Round(layout, run.parameters, score))
+        settled |= len(rounds) >= enough
     best = max(rounds, key=lambda found: found.log_likelihood)
     return [*rounds, best] if wanders and best.layout != rounds[-1].layout else rounds, settled
 

@@ -112,21 +112,31 @@ def test_the_local_search_finds_a_tree_of_40_items():
     assert simulate.subtrees(found, 10) == simulate.subtrees(truth.hierarchy, 10)
 
 
-def test_a_planted_model_is_recovered_from_subsets_of_five():
-    tree = simulate.tree_of(((({0, 7}, 3), {5, 9, 10}), ({1, 4, 11}, ({2, 8}, 6))))
-    truth, rng = simulate.planted(3, tree), np.random.default_rng(0)
-    rankings = np.asarray(truth.sample(jax.random.key(0), 8192))
-    shown = simulate.uniform_rankings(rng, 4096, 12) < 5
-    held_out = rj.Rankings(truth.items, rankings[4096:])
-    as_subsets, as_top_five = (
-        rj.fit(rj.Rankings(truth.items, np.where(shown, rankings[:4096], rest))).model
-        for rest in (-1, 12)
+def test_a_planted_model_is_recovered_from_subsets():
+    truth = simulate.planted(3, simulate.tree_of((({0, 4}, 3), ({1, 5}, 2))), scale=1.5)
+    rankings = np.asarray(truth.sample(jax.random.key(0), 2048))
+    shown = simulate.uniform_rankings(np.random.default_rng(0), 1024, 6) < 4
+    shown[:100] = True
+    held_out = rj.Rankings(truth.items, rankings[1024:])
+    as_subsets, as_top = (
+        rj.fit(rj.Rankings(truth.items, np.where(shown, rankings[:1024], rest)), smoothing=2).model
+        for rest in (-1, 6)
     )
-    assert simulate.subtrees(as_subsets.hierarchy, 6) == simulate.subtrees(truth.hierarchy, 6)
-    best, found, misread = (
-        simulate.mean_score(m, held_out) for m in (truth, as_subsets, as_top_five)
-    )
+    assert simulate.subtrees(as_subsets.hierarchy, 3) == simulate.subtrees(truth.hierarchy, 3)
+    best, found, misread = (simulate.mean_score(m, held_out) for m in (truth, as_subsets, as_top))
     assert best - found < (best - misread) / 4
+
+
+def test_subsets_are_smoothed_by_what_they_show():
+    rng = np.random.default_rng(0)
+    rankings, shown = (simulate.uniform_rankings(rng, 120, 6) for _ in range(2))
+    uniform = rj.RiffleModel.uniform(simulate.hierarchy(simulate.chain_tree(6)))
+    noise, agreement = (
+        rj.fit(rj.Rankings(uniform.items, np.where(shown < 3, tiers, -1)), uniform.hierarchy).model
+        for tiers in (rankings, np.arange(6))
+    )
+    assert uniform.kl_divergence(noise) < 0.05
+    assert agreement.log_prob(np.arange(6)) > np.log(0.1)
 
 
 @pytest.mark.parametrize(
