@@ -54,7 +54,7 @@ def fit(
     data = read(file)
     start_jax()
     import riffle_jax as rj
-    from riffle_jax._models.scoring import score_ballots
+    from riffle_jax._learning.result import score_fit
 
     count: Any = int(components) if components.isdecimal() else components
     with progress_display() as progress:
@@ -77,7 +77,7 @@ def fit(
             rj.bootstrap(model, data, bootstrap, seed, progress=progress) if bootstrap else None
         )
         progress("scoring")
-        score = score_ballots(model, data, samples, seed)
+        score = score_fit(result, data, samples, seed)
     shared.warn_about(score)
     if not result.converged:
         note(f"warning: the fit ended because {result.stop_reason}")

@@ -12,6 +12,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, counted, option
+from riffle_jax._files.labels import folded
 from riffle_jax._files.options import FAULTS, Options
 from riffle_jax._files.report import Report
 
@@ -93,7 +94,7 @@ def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:
 def _point_out_lookalikes(names: Sequence[str], report: Report) -> None:
     spellings = defaultdict(list)
     for name in names:
-        spellings["".join(name.casefold().split())].append(name)
+        spellings["".join(folded(name).split())].append(name)
     alike = [group for group in spellings.values() if len(group) > 1]
     if alike:
         shown = ", ".join(" and ".join(map(repr, group)) for group in alike[:5])

@@ -14,7 +14,7 @@ from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import is_sparse
+from riffle_jax._learning.ballots import is_inexact, is_sparse
 from riffle_jax._learning.blocs import Blocs, smoothing_of_blocs
 from riffle_jax._learning.corpus import Corpus
 from riffle_jax._learning.mixtures import choose_count, start_member
@@ -100,6 +100,8 @@ def fit(
         search = "local"
     else:
         search = resolve_search(search, len(sample.items))
+    if amount == 0 and is_inexact(sample.tiers).any():
+        amount = 1e-3  # A choice that no draw happened to make must stay possible.
     if interleaving == "auto" and is_sparse(sample):
         interleaving = "lattice"  # Such ballots say too little to fill a table.
     settings = Settings(

@@ -25,7 +25,7 @@ body { font: 17px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
 h1 { font-size: 1.6rem; line-height: 1.2 } h2 { margin-top: 2.5rem; border-top: 1px solid #ccc }
 h3 { margin: 2rem 0 0 } li { margin: .4rem 0 } figure { margin: 0 }
 footer, figcaption { color: #555 }
-.wide { overflow-x: auto } img { width: 100%; margin-top: .5rem } pre { font-size: .8rem }
+img { width: 100%; margin-top: .5rem } pre { font-size: .8rem; overflow-x: auto }
 th { text-align: left; font-weight: normal; padding-right: 1.5rem } td { white-space: nowrap }
 """
 
@@ -139,8 +139,8 @@ def _tree(
     heading: str, caption: str, model: RiffleModel, support: Mapping[frozenset[str], float]
 ) -> str:
     if len(model.items) > _MOST_ITEMS_IN_A_PICTURE:
-        tree = f"<details><summary>Show the tree</summary>{_tag('pre', str(model.hierarchy))}</details>"
-        return f'{_tag("h3", heading)}<div class="wide">{tree}</div>'
+        tree = _tag("summary", "Show the tree") + _tag("pre", str(model.hierarchy))
+        return f"{_tag('h3', heading)}<details>{tree}</details>"
     plot = partial(structure.hierarchy, model.hierarchy, support)
     return _picture(heading, caption, plot, style.height_for(len(model.items)) - 0.8)
 

@@ -167,3 +167,9 @@ def test_other_sheets_are_pointed_out(read):
 def test_what_cannot_be_read(read, content, message):
     with pytest.raises(ValueError, match=f"ballots[:,] .*{message}"):
         read(content)
+
+
+def test_full_width_brackets_and_stray_full_stops(read):
+    grid = SAMPLES["mark-grid"].replace("(", "\uff08").replace(")", "\uff09")
+    assert bars(read(grid)) == EXPECTED
+    assert "'Bob' and 'Bob.'" in " ".join(read("1st,2nd\nBob,Al\nAl,Bob.\n").notes)

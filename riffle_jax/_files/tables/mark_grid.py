@@ -17,7 +17,7 @@ _HEADINGS = (
     # Clear Ballot
     re.compile(r"Choice_\w+:(?P<contest>.*):(?P<rank>[0-9]{1,3}):[^:]*:(?P<name>.+):[^:]*", re.I),
     # Dominion
-    re.compile(r"(?P<contest>)(?P<name>.+?)\s*\((?P<rank>[0-9]{1,3})\)"),
+    re.compile(r"(?P<contest>)(?P<name>.+?)\s*[(\uff08](?P<rank>\d{1,3})[)\uff09]"),
 )
 
 
