@@ -9,7 +9,7 @@ import riffle_jax as rj
 
 ITEMS = list("abcdefghijkl")
 TREE = ((({"a", "h"}, "d"), {"f", "j", "k"}), ({"b", "e", "l"}, ({"c", "i"}, "g")))
-BALLOTS, SHOWN = 8000, 5
+BALLOTS, SHOWN = 5000, 5
 
 if __name__ == "__main__":
     truth = rj.RiffleModel.random(jax.random.key(0), rj.Hierarchy(ITEMS, TREE), "lattice")

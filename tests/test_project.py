@@ -100,7 +100,7 @@ def test_the_covariate_example_recovers_its_planted_effect():
 
 
 def test_the_demo_finds_its_hierarchy(tmp_path, monkeypatch):
-    monkeypatch.setattr("sys.argv", [])
+    monkeypatch.setattr("sys.argv", ["demo.py"])
     demo = runpy.run_path(str(ROOT / "experiments" / "demo.py"))
     demo["main"](tmp_path)
     assert rj.load(tmp_path / "simulated.rj").hierarchy == rj.Hierarchy(demo["FOODS"], demo["TREE"])

@@ -27,7 +27,7 @@ from riffle_jax._models.layout import Layout
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 
-_BLOCK = 12
+_BLOCK = 36
 _MOST_MOMENTUM = 0.92
 _NOISE = 1e-3  # In a sampled log-likelihood, as a share of it.
 
@@ -115,9 +115,9 @@ def _sampled_block(
     """
     length = min(_BLOCK, limits.iterations - len(run.log_likelihoods))
     momentum, previous = _MOST_MOMENTUM * expectation.missing, None
-    counts, scores = [run.counts], []
+    counts, scores, third = [run.counts], [], max(1, length // 3)
     for left in reversed(range(length)):
-        recent = counts[len(counts) // 2 if left == 0 else -1 :]
+        recent = counts[-(third if left == 0 else 1) :]
         mean = jax.tree.map(lambda *terms: np.mean(terms, axis=0), *recent)
         parameters = plain = maximise(steps, mean, smoothing)[0]
         if previous is not None and left:
@@ -126,9 +126,9 @@ def _sampled_block(
         previous = plain
         counts.append(found)
         scores.append(total / expectation.ballots)
-    objective = float(np.mean(scores[len(scores) // 2 :]))
-    converged = objective - run.objective <= max(length * limits.tolerance, -_NOISE * objective)
-    return Run(parameters, counts[-1], (*run.log_likelihoods, *scores), objective, converged)
+    objective, before = np.mean(scores[-third:]), np.mean(scores[-2 * third : -third] or -np.inf)
+    converged = bool(objective - before <= max(third * limits.tolerance, -_NOISE * objective))
+    return Run(parameters, counts[-1], (*run.log_likelihoods, *scores), float(objective), converged)
 
 
 @jax.jit
