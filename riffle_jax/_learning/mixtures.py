@@ -63,12 +63,12 @@ def _best_start(
         layout = Layout.of([hierarchy], settings.interleaving)
         return Blocs(layout, em.start_from(layout, ballots))
     found = [find_blocs(rng, data, pooled, count, care, settings) for _ in range(tries)]
-    return max(
-        found,
-        key=lambda blocs: (
-            row_scores(blocs.layout, blocs.run.parameters, ballots.tiers) @ ballots.weights
-        ),
-    )
+    if tries == 1:
+        return found[0]
+    scores = [
+        row_scores(layout, run.parameters, data.tiers) @ data.weights for layout, run in found
+    ]
+    return found[int(np.argmax(scores))]
 
 
 def choose_count(

@@ -121,8 +121,9 @@ def _propose(
         return settings.hierarchy
     start = fitted[0].hierarchies[0]._nodes if fitted else ()
     if by_anchors or not is_sparse(data):
-        ballots = completed(rng, data, fitted, fully=by_anchors, several=True)
-        return find_hierarchy(rng, ballots, settings.search, start)
+        ballots = completed(rng, data, fitted, several=True)
+        full = completed(rng, data, fitted, fully=True, several=True) if by_anchors else None
+        return find_hierarchy(rng, ballots, settings.search, start, full=full)
     # Completions of a few compared items mostly repeat the model, and so vouch for its tree.
     # Search a magnified difference instead: several times the posteriors, less the prior.
     inexact = is_inexact(data.tiers)

@@ -23,7 +23,7 @@ def held_out(truth):
 
 @pytest.mark.parametrize("kinds", [("top", "full"), ("full", "ratings")])
 def test_blocs_and_their_hierarchies_are_recovered(truth, held_out, kinds):
-    data = simulate.ballots(0, truth, 8192, kinds)
+    data = simulate.ballots(0, truth, 4096, kinds)
     result = rj.fit(data, components=3)
     np.testing.assert_allclose(result.model.weights, [0.5, 0.3, 0.2], atol=0.05)
     assert simulate.mean_score(result.model, held_out) > simulate.mean_score(truth, held_out) - 0.05

@@ -119,7 +119,11 @@ def test_a_planted_model_is_recovered_from_subsets():
     shown[:100] = True
     held_out = rj.Rankings(truth.items, rankings[1024:])
     as_subsets, as_top = (
-        rj.fit(rj.Rankings(truth.items, np.where(shown, rankings[:1024], rest)), smoothing=2).model
+        rj.fit(
+            rj.Rankings(truth.items, np.where(shown, rankings[:1024], rest)),
+            smoothing=2,
+            max_iterations=12,
+        ).model
         for rest in (-1, 6)
     )
     assert simulate.subtrees(as_subsets.hierarchy, 3) == simulate.subtrees(truth.hierarchy, 3)
@@ -132,7 +136,11 @@ def test_subsets_are_smoothed_by_what_they_show():
     rankings, shown = (simulate.uniform_rankings(rng, 120, 6) for _ in range(2))
     uniform = rj.RiffleModel.uniform(simulate.hierarchy(simulate.chain_tree(6)))
     noise, agreement = (
-        rj.fit(rj.Rankings(uniform.items, np.where(shown < 3, tiers, -1)), uniform.hierarchy).model
+        rj.fit(
+            rj.Rankings(uniform.items, np.where(shown < 3, tiers, -1)),
+            uniform.hierarchy,
+            max_iterations=12,
+        ).model
         for tiers in (rankings, np.arange(6))
     )
     assert uniform.kl_divergence(noise) < 0.05

@@ -38,10 +38,11 @@ def find_hierarchy(
     start: Sequence[Node] = (),
     effort: float = 1.0,
     less: Rankings | None = None,
+    full: Rankings | None = None,
 ) -> Hierarchy:
-    """Search top-k ballots, or full rankings for "anchors". `start` and `effort` serve "local".
+    """Search top-k ballots, with those in `less` taken off the counts.
 
-    The ballots in `less` are taken off the counts.
+    `start` and `effort` serve "local", and "anchors" needs `full` rankings to propose cuts from.
     """
     if len(data.items) == 1:
         return hierarchy_of(data.items, ())
@@ -52,9 +53,9 @@ def find_hierarchy(
     choices = ChoiceIndex(tiers).count(weights)
     if search == "exact":
         nodes = exact.exact_search(choices)
-    elif search == "anchors":
+    elif search == "anchors" and full:
         scorer = Scorer(choices, LARGEST_LEAF)
-        nodes = scorer.nodes(anchors.anchors_search(part, scorer))
+        nodes = scorer.nodes(anchors.anchors_search(searchable(rng, full), scorer))
     else:
         nodes = local_search(rng, choices, start, effort)
     return hierarchy_of(data.items, nodes)
