@@ -83,7 +83,7 @@ class Level(ABC):
 
     @abstractmethod
     def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
-        """Restrict observations to each node. Given NumPy arrays, this runs on the host."""
+        """Restrict observations to each node."""
 
     @abstractmethod
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
@@ -166,18 +166,17 @@ def merge_windows(level: Level, tiers: Int[Array, "items rows"]) -> Evidence:
     An interleaving agrees with an observation exactly when it keeps within these windows. Only
     the smaller side is sorted, and by counting, so a whole tree costs O(n^2) comparisons.
     """
-    xp = tiers.__array_namespace__()
     real = level.real_slots[..., None]
-    slots = xp.where(real, tiers[level.items], np.iinfo(tiers.dtype).max)
+    slots = jnp.where(real, tiers[level.items], np.iinfo(tiers.dtype).max)
     a, b = slots[:, : level.a_width], slots[:, None, level.a_width :]
     if level.a_width > 1:
         better = (a[:, None] < a[:, :, None]).sum(2, dtype=np.int32)
         place = np.arange(level.a_width, dtype=np.int32)[None, :, None, None]
-        a = xp.where(better[:, None] <= place, a[:, None], -1).max(2)
+        a = jnp.where(better[:, None] <= place, a[:, None], -1).max(2)
     fewest = (b < a[:, :, None]).sum(2, dtype=np.int32)
-    most = xp.minimum((b <= a[:, :, None]).sum(2, dtype=np.int32), level.sizes[:, 1, None, None])
+    most = jnp.minimum((b <= a[:, :, None]).sum(2, dtype=np.int32), level.sizes[:, 1, None, None])
     real_a = real[:, : level.a_width]
-    return xp.stack([xp.where(real_a, fewest, 0), xp.where(real_a, most, level.b_width)], axis=1)
+    return jnp.stack([jnp.where(real_a, fewest, 0), jnp.where(real_a, most, level.b_width)], axis=1)
 
 
 def limit_windows(level: Level, limits: SlotLimits) -> Evidence:

@@ -38,17 +38,15 @@ class TopK(NamedTuple):
             shared = (tiers[None] == tiers[:, None]).sum(0, dtype=jnp.int32) > 1
             return ~((shared & (tiers < tiers.max(0, keepdims=True))) | (tiers < 0)).any()
         # Two items in one tier would carry, and leave fewer bits than there are ranked items.
-        held, count = (
-            _matmul(x, jnp.ones(n_items, x.dtype)) for x in (self.bits, jnp.sign(self.bits))
-        )
-        return (jax.lax.population_count(held.astype(jnp.int32)) == count).all()
+        held = _matmul(self.bits, jnp.ones(n_items, self.bits.dtype))
+        count = jax.lax.population_count(held.astype(jnp.int32)).sum()
+        return (count == (self.bits > 0).sum()) & jnp.isfinite(held).all()
 
     def codes(self, labels: Int[Array, "nodes items"], digit_bits: int) -> Int[Array, "nodes rows"]:
         """A 1, and then the label of each of a node's ranked items, best first. Others have -1."""
         marks = [labels >= 0, *((labels >= 0) & (labels >> b & 1 == 1) for b in range(digit_bits))]
-        held, *planes = (
-            _matmul(m.astype(jnp.float32), self.bits.T).astype(jnp.int32) for m in marks
-        )
+        found = _matmul(jnp.concatenate(marks).astype(jnp.float32), self.bits.T)
+        held, *planes = jnp.split(found.astype(jnp.int32), len(marks))
         codes = jnp.ones_like(held)
         for tier in range(self.tiers.shape[1] - 1):
             digit = sum((plane >> tier & 1) << bit for bit, plane in enumerate(planes))

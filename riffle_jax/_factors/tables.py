@@ -37,6 +37,7 @@ from riffle_jax._factors.padding import bucket, padded, size_class, stacked
 
 # Down to here, float32 holds a probability, its reciprocal and a large weight times that.
 _LEAST_PLAIN_LOG = -60.0
+_FEW_ENTRIES = 64
 _LONGEST_PREFIX_CODE = 18  # In bits.
 
 
@@ -92,6 +93,9 @@ class TableLevel(Level):
 
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
         def plain_sum(table: Table) -> Float[Array, "nodes rows"]:
+            if table.shape[1] <= _FEW_ENTRIES:  # Then the rows make the better inner loop.
+                allowed = self._allowed(evidence, rows_last=True)
+                return safe_log(jnp.where(allowed, jnp.exp(table)[..., None], 0).sum(1))
             mask = self._allowed(evidence).astype(table.dtype)
             return safe_log(jnp.einsum("nre,ne->nr", mask, jnp.exp(table), precision="highest"))
 
@@ -167,10 +171,13 @@ class TableLevel(Level):
     def _real(self, table: Table) -> Table:
         return jnp.where(self.real_entries, table, -jnp.inf)
 
-    def _allowed(self, evidence: Evidence) -> Bool[Array, "nodes rows entries"]:
-        care, want = evidence[:, 0, ..., None], evidence[:, 1, ..., None]
-        words = range(self.codes.shape[1])
-        clashes = [(self.codes[:, word, None] & care[:, word]) ^ want[:, word] for word in words]
+    def _allowed(self, evidence: Evidence, rows_last: bool = False) -> Bool[Array, "nodes _ _"]:
+        """The mask, as `[nodes, rows, entries]` or with its last two axes exchanged."""
+        codes = jnp.expand_dims(self.codes, -1 if rows_last else -2)
+        care, want = jnp.unstack(jnp.expand_dims(evidence, -2 if rows_last else -1), axis=1)
+        clashes = [
+            (codes[:, word] & care[:, word]) ^ want[:, word] for word in range(codes.shape[1])
+        ]
         return reduce(jnp.bitwise_or, clashes) == 0
 
     def _histograms(
@@ -194,12 +201,21 @@ class Leaves(TableLevel):
         return np.triu_indices(a_width, 1)
 
     def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
+        # Comparing all slots with all is much faster than gathering just the pairs that count.
         first, second = self.pairs(self.a_width, 0)
-        slots = tiers[self.items]
-        real = self.real_slots[:, second, None]
-        care = real & (slots[:, first] != slots[:, second])
-        want = real & (slots[:, first] > slots[:, second])
-        return _pack(tiers.__array_namespace__().stack([care, want], axis=1))
+        bit = np.arange(len(first), dtype=np.uint32)
+        values = np.zeros((1, 1, self.codes.shape[1], self.width, self.width, 1), np.uint32)
+        values[0, 0, bit // 32, first, second, 0] = 1 << bit % 32
+        values = jnp.where(self.real_slots[:, None, None, None, :, None], values, 0)
+        one, other = (
+            tiers[self.items][:, None, None, :, None],
+            tiers[self.items][:, None, None, None],
+        )
+        words = [
+            jnp.where(holds, values, 0).sum((3, 4), np.uint32)
+            for holds in (one != other, one > other)
+        ]
+        return jnp.concatenate(words, axis=1)
 
     def draw(
         self, table: Table, key: Key[Array, ""], limits: SlotLimits
@@ -242,7 +258,7 @@ class InterleavingTables(TableLevel):
         j = np.arange(self.b_width, dtype=np.int32)[None, None, :, None]
         want = j < windows[:, 0, :, None]
         care = want | (j >= windows[:, 1, :, None])
-        bits = windows.__array_namespace__().stack([care, want], axis=1)
+        bits = jnp.stack([care, want], axis=1)
         return _pack(bits.reshape(len(bits), 2, self.a_width * self.b_width, windows.shape[-1]))
 
     def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:

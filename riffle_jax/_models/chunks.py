@@ -14,13 +14,16 @@ from riffle_jax._factors.padding import bucket
 _CPU_CHUNK_CELLS = 2**21
 # An accelerator needs far more parallel work per step, and has the bandwidth for it.
 _ACCELERATOR_CHUNK_CELLS = 2**26
+_MOST_CELLS = 2**24
 _BATCH_TIERS = 2**22
 
 
 def rows_per_chunk(cells_per_row: int) -> int:
     """How many rows to work on at once: a power of two."""
     cells = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
-    return 1 << max(16, cells // max(cells_per_row, 512)).bit_length() - 1
+    # Large models still get enough rows to vectorise over, as far as memory allows.
+    least = min(256, max(16, _MOST_CELLS // max(cells_per_row, 1)))
+    return 1 << max(least, cells // max(cells_per_row, 512)).bit_length() - 1
 
 
 def table_cells(levels: Iterable[Level]) -> int:
@@ -38,6 +41,7 @@ def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
     most = bucket(_BATCH_TIERS // rows.shape[1])
     results = []
     for start in range(0, max(len(rows), 1), most):
+        jax.block_until_ready(results[-1:])  # Or waiting batches would pile up on the device.
         batch = rows[start : start + most]
         missing = (most if start else bucket(len(batch), per_doubling=8)) - len(batch)
         if missing:
