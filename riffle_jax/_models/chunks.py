@@ -23,7 +23,7 @@ def rows_per_chunk(cells_per_row: int) -> int:
     cells = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
     # Large models still get enough rows to vectorise over, as far as memory allows.
     least = min(256, max(16, _MOST_CELLS // max(cells_per_row, 1)))
-    return 1 << max(least, cells // max(cells_per_row, 512)).bit_length() - 1
+    return 1 << max(least, cells // max(cells_per_row, 128)).bit_length() - 1
 
 
 def table_cells(levels: Iterable[Level]) -> int:
@@ -33,7 +33,7 @@ def table_cells(levels: Iterable[Level]) -> int:
 
 def pair_cells(levels: Iterable[Level]) -> int:
     """The work of one top-k observation, in pairs of slots."""
-    return sum(len(level.items) * level.a_width * level.width for level in levels)
+    return sum(len(level.items) * level.a_width * max(1, level.b_width) for level in levels)
 
 
 def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
