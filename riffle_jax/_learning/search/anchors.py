@@ -18,7 +18,7 @@ from riffle_jax._learning.search.trees import Tree
 
 MOST_ITEMS = 64
 _ROWS_AT_ONCE = 2048
-_FINALISTS = 3
+_FINALISTS = 4
 _EFFORT = 2e4
 
 
@@ -66,7 +66,7 @@ def _plogp(probs: Float[np.ndarray, " *shape"]) -> Float[np.ndarray, " *shape"]:
 def _finalists(
     information: Float[np.ndarray, "items items items"],
 ) -> Bool[np.ndarray, "cuts items"]:
-    """The best normalised cut of each size, in order of the information per crossing triplet.
+    """The two best cuts of each size, in order of the information per crossing triplet.
 
     Normalised cuts of different sizes do not compare, as a side of one or two items has no
     triplet inside it.
@@ -81,7 +81,8 @@ def _finalists(
     per_triplet = cross.sum(0) / (p * (n - p) * (n - 2))
     size = np.minimum(p, n - p)
     ranked = np.lexsort([np.where(size < 3, per_triplet, cut), size])
-    finalists = ranked[np.unique(size[ranked], return_index=True)[1]]
+    place = np.arange(len(ranked)) - np.searchsorted(size[ranked], size[ranked])
+    finalists = ranked[place < 2]
     return in_a[finalists[per_triplet[finalists].argsort()]]
 
 
@@ -95,4 +96,5 @@ def _proposals(
         closeness = information[:, 0, partner].copy()
         closeness[[0, partner]] = np.inf
         cuts.append(closeness.argsort().argsort() < np.arange(1, n - 1)[:, None])
-    return np.unique(np.concatenate(cuts), axis=0)
+    sides = np.concatenate(cuts)
+    return np.unique(sides ^ sides[:, :1], axis=0)
