@@ -16,6 +16,7 @@ from riffle_jax._plots import style
 from riffle_jax._plots.top_choices import top_choices
 
 _MOST_ROWS = 40
+_MOST_NAMED_COLUMNS = 18
 _FIRST_CHOICES_FOLLOWED = 14
 _LEAST_BALLOTS = 10
 
@@ -26,8 +27,7 @@ def rank_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
     ax = style.axes_for(ax, 7, style.height_for(len(order)))
     style.heat(ax, marginals[order], "chance")
     style.name_ticks(ax.yaxis, [model.items[item] for item in order])
-    places = range(0, len(order), -(-len(order) // 14))
-    ax.set_xticks(places, [str(place + 1) for place in places])
+    _number_columns(ax, len(order))
     return style.finish(ax, "rank")
 
 
@@ -38,8 +38,14 @@ def pairwise_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
     np.fill_diagonal(chances, np.nan)
     ax = style.axes_for(ax, 7, 1.3 + style.height_for(len(order)))
     style.heat(ax, chances, "row before column", span=(0, 1))
-    for axis in (ax.xaxis, ax.yaxis):
-        style.name_ticks(axis, [model.items[item] for item in order], upright=axis is ax.xaxis)
+    names = [model.items[item] for item in order]
+    if len(names) <= _MOST_NAMED_COLUMNS:
+        style.name_ticks(ax.xaxis, names, upright=True)
+    else:
+        names = [f"{name} {number}" for number, name in enumerate(names, 1)]
+        _number_columns(ax, len(names))
+        ax.set_xlabel("the item of that number")
+    style.name_ticks(ax.yaxis, names)
     return ax
 
 
@@ -101,6 +107,11 @@ def _ranked(
     check_model(model)
     marginals = np.asarray(model.rank_marginals())
     return marginals, np.argsort(marginals @ np.arange(len(marginals)), kind="stable")
+
+
+def _number_columns(ax: Axes, count: int) -> None:
+    places = range(0, count, 1 if count <= 14 else -(-count // 10))
+    ax.set_xticks(places, [str(place + 1) for place in places])
 
 
 def _pairs(
