@@ -42,7 +42,7 @@ def pairwise_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
     if len(names) <= _MOST_NAMED_COLUMNS:
         style.name_ticks(ax.xaxis, names, upright=True)
     else:
-        names = [f"{name} {number}" for number, name in enumerate(names, 1)]
+        names = [f"{name} ({number})" for number, name in enumerate(names, 1)]
         _number_columns(ax, len(names))
         ax.set_xlabel("the item of that number")
     style.name_ticks(ax.yaxis, names)
