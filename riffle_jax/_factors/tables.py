@@ -206,13 +206,13 @@ class Leaves(TableLevel):
         bit = np.arange(len(first), dtype=np.uint32)
         values = np.zeros((1, 1, self.codes.shape[1], self.width, self.width, 1), np.uint32)
         values[0, 0, bit // 32, first, second, 0] = 1 << bit % 32
-        values = jnp.where(self.real_slots[:, None, None, None, :, None], values, 0)
+        real = jnp.where(self.real_slots[:, None, None, None, :, None], values, 0)
         one, other = (
             tiers[self.items][:, None, None, :, None],
             tiers[self.items][:, None, None, None],
         )
         words = [
-            jnp.where(holds, values, 0).sum((3, 4), np.uint32)
+            jnp.where(holds, real, 0).sum((3, 4), np.uint32)
             for holds in (one != other, one > other)
         ]
         return jnp.concatenate(words, axis=1)

@@ -47,10 +47,15 @@ def prepared(data: Rankings) -> Rankings:
     merged = data.merged()
     if not len(merged):
         raise ValueError("there are no ballots to fit: the data has no row with a positive weight")
-    # A row is at least one observation, so weights such as shares of 1 must not count for less.
-    relative = data.weights / data.weights.max()
-    scale = max(1.0, relative.sum() / (relative**2).sum() / data.weights.max())
-    return reweighted(merged, scale * merged.weights)
+    return reweighted(merged, weight_scale(data.weights) * merged.weights)
+
+
+def weight_scale(weights: Float[np.ndarray, " rows"]) -> float:
+    """A row is at least one observation, so weights such as shares of 1 must not count for less."""
+    if not weights.any():
+        return 1.0
+    relative = weights / weights.max()
+    return max(1.0, relative.sum() / (relative @ relative) / weights.max())
 
 
 def check_partial_rankings(data: Rankings, user: str) -> None:

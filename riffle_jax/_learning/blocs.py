@@ -30,6 +30,8 @@ _MOST_PICKS_IN_ALL = 2e6
 
 
 class Care(NamedTuple):
+    """How many rounds a mixture gets, and how much EM within each."""
+
     rounds: int
     limits: em.Limits
 
@@ -79,13 +81,11 @@ def find_blocs(
                 nodes = exact_search(choices) if exactly else refine(choices, start)
                 hierarchies[bloc] = hierarchy_of(data.items, nodes)
         layout = Layout.of(hierarchies, interleaving)
-        run = em.Run(
-            em.uniform_parameters(layout), _count(layout, picks, membership.T * ballots.weights)
-        )
+        counts = _count(layout, picks, membership.T * ballots.weights)
+        run = em.Run(em.uniform_parameters(layout), counts)
         expectation = InMemory(layout, ballots, seed=0)
-        found = Blocs(
-            layout, em.iterate(expectation, steps_of(layout), run, smoothing, care.limits)
-        )
+        run = em.iterate(expectation, steps_of(layout), run, smoothing, care.limits)
+        found = Blocs(layout, run)
     assert found
     return found
 

@@ -6,7 +6,7 @@ Parameters are then fitted to all ballots.
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from itertools import chain
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from riffle_jax._learning.ballots import (
     prepared,
     select,
     thinned,
+    weight_scale,
 )
 from riffle_jax._learning.em import Expectation
 from riffle_jax._learning.expectation import InMemory, added
@@ -38,12 +39,15 @@ _MOST_TIERS_SAMPLED = 2**21
 
 
 class Corpus:
+    """Has `.sample`, the number of `.ballots` in all, and sums over every one of them."""
+
     def __init__(self, data: Rankings | Stream, mesh: Mesh | None, seed: int) -> None:
         self._mesh = None if mesh is None else local_mesh(mesh)
         self._is_shared = mesh is not None and mesh.is_multi_process
         self._seed = seed
         if isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_IN_MEMORY:
-            data = Stream(data.items, data.tiers, data.weights)
+            scale = 1 if self._is_shared else weight_scale(data.weights)
+            data = Stream(data.items, data.tiers, scale * data.weights)
         self._source: Iterable[Rankings]
         if isinstance(data, Stream) or (self._is_shared and isinstance(data, Rankings)):
             self._source = data if isinstance(data, Stream) else [data.merged()]
@@ -122,11 +126,11 @@ class _Everywhere:
         self._has_others = True
 
     def __call__(self, parameters: Parameters) -> tuple[float, Counts]:
+        # A process that has no ballots must still send arrays of the right size.
         nothing = Counts(np.zeros(padded_length(self._layout)), np.zeros(len(self._layout.kinds)))
-        results: Iterable[Any] = (expectation(parameters) for expectation in self._kept)
-        total, counts = added(
-            [(0, nothing), added(self._read(parameters) if self._is_streamed else results)]
-        )
+        kept = (expectation(parameters) for expectation in self._kept)
+        results = self._read(parameters) if self._is_streamed else kept
+        total, counts = added(chain([(0, nothing)], results))
         summed = self._corpus._gather(np.concatenate([[total], *counts])).sum(0)
         return float(summed[0]), Counts(*np.split(summed[1:], [len(counts.steps)]))
 

@@ -39,7 +39,7 @@ def pair_cells(levels: Iterable[Level]) -> int:
 def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
     """Call a compiled kernel from the host, on batches whose lengths come from a few buckets."""
     most = bucket(_BATCH_TIERS // rows.shape[1])
-    results = []
+    results: list[jax.Array] = []
     for start in range(0, max(len(rows), 1), most):
         jax.block_until_ready(results[-1:])  # Or waiting batches would pile up on the device.
         batch = rows[start : start + most]

@@ -22,6 +22,13 @@ def test_a_stream_gives_the_fit_of_the_whole(tmp_path, monkeypatch):
         np.testing.assert_allclose(found.log_likelihoods, whole.log_likelihoods, atol=1e-5)
 
 
+def test_large_data_is_streamed_with_its_shares_scaled_alike(monkeypatch):
+    whole = rj.fit(DATA, HIERARCHY, smoothing=1.0)
+    monkeypatch.setattr(corpus, "_MOST_TIERS_IN_MEMORY", 100)
+    shares = rj.Rankings(DATA.items, DATA.tiers, np.full(len(DATA), 1 / 1024))
+    assert rj.fit(shares, HIERARCHY, smoothing=1.0).model.kl_divergence(whole.model) < 1e-5
+
+
 def test_a_stream_that_cannot_be_read_again_is_refused():
     chunks = iter([DATA.tiers])
     with pytest.raises(ValueError, match="only once"):
