@@ -56,10 +56,10 @@ def test_two_processes_with_unequal_parts(on_one_device, tmp_path):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowering_for_accelerators(platform):
-    hierarchy = simulate.hierarchy(simulate.tree_of((({0, 1}, {2, 3}), 4)))
+    hierarchy = simulate.hierarchy(simulate.tree_of((({0, 1, 2, 3, 4}, {5, 6}), 7)))
     model, tiers = (
         rj.RiffleModel.uniform(hierarchy),
-        simulate.mixed_observations(np.random.default_rng(0), 256, 5),
+        simulate.mixed_observations(np.random.default_rng(0), 256, 8),
     )
     em = rj.EM(rj.Rankings(model.items, tiers), hierarchy)
     key = jax.random.key(0)
