@@ -129,7 +129,7 @@ def _total(scores: Float[Array, " rows"], weights: Float[Array, " rows"]) -> Flo
 
 def _count_takings(layout: Layout, tiers: Int[np.ndarray, "rows items"]) -> int:
     by_item = (tiers < tiers.max(1, keepdims=True)).sum(0)
-    return sum(by_item[list(factor.node.members)].sum() for factor in layout.factors)
+    return sum(int(by_item[list(factor.node.members)].sum()) for factor in layout.factors)
 
 
 def _walked(
