@@ -5,7 +5,7 @@ Tiers are integers `[..., n_items]`. Smaller is better, equal is tied, gaps mean
 """
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 NOT_COMPARED = -1
@@ -70,6 +70,11 @@ def uniform_log_prob(tiers: Int[np.ndarray, "rows items"]) -> Float[np.ndarray, 
     in_tier = 1 + places - np.maximum.accumulate(places * opens_tier, axis=1)
     compared = ascending != NOT_COMPARED
     return np.log(np.where(compared, in_tier / compared.cumsum(1).clip(1), 1)).sum(1)
+
+
+def is_inexact(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
+    """Which rows are not partial rankings."""
+    return (tiers == NOT_COMPARED).any(1)
 
 
 def ballot_lengths(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " rows"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 
 FEW = 0.05  # Up to this share of ballots, how they are completed hardly matters.
 # Past this, a weight is dealt out in equal shares: chance would not change them noticeably.
@@ -67,11 +67,6 @@ def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
     """Which rows, without gaps between their tiers, compare all items and tie only for last."""
     last = tiers.max(1)
     return ((tiers < last[:, None]).sum(1) == last) & ~is_inexact(tiers)
-
-
-def is_inexact(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
-    """Which rows are not partial rankings."""
-    return (tiers == NOT_COMPARED).any(1)
 
 
 def missing_share(data: Rankings) -> float:

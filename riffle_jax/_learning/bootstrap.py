@@ -10,8 +10,9 @@ from jaxtyping import Float
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import is_inexact
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import is_inexact, prepared, reweighted
+from riffle_jax._learning.ballots import prepared, reweighted
 from riffle_jax._learning.completion import completed
 from riffle_jax._learning.expectation import InMemory
 from riffle_jax._learning.problem import Counts

@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 from riffle_jax._factors.kinds import KINDS
 from riffle_jax._factors.level import Level, shape_of
 from riffle_jax._factors.padding import padded, size_class
@@ -65,7 +65,7 @@ def completed(
     if settled.all():
         return data
     rest = one_row_each(select(data, ~settled), _MOST_BALLOTS_APART)
-    weighted = fitted is not None and (rest.tiers == NOT_COMPARED).any()
+    weighted = fitted is not None and is_inexact(rest.tiers).any()
     copies = _copies(rest) if several or weighted else 1
     if fitted is None:
         rankings = _uniform_draws(rng, np.tile(rest.tiers, (copies, 1)))
@@ -118,7 +118,7 @@ def draw(
     """At least so many importance samples of every row from every tree."""
     log_steps, log_weights = jax.device_get(parameters)
     entries = factor_entries(layout, log_steps)
-    group = _GROUP if (tiers == NOT_COMPARED).any() else 1
+    group = _GROUP if is_inexact(tiers).any() else 1
     repeated = np.tile(tiers, (-(-copies // group), 1))
     found = [_draw_tree(rng, tree, entries, repeated, group) for tree in layout.trees]
     rankings, scores = map(np.stack, zip(*found, strict=True))
@@ -171,7 +171,7 @@ def _roomy_level(kind: str, node: Node, n_items: int) -> Level:
 
 def _copies(data: Rankings) -> int:
     """Draws for each row: enough in all, and enough for each row where their weights differ."""
-    least = _GROUP if (data.tiers == NOT_COMPARED).any() else 1
+    least = _GROUP if is_inexact(data.tiers).any() else 1
     return max(least, min(64, _LEAST_DRAWS // len(data)))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._learning.ballots import is_inexact, is_top_k, missing_share, select
+from riffle_jax._base.tiers import is_inexact
+from riffle_jax._learning.ballots import is_top_k, missing_share, select
 from riffle_jax._learning.completion import MonteCarlo
 from riffle_jax._learning.problem import Counts, Parameters, arrange, expect, shard_specs
 from riffle_jax._models.layout import Layout

@@ -12,9 +12,10 @@ from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._learning import em
-from riffle_jax._learning.ballots import is_inexact, is_sparse
+from riffle_jax._learning.ballots import is_sparse
 from riffle_jax._learning.blocs import Blocs, smoothing_of_blocs
 from riffle_jax._learning.corpus import Corpus
 from riffle_jax._learning.mixtures import choose_count, start_member

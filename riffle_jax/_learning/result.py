@@ -7,8 +7,7 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import uniform_log_prob
-from riffle_jax._learning.ballots import is_inexact
+from riffle_jax._base.tiers import is_inexact, uniform_log_prob
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score, score_ballots

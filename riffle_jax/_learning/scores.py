@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from riffle_jax._learning.ballots import Picks, is_inexact, is_top_k
+from riffle_jax._base.tiers import is_inexact
+from riffle_jax._learning.ballots import Picks, is_top_k
 from riffle_jax._learning.completion import draw
 from riffle_jax._learning.problem import Parameters
 from riffle_jax._learning.steps import walk

@@ -10,11 +10,10 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 from riffle_jax._learning import em
 from riffle_jax._learning.ballots import (
     FEW,
-    is_inexact,
     is_sparse,
     is_top_k,
     joined,

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, uniform_log_prob
+from riffle_jax._base.tiers import is_inexact, uniform_log_prob
 from riffle_jax._models.distribution import Distribution
 from riffle_jax._models.estimates import estimate_log_prob
 
@@ -36,7 +36,7 @@ def score_ballots(
     data = data.keep(model.items).merged()
     if not len(data):
         raise ValueError("there are no ballots to score")
-    inexact = (data.tiers == NOT_COMPARED).any(1)
+    inexact = is_inexact(data.tiers)
     scores, errors, sizes = np.zeros(len(data)), np.zeros(len(data)), np.full(len(data), np.inf)
     if not inexact.all():
         scores[~inexact] = model.log_prob(data.tiers[~inexact], mesh=mesh)

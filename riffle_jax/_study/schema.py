@@ -29,10 +29,6 @@ def _text(default: str | None = None) -> Key:
     return Key("text", lambda value: isinstance(value, str), default)
 
 
-def _flag(default: bool) -> Key:
-    return Key("true or false", lambda value: isinstance(value, bool), default)
-
-
 def _word(*words: str) -> Key:
     """One of these words, the first by default."""
     return Key(" or ".join(map(repr, words)), lambda value: value in words, words[0])
