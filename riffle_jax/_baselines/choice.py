@@ -5,6 +5,7 @@ Rankings*, 2020) adds to it a term for each item that is ranked already.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,13 +17,21 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, checked_tiers, distinct_rows, without_gaps
+from riffle_jax._base.tiers import (
+    NOT_COMPARED,
+    checked_tiers,
+    distinct_rows,
+    is_inexact,
+    is_top_k,
+    without_gaps,
+)
 from riffle_jax._baselines.baseline import mean_score, validation_split
 from riffle_jax._learning.ballots import Picks
 
-_ITERATIONS = 400
-_UTILITY_PRECISIONS = (0.03, 0.3)
-_CONTEXT_PRECISIONS = (1.0, 4.0, 16.0)
+_PLACKETT_LUCE_STEPS, _CRS_STEPS = 200, 400
+# Quadrature for a tie, in the log of the time at which the first of the worse items arrives.
+_LOG_TIMES, _SPACING = np.linspace(-9, 4.8, 48, retstep=True)
+_LOG_SHARES = _LOG_TIMES - np.exp(_LOG_TIMES) + np.log(_SPACING)
 
 
 class Parameters(NamedTuple):
@@ -31,28 +40,49 @@ class Parameters(NamedTuple):
     context: Float[Array, "items items components"] | None  # By ranked item, then next item.
 
 
-class Choices(NamedTuple):
-    """The picks of some ballots. Many are made from the same set, whose softmax is shared."""
+class Precisions(NamedTuple):
+    shared: float  # Of the components' mean utilities, for each component.
+    own: float = 0.0  # Of a component's departure from those.
+    context: float = 0.0
 
-    gone: Bool[np.ndarray, "sets items"]
-    from_set: Int[np.ndarray, " picks"]
-    picks: Picks
+
+_FOR_ONE = [Precisions(shared) for shared in (0.03, 0.3)]
+_FOR_MIXTURES = [Precisions(0.03, own) for own in (0.3, 1.0, 3.0)]
+_FOR_CRS = [Precisions(0.1, 0.1, context) for context in (1.0, 4.0, 16.0)]
+
+
+class Choices(NamedTuple):
+    """The tiers of some ballots, but for their last. Many share the set that they are put above."""
+
+    offered: Bool[np.ndarray, "sets items"]
+    picks: Picks  # The items that have a tier to themselves.
+    from_set: Int[np.ndarray, " picks"]  # That item, and all worse.
+    tied: Int[np.ndarray, " tied"]  # The other items.
+    tie: Int[np.ndarray, " tied"]
+    tie_row: Int[np.ndarray, " ties"]
+    above_set: Int[np.ndarray, " ties"]  # All that are worse.
     weights: Float[np.ndarray, " rows"]
 
     @classmethod
     def of(cls, tiers: np.ndarray, weights: np.ndarray, has_context: bool) -> "Choices":
-        name, tiers = "CRS" if has_context else "Plackett-Luce", without_gaps(tiers)
-        unshown, last = tiers == NOT_COMPARED, tiers.max(1, keepdims=True).clip(0)
-        if has_context and unshown.any():
+        tiers, n_items = without_gaps(tiers), tiers.shape[1]
+        if has_context and is_inexact(tiers).any():
             raise ValueError("CRS cannot score ballots that leave items not compared")
+        if has_context and not is_top_k(tiers).all():
+            raise ValueError("CRS cannot score ballots with ties above the last tier")
         # Under Plackett-Luce, an item that is not compared is simply not on offer.
-        ranked = np.where(unshown, last, tiers)
-        if ((ranked < last).sum(1) != last[:, 0]).any():
-            raise ValueError(f"{name} cannot score ballots with ties above the last tier")
-        picks = Picks.of(ranked)
-        gone = tiers[picks.row] < tiers[picks.row, picks.item, None]
-        first, from_set = distinct_rows(gone)
-        return cls(gone[first], from_set, picks, weights)
+        row, item = np.nonzero((tiers != NOT_COMPARED) & (tiers < tiers.max(1, keepdims=True)))
+        group = row * n_items + tiers[row, item]
+        is_alone = np.bincount(group)[group] == 1
+        ties, tie = np.unique(group[~is_alone], return_inverse=True)
+        rows, best = np.divmod(np.r_[group[is_alone], ties + 1], n_items)
+        offered = tiers[rows] >= best[:, None]
+        first, sets = distinct_rows(offered)
+        picks, alone = Picks(row[is_alone], item[is_alone]), is_alone.sum()
+        return cls(
+            offered[first], picks, sets[:alone], item[~is_alone], tie, rows[alone:], sets[alone:],
+            weights,
+        )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,55 +100,74 @@ class ChoiceModel:
 
 
 def fit_choice_model(
-    rng: np.random.Generator, data: Rankings, components: int, has_context: bool
+    rng: np.random.Generator, data: Rankings, components: int, has_context: bool, ensemble: int = 1
 ) -> ChoiceModel:
-    """The posterior mode under Gaussian priors, whose precision a validation part chooses."""
+    """The average of posterior modes under Gaussian priors, which a validation part chooses."""
     n_items = len(data.items)
-    start = Parameters(
-        jnp.zeros(components),
-        jnp.asarray(rng.normal(size=(n_items, components)) * (components > 1), float),
-        jnp.zeros((n_items, n_items, components)) if has_context else None,
-    )
+    steps = _CRS_STEPS if has_context else _PLACKETT_LUCE_STEPS
+    starts = [
+        Parameters(
+            jnp.zeros(components),
+            jnp.asarray(rng.normal(size=(n_items, components)) * (components > 1), float),
+            jnp.zeros((n_items, n_items, components)) if has_context else None,
+        )
+        for _ in range(ensemble)
+    ]
 
-    def fitted(part: Rankings, start: Parameters, precisions: tuple[float, float]) -> ChoiceModel:
+    def fitted(part: Rankings, starts: list[Parameters], prior: Precisions) -> list[Parameters]:
         choices = Choices.of(part.tiers, part.weights, has_context)
-        return ChoiceModel(_maximise(start, choices, *precisions))
+        return [_maximise(start, choices, prior, steps) for start in starts]
 
     training, held_out = validation_split(rng, data)
-    candidates = [(precision, 0.0) for precision in _UTILITY_PRECISIONS]
-    if has_context:
-        candidates = [(0.1, precision) for precision in _CONTEXT_PRECISIONS]
-    models = {precisions: fitted(training, start, precisions) for precisions in candidates}
-    best = max(models, key=lambda precisions: mean_score(models[precisions], held_out))
-    return fitted(data, models[best].parameters, best)
+    priors = _FOR_CRS if has_context else _FOR_ONE if components == 1 else _FOR_MIXTURES
+    fits = {prior: fitted(training, starts, prior) for prior in priors}
+    best = max(fits, key=lambda prior: mean_score(_averaged(fits[prior]), held_out))
+    return _averaged(fitted(data, fits[best], best))
+
+
+def _averaged(members: list[Parameters]) -> ChoiceModel:
+    members = [own._replace(logits=jax.nn.log_softmax(own.logits)) for own in members]
+    joined = jax.tree.map(lambda *same: jnp.concatenate(same, axis=-1), *members)
+    return ChoiceModel(jax.block_until_ready(joined))
 
 
 @jax.jit
 def _log_prob(parameters: Parameters, choices: Choices) -> Float[Array, " rows"]:
-    utilities = parameters.utilities[None]
+    utilities, n_rows = parameters.utilities[None], len(choices.weights)
     if parameters.context is not None:
-        gone = choices.gone.astype(utilities.dtype)
+        gone = (~choices.offered).astype(utilities.dtype)
         utilities += jnp.einsum("sj,jik->sik", gone, parameters.context, precision="highest")
-    chances = jax.nn.log_softmax(jnp.where(choices.gone[..., None], -1e30, utilities), axis=1)
-    picked = chances[choices.from_set, choices.picks.item]
-    by_row = jax.ops.segment_sum(picked, choices.picks.row, len(choices.weights))
+    offered = jnp.where(choices.offered[..., None], utilities, -1e30)
+    totals = jax.nn.logsumexp(offered, axis=1)
+    picked = offered[choices.from_set, choices.picks.item] - totals[choices.from_set]
+    by_row = jax.ops.segment_sum(picked, choices.picks.row, n_rows)
+    if len(choices.tied):
+        # Items race at rates that are their strengths, and all of a tie must beat the worse ones.
+        ratios = parameters.utilities[choices.tied] - totals[choices.above_set[choices.tie]]
+        rates = jnp.exp(ratios.clip(-30, 30))[..., None] * np.exp(_LOG_TIMES)[None, None]
+        arrived = jax.ops.segment_sum(
+            jnp.log(-jnp.expm1(-rates)), choices.tie, len(choices.tie_row)
+        )
+        by_tie = jax.nn.logsumexp(arrived + _LOG_SHARES[None, None], axis=2)
+        by_row += jax.ops.segment_sum(by_tie, choices.tie_row, n_rows)
     return jax.nn.logsumexp(by_row + jax.nn.log_softmax(parameters.logits)[None], axis=1)
 
 
-@jax.jit
-def _maximise(
-    start: Parameters, choices: Choices, utility_precision: float, context_precision: float
-) -> Parameters:
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.2, _ITERATIONS), b2=0.99)
+@partial(jax.jit, static_argnames="steps")
+def _maximise(start: Parameters, choices: Choices, prior: Precisions, steps: int) -> Parameters:
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.99)
 
     def loss(parameters: Parameters) -> Float[Array, ""]:
-        penalty = utility_precision * (parameters.utilities**2).sum()
+        shared = parameters.utilities.mean(1, keepdims=True)
+        penalty = (
+            prior.shared * shared**2 + prior.own * (parameters.utilities - shared) ** 2
+        ).sum()
         if parameters.context is not None:
-            penalty += context_precision * (parameters.context**2).sum()
+            penalty += prior.context * (parameters.context**2).sum()
         return penalty / 2 - (choices.weights * _log_prob(parameters, choices)).sum()
 
     def step(_: int, carry: tuple[Parameters, optax.OptState]) -> tuple[Parameters, optax.OptState]:
         updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
         return optax.apply_updates(carry[0], updates), state
 
-    return jax.lax.fori_loop(0, _ITERATIONS, step, (start, optimizer.init(start)))[0]
+    return jax.lax.fori_loop(0, steps, step, (start, optimizer.init(start)))[0]

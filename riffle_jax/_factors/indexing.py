@@ -16,3 +16,7 @@ def row(array: Array, index: Int[Array, ""]) -> Array:
 
 def write(array: Array, rows: Array, start: Int[Array, ""]) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+
+
+def add_at(total: Array, indices: Int[Array, "..."], more: Array) -> Array:
+    return total.at[indices].add(more, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -74,7 +74,7 @@ class DataSet:
         counted, needs_inference, has_subsets = np.zeros(trees.uniform.shape), False, False
         for part in map(posed, self._chunks()) if is_streamed else kept:
             counted += part.inputs.counted
-            needs_inference |= bool(part.inputs.rows or part.subsets)
+            needs_inference |= bool(part.inputs.parts or part.subsets)
             has_subsets |= bool(part.subsets)
         inputs = Inputs(trees, self.ballots, self._gather(counted).sum(0))
         if not self._gather(np.array(needs_inference)).any():

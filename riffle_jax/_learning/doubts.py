@@ -11,8 +11,10 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 from riffle_jax._base.warning import FitWarning
 from riffle_jax._learning.data_set import DataSet
+from riffle_jax._learning.result import FitResult
 
 _MOST_NAMED = 20
+_LEAST_AGREEMENT = 0.8  # Parties in large elections reach about 0.9.
 
 
 def warn_of_gaps(data: DataSet) -> None:
@@ -34,6 +36,14 @@ def warn_of_gaps(data: DataSet) -> None:
         _warn(
             f"the comparisons fall into {len(groups)} groups that never meet, so the order between "
             f"groups is a guess: {_first([f'({names})' for names in groups])}"
+        )
+
+
+def warn_of_luck(result: FitResult) -> None:
+    if result.agreement is not None and result.agreement < _LEAST_AGREEMENT:
+        _warn(
+            f"the mixture's starts put only {result.agreement:.0%} of ballots in the same blocs, "
+            "so another seed may tell another story. Try fewer components"
         )
 
 

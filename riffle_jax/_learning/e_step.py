@@ -4,7 +4,9 @@ The backward pass finds the probability that a factor agrees with a ballot from 
 The forward pass sends the ballot's weight down the options in those proportions.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +15,20 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.indexing import at, row, write
+from riffle_jax._factors.indexing import add_at, at, row, write
 from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.logspace import log_normalise, log_sum
+from riffle_jax._learning import routes
+from riffle_jax._learning.routes import Choices, Routes
 from riffle_jax._learning.trees import Parameters, Schedule, Trees
 from riffle_jax._models.sharding import BY_ROW, WHOLE
 
 _STOPPED = np.iinfo(np.int16).max  # The tier of a slot in a ballot's last tier.
 _MOST_SLOTS_KEPT = 2**27  # 256 MB.
+_OVERCORRECTION = 2.5  # A ballot also shapes its component's tree. Validation liked 2 to 3.
+
+# From the weight that each component gives each row, to the counts of options.
+Counter: TypeAlias = Callable[[Float[Array, "components rows"]], Float[Array, "components _ 2"]]
 
 
 class Statistics(NamedTuple):
@@ -42,6 +50,14 @@ class Rows(NamedTuple):
     slots: Int[AnyArray, "chunks components slots rows"] | None = None
 
 
+class TopK(NamedTuple):
+    """Top-k ballots for a mixture of lattices, in chunks. Padding has no weight."""
+
+    choices: Choices
+    weights: Float[AnyArray, "chunks rows"]
+    given: Float[AnyArray, "chunks components rows"]
+
+
 class Inputs(NamedTuple):
     """Trees and ballots: all that compiled code knows of a fit."""
 
@@ -51,11 +67,17 @@ class Inputs(NamedTuple):
     rows: Rows | None = None
     schedule: Schedule | None = None
     blocks: int = 0  # Those of the schedule that are in use.
+    top_k: TopK | None = None
+    routes: Routes | None = None
     given_until: int = -1  # The first iteration whose memberships are the model's own.
+
+    @property
+    def parts(self) -> list[Rows | TopK]:
+        return [part for part in (self.rows, self.top_k) if part]
 
 
 # How inputs divide among devices.
-SHARDS = Inputs._make(BY_ROW if name == "rows" else WHOLE for name in Inputs._fields)
+SHARDS = Inputs._make(BY_ROW if name in ("rows", "top_k") else WHOLE for name in Inputs._fields)
 
 
 def expect(
@@ -63,37 +85,27 @@ def expect(
 ) -> Statistics:
     """The statistics of all ballots. With `axis`, each device has a part of the rows."""
     counted = _counted(inputs, parameters)
-    if inputs.rows is None or inputs.schedule is None:
-        return counted
-    schedule, log_options = inputs.schedule, _scheduled(inputs.schedule, parameters)
-    forward = jax.vmap(_forward, (0, 0, 0, 0, 0, None))
+    found = jax.tree.map(jnp.zeros_like, counted)
 
-    def add_chunk(total: Statistics, rows: Rows) -> tuple[Statistics, None]:
-        slots, values, joint = _infer(inputs, parameters, log_options, rows)
-        own = jnp.exp(log_normalise(joint, axis=0)) if len(joint) > 1 else 1
+    def add_chunk(total: Statistics, rows: Rows | TopK) -> tuple[Statistics, None]:
+        joint, own, count = _infer(inputs, parameters, rows)
         weights = jnp.where(iteration < inputs.given_until, rows.given, own) * rows.weights[None]
-        options = forward(schedule, log_options, slots, values, weights, inputs.blocks)
         scores = jnp.where(rows.weights == 0, 0, log_sum(joint, axis=0))
-        found = Statistics((rows.weights * scores).sum(), options, weights.sum(1))
-        return jax.tree.map(jnp.add, total, found), None
+        more = Statistics((rows.weights * scores).sum(), count(weights), weights.sum(1))
+        return jax.tree.map(jnp.add, total, more), None
 
-    zeros = jax.tree.map(jnp.zeros_like, counted._replace(options=log_options))
-    found = jax.lax.scan(add_chunk, zeros, inputs.rows)[0]
-    found = jax.lax.psum(found, axis) if axis else found
-    add = jax.vmap(lambda total, where, more: total.at[where].add(more.swapaxes(1, 2)))
-    return Statistics(
-        counted.log_likelihood + found.log_likelihood,
-        add(counted.options, schedule.decision, found.options),
-        found.components,
-    )
+    for part in inputs.parts:
+        found = jax.lax.scan(add_chunk, found, part)[0]
+    return jax.tree.map(jnp.add, counted, jax.lax.psum(found, axis) if axis else found)
 
 
 @jax.jit
-def score(inputs: Inputs, parameters: Parameters) -> Float[Array, "chunks components rows"]:
-    """The joint log-probability of each component and row."""
-    assert inputs.schedule
-    log_options = _scheduled(inputs.schedule, parameters)
-    return jax.lax.map(lambda rows: _infer(inputs, parameters, log_options, rows)[2], inputs.rows)
+def score(inputs: Inputs, parameters: Parameters) -> list[Float[Array, "chunks 2 components rows"]]:
+    """For each part: the joint log-probability of each component and row, and the memberships."""
+    return [
+        jax.lax.map(lambda rows: jnp.stack(_infer(inputs, parameters, rows)[:2]), part)
+        for part in inputs.parts
+    ]
 
 
 def with_slots(inputs: Inputs) -> Inputs:
@@ -115,24 +127,62 @@ def _counted(inputs: Inputs, parameters: Parameters) -> Statistics:
     return Statistics((inputs.counted * log_options).sum(), jnp.asarray(inputs.counted), nobody)
 
 
-def _scheduled(schedule: Schedule, parameters: Parameters) -> Float[Array, "_ blocks 2 width"]:
-    return log_options_of(jax.vmap(at)(parameters.log_odds, schedule.decision)).swapaxes(2, 3)
-
-
 def _infer(
-    inputs: Inputs,
-    parameters: Parameters,
-    log_options: Float[Array, "_ blocks 2 width"],
-    rows: Rows,
-) -> tuple[Int[Array, "_ slots rows"], Float[Array, "_ lanes rows"], Float[Array, "_ rows"]]:
-    """For each component: the slots' tiers, the backward pass, and the joint log-probabilities."""
-    assert inputs.schedule
-    slots = _slot_tiers(inputs.schedule, rows) if rows.slots is None else rows.slots
-    values = jax.vmap(_backward, (0, 0, 0, None))(
-        inputs.schedule, log_options, slots, inputs.blocks
-    )
-    by_factor = jax.vmap(at)(values, inputs.schedule.roots)
-    return slots, values, by_factor.sum(1) + parameters.log_weights[:, None]
+    inputs: Inputs, parameters: Parameters, rows: Rows | TopK
+) -> tuple[Float[Array, "components rows"], Float[Array, "components rows"], Counter]:
+    """The joint log-probabilities, the memberships, and the way to counts."""
+    log_options = [log_options_of(parameters.log_odds)]
+    if parameters.variances is not None:
+        # To first order, a ballot's own weight has raised an option by this much.
+        raised = parameters.variances[..., None] * jnp.exp(2 * log_options[0][..., ::-1])
+        log_options.append(log_options[0] - raised)
+    if isinstance(rows, TopK):
+        assert inputs.routes
+        scores = routes.totals(inputs.routes, rows.choices, log_options, len(rows.weights))
+        count = partial(routes.counts, inputs.routes, rows.choices, log_options[0].shape[1])
+    else:
+        scores, count = _passes(inputs, rows, log_options)
+    joint = scores[0] + parameters.log_weights[:, None]
+    if len(joint) == 1:
+        return joint, jnp.ones_like(joint), count
+    own = jnp.exp(log_normalise(joint, axis=0))
+    if parameters.variances is not None:
+        own = _without_influence(joint, own, _OVERCORRECTION * (scores[0] - scores[1]))
+    return joint, own, count
+
+
+def _without_influence(
+    joint: Float[Array, "components rows"],
+    memberships: Float[Array, "components rows"],
+    influence: Float[Array, "components rows"],
+) -> Float[Array, "components rows"]:
+    """The memberships that hold once each ballot's own pull on its components is taken back."""
+
+    def implied(memberships: Array) -> Array:
+        return jax.nn.softmax(joint - memberships * influence, axis=0)
+
+    # Half steps, as whole ones swing to and fro.
+    return implied(jax.lax.fori_loop(0, 2, lambda _, own: (own + implied(own)) / 2, memberships))
+
+
+def _passes(
+    inputs: Inputs, rows: Rows, log_options: list[Float[Array, "components decisions 2"]]
+) -> tuple[list[Float[Array, "components rows"]], Counter]:
+    """The backward pass for each of `log_options`, and the forward pass for the first."""
+    schedule = inputs.schedule
+    assert schedule
+    slots = _slot_tiers(schedule, rows) if rows.slots is None else rows.slots
+    scheduled = [jax.vmap(at)(own, schedule.decision).swapaxes(2, 3) for own in log_options]
+    backward = jax.vmap(_backward, (0, 0, 0, None))
+    values = [backward(schedule, own, slots, inputs.blocks) for own in scheduled]
+
+    def count(weights: Float[Array, "components rows"]) -> Float[Array, "components decisions 2"]:
+        forward = jax.vmap(_forward, (0, 0, 0, 0, 0, None))
+        flows = forward(schedule, scheduled[0], slots, values[0], weights, inputs.blocks)
+        zeros = jnp.zeros_like(log_options[0])
+        return jax.vmap(add_at)(zeros, schedule.decision, flows.swapaxes(2, 3))
+
+    return [jax.vmap(at)(own, schedule.roots).sum(1) for own in values], count
 
 
 def _slot_tiers(schedule: Schedule, rows: Rows) -> Int[Array, "components slots rows"]:

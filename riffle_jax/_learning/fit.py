@@ -1,6 +1,7 @@
 """`fit`: from ballots to a model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -14,14 +15,13 @@ from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.kinds import INTERLEAVINGS
-from riffle_jax._factors.padding import stacked
-from riffle_jax._learning import mixtures
+from riffle_jax._learning import blocs, ensembles
 from riffle_jax._learning.ballots import is_sparse
 from riffle_jax._learning.data_set import DataSet
-from riffle_jax._learning.doubts import warn_of_gaps
+from riffle_jax._learning.doubts import warn_of_gaps, warn_of_luck
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.m_step import Smoothing, Variances
-from riffle_jax._learning.mixtures import Start, start_mixtures
+from riffle_jax._learning.mixtures import MEMBER_TOLERANCE, TO_AVERAGE, Start, start_mixtures
 from riffle_jax._learning.problem import joint_scores
 from riffle_jax._learning.result import (
     HIERARCHY_SETTLED,
@@ -36,11 +36,8 @@ from riffle_jax._learning.solve import Run
 from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.structure import Structure, choose_smoothing, learn_structure
-from riffle_jax._learning.trees import Fitted, Parameters, model_of
+from riffle_jax._learning.trees import Fitted, model_of
 from riffle_jax._models.layout import Layout
-
-_MOST_TREES = 4096  # Sixteen times a default ensemble. It stops a slip from filling the memory.
-_MEMBER_TOLERANCE = 2e-3  # Fitting a member of an ensemble more closely only overfits it.
 
 
 def fit(
@@ -66,9 +63,9 @@ def fit(
         hierarchy: The tree to fit, or None to search for one.
         search: "exact" (up to 16 items), "local", "anchors" (the paper's) or "auto".
         interleaving: "table", "lattice" or "auto".
-        components: The number of blocs in a mixture. "auto" chooses it by validation, or for an
-            ensemble takes up to 32.
-        ensemble: How many fits to average.
+        components: The number of blocs in a mixture, which is to be read. "auto" chooses it by
+            validation, or for an ensemble takes as many as the ballots can feed.
+        ensemble: How many fits to average. `components="auto", ensemble=8` predicts best.
         seed: The same seed gives the same model.
         smoothing: "auto" chooses a prior by cross-validation. A number adds that many
             uniform ballots to every choice, so 0 is maximum likelihood.
@@ -93,8 +90,8 @@ def fit(
     check_count("max_iterations", max_iterations)
     check_choice("interleaving", interleaving, INTERLEAVINGS)
     check_choice("search", search, SEARCHES)
-    if ensemble * (mixtures.MOST_COMPONENTS if components == "auto" else components) > _MOST_TREES:
-        raise ValueError(f"components times ensemble can be at most {_MOST_TREES:,}")
+    if ensemble * (blocs.MOST_BLOCS if components == "auto" else components) > ensembles.MOST_TREES:
+        raise ValueError(f"components times ensemble can be at most {ensembles.MOST_TREES:,}")
     is_single = components == 1 and ensemble == 1
     if search == "anchors" and hierarchy is None and not is_single:
         raise ValueError('the search "anchors" fits one model. For a mixture, use "auto"')
@@ -124,7 +121,9 @@ def fit(
         interleaving = "lattice"  # Such ballots say too little to fill a table.
     report = progress or (lambda _: None)
     settings = Settings(hierarchy, search, interleaving, amount, budget, report)
-    return stages.once("result", lambda _: _fit(data_set, components, ensemble, settings, stages))
+    result = stages.once("result", lambda _: _fit(data_set, components, ensemble, settings, stages))
+    warn_of_luck(result)
+    return result
 
 
 def _fit(
@@ -138,18 +137,21 @@ def _fit(
         return stages.once("starts", start, data.sample, *arguments, settings)
 
     if count == "auto" and ensemble == 1:
-        count = stages.once("components", mixtures.choose_count, data.sample, *pooled(), settings)
+        count = stages.once("components", blocs.choose_count, data.sample, *pooled(), settings)
     if count == 1 and (ensemble == 1 or settings.hierarchy):
         return _fit_single(data, *pooled(), settings, stages)
+    if ensemble == 1:
+        best, agreement = stages.once("blocs", blocs.best_mixture, data.sample, count, settings)
+        return replace(_fit_members(data, (best,), 1, settings, stages), agreement=agreement)
     if count == 1:
-        members = starts(mixtures.start_bagged, *pooled(), ensemble)
-    elif ensemble == 1:
-        members = starts(mixtures.best_mixture, count)
+        members = starts(ensembles.start_bagged, *pooled(), ensemble)
     elif count == "auto":
-        members = starts(mixtures.start_ensemble, ensemble)
+        members = starts(ensembles.start_ensemble, ensemble)
     else:
-        members = starts(start_mixtures, count, ensemble, mixtures.TO_AVERAGE)
-    return _fit_members(data, members, settings, stages)
+        members = starts(start_mixtures, count, ensemble, TO_AVERAGE)
+    # A gradient for each of so many trees would take minutes, and completions do as well.
+    is_final = count == "auto" and ensembles.is_completed(data.sample)
+    return _fit_members(data, members, ensemble, settings, stages, refits=not is_final)
 
 
 def _fit_single(
@@ -184,15 +186,22 @@ def _fit_single(
 
 
 def _fit_members(
-    data: DataSet, starts: tuple[Start, ...], settings: Settings, stages: Stages
+    data: DataSet,
+    starts: tuple[Start, ...],
+    ensemble: int,
+    settings: Settings,
+    stages: Stages,
+    refits: bool = True,
 ) -> FitResult:
     settings.progress("fitting by EM")
     is_mixed, budget = len(starts[0].layout.hierarchies) > 1, settings.budget
     with_tables = (settings.of_components if is_mixed else settings.interleaving) != "lattice"
     if len(starts) > 1:
-        budget = budget._replace(tolerance=max(budget.tolerance, _MEMBER_TOLERANCE))
-    problems = [data.problem(start.layout, with_tables, fills_ties=False) for start in starts]
-    runs = stages.solve(problems, [start.run.again(settings.smoothing) for start in starts], budget)
+        budget = budget._replace(tolerance=max(budget.tolerance, MEMBER_TOLERANCE))
+    runs = tuple(start.run for start in starts)
+    if refits:
+        problems = [data.problem(start.layout, with_tables, fills_ties=False) for start in starts]
+        runs = stages.solve(problems, [run.again(settings.smoothing) for run in runs], budget)
     members = [
         Fitted(start.layout, run.state.parameters) for start, run in zip(starts, runs, strict=True)
     ]
@@ -200,21 +209,9 @@ def _fit_members(
     def running_scores(chunk: Rankings) -> Float[np.ndarray, "members rows"]:
         """Under the first member, the average of the first two, and so on."""
         scores = [logsumexp(joint_scores(member, chunk.tiers), axis=0) for member in members]
-        return np.logaddexp.accumulate(scores) - np.log(1 + np.arange(len(members)))[:, None]
+        running = np.logaddexp.accumulate(scores) - np.log(1 + np.arange(len(members)))[:, None]
+        return running[len(members) // ensemble - 1 :: len(members) // ensemble]
 
     scores = data.mean(running_scores) if len(runs) > 1 else np.array(runs[0].log_likelihoods)
     reason = stop_reason(all(run.state.converged for run in runs))
-    return FitResult(model_of(_averaged(members)), scores, (), reason)
-
-
-def _averaged(members: list[Fitted]) -> Fitted:
-    """One mixture of all the members' components, the largest first."""
-    trees = [tree for member in members for tree in member.layout.trees]
-    log_odds = [own for member in members for own in member.parameters.log_odds]
-    log_weights = np.concatenate([member.parameters.log_weights for member in members])
-    order = np.argsort(-log_weights, kind="stable")
-    parameters = Parameters(
-        stacked(log_odds, (len(trees), max(map(len, log_odds))))[order],
-        log_weights[order] - float(np.log(len(members))),
-    )
-    return Fitted(Layout.joined([trees[index] for index in order]), parameters)
+    return FitResult(model_of(ensembles.averaged(members)), scores, (), reason)

@@ -45,8 +45,11 @@ def maximise(
     trees: Trees, prior: Prior, statistics: Statistics, start: Parameters
 ) -> tuple[Parameters, Float[Array, ""]]:
     """The best parameters for these statistics, and their log-prior, which is 0 at its mode."""
+    variances = start.variances
     if isinstance(prior.smoothing, Variances):
         log_odds, log_prior = _newton(trees, prior, statistics.options, start.log_odds)
+        if variances is not None:
+            variances = _linearised(trees, prior, statistics.options, log_odds)[1]
     else:
         added = prior.smoothing * trees.uniform
         counts = statistics.options + added
@@ -57,7 +60,7 @@ def maximise(
     # One pseudo-ballot keeps a component that has lost its ballots from vanishing.
     log_weights = log_normalise(jnp.log1p(statistics.components))
     evenness = (log_weights + jnp.log(len(log_weights))).sum()
-    return Parameters(log_odds, log_weights), log_prior + evenness
+    return Parameters(log_odds, log_weights, variances), log_prior + evenness
 
 
 def _newton(
@@ -66,16 +69,9 @@ def _newton(
     counts: Float[Array, "components decisions 2"],
     start: Float[Array, "components decisions"],
 ) -> tuple[Float[Array, "components decisions"], Float[Array, ""]]:
-    variances = jnp.array(prior.smoothing, start.dtype)
-    solve = jax.vmap(_posterior_mean, (0, None, 0, 0))
-
     def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         log_odds, _, _, steps = carry
-        first, second = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
-        gradient = counts[..., 0] * second - counts[..., 1] * first
-        precision = (counts[..., 0] + counts[..., 1]) * first * second
-        evidence = gradient + precision * (log_odds - prior.mean)
-        effect, log_prior = solve(trees, variances, precision, evidence)
+        effect, _, log_prior = _linearised(trees, prior, counts, log_odds)
         step = (prior.mean + effect - log_odds).clip(-_LONGEST_STEP, _LONGEST_STEP)
         return log_odds + step, log_prior.sum(), jnp.abs(step).max(), steps + 1
 
@@ -87,13 +83,28 @@ def _newton(
     )[:2]
 
 
-def _posterior_mean(
+def _linearised(
+    trees: Trees,
+    prior: Prior,
+    counts: Float[Array, "components decisions 2"],
+    log_odds: Float[Array, "components decisions"],
+) -> tuple[Array, Array, Array]:
+    """`_posterior` for each component, with the counts as Gaussian near these log-odds."""
+    first, second = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
+    gradient = counts[..., 0] * second - counts[..., 1] * first
+    precision = (counts[..., 0] + counts[..., 1]) * first * second
+    evidence = gradient + precision * (log_odds - prior.mean)
+    variances = jnp.array(prior.smoothing, log_odds.dtype)
+    return jax.vmap(_posterior, (0, None, 0, 0))(trees, variances, precision, evidence)
+
+
+def _posterior(
     tree: Trees,
     variances: Float[Array, " 5"],
     precision: Float[Array, " decisions"],
     evidence: Float[Array, " decisions"],
-) -> tuple[Float[Array, " decisions"], Float[Array, ""]]:
-    """Each decision's total effect, and the log-prior, given Gaussian observations of them all.
+) -> tuple[Float[Array, " decisions"], Float[Array, " decisions"], Float[Array, ""]]:
+    """Each decision's total effect, its variance, and the log-prior, from Gaussian observations.
 
     Groups nest, so a pass up and a pass down solve this exactly (Chou, Willsky and Benveniste,
     1994). `evidence` is the precision times the observation.
@@ -107,11 +118,15 @@ def _posterior_mean(
         weakened = message / (1 + variance * message[:, 0])[:, None]
         return jax.ops.segment_sum(weakened, group, len(group), mode="promise_in_bounds"), message
 
-    def down(above: Array, level: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
+    def down(
+        above: tuple[Array, Array], level: tuple[tuple[Array, Array], Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         (variance, group), message = level
-        pull = (message[:, 1] - message[:, 0] * above[group]) / (1 + variance * message[:, 0])
-        return above[group] + variance * pull, variance * pull**2
+        (effect, doubt), kept = (own[group] for own in above), 1 / (1 + variance * message[:, 0])
+        pull = kept * (message[:, 1] - message[:, 0] * effect)
+        return (effect + variance * pull, kept * (variance + kept * doubt)), variance * pull**2
 
     _, messages = jax.lax.scan(up, jnp.stack([precision, evidence], axis=1), levels)
-    effect, costs = jax.lax.scan(down, jnp.zeros_like(precision), (levels, messages), reverse=True)
-    return effect, -costs.sum() / 2
+    zeros = jnp.zeros_like(precision)
+    (effect, doubt), costs = jax.lax.scan(down, (zeros, zeros), (levels, messages), reverse=True)
+    return effect, doubt, -costs.sum() / 2

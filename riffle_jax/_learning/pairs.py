@@ -23,7 +23,7 @@ def has_only_splits(layout: Layout) -> bool:
 
 def pair_statistics(fitted: Fitted, wins: Float[np.ndarray, "items items"]) -> Statistics:
     """Counts are right up to a multiple of the chances, which changes no gradient."""
-    log_odds, log_weights = (np.asarray(array, np.float64) for array in fitted.parameters)
+    log_odds, log_weights = (np.asarray(array, np.float64) for array in fitted.parameters[:2])
     pairwise, pull_backs = zip(*map(_pairwise, fitted.layout.trees, log_odds), strict=True)
     joint = np.exp(log_weights)[:, None, None] * np.clip(pairwise, _LEAST_CHANCE, 1)
     slope = wins / joint.sum(0)

@@ -18,6 +18,7 @@ _LOG_TIMES, _SPACING = np.linspace(-7, 4.8, 32, retstep=True)
 _LOG_SHARES = _LOG_TIMES - np.exp(_LOG_TIMES) + np.log(_SPACING)
 _EVIDENCE_ROUNDS = 3  # The variance need only be roughly right.
 _PRIOR_ITEMS = 0.25  # The variance is estimated as if this many more items had shown one of 1.
+_SCALE_VARIANCE = 0.5  # In logs.
 _MOST_UTILITY = 30.0  # Keeps sums of strengths finite.
 
 
@@ -49,39 +50,58 @@ def fit_utilities(data: Rankings) -> Float[np.ndarray, " items"]:
 
 
 def fit_mixture(rng: np.random.Generator, data: Rankings, count: int, variance: float) -> Mixture:
-    """A posterior mode. Components have this variance around a mean, which has a variance of 1."""
+    """A posterior mode. A component scales shared utilities, and departs from them by `variance`.
+
+    The scale lets some people answer with more noise than others, at the cost of one parameter.
+    """
     tiers, pooled = _Tiers(data), fit_utilities(data)
+    ends = np.cumsum([count, count, len(pooled)])
+    # Of the logits, the logs of the scales, the shared utilities, and the departures.
+    precisions = np.repeat(
+        [0, 1 / _SCALE_VARIANCE, 1, 1 / variance],
+        np.diff([0, *ends, ends[-1] + count * len(pooled)]),
+    )
+
+    def unpacked(packed: np.ndarray) -> tuple[Mixture, np.ndarray, np.ndarray]:
+        logits, log_scales, shared, own = np.split(packed, ends)
+        scales = np.exp(log_scales.clip(-_MOST_UTILITY, _MOST_UTILITY))
+        utilities = scales[:, None] * shared + own.reshape(count, -1)
+        return (
+            Mixture(utilities.clip(-_MOST_UTILITY, _MOST_UTILITY), log_softmax(logits)),
+            scales,
+            shared,
+        )
 
     def loss(packed: np.ndarray) -> tuple[float, np.ndarray]:
-        utilities, log_weights = packed[:, 1:], log_softmax(packed[:, 0])
+        (utilities, log_weights), scales, shared = unpacked(packed)
         scores, slopes = zip(*map(tiers.derivatives, utilities), strict=True)
         joint = np.array(scores) + log_weights[:, None]
         shares = softmax(joint, axis=0) * data.weights
-        members = shares.sum(1) + 1
-        pull = (utilities - utilities.sum(0) / (count + variance)) / variance
-        by_weight = members.sum() * np.exp(log_weights) - members
-        gradient = np.column_stack([by_weight, pull - [*map(tiers.by_item, slopes, shares)]])
-        cost = (utilities * pull).sum() / 2 - log_weights.sum()
-        return cost - data.weights @ logsumexp(joint, axis=0), gradient
+        members, pull = shares.sum(1) + 1, np.array([*map(tiers.by_item, slopes, shares)])
+        by_weight = members - members.sum() * np.exp(log_weights)
+        slope = np.r_[by_weight, scales * (pull @ shared), scales @ pull, pull.ravel()]
+        cost = precisions @ packed**2 / 2 - log_weights.sum()
+        return cost - data.weights @ logsumexp(joint, axis=0), precisions * packed - slope
 
-    start = pooled + variance**0.5 * rng.normal(size=(count, len(pooled)))
-    precisions = np.r_[data.weights.sum(), tiers.information(pooled)] / count + 1 / variance
-    found = _minimised(loss, np.pad(start, [(0, 0), (1, 0)]), precisions, 1e-5)
-    return Mixture(found[:, 1:], log_softmax(found[:, 0]))
+    start = rng.normal(size=len(precisions)) / np.where(precisions, precisions, np.inf) ** 0.5
+    start[ends[1] : ends[2]], seen = pooled, tiers.information(pooled)
+    each = np.repeat([data.weights.sum(), seen @ pooled**2], count) / count
+    information = np.r_[each, seen, np.tile(seen / count, count)]
+    return unpacked(_minimised(loss, start, precisions + information, 1e-5))[0]
 
 
 def _minimised(
     loss: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: Float[np.ndarray, "*lead size"],
+    start: Float[np.ndarray, " size"],
     precisions: Float[np.ndarray, " size"],
     tolerance: float,
-) -> Float[np.ndarray, "*lead size"]:
+) -> Float[np.ndarray, " size"]:
     def moved(step: np.ndarray) -> np.ndarray:
-        return start + step.reshape(start.shape) / precisions**0.5
+        return start + step / precisions**0.5
 
     def whitened(step: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = loss(moved(step))
-        return value, np.ravel(gradient / precisions**0.5)
+        return value, gradient / precisions**0.5
 
     options = {"gtol": 1e-3, "ftol": tolerance}
     found = minimize(whitened, np.zeros(start.size), (), "L-BFGS-B", True, options=options)

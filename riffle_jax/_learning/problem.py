@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, Shaped
+from scipy.special import softmax
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths, is_inexact, is_top_k
 from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.padding import bucket
-from riffle_jax._learning.e_step import Inputs, Rows, Statistics, score
+from riffle_jax._learning.e_step import Inputs, Rows, Statistics, TopK, score
 from riffle_jax._learning.em import expect_once
+from riffle_jax._learning.routes import choices_of, has_routes, routes_of
 from riffle_jax._learning.subsets import Subsets
 from riffle_jax._learning.trees import (
     Fitted,
@@ -25,6 +27,8 @@ from riffle_jax._learning.trees import (
 )
 from riffle_jax._models.chunks import rows_per_chunk
 from riffle_jax._models.layout import Layout
+
+_LEAST_SHARE_ROUTED = 0.25  # For fewer top-k rows, a kernel of their own is not worth compiling.
 
 
 class Problem(NamedTuple):
@@ -70,14 +74,22 @@ def pose(
     inputs = Inputs(trees, float(weights.sum()), np.zeros(trees.uniform.shape))
     if (counted := known & (weights > 0)).any():
         count(inputs.counted[0], layout, tiers[counted], weights[counted])
-    if (rest := ~known & ~inexact).any():
+    rest, devices = ~known & ~inexact, mesh.size if mesh else 1
+    routed = rest & is_top_k(tiers) & stops & has_routes(layout)
+    if routed.sum() > _LEAST_SHARE_ROUTED * rest.sum():
+        choices, places = choices_of(tiers[routed], devices)
+        own = np.append(weights[routed], 0)[places]
+        top_k = TopK(choices, own, _chunked(given, routed, places, len(layout.trees)))
+        inputs = inputs._replace(top_k=top_k, routes=routes_of(layout, trees.uniform.shape[1]))
+        rest &= ~routed
+    if rest.any():
         depth = ballot_lengths(tiers[rest]).max() if stops[rest].all() else len(layout.items)
         schedule, blocks = schedule_of(layout, with_tables, depth)
-        rows = rows_of(
-            schedule, tiers[rest], weights[rest], stops[rest], given, mesh.size if mesh else 1
-        )
-        until = -1 if given is None else 0
-        inputs = inputs._replace(rows=rows, schedule=schedule, blocks=blocks, given_until=until)
+        rows = rows_of(schedule, tiers[rest], weights[rest], stops[rest], devices)
+        places = np.arange(rows.weights.size).reshape(rows.weights.shape)
+        rows = rows._replace(given=_chunked(given, rest, places, len(layout.trees)))
+        inputs = inputs._replace(rows=rows, schedule=schedule, blocks=blocks)
+    inputs = inputs._replace(given_until=-1 if given is None else 0)
     if not inexact.any():
         return Problem(layout, inputs, mesh)
     subsets = Subsets(layout, tiers[inexact], weights[inexact], mesh)
@@ -89,7 +101,6 @@ def rows_of(
     tiers: Int[AnyArray, "rows items"],
     weights: Float[AnyArray, " rows"],
     stops: Bool[AnyArray, " rows"],
-    given: Float[np.ndarray, "components rows"] | None = None,
     devices: int = 1,
 ) -> Rows:
     """Rows in chunks that divide among devices, and that are small enough to stay in a cache."""
@@ -102,23 +113,51 @@ def rows_of(
         whole = xp.pad(array, [(0, chunks * length - len(array))] + [(0, 0)] * len(rest))
         return xp.moveaxis(whole.reshape(chunks, length, *rest), 1, -1)
 
-    memberships = np.ones((len(tiers), len(schedule.roots))) if given is None else given.T
-    return Rows(*map(chunked, (tiers, (tiers.max(1) + 1) * stops - 1, weights, memberships)))
+    ones = np.broadcast_to(1.0, (chunks, len(schedule.roots), length))
+    return Rows(chunked(tiers), chunked((tiers.max(1) + 1) * stops - 1), chunked(weights), ones)
+
+
+def _chunked(
+    given: Float[np.ndarray, "components rows"] | None,
+    wanted: Bool[np.ndarray, " rows"],
+    places: Int[np.ndarray, "chunks length"],
+    components: int,
+) -> Float[np.ndarray, "chunks components length"]:
+    """The memberships at these places among the wanted rows. Padding gets any row's."""
+    if given is None:
+        return np.broadcast_to(1.0, (len(places), components, places.shape[1]))
+    return given[:, wanted].take(places, axis=1, mode="clip").swapaxes(0, 1)
 
 
 def joint_scores(
     fitted: Fitted, tiers: Int[np.ndarray, "rows items"]
 ) -> Float[np.ndarray, "components rows"]:
     """The joint log-probability of each component and row without gaps."""
+    return _scores(fitted, tiers)[0]
+
+
+def memberships(
+    fitted: Fitted, tiers: Int[np.ndarray, "rows items"]
+) -> Float[np.ndarray, "components rows"]:
+    """As the E-step would give them to these rows without gaps."""
+    return _scores(fitted, tiers)[1]
+
+
+def _scores(
+    fitted: Fitted, tiers: Int[np.ndarray, "rows items"]
+) -> Float[np.ndarray, "2 components rows"]:
     (layout, parameters), inexact = fitted, is_inexact(tiers)
-    joint = np.ones((len(layout.hierarchies), len(tiers)))
+    found = np.ones((2, len(layout.hierarchies), len(tiers)))
     if inexact.any():
         subsets = Subsets(layout, tiers[inexact], np.ones(inexact.sum()))
-        joint[:, inexact] = subsets.joint_scores(parameters, np.arange(inexact.sum()))
+        joint = subsets.joint_scores(parameters, np.arange(inexact.sum()))
+        found[:, :, inexact] = joint, softmax(joint, axis=0)
     if not inexact.all():
         with_tables = parameters.log_odds.shape != trees_of(layout, False).has_copies.shape
-        ones = joint[:, ~inexact]
-        inputs = pose(layout, tiers[~inexact], ones[0], with_tables, given=ones).inputs
-        padded = np.hstack([*np.asarray(score(inputs, parameters))])
-        joint[:, ~inexact] = padded[:, : ones.shape[1]]
-    return joint
+        # As weights, the rows' numbers go wherever the rows do.
+        numbers, given = 1.0 + np.flatnonzero(~inexact), found[0][:, ~inexact]
+        inputs = pose(layout, tiers[~inexact], numbers, with_tables, given=given).inputs
+        for part, own in zip(inputs.parts, score(inputs, parameters), strict=True):
+            rows = part.weights[part.weights > 0].astype(int) - 1
+            found[:, :, rows] = np.moveaxis(np.asarray(own), 0, 2)[:, :, part.weights > 0]
+    return found

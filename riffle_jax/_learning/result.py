@@ -29,12 +29,15 @@ class FitResult:
             for, a member of an ensemble, an epoch of gradient fitting, or else a step of EM.
         hierarchies: For a single model, the hierarchy at each iteration.
         stop_reason: Why the fit ended.
+        agreement: For a lone mixture, the share of ballots that its other starts put in the same
+            blocs, on average. Otherwise None.
     """
 
     model: RiffleModel | RiffleMixture
     log_likelihoods: Float[np.ndarray, " iterations"]
     hierarchies: tuple[Hierarchy, ...]
     stop_reason: str
+    agreement: float | None = None
 
     @property
     def converged(self) -> bool:

@@ -42,6 +42,12 @@ class Run(NamedTuple):
             count(state.statistics.options[0], problem.layout, like.tiers, like.weights)
         return cls(prior, state)
 
+    def leaving_one_out(self) -> "Run":
+        """A run in which no ballot's membership profits from that ballot's own weight."""
+        own = self.state.parameters
+        parameters = own._replace(variances=np.zeros_like(own.log_odds))
+        return self._replace(state=self.state._replace(parameters=parameters))
+
     def again(self, smoothing: Smoothing | None = None) -> "Run":
         """A new run that begins where this one is."""
         prior = self.prior if smoothing is None else self.prior._replace(smoothing=smoothing)

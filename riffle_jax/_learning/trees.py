@@ -25,13 +25,15 @@ from riffle_jax._models.riffle import RiffleModel
 
 # What "auto" tabulates has at most 3,432 outcomes for 14 items, and smaller tables below it.
 _COPIES_PER_ITEM = 270
-_TREES_KEPT = 512  # Two rounds of a default ensemble.
+TREES_KEPT = 2048  # A round of a default ensemble.
 _SPARE_PER_ITEM = 5  # A leaf of four items has 23 decisions, where splits would have 6.
 
 
 class Parameters(NamedTuple):
     log_odds: Float[AnyArray, "components decisions"]  # Of the first option.
     log_weights: Float[AnyArray, " components"]
+    # Of the log-odds' posterior. With these, a ballot's memberships leave its own influence out.
+    variances: Float[AnyArray, "components decisions"] | None = None
 
 
 class Fitted(NamedTuple):
@@ -160,7 +162,7 @@ def _room(n_items: int, depth: int, with_tables: bool, needed: int) -> int:
     return at_least(cells + with_tables * int(copies), needed)
 
 
-@lru_cache(maxsize=_TREES_KEPT)
+@lru_cache(maxsize=TREES_KEPT)
 def joined_decisions(tree: Layout) -> Decisions:
     """The decisions of all factors, with indices into the whole."""
     parts = [decisions_of(factor.kind, factor.shape) for factor in tree.factors]
@@ -186,7 +188,7 @@ def _lanes(tree: Layout, depth: int, width: int) -> Int[np.ndarray, " reached"]:
     return np.argsort(order) + (np.cumsum(gaps) - gaps)[stage]
 
 
-@lru_cache(maxsize=_TREES_KEPT)
+@lru_cache(maxsize=TREES_KEPT)
 def _schedule(tree: Layout, depth: int, blocks: int, width: int) -> Schedule:
     joined, lanes = joined_decisions(tree), _lanes(tree, depth, width)
     reached = np.flatnonzero(joined.placed < depth)

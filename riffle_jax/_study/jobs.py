@@ -12,6 +12,7 @@ from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._baselines.baseline import Baseline, Uniform, mean_score
 from riffle_jax._baselines.choice import fit_choice_model
 from riffle_jax._baselines.mallows import fit_lebanon_mao, fit_mallows
+from riffle_jax._baselines.network import fit_networks
 from riffle_jax._files.model_file import describe_layout
 from riffle_jax._learning.fit import fit
 from riffle_jax._learning.result import FitResult, stop_reason
@@ -89,9 +90,9 @@ def _fit_baseline(
         return fit_mallows(split.train)
     if kind == "lebanon-mao":
         return fit_lebanon_mao(rng, split.train)
-    return jax.block_until_ready(
-        fit_choice_model(rng, split.train, options["components"], kind == "crs")
-    )
+    if kind == "network":
+        return fit_networks(rng, split.train, **options)
+    return fit_choice_model(rng, split.train, has_context=kind == "crs", **options)
 
 
 def _hierarchy(source: str, split: Split) -> Hierarchy | None:

@@ -78,6 +78,8 @@ RUN_KEYS = {
     "figure.y": _word(*METRICS),
     "figure.x_label": _text(),
 }
+# With no default for `ensemble`, a run folder that was begun without that key keeps its config.
+_CHOICE_KEYS = {"components": _whole(1, 1), "ensemble": _whole(1)}
 MODEL_KEYS: dict[str, dict[str, Key]] = {
     "riffle": {
         "hierarchy": _word("search", "pool", "planted"),
@@ -97,8 +99,9 @@ MODEL_KEYS: dict[str, dict[str, Key]] = {
     "uniform": {},
     "mallows": {},
     "lebanon-mao": {},
-    "plackett-luce": {"components": _whole(1, 1)},
-    "crs": {"components": _whole(1, 1)},
+    "plackett-luce": _CHOICE_KEYS,
+    "crs": _CHOICE_KEYS,
+    "network": {"ensemble": _whole(1, 4)},
 }
 
 

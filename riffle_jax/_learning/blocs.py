@@ -1,0 +1,77 @@
+"""A lone mixture, which is fitted to be read: how many blocs, and whether to believe them."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning.ballots import folds_of, reweighted
+from riffle_jax._learning.m_step import Smoothing
+from riffle_jax._learning.mixtures import TO_READ, Start, start_mixtures
+from riffle_jax._learning.problem import joint_scores, pose
+from riffle_jax._learning.settings import Settings
+from riffle_jax._learning.solve import Run, solve
+from riffle_jax._learning.structure import Structure
+from riffle_jax._models.layout import Layout
+
+MOST_BLOCS = 32
+_COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCS)  # Each about half more than the last.
+_MOST_TRIES = 12  # It bounds the time where items are few.
+_LEAST_BALLOTS_EACH = 20  # Fewer do not make a bloc that is worth reading.
+
+
+def best_mixture(
+    rng: np.random.Generator, data: Rankings, count: int, settings: Settings
+) -> tuple[Start, float]:
+    """The likeliest of several starts, and its mean agreement with the others."""
+    # Few items leave blocs hard to tell apart, but then another try costs little.
+    tries = int(np.clip(2500 // (count * len(data.items) ** 2), 2, _MOST_TRIES))
+    starts = start_mixtures(rng, data, count, tries, TO_READ, settings)
+    ranked = sorted(starts, key=lambda start: -start.run.log_likelihoods[-1])
+    best, *others = (joint_scores(start.fitted, data.tiers).argmax(0) for start in ranked)
+    return ranked[0], float(np.mean([agreement(best, own, data.weights) for own in others]))
+
+
+def agreement(
+    one: Int[np.ndarray, " rows"],
+    other: Int[np.ndarray, " rows"],
+    weights: Float[np.ndarray, " rows"],
+) -> float:
+    """The share of ballots that two labellings put in the same bloc, once blocs are matched."""
+    shared = np.zeros((one.max() + 1, other.max() + 1))
+    np.add.at(shared, (one, other), weights)
+    return shared[linear_sum_assignment(shared, maximize=True)].sum() / shared.sum()
+
+
+def choose_count(
+    rng: np.random.Generator,
+    data: Rankings,
+    pooled: Structure,
+    smoothing: Smoothing,
+    settings: Settings,
+) -> int:
+    """The least count whose score on a validation fold is within a standard error of the best."""
+    for weights in folds_of(rng, data.weights, enough=0):
+        training, held_out = (reweighted(data, part) for part in weights)
+        break
+    else:
+        return 1
+    layout = Layout.of(pooled.hierarchies[-1:], "lattice")
+    problem = pose(layout, training.tiers, training.weights)
+    first = Run.start(problem, smoothing or 1e-3, like=pooled.imputed)
+    start = Start(layout, *solve([problem], [first], TO_READ.budget))
+    scores, best = {1: joint_scores(start.fitted, held_out.tiers)[0]}, 1
+    for count in _COUNTS:
+        if count * _LEAST_BALLOTS_EACH > training.weights.sum() or best not in [*scores][-2:]:
+            break
+        (start,) = start_mixtures(rng, training, count, 1, TO_READ, settings)
+        scores[count] = logsumexp(joint_scores(start.fitted, held_out.tiers), axis=0)
+        best = max(scores, key=lambda tried: scores[tried] @ held_out.weights)
+
+    def is_close(count: int) -> bool:
+        lead = scores[best] - scores[count]
+        mean = np.average(lead, weights=held_out.weights)
+        return mean * held_out.weights.sum() <= np.sqrt((lead - mean) ** 2 @ held_out.weights)
+
+    return min(filter(is_close, scores))

@@ -1,0 +1,189 @@
+"""Top-k ballots under mixtures of lattices, where the options that they take need no inference.
+
+A pick walks from the root to its item. At each node its cell counts the items that are gone from
+each side, which is linear in the set that is gone. So a matrix product finds the cells, and a pick
+costs its item's depth, where inference would cost every cell of the tree.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from riffle_jax._base.tiers import distinct_rows
+from riffle_jax._factors.indexing import add_at, at, row
+from riffle_jax._factors.level import AnyArray
+from riffle_jax._factors.padding import bucket, padded, stacked
+from riffle_jax._learning.ballots import Picks
+from riffle_jax._learning.trees import TREES_KEPT
+from riffle_jax._models.layout import Layout
+
+_MOST_PICKS_AT_ONCE = 2**16  # 32 MB for each array, with 128 components.
+_LEAST_LANES, _WIDEST_BLOCK = 64, 256  # So that a tile fills the vector units, and fits a cache.
+
+
+class Choices(NamedTuple):
+    """Chunks of ballots. Picks of one item from one set are one *choice*, in a block of that item."""
+
+    gone: Bool[AnyArray, "chunks blocks items width"]
+    item: Int[AnyArray, "chunks blocks"]  # For padding, the one after the last.
+    choice: Int[AnyArray, "chunks picks"]  # Into `[blocks, width]`, flat.
+    row: Int[AnyArray, "chunks picks"]  # For padding, the one after the last.
+
+
+class Routes(NamedTuple):
+    """The nodes above each item in all trees, as *lanes*, in tiles of one size.
+
+    A node's *entries* are its options on a grid that also has the edges, where a walk is forced.
+    """
+
+    option: Int[AnyArray, " entries"]  # Flat. The one after the last, if it is forced.
+    stride: Float[AnyArray, "nodes items"]  # How far an item that is gone moves the entry.
+    lanes: Int[AnyArray, "items tiles 3 lanes"]  # The node, its first entry, and its tree.
+    tiles: Int[AnyArray, " items+1"]  # Those in use.
+
+
+def has_routes(layout: Layout) -> bool:
+    return len(layout.kinds) > 1 and set().union(*layout.kinds) == {"lattice"}
+
+
+def choices_of(
+    tiers: Int[np.ndarray, "rows items"], devices: int
+) -> tuple[Choices, Int[np.ndarray, "chunks length"]]:
+    """Also gives the rows of each chunk, and then -1. Shapes depend on the rows' lengths alone."""
+    lengths, n_items = tiers.max(1), tiers.shape[1]
+    chunks = devices * -(-max(1, lengths.sum()) // (devices * _MOST_PICKS_AT_ONCE))
+    starts = np.searchsorted(lengths.cumsum(), np.arange(1, chunks) * lengths.sum() / chunks)
+    parts = np.split(np.arange(len(tiers)), starts)
+    n_rows = bucket(max(map(len, parts)), per_doubling=4)
+    n_picks = bucket(max(lengths[part].sum() for part in parts), per_doubling=4)
+    width = int(np.clip(bucket(n_picks // (8 * n_items), per_doubling=1), 16, _WIDEST_BLOCK))
+    blocks = n_picks // width + n_items
+
+    def chunk(rows: Int[np.ndarray, "rows items"]) -> Choices:
+        picks = Picks.of(rows)
+        before = np.sign(rows[picks.row] - rows[picks.row, picks.item, None]).astype(np.int8)
+        first, choice = distinct_rows(before)
+        item = picks.item[first]
+        order, sizes = np.argsort(item, kind="stable"), np.bincount(item, minlength=n_items)
+        gaps = -sizes % width
+        place = np.argsort(order) + (gaps.cumsum() - gaps)[item]
+        gone = np.zeros((blocks * width, n_items), bool)
+        gone[place] = before[first] < 0
+        return Choices(
+            gone.reshape(blocks, width, n_items).swapaxes(1, 2),
+            padded(np.repeat(np.arange(n_items), -(-sizes // width)), [blocks], n_items),
+            padded(place[choice], [n_picks]),
+            padded(picks.row, [n_picks], n_rows),
+        )
+
+    found = (chunk(tiers[part]) for part in parts)
+    return Choices._make(map(np.stack, zip(*found, strict=True))), stacked(
+        parts, (chunks, n_rows), -1
+    )
+
+
+def routes_of(layout: Layout, decisions: int) -> Routes:
+    """For log-odds of shape `[components, decisions]`. No shape depends on the trees."""
+    n_trees, n_items = len(layout.trees), len(layout.items)
+    option, stride, first = map(np.stack, zip(*map(_routes, layout.trees), strict=True))
+    trees = np.arange(n_trees)[:, None]
+    entries = np.where(option < 0, 2 * n_trees * decisions, option + 2 * decisions * trees)
+    stride = stride.reshape(-1, n_items)
+    first = (first + option.shape[1] * trees[..., None]).reshape(-1, n_items)
+    size = max(_LEAST_LANES, 2 * n_trees)
+    tiles = -(-len(stride) // size)
+    # Padding takes a node with no stride to the last entry, which is forced.
+    lanes = np.tile(np.int32([[len(stride)], [entries.size - 1], [0]]), (n_items, 1, tiles * size))
+    for own, item in zip(lanes, range(n_items), strict=True):
+        nodes = np.flatnonzero(stride[:, item])
+        own[:, : len(nodes)] = nodes, first[nodes, item], nodes // (n_items - 1)
+    return Routes(
+        entries.ravel(),
+        padded(stride, [len(stride) + 1]),
+        lanes.reshape(n_items, 3, tiles, size).swapaxes(1, 2),
+        np.r_[-(-(stride > 0).sum(0) // size), 0],
+    )
+
+
+def totals(
+    routes: Routes, chunk: Choices, values: list[Float[Array, "components decisions 2"]], rows: int
+) -> list[Float[Array, "components rows"]]:
+    """For each of `values`, its sum over the options that each ballot takes."""
+    tables = [at(jnp.append(own, 0), routes.option) for own in values]
+    zeros = [jnp.zeros((len(own), chunk.gone.shape[-1]), own.dtype) for own in values]
+
+    def add(sums: list[Array], entry: Array, tree: Array) -> list[Array]:
+        return [
+            add_at(own, tree, at(table, entry)) for own, table in zip(sums, tables, strict=True)
+        ]
+
+    def of_block(block: tuple[Array, Array]) -> list[Array]:
+        return [own.T for own in _over_tiles(routes, *block, add, zeros)]
+
+    by_choice = (own.reshape(-1, own.shape[-1]) for own in jax.lax.map(of_block, chunk[:2]))
+    start = jnp.zeros((rows + 1, len(values[0])), values[0].dtype)
+    return [add_at(start, chunk.row, at(own, chunk.choice))[:-1].T for own in by_choice]
+
+
+def counts(
+    routes: Routes, chunk: Choices, decisions: int, weights: Float[Array, "components rows"]
+) -> Float[Array, "components decisions 2"]:
+    """The weight that takes each option: the transpose of `totals`."""
+    (blocks, _, width), n_trees = chunk.gone.shape, len(weights)
+    by_pick = at(jnp.pad(weights.T, [(0, 1), (0, 0)]), chunk.row)
+    by_choice = add_at(jnp.zeros((blocks * width, n_trees), weights.dtype), chunk.choice, by_pick)
+
+    def add_block(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        gone, item, own = block
+
+        def add(total: Array, entry: Array, tree: Array) -> Array:
+            return add_at(total, entry, at(own, tree))
+
+        return _over_tiles(routes, gone, item, add, total), None
+
+    given = chunk.gone, chunk.item, by_choice.reshape(blocks, width, n_trees).mT
+    by_entry = jax.lax.scan(add_block, jnp.zeros(len(routes.option), weights.dtype), given)[0]
+    options = add_at(jnp.zeros(2 * n_trees * decisions + 1, weights.dtype), routes.option, by_entry)
+    return options[:-1].reshape(n_trees, decisions, 2)
+
+
+def _over_tiles(
+    routes: Routes,
+    gone: Bool[Array, "items width"],
+    item: Int[Array, ""],
+    add: Callable[[Any, Int[Array, "lanes width"], Int[Array, " lanes"]], Any],
+    start: Any,
+) -> Any:
+    """Fold `add` over the entries that a block of choices takes, and the trees that those are in."""
+    columns = gone.astype(jnp.float32)
+
+    def visit(tile: Int[Array, ""], total: Any) -> Any:
+        node, first, tree = row(row(routes.lanes, item), tile)
+        moved = jnp.matmul(at(routes.stride, node), columns, precision="highest")
+        return add(total, first[:, None] + moved.astype(first.dtype), tree)
+
+    return jax.lax.fori_loop(0, at(routes.tiles, item), visit, start)
+
+
+@lru_cache(maxsize=TREES_KEPT)
+def _routes(
+    tree: Layout,
+) -> tuple[Int[np.ndarray, " entries"], Float[np.ndarray, "nodes items"], np.ndarray]:
+    """Each entry's option or -1, the strides, and the first entry for each node and item."""
+    n_items, start, decision = len(tree.items), 0, 0
+    option = np.full(2 * n_items * (n_items + 2), -1, np.int32)  # A chain needs the most.
+    stride, first = np.zeros((2, n_items - 1, n_items), np.int32)
+    for node, (a, b) in enumerate(factor.node for factor in tree.factors):
+        p, q = len(a), len(b)
+        grid = option[start : start + 2 * (p + 1) * (q + 1)].reshape(p + 1, q + 1, 2)
+        grid[:p, :q] = np.arange(2 * decision, 2 * (decision + p * q)).reshape(p, q, 2)
+        stride[node, a], stride[node, b] = 2 * (q + 1), 2
+        first[node, a], first[node, b] = start, start + 1
+        start, decision = start + grid.size, decision + p * q
+    return option, stride.astype(np.float32), first
