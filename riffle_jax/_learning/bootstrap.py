@@ -11,23 +11,24 @@ from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._factors.decisions import END, decisions_of, outcome_paths
+from riffle_jax._learning import em
 from riffle_jax._learning.ballots import prepared, reweighted
-from riffle_jax._learning.e_step import Statistics
 from riffle_jax._learning.em import Budget
+from riffle_jax._learning.implied import implied_smoothing, parameters_of
 from riffle_jax._learning.impute import DRAWS, impute
-from riffle_jax._learning.m_step import Variances
-from riffle_jax._learning.problem import pose
+from riffle_jax._learning.m_step import Prior, draw_effects
+from riffle_jax._learning.mixtures import completed, pooled_log_odds
+from riffle_jax._learning.problem import Problem, pose
 from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import checked_number
-from riffle_jax._learning.solve import Run, solve
+from riffle_jax._learning.solve import Run, prior_mean, solve
 from riffle_jax._learning.trees import Fitted, model_of
-from riffle_jax._models.distribution import Distribution, check_model, entries_of, layout_of, pack
+from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.riffle import RiffleModel
 
 _REFIT = Budget(iterations=50, tolerance=5e-5)  # Replicates begin at the fitted model.
-_AT_ONCE = 8  # Replicates, each of which holds its own copy of the ballots.
+_TIERS_AT_ONCE = 2**23  # Each replicate holds its own copy of the ballots, and of the model.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +58,9 @@ def bootstrap(
     """Reweight the ballots at random (Rubin's Bayesian bootstrap), and fit them again each time.
 
     `.support` comes from searching again; it is empty for a mixture. The percentile intervals in
-    `.rank_marginals` and `.pairwise_marginals` come from refitting the model's own hierarchies,
-    so they show sampling noise, and not how well those hierarchies suit the data.
+    `.rank_marginals` and `.pairwise_marginals` come from refitting the model's own hierarchies
+    with the smoothing that it was fitted with, which is read back from the model and `data`. They
+    do not show how well those hierarchies suit the data.
     """
     check_model(model)
     check_count("replicates", replicates, least=2)
@@ -68,21 +70,18 @@ def bootstrap(
     data = prepared(data)
     check_same_items(model.items, data.items, "the model", "the data")
     data, layout, rng = data.keep(model.items), layout_of(model), np.random.default_rng(seed)
-    with_tables = any(factor.kind == "table" for factor in layout.factors)
-    start = Run.start(pose(layout, data.tiers, data.weights, with_tables), Variances())
-    own_options = _options_of(model, start.prior.mean.shape[1])
-    shares = data.weights.sum() * np.exp(np.asarray(pack(model).log_weights, np.float64))
-    statistics = Statistics(np.zeros(()), shares[:, None, None] * own_options, shares)
-    start = start._replace(state=start.state._replace(statistics=statistics))
-    found, subtrees = [], Counter[tuple[int, ...]]()
-    for first in range(0, replicates, _AT_ONCE):
+    if progress:
+        progress("finding the model's smoothing")
+    refits, found, subtrees = _Refits(rng, model, data), [], Counter[tuple[int, ...]]()
+    at_once = max(1, _TIERS_AT_ONCE // (data.tiers.size + int(layout.offsets[-1])))
+    for first in range(0, replicates, at_once):
+        batch = rng.gamma(data.weights, size=(min(at_once, replicates - first), len(data)))
         if progress:
-            progress(f"bootstrap, {first + 1} of {replicates}")
-        batch = rng.gamma(data.weights, size=(min(_AT_ONCE, replicates - first), len(data)))
-        problems = [pose(layout, data.tiers, own, with_tables) for own in batch]
-        for run in solve(problems, [start] * len(batch), _REFIT):
-            found.append(marginals(pack(model_of(Fitted(layout, run.state.parameters)))))
-        for weights in batch if isinstance(model, RiffleModel) else ():
+            progress(f"bootstrap, fitting {first + 1} to {first + len(batch)} of {replicates}")
+        found += [marginals(pack(model_of(fitted))) for fitted in refits.fitted_to(batch)]
+        for number, weights in enumerate(batch if isinstance(model, RiffleModel) else (), first):
+            if progress:
+                progress(f"bootstrap, search {number + 1} of {replicates}")
             # Ties are broken at random, as the model's own posteriors would vouch for its tree.
             ballots = impute(rng, reweighted(data, weights), None, DRAWS)
             nodes = nodes_of(find_hierarchy(rng, ballots, "auto", effort=1 / 16))
@@ -92,27 +91,49 @@ def bootstrap(
         frozenset(model.items[item] for item in node.members): subtrees[node.members] / replicates
         for node in own
     }
-    ends = np.quantile(np.array(found), [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # With NumPy's default method, 100 replicates would give an interval of 93% for one of 95%.
+    ends = np.quantile(np.array(found), [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
     return Bootstrap(support, ends[:, 0], ends[:, 1])
 
 
-def _options_of(model: Distribution, room: int) -> Float[np.ndarray, "components decisions 2"]:
-    """The chance that a full ranking from each component takes each option."""
-    layout = layout_of(model)
-    chances = iter(np.split(np.exp(np.asarray(entries_of(model), np.float64)), layout.offsets[1:]))
-    options = np.zeros((len(layout.trees), room, 2))
-    for own, tree in zip(options, layout.trees, strict=True):
-        for factor, start, entries in zip(
-            tree.factors, tree.first_decisions, chances, strict=False
-        ):
-            decisions = decisions_of(factor.kind, factor.shape)
-            taken = own[start : start + len(decisions.stage)]
-            if factor.kind == "lattice":
-                reached = np.eye(1, len(taken) + 1)[0]
-                for cell, chance in enumerate(entries.reshape(-1, 2)):
-                    taken[cell] = reached[cell] * chance
-                    reached[decisions.child[cell]] += taken[cell]
-            else:
-                paths = outcome_paths(factor.kind, factor.shape)
-                np.add.at(taken.ravel(), paths[paths != END], entries[np.nonzero(paths != END)[0]])
-    return options
+class _Refits:
+    """The estimator that gave a model, but for its search."""
+
+    def __init__(self, rng: np.random.Generator, model: Distribution, data: Rankings) -> None:
+        self._rng, self._layout, self._data = rng, layout_of(model), data
+        self._with_tables = any(factor.kind == "table" for factor in self._layout.factors)
+        (problem,) = self._problems(data.weights[None])
+        trees = problem.inputs.trees
+        self._parameters = parameters_of(model, trees.uniform.shape[1])
+        self._statistics = problem.statistics(self._parameters)
+        (mean,) = self._means([problem], data.weights[None])
+        self._smoothing = implied_smoothing(trees, mean, self._parameters, self._statistics)
+
+    def fitted_to(self, batch: Float[np.ndarray, "replicates rows"]) -> list[Fitted]:
+        problems, starts = self._problems(batch), []
+        for problem, mean in zip(problems, self._means(problems, batch), strict=True):
+            # Weights show the noise in the ballots. What the prior decided is uncertain too.
+            noise = draw_effects(self._rng, problem.inputs.trees, self._smoothing)
+            prior = Prior(self._smoothing, mean + noise)
+            state = em.init(prior)._replace(
+                parameters=self._parameters, statistics=self._statistics
+            )
+            starts.append(Run(prior, state))
+        return [
+            Fitted(self._layout, run.state.parameters) for run in solve(problems, starts, _REFIT)
+        ]
+
+    def _problems(self, batch: Float[np.ndarray, "replicates rows"]) -> list[Problem]:
+        return [pose(self._layout, self._data.tiers, own, self._with_tables) for own in batch]
+
+    def _means(
+        self, problems: list[Problem], batch: Float[np.ndarray, "replicates rows"]
+    ) -> list[Float[np.ndarray, "components decisions"]]:
+        """Of the prior. They depend on the ballots for subsets, and for a mixture."""
+        if len(self._layout.trees) == 1:
+            return [*map(prior_mean, problems)]
+        fitted, pooled = Fitted(self._layout, self._parameters), []
+        for weights in batch:
+            rows = completed(self._rng, reweighted(self._data, weights), fitted)
+            pooled.append(pose(self._layout, rows.tiers, rows.weights, self._with_tables))
+        return pooled_log_odds(pooled)

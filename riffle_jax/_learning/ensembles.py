@@ -9,7 +9,13 @@ from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact, is_top_k, uniform_log_prob
 from riffle_jax._factors.padding import stacked
-from riffle_jax._learning.ballots import is_sparse, reweighted, subset_cells, with_few_picks
+from riffle_jax._learning.ballots import (
+    is_sparse,
+    reweighted,
+    share_of_pairs,
+    subset_cells,
+    with_few_picks,
+)
 from riffle_jax._learning.m_step import Smoothing
 from riffle_jax._learning.mixtures import (
     TO_PREDICT,
@@ -25,7 +31,7 @@ from riffle_jax._learning.search.linkage import hierarchy_by_strength
 from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.solve import Run
-from riffle_jax._learning.structure import Structure
+from riffle_jax._learning.structure import Structure, can_show_structure, learn_structure
 from riffle_jax._learning.trees import Fitted, Parameters
 from riffle_jax._models.layout import Layout
 
@@ -38,7 +44,8 @@ _FEWEST_COMPONENTS = 4  # Also all that a few compared items can tell apart.
 _MOST_CELLS, _MOST_TIED_CELLS, _MOST_SUBSET_CELLS = 2**18, 5e7, 2.5e8
 _MOST_PICKS_IN_ROUNDS = 2**17
 _COMPLETERS = 4  # Mixtures of Plackett-Luces, from which all members draw what is missing.
-KS = 1
+_SPREAD = 0.7  # The variance of utilities between the blocs of those. Averaging makes it safe.
+_MOSTLY_SEEN = 0.5  # As a share of pairs.
 
 
 def start_ensemble(
@@ -46,24 +53,26 @@ def start_ensemble(
 ) -> tuple[Start, ...]:
     """One or a few mixtures for each member, with as many components as the ballots can feed."""
     if is_mostly_missing(data):
-        return start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, members, settings)
+        return start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, members, settings, [_SPREAD])
+    data = with_few_picks(rng, data, _MOST_PICKS_IN_ROUNDS)
     count, mixtures = _size(data, members, settings)
-    data, completers = with_few_picks(rng, data, _MOST_PICKS_IN_ROUNDS), list[Start | None]([None])
-    if is_completed(data):  # Drawing from so many components would cost most of the fit.
-        completers[:] = start_from_plackett_luce(
-            rng, data, _FEWEST_COMPONENTS, min(members, _COMPLETERS), settings, spreads=[1.0]
-        )
-    chosen = itertools.islice(itertools.cycle(completers), members * mixtures)
-    ballots = [completed(rng, data, completer) for completer in chosen]
+    completers = itertools.cycle(_completers(rng, data, members, settings))
+    ballots = [completed(rng, data, next(completers)) for _ in range(members * mixtures)]
     starts: Sequence[Start | None] = [None] * len(ballots)
     for number in range(TO_PREDICT.rounds):
         starts = next_round(rng, ballots, starts, count, TO_PREDICT, number, settings)
     return tuple(filter(None, starts))
 
 
-def is_completed(data: Rankings) -> bool:
-    """Whether `start_ensemble` fits completions, in place of rows that hold -1."""
-    return bool(is_inexact(data.tiers).any()) and not is_mostly_missing(data)
+def needs_refit(data: Rankings, settings: Settings) -> bool:
+    """Whether what `start_ensemble` gives should go on to be fitted to all ballots as they are.
+
+    Rows that hold -1 would need a gradient for each tree. That is too slow for a large ensemble,
+    and it only overfits a few small subsets.
+    """
+    if is_mostly_missing(data):
+        return settings.smoothing is not None or can_show_structure(data)
+    return not is_inexact(data.tiers).any()
 
 
 def start_bagged(
@@ -112,9 +121,27 @@ def _size(data: Rankings, members: int, settings: Settings) -> tuple[int, int]:
     if settings.search == "exact" or settings.of_components != "lattice":
         trees = min(trees, _TREES_PER_MEMBER / 4)  # Each of those costs far more.
     # A rule that follows the best counts on validation folds, from 30 ballots to 4,000.
-    wanted = KS * max(0, -uniform_log_prob(data.tiers) @ data.weights) ** (2 / 3) / 20
+    wanted = max(0, -uniform_log_prob(data.tiers) @ data.weights) ** (2 / 3) / 20
     most = MOST_TREES // members
     count = int(max(_FEWEST_COMPONENTS, min(wanted, trees, most)))
     return count, int(
         np.clip(round(trees / count), 1, min(_MOST_MIXTURES_PER_MEMBER, most // count))
     )
+
+
+def _completers(
+    rng: np.random.Generator, data: Rankings, members: int, settings: Settings
+) -> Sequence[Fitted | None]:
+    """Small models that draw what is missing. The ensemble's own draws would cost far more."""
+    if not is_inexact(data.tiers).any():
+        return [None]
+    few = min(members, _COMPLETERS)
+    starts = start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, few, settings, [_SPREAD])
+    found = [start.fitted for start in starts]
+    if share_of_pairs(data) > _MOSTLY_SEEN or not is_sparse(data):
+        return found
+    # The draws then decide much of the fit, so half come from a tree that was searched for.
+    pooled = learn_structure(rng, data, settings)
+    assert pooled.run
+    searched = Fitted(Layout.of(pooled.hierarchies[-1:], "lattice"), pooled.run.state.parameters)
+    return [completer for own in found for completer in (searched, own)]

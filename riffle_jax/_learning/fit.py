@@ -149,9 +149,8 @@ def _fit(
         members = starts(ensembles.start_ensemble, ensemble)
     else:
         members = starts(start_mixtures, count, ensemble, TO_AVERAGE)
-    # A gradient for each of so many trees would take minutes, and completions do as well.
-    is_final = count == "auto" and ensembles.is_completed(data.sample)
-    return _fit_members(data, members, ensemble, settings, stages, refits=not is_final)
+    refits = count != "auto" or ensembles.needs_refit(data.sample, settings)
+    return _fit_members(data, members, ensemble, settings, stages, refits)
 
 
 def _fit_single(

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -61,6 +62,17 @@ def maximise(
     log_weights = log_normalise(jnp.log1p(statistics.components))
     evenness = (log_weights + jnp.log(len(log_weights))).sum()
     return Parameters(log_odds, log_weights, variances), log_prior + evenness
+
+
+def draw_effects(
+    rng: np.random.Generator, trees: Trees, smoothing: Smoothing
+) -> Float[np.ndarray, "components decisions"]:
+    """How far a draw from the prior is from its mean. A number of ballots has no mean to move."""
+    if not isinstance(smoothing, Variances):
+        return np.zeros(trees.has_copies.shape)
+    copy, *others = (rng.normal(0, own**0.5, trees.has_copies.shape) for own in smoothing)
+    by_group = np.take_along_axis(np.stack(others, axis=1), np.asarray(trees.groups), axis=2)
+    return copy * trees.has_copies + by_group.sum(1)
 
 
 def _newton(

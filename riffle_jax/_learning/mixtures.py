@@ -86,7 +86,7 @@ def start_mixtures(
         return start_from_plackett_luce(rng, data, count, members, settings)
     starts: Sequence[Start | None] = [None] * members
     for number in range(plan.rounds):
-        ballots = [completed(rng, data, start) for start in starts]
+        ballots = [completed(rng, data, start.fitted if start else None) for start in starts]
         starts = next_round(rng, ballots, starts, count, plan, number, settings)
     return tuple(filter(None, starts))
 
@@ -144,18 +144,19 @@ def start_from_plackett_luce(
         layout = Layout.of(trees, settings.of_components)
         problem = pose(layout, data.tiers, data.weights, settings.of_components != "lattice")
         prior = Prior(_AROUND_PLACKETT_LUCE, prior_mean(problem, mixture.utilities))
-        state = em.init(prior)._replace(parameters=Parameters(prior.mean, mixture.log_weights))
+        parameters = Parameters(prior.mean, mixture.log_weights)
+        state = em.init(prior)._replace(parameters=parameters, converged=np.True_)
         starts.append(Start(layout, Run(prior, state, (mixture.total(data) / data.weights.sum(),))))
     return tuple(starts)
 
 
-def completed(rng: np.random.Generator, data: Rankings, start: Start | None) -> Rankings:
+def completed(rng: np.random.Generator, data: Rankings, fitted: Fitted | None) -> Rankings:
     """A full ranking in place of each ballot that holds -1: from a posterior, or else uniform."""
     if not (inexact := is_inexact(data.tiers)).any():
         return data
     subsets = one_row_each(select(data, inexact), MOST_BALLOTS_APART)
-    if start:
-        ranks, joint = draw(rng, start.fitted, subsets.tiers, 1)
+    if fitted:
+        ranks, joint = draw(rng, fitted, subsets.tiers, 1)
         component = (joint + rng.gumbel(size=joint.shape)).argmax(0)
         full = ranks[component, rng.integers(ranks.shape[1]), np.arange(len(subsets))]
     else:
@@ -163,22 +164,27 @@ def completed(rng: np.random.Generator, data: Rankings, start: Start | None) -> 
     return joined([select(data, ~inexact), Rankings(data.items, full, subsets.weights)])
 
 
-def _first_runs(problems: list[Problem], plan: Plan, settings: Settings) -> list[Run]:
-    """A component's prior is centred on the fit of its tree to all ballots."""
-    if settings.smoothing is not None:  # Ballots that are not seen here must stay possible.
-        return [Run.start(problem, settings.smoothing or 1e-3) for problem in problems]
+def pooled_log_odds(
+    problems: list[Problem], leaves_one_out: bool = False
+) -> list[Float[np.ndarray, "components decisions"]]:
+    """The fit of each component's tree to all ballots, on which its prior is centred.
 
-    def start(problem: Problem, variances: Variances, mean: np.ndarray | None = None) -> Run:
-        run = Run.start(problem, variances, mean)
-        return run if plan.has_large_components else run.leaving_one_out()
-
+    `leaves_one_out` changes nothing here. It shares compiled code with runs that do so.
+    """
     pooled = [*map(_with_all_ballots_in_each_component, problems)]
+    starts = [Run.start(own, Variances(), leaves_one_out=leaves_one_out) for own in pooled]
     # The counts of top-k ballots are known, so a second iteration would repeat the first.
     budget = _POOLED_FIT if problems[0].inputs.rows else _POOLED_FIT._replace(iterations=1)
-    runs = solve(pooled, [start(problem, Variances()) for problem in pooled], budget)
+    return [run.state.parameters.log_odds for run in solve(pooled, starts, budget)]
+
+
+def _first_runs(problems: list[Problem], plan: Plan, settings: Settings) -> list[Run]:
+    if settings.smoothing is not None:  # Ballots that are not seen here must stay possible.
+        return [Run.start(problem, settings.smoothing or 1e-3) for problem in problems]
+    is_small = not plan.has_large_components
     return [
-        start(problem, _AROUND_THE_POOLED_FIT, run.state.parameters.log_odds)
-        for problem, run in zip(problems, runs, strict=True)
+        Run.start(problem, _AROUND_THE_POOLED_FIT, mean, leaves_one_out=is_small)
+        for problem, mean in zip(problems, pooled_log_odds(problems, is_small), strict=True)
     ]
 
 
@@ -205,7 +211,7 @@ def _hierarchies(
     is_exact = settings.search == "exact" and number == plan.rounds - 1
     if not (is_exact or plan.has_large_components):
         # The same components in each round, so that they can gather the ballots that suit them.
-        in_order = int(_SHARE_IN_ORDER * len(given) + 0.5)
+        in_order = int(_SHARE_IN_ORDER * len(given) + 0.5) * (data.tiers.max() > 1)
         linked = linked_hierarchies(rng, data, given[in_order:])
         return [hierarchy_in_order(data.items)] * in_order + linked
     if not fitted:

@@ -28,7 +28,7 @@ _LEAST_LANES, _WIDEST_BLOCK = 64, 256  # So that a tile fills the vector units, 
 
 
 class Choices(NamedTuple):
-    """Chunks of ballots. Picks of one item from one set are one *choice*, in a block of that item."""
+    """Chunks of ballots. Picks of one item from one set are one *choice*. A block has one item."""
 
     gone: Bool[AnyArray, "chunks blocks items width"]
     item: Int[AnyArray, "chunks blocks"]  # For padding, the one after the last.
@@ -160,7 +160,7 @@ def _over_tiles(
     add: Callable[[Any, Int[Array, "lanes width"], Int[Array, " lanes"]], Any],
     start: Any,
 ) -> Any:
-    """Fold `add` over the entries that a block of choices takes, and the trees that those are in."""
+    """Fold `add` over the entries that a block of choices takes, and over their trees."""
     columns = gone.astype(jnp.float32)
 
     def visit(tile: Int[Array, ""], total: Any) -> Any:

@@ -34,19 +34,17 @@ class Run(NamedTuple):
         smoothing: Smoothing,
         mean: Float[np.ndarray, "components decisions"] | None = None,
         like: Rankings | None = None,
+        leaves_one_out: bool = False,
     ) -> "Run":
         """From the prior's mean, or from a fit `like` top-k ballots."""
         prior = Prior(smoothing, prior_mean(problem) if mean is None else mean)
         state = em.init(prior)
+        if leaves_one_out:
+            parameters = state.parameters._replace(variances=np.zeros_like(prior.mean))
+            state = state._replace(parameters=parameters)
         if like:
             count(state.statistics.options[0], problem.layout, like.tiers, like.weights)
         return cls(prior, state)
-
-    def leaving_one_out(self) -> "Run":
-        """A run in which no ballot's membership profits from that ballot's own weight."""
-        own = self.state.parameters
-        parameters = own._replace(variances=np.zeros_like(own.log_odds))
-        return self._replace(state=self.state._replace(parameters=parameters))
 
     def again(self, smoothing: Smoothing | None = None) -> "Run":
         """A new run that begins where this one is."""

@@ -86,7 +86,7 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
     tree, converged, idle = None, False, 0
     # The paper's search depends much on the draws, so it gets more rounds to gain in.
     patience = 2 if settings.search == "anchors" else 1
-    is_open = not settings.hierarchy and (settings.search != "auto" or _can_show_structure(data))
+    is_open = not settings.hierarchy and (settings.search != "auto" or can_show_structure(data))
     while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
         settings.progress(f"structural EM, round {len(rounds) + 1}")
         found, imputed = _propose(rng, data, tree, settings)
@@ -112,7 +112,7 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
     return Structure(hierarchies, scores, converged, imputed)
 
 
-def _can_show_structure(data: Rankings) -> bool:
+def can_show_structure(data: Rankings) -> bool:
     """Pairs show only who beats whom, and a few small subsets of many items little more."""
     if not is_sparse(data):
         return True

@@ -14,7 +14,7 @@ from riffle_jax._files.write import write
 from riffle_jax._learning import em, solve, structure
 from riffle_jax._learning.e_step import Statistics
 from riffle_jax._learning.impute import draw
-from riffle_jax._learning.m_step import Variances, maximise
+from riffle_jax._learning.m_step import Variances, draw_effects, maximise
 from riffle_jax._learning.problem import joint_scores, pose
 from riffle_jax._learning.solve import Run
 from riffle_jax._learning.trees import Fitted, Parameters, model_of
@@ -82,10 +82,17 @@ def test_the_m_step_finds_the_posterior_mode():
 
     best = minimize(loss, np.zeros(len(root)), jac=True, tol=1e-10).x
     statistics = Statistics(np.zeros(()), counts.astype(float), np.zeros(1))
-    parameters, _ = maximise(trees, prior, statistics, state.parameters)
+    start = state.parameters._replace(variances=0 * prior.mean)
+    parameters, _ = maximise(trees, prior, statistics, start)
     parameters, log_prior = maximise(trees, prior, statistics, parameters)
     np.testing.assert_allclose(parameters.log_odds[0], prior.mean[0] + root @ best, atol=1e-3)
     assert log_prior == pytest.approx(-best @ best / 2, rel=1e-3)
+    first = expit(prior.mean[0] + root @ best)
+    hessian = np.eye(len(root)) + root.T * (counts[0].sum(1) * first * (1 - first)) @ root
+    expected = np.diag(root @ np.linalg.solve(hessian, root.T))
+    np.testing.assert_allclose(parameters.variances[0], expected, atol=1e-3)
+    draws = np.vstack([draw_effects(rng, trees, variances) for _ in range(4000)])
+    np.testing.assert_allclose(np.cov(draws.T), root @ root.T, atol=0.35)
 
 
 @pytest.mark.parametrize("interleaving", ["table", "lattice"])

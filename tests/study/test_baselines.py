@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._baselines import choice, mallows
+from riffle_jax._baselines import choice, mallows, network
 from riffle_jax._baselines.baseline import Uniform, mean_score
 from tests import oracle, simulate
 
@@ -74,10 +74,37 @@ def test_choice_models(components, has_context):
     probs = by_choices(logits, utilities, context)
     np.testing.assert_allclose(truth.log_prob(TOP_K), oracle.log_prob(probs, TOP_K), atol=1e-4)
     if not has_context:
-        assert truth.log_prob(SUBSET)[0] == pytest.approx(np.log(probs[IN_SUBSET].sum()), abs=1e-4)
+        rows = np.vstack([MIXED, np.where(np.arange(N) == 1, -1, MIXED), SUBSET])
+        expected = np.log([probs[oracle.agreeing(row)].sum() for row in rows])
+        np.testing.assert_allclose(truth.log_prob(rows), expected, atol=2e-3)
     data = drawn(probs, 4000)
     fitted = choice.fit_choice_model(rng, data, components, has_context)
     assert mean_score(fitted, data) > mean_score(truth, data) - 0.005
+
+
+def test_an_average_of_plackett_luce_mixtures_learns_blocs_from_ties():
+    utilities = np.arange(N)[:, None] * [1, -1]
+    probs = by_choices(np.zeros(2), utilities, np.zeros((N, N, 2)))
+    rng = np.random.default_rng(0)
+    tiers = simulate.censor_mixed(rng, EVERY[rng.choice(120, 600, p=probs)], ["approval"])
+    fitted = choice.fit_choice_model(rng, rj.Rankings(ITEMS, tiers).merged(), 2, False, ensemble=2)
+    found = fitted.log_prob(EVERY)
+    assert np.exp(found).sum() == pytest.approx(1, abs=1e-4)
+    assert (len(fitted.parameters.logits), probs @ (np.log(probs) - found) < 0.05) == (4, True)
+
+
+def test_the_network_learns_what_follows_the_last_choice(optimised):
+    steps = np.diff(EVERY.argsort(1), axis=1) % N == 1
+    probs = 6.0 ** steps.sum(1) / (6.0 ** steps.sum(1)).sum()
+    fitted = network.fit_networks(np.random.default_rng(0), drawn(probs, 1500), 2)
+    found = fitted.log_prob(EVERY)
+    assert np.exp(found).sum() == pytest.approx(1, abs=1e-4)
+    assert probs @ (np.log(probs) - found) < 0.1
+    expected = oracle.log_prob(np.exp(found), TOP_K)
+    np.testing.assert_allclose(fitted.log_prob(TOP_K), expected, atol=1e-4)
+    for row, cause in (([0, 0, 1, 1, 1], "ties above"), (SUBSET[0], "not compared")):
+        with pytest.raises(ValueError, match=cause):
+            fitted.log_prob([row])
 
 
 def test_plackett_luce_agrees_with_choix():

@@ -1,0 +1,83 @@
+"""The E-step of a mixture of lattices, and its leave-one-out memberships, against enumeration."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import expit, softmax
+
+import riffle_jax as rj
+from riffle_jax._learning import em, routes
+from riffle_jax._learning.implied import parameters_of
+from riffle_jax._learning.m_step import Variances
+from riffle_jax._learning.problem import joint_scores, memberships, pose
+from riffle_jax._learning.solve import Run
+from riffle_jax._learning.trees import Fitted
+from riffle_jax._models.distribution import layout_of
+from tests import oracle, simulate
+
+TREES = [simulate.tree_of(((0, 3), ((1, 5), (4, 2)))), simulate.chain_tree(6)]
+ORACLES = [oracle.Enumerated(tree, "lattice") for tree in TREES]
+LOGITS, SHARES = np.random.default_rng(0).normal(size=(2, 30)), np.array([0.3, 0.7])
+PROBS = np.array([own.probs(logits) for own, logits in zip(ORACLES, LOGITS, strict=True)])
+
+
+def fitted():
+    parts = zip(LOGITS, map(simulate.hierarchy, TREES), strict=True)
+    model = rj.RiffleMixture.of([rj.RiffleModel.from_logits(*p, "lattice") for p in parts], SHARES)
+    return Fitted(layout_of(model), parameters_of(model, 48))
+
+
+def ballots(kinds):
+    rng = np.random.default_rng(1)
+    tiers = simulate.censor_mixed(rng, simulate.uniform_rankings(rng, 60, 6), kinds)
+    return rj.Rankings(simulate.names(6), np.vstack([tiers, [0] * 6]), 1 + rng.random(61)).merged()
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_statistics_of_mixed_ballots_in_several_chunks(is_double, monkeypatch):
+    monkeypatch.setattr(routes, "_MOST_PICKS_AT_ONCE", 64)
+    data, tolerance = ballots(["top", "full", "ratings"]), 1e-9 if is_double else 1e-4
+    allowed = np.array([oracle.allowed(row) for row in data.tiers])
+    joint = SHARES[:, None] * (PROBS @ allowed.T)
+    with jax.enable_x64(is_double):
+        layout, parameters = found = fitted()
+        problem = pose(layout, data.tiers, data.weights)
+        statistics, scores = problem.statistics(parameters), joint_scores(found, data.tiers)
+    assert problem.inputs.rows
+    assert len(problem.inputs.top_k.weights) > 1
+    np.testing.assert_allclose(scores, np.log(joint), atol=tolerance)
+    np.testing.assert_allclose(
+        statistics.components, joint / joint.sum(0) @ data.weights, tolerance
+    )
+    for own, probs, share, options in zip(ORACLES, PROBS, SHARES, statistics.options, strict=True):
+        # What a ballot leaves unranked is not counted, so only the gradient is the same.
+        counts = own.counts(share * probs * (data.weights / joint.sum(0) @ allowed)).reshape(-1, 2)
+        chances = own.counts(probs).reshape(-1, 2)
+        chances /= chances.sum(1, keepdims=True)
+        ours, theirs = (a - a.sum(1, keepdims=True) * chances for a in (options[:15], counts))
+        np.testing.assert_allclose(ours, theirs, atol=10 * tolerance)
+
+
+def test_a_ballot_loses_its_own_pull_on_its_component():
+    layout, parameters = fitted()
+    variances = np.random.default_rng(2).random((2, 48)) * [[0.4], [0.0]]
+    rows = oracle.rankings(6)[::37]
+    joint = np.log(SHARES[:, None] * PROBS[:, ::37])
+    first = expit(parameters.log_odds[0, :15])
+    raised = (variances[0, :15, None] * np.c_[1 - first, first] ** 2).ravel()
+    pull = np.array([[ORACLES[0].counts(row) @ raised for row in np.eye(720)[::37]], [0] * 20])
+    found = memberships(Fitted(layout, parameters._replace(variances=variances)), rows)
+    np.testing.assert_allclose(found, softmax(joint - 2.5 * found * pull, axis=0), atol=0.03)
+    assert (softmax(joint, axis=0)[0] - found[0]).max() > 0.15
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_batch_of_ensemble_members_lowers(platform):
+    data = ballots(["top"])
+    problem = pose(fitted().layout, data.tiers, data.weights)
+    fits = [(problem.inputs, *Run.start(problem, Variances(), leaves_one_out=True)[:2])] * 2
+    text = em.loop.trace(fits, em.Budget(9, 0.0), 9).lower(lowering_platforms=(platform,)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert "callback" not in text
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
