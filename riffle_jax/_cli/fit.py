@@ -34,8 +34,8 @@ def fit(
         str, _choice("auto|exact|local|anchors", "How to find the hierarchy.")
     ] = "auto",
     interleaving: Annotated[str, _choice("auto|table|lattice", "The form of a split.")] = "auto",
-    components: Annotated[str, _choice("K|auto", "Fit a mixture of K blocs of voters.")] = "1",
-    ensemble: Annotated[int, _choice("N", "Average N fits, which predicts better.")] = 1,
+    components: Annotated[str, _choice("K|auto", "Fit K blocs of voters, to be read.")] = "1",
+    ensemble: Annotated[int, _choice("N", "Average N fits, to predict.")] = 1,
     bootstrap: shared.Replicates = 0,
     checkpoint: Annotated[
         Path | None, _choice("FOLDER", "Save progress there, and resume from it.")
@@ -46,7 +46,12 @@ def fit(
     *,
     read: Reader,
 ) -> None:
-    """Learn a hierarchy and its probabilities from a file of rankings, and print the tree."""
+    """Learn a hierarchy and its probabilities from a file of rankings, and print the tree.
+
+    To read the result, use the default, or --components 4 for blocs.
+
+    To predict, use --components auto --ensemble 8, which is too large to read.
+    """
     if output:
         shared.check_output_spares(output, file)
     if bootstrap == 1:
@@ -87,6 +92,7 @@ def fit(
         show_json(
             {"items": model.items, **shared.score_fields(score), "converged": result.converged}
             | {"components": [{"weight": w, "subtrees": _subtrees(m.hierarchy)} for w, m in blocs]}
+            | ({} if result.agreement is None else {"agreement": result.agreement})
             | ({"bootstrap": _bootstrap_fields(spread)} if spread else {})
         )
         return
@@ -94,6 +100,8 @@ def fit(
         _show_tree(model.hierarchy, spread.support if spread else {})
     else:
         _show_blocs(model, averaged=ensemble > 1)
+    if result.agreement is not None:
+        show(f"\nother starts put {result.agreement:.0%} of ballots in the same blocs")
     if spread:
         _show_intervals(model.items, np.asarray(model.rank_marginals())[:, 0], spread)
     show()

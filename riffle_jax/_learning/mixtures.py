@@ -17,7 +17,6 @@ from riffle_jax._learning.ballots import (
     reweighted,
     select,
     share_of_pairs,
-    split,
 )
 from riffle_jax._learning.centres import near_k_means, near_random_ballots
 from riffle_jax._learning.em import Budget
@@ -26,6 +25,7 @@ from riffle_jax._learning.m_step import Prior, Variances
 from riffle_jax._learning.plackett_luce import fit_mixture
 from riffle_jax._learning.problem import Problem, memberships, pose
 from riffle_jax._learning.search.linkage import (
+    NOISE,
     hierarchy_by_strength,
     hierarchy_in_order,
     linked_hierarchies,
@@ -44,6 +44,7 @@ _SPREADS = (0.2, 0.6, 2.0)  # Variances of utilities between blocs, from slight 
 _LEAST_SHARE_OF_PAIRS = 0.1  # As in rankings of 3 items out of 8.
 _POOLED_FIT = Budget(iterations=5, tolerance=1e-2)  # Rough, as it is only a prior's mean.
 MEMBER_TOLERANCE = 1e-2  # Fitting a member of an ensemble more closely only overfits it.
+_LEAST_MEMBERSHIP = 0.02  # Of the ballots that a component's search reads.
 _SHARE_IN_ORDER = 1 / 8  # Of an ensemble's trees. It costs little where no one follows the list.
 
 
@@ -51,6 +52,7 @@ class Plan(NamedTuple):
     """How the components of a mixture get their ballots and their hierarchies."""
 
     first_memberships: Callable[[np.random.Generator, Rankings, int], np.ndarray]
+    noise: float  # In the linkage. Fits that are averaged should differ, and blocs should not.
     rounds: int
     budget: Budget  # Of each round.
     # Or else they are too small to bear a search, and too small for a ballot's own pull on its
@@ -59,9 +61,11 @@ class Plan(NamedTuple):
 
 
 # The more fits are averaged, the less each needs to be refined.
-TO_READ = Plan(near_k_means, 6, Budget(15, 3e-4), has_large_components=True)
-TO_AVERAGE = Plan(near_random_ballots, 3, Budget(10, 1e-3), has_large_components=True)
-TO_PREDICT = Plan(near_random_ballots, 2, Budget(30, MEMBER_TOLERANCE), has_large_components=False)
+TO_READ = Plan(near_k_means, 0.0, 3, Budget(15, 3e-4), has_large_components=True)
+TO_AVERAGE = Plan(near_random_ballots, NOISE, 3, Budget(10, 1e-3), has_large_components=True)
+TO_PREDICT = Plan(
+    near_random_ballots, NOISE, 2, Budget(30, MEMBER_TOLERANCE), has_large_components=False
+)
 
 
 class Start(NamedTuple):
@@ -212,12 +216,12 @@ def _hierarchies(
     if not (is_exact or plan.has_large_components):
         # The same components in each round, so that they can gather the ballots that suit them.
         in_order = int(_SHARE_IN_ORDER * len(given) + 0.5) * (data.tiers.max() > 1)
-        linked = linked_hierarchies(rng, data, given[in_order:])
+        linked = linked_hierarchies(rng, data, given[in_order:], plan.noise)
         return [hierarchy_in_order(data.items)] * in_order + linked
     if not fitted:
-        return linked_hierarchies(rng, data, given)
+        return linked_hierarchies(rng, data, given, plan.noise)
     found = []
-    for index, weights in enumerate(split(rng, data.weights, given.T)):
+    for index, weights in enumerate(data.weights * given * (given > _LEAST_MEMBERSHIP)):
         hierarchy = fitted.layout.hierarchies[index]
         if weights.any():
             ballots = impute(rng, reweighted(data, weights), fitted.component(index))

@@ -8,18 +8,22 @@ from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning.search import trees
 
-_NOISE = 0.15  # Log-normal, on distances. It makes the members of an ensemble differ.
+NOISE = 0.15  # Enough to make the trees of the same ballots differ.
 _POOLED_SHARE = 1e-3  # Of every ballot, in every component. It serves those that have no ballots.
 _LEAST_VARIANCE = 0.005  # So that an item which is always last correlates with none.
 
 
 def linked_hierarchies(
-    rng: np.random.Generator, data: Rankings, memberships: Float[np.ndarray, "components rows"]
+    rng: np.random.Generator,
+    data: Rankings,
+    memberships: Float[np.ndarray, "components rows"],
+    noise: float = NOISE,
 ) -> list[Hierarchy]:
     """For each component, join the items that its ballots rank close by, and raise together.
 
     Distance in rank alone would join items for being equally popular, which a split's bias can
-    say from anywhere in the tree. So it is multiplied by one less their correlation.
+    say from anywhere in the tree. So it is multiplied by one less their correlation, and
+    then by log-normal noise.
     """
     n_items, weights = len(data.items), (memberships + _POOLED_SHARE) * data.weights
     weights /= weights.sum(1, keepdims=True)
@@ -37,7 +41,7 @@ def linked_hierarchies(
         covariances = weights @ (times[later] * times[own]) - means[later] * means[own]
         unlike = 1 - covariances / (spreads[later] * spreads[own])
         distances.append(unlike * (weights @ np.where(gaps == 0, within, gaps)))
-    noisy = (own * rng.lognormal(0, _NOISE, len(own)) for own in np.hstack(distances))
+    noisy = (own * rng.lognormal(0, noise, len(own)) for own in np.hstack(distances))
     return [_linked(data.items, own, "weighted") for own in noisy]
 
 
