@@ -25,9 +25,16 @@ from timing import seconds
 import riffle_jax as rj
 from riffle_jax._baselines.baseline import mean_score
 from riffle_jax._baselines.choice import fit_choice_model
+from riffle_jax._baselines.network import fit_networks
+from riffle_jax._study.summary import Interval
 
 MEATH = "preflib/irish/00001-00000003.soi"
 DRAWS = 2048
+PEERS = {
+    "networks": partial(fit_networks, ensemble=4),
+    "4 x 8 Plackett-Luces": partial(fit_choice_model, components=8, has_context=False, ensemble=4),
+    "Plackett-Luce": partial(fit_choice_model, components=1, has_context=False),
+}
 FIT = """
 import json, sys, time, jax, numpy as np, riffle_jax as rj
 compiles = []
@@ -104,13 +111,15 @@ def score(model: rj.RiffleModel | rj.RiffleMixture, test: rj.Rankings) -> float:
     return float(np.average(scores, weights=test.weights))
 
 
-def plackett_luce(training: rj.Rankings, test: rj.Rankings) -> float:
-    """The baseline's score, or NaN for ballots with ties, which it refuses."""
-    try:
-        model = fit_choice_model(np.random.default_rng(0), training.merged(), 1, has_context=False)
-        return mean_score(model, test)
-    except ValueError:
-        return np.nan
+def peers(training: rj.Rankings, test: rj.Rankings) -> list[float]:
+    """The score of each of `PEERS`, or NaN where it refuses such ballots."""
+    scores = []
+    for fit in PEERS.values():
+        try:
+            scores.append(mean_score(fit(np.random.default_rng(0), training.merged()), test))
+        except ValueError:
+            scores.append(np.nan)
+    return scores
 
 
 def process(*arguments: object) -> tuple[float, str]:
@@ -123,21 +132,24 @@ def process(*arguments: object) -> tuple[float, str]:
 
 def main(folder: Path, only: list[str], splits: int, **options: object) -> None:
     yardstick, _ = process("-c", CHOIX, folder / MEATH)
-    print(f"Y is {yardstick:.1f} s. The scores are ours, and then Plackett-Luce's")
+    print(f"Y is {yardstick:.1f} s. The scores are ours, and then {', '.join(PEERS)}")
     with tempfile.TemporaryDirectory() as scratch:
         ballots, model = Path(scratch, "ballots.npz"), Path(scratch, "model.rj")
         time, _ = process("-m", "riffle_jax", "fit", folder / MEATH, "-o", model)
-        print(f"{'riffle-jax fit, Meath':<40}{time:7.1f} s{time / yardstick:6.2f} Y", flush=True)
+        print(f"{'riffle-jax fit, Meath':<58}{time:7.1f} s{time / yardstick:6.2f} Y", flush=True)
         for name in only:
             found = []
             for seed in range(splits):
                 training, test = split(folder, name, seed)
                 np.savez(ballots, items=training.items, tiers=training.tiers)
                 time, said = process("-c", FIT, ballots, model, json.dumps(options))
-                found.append((score(rj.load(model), test), plackett_luce(training, test), time))
-            ours, theirs, time = np.mean(found, axis=0)
-            scores = f"{name:<22}{ours:9.3f}{theirs:9.3f}"
-            print(f"{scores}{time:7.1f} s{time / yardstick:6.2f} Y  {said}", flush=True)
+                found.append([score(rj.load(model), test), *peers(training, test)])
+                scores = f"{name:<22}" + "".join(f"{own:9.3f}" for own in found[-1])
+                print(f"{scores}{time:7.1f} s{time / yardstick:6.2f} Y  {said}", flush=True)
+            if splits > 1:
+                ours, *theirs = np.transpose(found)
+                cells = (Interval.of(own).text("+.3f") for own in (ours, *(theirs - ours)))
+                print("  mean, and paired differences from it:", " | ".join(cells), flush=True)
 
 
 if __name__ == "__main__":

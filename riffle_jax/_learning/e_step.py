@@ -136,6 +136,7 @@ def _infer(
         # To first order, a ballot's own weight has raised an option by this much.
         raised = parameters.variances[..., None] * jnp.exp(2 * log_options[0][..., ::-1])
         log_options.append(log_options[0] - raised)
+    count: Callable[[Array], Array]
     if isinstance(rows, TopK):
         assert inputs.routes
         scores = routes.totals(inputs.routes, rows.choices, log_options, len(rows.weights))

@@ -193,11 +193,12 @@ def _first_runs(problems: list[Problem], plan: Plan, settings: Settings) -> list
 
 
 def _with_all_ballots_in_each_component(problem: Problem) -> Problem:
-    rows, top_k = (
-        part and part._replace(given=np.broadcast_to(1.0, part.given.shape))
-        for part in (problem.inputs.rows, problem.inputs.top_k)
+    rows, top_k = problem.inputs.rows, problem.inputs.top_k
+    inputs = problem.inputs._replace(
+        rows=rows and rows._replace(given=np.broadcast_to(1.0, rows.given.shape)),
+        top_k=top_k and top_k._replace(given=np.broadcast_to(1.0, top_k.given.shape)),
+        given_until=_POOLED_FIT.iterations,
     )
-    inputs = problem.inputs._replace(rows=rows, top_k=top_k, given_until=_POOLED_FIT.iterations)
     return problem._replace(inputs=inputs)
 
 

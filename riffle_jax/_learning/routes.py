@@ -99,7 +99,8 @@ def routes_of(layout: Layout, decisions: int) -> Routes:
     size = max(_LEAST_LANES, 2 * n_trees)
     tiles = -(-len(stride) // size)
     # Padding takes a node with no stride to the last entry, which is forced.
-    lanes = np.tile(np.int32([[len(stride)], [entries.size - 1], [0]]), (n_items, 1, tiles * size))
+    padding = np.array([[len(stride)], [entries.size - 1], [0]], np.int32)
+    lanes = np.tile(padding, (n_items, 1, tiles * size))
     for own, item in zip(lanes, range(n_items), strict=True):
         nodes = np.flatnonzero(stride[:, item])
         own[:, : len(nodes)] = nodes, first[nodes, item], nodes // (n_items - 1)
