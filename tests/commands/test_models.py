@@ -48,7 +48,8 @@ def test_fit_and_score_agree_whatever_the_order_of_items(files, command, tmp_pat
 def test_fit_prints_trees_blocs_and_support(files, command):
     text = command("fit", files[0], "--bootstrap", 3)[1]
     assert all(word in text for word in [*ITEMS, "95% interval"])
-    assert "bloc 2:" in command("fit", files[0], "--components", 2, "-o", files[1])[1]
+    text = command("fit", files[0], "--components", 2, "-o", files[1])[1]
+    assert all(words in text for words in ["bloc 2:", "% of ballots in the same blocs"])
     predicted = as_json(command("predict", files[1], "Cy East", "--json"))
     assert (predicted["mode_estimated"], sum(predicted["membership"])) == (True, pytest.approx(1))
 

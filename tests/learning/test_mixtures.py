@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
+from riffle_jax._learning.blocs import agreement
 from tests import simulate
 
 pytestmark = pytest.mark.usefixtures("few_tries")
@@ -31,6 +32,7 @@ def test_blocs_and_their_hierarchies_are_recovered(truth, held_out, kinds):
     assert result.log_likelihoods[-1] == pytest.approx(
         simulate.mean_score(result.model, data), abs=1e-4
     )
+    assert result.agreement > 0.9
     largest = result.model.components[0].hierarchy
     assert simulate.subtrees(largest, 3) == simulate.subtrees(truth.components[0].hierarchy, 3)
 
@@ -54,3 +56,26 @@ def test_an_ensemble_is_a_mixture_that_the_seed_decides(truth, components):
     assert one.log_likelihoods[-1] == pytest.approx(simulate.mean_score(one.model, data), abs=1e-4)
     jax.tree.map(np.testing.assert_array_equal, one.model, same.model)
     assert components == 1 or one.log_likelihoods[-1] != other.log_likelihoods[-1]
+
+
+def test_blocs_that_are_luck_get_a_warning():
+    noise = simulate.uniform_rankings(np.random.default_rng(0), 4096, 9)
+    with pytest.warns(UserWarning, match=r"only \d+% of ballots in the same blocs"):
+        assert rj.fit(rj.Rankings(simulate.names(9), noise), components=3).agreement < 0.8
+
+
+def test_agreement_matches_blocs_whatever_their_numbers_and_counts_weights():
+    one, other = np.array([0, 0, 1, 2, 2]), np.array([1, 0, 0, 3, 3])
+    assert agreement(one, other, np.array([4.0, 1, 2, 2, 1])) == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("with_gaps", [False, True])
+def test_an_ensemble_predicts_a_small_sample_better_than_one_tree(truth, held_out, with_gaps):
+    tiers = np.array(simulate.ballots(0, truth, 256, ["full", "top", "ratings"]).tiers)
+    tiers[with_gaps & (np.random.default_rng(0).random(tiers.shape) < 0.05)] = -1
+    data = rj.Rankings(truth.items, tiers)
+    many, one = rj.fit(data, components="auto", ensemble=2), rj.fit(data)
+    assert (many.agreement, len(many.log_likelihoods)) == (None, 2)
+    assert np.sum(many.model.weights) == pytest.approx(1, abs=1e-5)
+    scores = [simulate.mean_score(fit.model, held_out) for fit in (many, one)]
+    assert scores[0] > scores[1] + 0.2

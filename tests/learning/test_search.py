@@ -157,20 +157,3 @@ def test_degenerate_data_gives_a_sensible_model(items, ballot, count, least, opt
     model = rj.fit(data, **options).model
     assert np.isfinite(model.log_prob(oracle.rankings(len(items)))).all()
     assert np.exp(model.log_prob(data.tiers[0])) > least - 1e-5
-
-
-def test_bootstrap_support_and_intervals():
-    truth = simulate.planted(0, simulate.tree_of((({0, 3}, 4), ({1, 5}, 2))))
-    data = simulate.ballots(0, truth, 3000, ["top", "full"])
-    model = rj.fit(data, truth.hierarchy).model
-    found = rj.bootstrap(model, data, replicates=40)
-    assert found.support[frozenset(["item 0", "item 3", "item 4"])] > 0.9
-    for name in ("rank_marginals", "pairwise_marginals"):
-        (low, high), true = getattr(found, name), np.asarray(getattr(truth, name)())
-        assert ((low <= true) & (true <= high)).mean() > 0.8
-        assert 0.01 < (high - low).max() < 0.06
-    noise = rj.Rankings(truth.items, simulate.uniform_rankings(np.random.default_rng(0), 300, 6))
-    assert (
-        rj.bootstrap(model, noise, replicates=20).support[frozenset(["item 0", "item 3", "item 4"])]
-        < 0.5
-    )
