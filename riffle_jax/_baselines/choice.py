@@ -25,10 +25,10 @@ from riffle_jax._base.tiers import (
     is_top_k,
     without_gaps,
 )
-from riffle_jax._baselines.baseline import mean_score, validation_split
-from riffle_jax._learning.ballots import Picks
+from riffle_jax._learning.ballots import Picks, folds_of
 
 _PLACKETT_LUCE_STEPS, _CRS_STEPS = 200, 400
+_ENOUGH_HELD_OUT = 400  # Ballots. A fifth of a small sample often chooses the wrong prior.
 # Quadrature for a tie, in the log of the time at which the first of the worse items arrives.
 _LOG_TIMES, _SPACING = np.linspace(-9, 4.8, 48, retstep=True)
 _LOG_SHARES = _LOG_TIMES - np.exp(_LOG_TIMES) + np.log(_SPACING)
@@ -102,7 +102,7 @@ class ChoiceModel:
 def fit_choice_model(
     rng: np.random.Generator, data: Rankings, components: int, has_context: bool, ensemble: int = 1
 ) -> ChoiceModel:
-    """The average of posterior modes under Gaussian priors, which a validation part chooses."""
+    """The average of posterior modes under Gaussian priors, which cross-validation chooses."""
     n_items = len(data.items)
     steps = _CRS_STEPS if has_context else _PLACKETT_LUCE_STEPS
     starts = [
@@ -114,15 +114,22 @@ def fit_choice_model(
         for _ in range(ensemble)
     ]
 
-    def fitted(part: Rankings, starts: list[Parameters], prior: Precisions) -> list[Parameters]:
-        choices = Choices.of(part.tiers, part.weights, has_context)
-        return [_maximise(start, choices, prior, steps) for start in starts]
+    # Folds differ in their weights alone, so all of them share compiled code.
+    choices = Choices.of(data.tiers, data.weights, has_context)
+    folds = [*folds_of(rng, data.weights, _ENOUGH_HELD_OUT)]
 
-    training, held_out = validation_split(rng, data)
+    def fitted(weights: Float[np.ndarray, " rows"], prior: Precisions) -> ChoiceModel:
+        weighted = choices._replace(weights=weights)
+        return _averaged([_maximise(start, weighted, prior, steps) for start in starts])
+
+    def held_out(prior: Precisions) -> float:
+        return sum(
+            float(unseen @ np.asarray(_log_prob(fitted(seen, prior).parameters, choices)))
+            for seen, unseen in folds
+        )
+
     priors = _FOR_CRS if has_context else _FOR_ONE if components == 1 else _FOR_MIXTURES
-    fits = {prior: fitted(training, starts, prior) for prior in priors}
-    best = max(fits, key=lambda prior: mean_score(_averaged(fits[prior]), held_out))
-    return _averaged(fitted(data, fits[best], best))
+    return fitted(data.weights, max(priors, key=held_out))
 
 
 def _averaged(members: list[Parameters]) -> ChoiceModel:
