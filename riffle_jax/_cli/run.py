@@ -12,6 +12,9 @@ from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
 from riffle_jax._study.config import Config, Job, read_config
 
+# Each compiled kernel holds memory maps, and a process dies at Linux's limit of 65,530.
+_JOBS_PER_CACHE = 20
+
 
 def run(
     config_file: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")],
@@ -45,6 +48,8 @@ def run(
 
 def _run(config: Config, jobs: list[Job], output: Path) -> int:
     start_jax()
+    import jax
+
     from riffle_jax._plots.style import render
     from riffle_jax._study import data
     from riffle_jax._study.figures import figure_of
@@ -73,6 +78,8 @@ def _run(config: Config, jobs: list[Job], output: Path) -> int:
         note(
             f"[{number}/{len(waiting)}] {job}  {record['status']} {record.get('error', '')}".strip()
         )
+        if number % _JOBS_PER_CACHE == 0:
+            jax.clear_caches()
     records = folder.collect()
     folder.write("summary.md", table := summary_table(config, records))
     figure = figure_of(config, records)

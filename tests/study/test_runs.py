@@ -142,3 +142,12 @@ def test_a_dry_run_lists_the_jobs(study, command):
 
 def test_the_interval_is_students():
     assert Interval.of([1, 2, 3]) == pytest.approx((2, 4.3027 / 3**0.5), abs=1e-4)
+
+
+def test_a_long_run_lets_go_of_compiled_code(study, command, monkeypatch):
+    cleared = []
+    monkeypatch.setattr("jax.clear_caches", lambda: cleared.append(len([*out.glob("jobs/*")])))
+    out = study.parent / "out"
+    study.write_text('seeds = 45\ndata.file = "simulated.toi"\n[models.uniform]')
+    assert not command("run", study, "-o", out)[0]
+    assert cleared == [20, 40]
