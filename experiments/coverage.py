@@ -44,7 +44,8 @@ def main(sets: int, items: int, ballots: int, seed: int) -> None:
             data = rj.Rankings(names, cut(rng, rankings, kind))
             low, high = rj.bootstrap(rj.fit(data).model, data).pairwise_marginals[:, *pairs]
             own.append((np.mean((low <= true) & (true <= high)), np.mean(high - low)))
-        jax.clear_caches() if number % 25 == 24 else None  # Each tree's queries are compiled anew.
+        if number % 25 == 24:  # Each tree's queries are compiled anew.
+            jax.clear_caches()
     for kind, own in found.items():
         (covered, width), error = np.mean(own, axis=0), np.std(own, axis=0)[0] / sets**0.5
         print(f"{kind:<6} covered {covered:.1%} ± {2 * error:.1%}, with a width of {width:.3f}")

@@ -101,7 +101,7 @@ def fit(
     else:
         _show_blocs(model, averaged=ensemble > 1)
     if result.agreement is not None:
-        show(f"\nother starts put {result.agreement:.0%} of ballots in the same blocs")
+        show(f"\nother starts put {result.agreement:.1%} of ballots in the same blocs")
     if spread:
         _show_intervals(model.items, np.asarray(model.rank_marginals())[:, 0], spread)
     show()
