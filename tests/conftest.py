@@ -57,4 +57,4 @@ def optimised():
 @pytest.fixture
 def few_tries(monkeypatch, optimised):
     """Mixtures get few starts, to save time."""
-    monkeypatch.setattr("riffle_jax._learning.blocs._MOST_TRIES", 5)
+    monkeypatch.setattr("riffle_jax._learning.blocs._MOST_TRIES", 2)

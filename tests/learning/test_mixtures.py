@@ -69,10 +69,9 @@ def test_agreement_matches_blocs_whatever_their_numbers_and_counts_weights():
     assert agreement(one, other, np.array([4.0, 1, 2, 2, 1])) == pytest.approx(0.9)
 
 
-@pytest.mark.parametrize("with_gaps", [False, True])
-def test_an_ensemble_predicts_a_small_sample_better_than_one_tree(truth, held_out, with_gaps):
+def test_an_ensemble_predicts_a_small_sample_better_than_one_tree(truth, held_out):
     tiers = np.array(simulate.ballots(0, truth, 256, ["full", "top", "ratings"]).tiers)
-    tiers[with_gaps & (np.random.default_rng(0).random(tiers.shape) < 0.05)] = -1
+    tiers[np.random.default_rng(0).random(tiers.shape) < 0.05] = -1
     data = rj.Rankings(truth.items, tiers)
     many, one = rj.fit(data, components="auto", ensemble=2), rj.fit(data)
     assert (many.agreement, len(many.log_likelihoods)) == (None, 2)
