@@ -15,19 +15,25 @@ from riffle_jax._cli.output import JsonFlag, note, show, show_json
 from riffle_jax._cli.predict_file import predict_file
 from riffle_jax._cli.reading import Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
+from riffle_jax._files.errors import counted
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture, RiffleModel
+    from riffle_jax._models.likeliest import MostProbable
 
 _SAMPLES = 8192
+_MOST_TOP = 10_000
+_PROPOSERS = 32  # The likeliest components of a mixture, from whose own best the search starts.
 
 
 class Prediction(NamedTuple):
     log_prob: float
-    standard_error: float | None  # None where everything but a mixture's mode is exact.
-    mode: Int[np.ndarray, " items"]
+    standard_error: float | None  # None where all is exact but the search of a mixture.
+    rankings: Int[np.ndarray, "top items"]  # The likeliest completions, best first.
+    log_probs: Float[np.ndarray, " top"]  # Theirs, given the observation.
     marginals: Float[np.ndarray, "items items"]
-    next_choice: Float[np.ndarray, " items"] | None
+    next_choice: Float[np.ndarray, " items"] | None = None
+    membership: Float[np.ndarray, " components"] | None = None
 
 
 @with_reading_options
@@ -43,6 +49,10 @@ def predict(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="OUT.csv", help="Where those go.")
     ] = None,
+    top: Annotated[
+        int | None,
+        typer.Option(min=1, max=_MOST_TOP, metavar="K", help="List the K likeliest completions."),
+    ] = None,
     samples: shared.Samples = None,
     seed: shared.Seed = 0,
     json: JsonFlag = False,
@@ -54,8 +64,10 @@ def predict(
     import riffle_jax as rj
 
     if file is not None:
-        if observation or json:
-            raise ValueError("--data writes a table, so it takes neither a RANKING nor --json")
+        if observation or json or top:
+            raise ValueError(
+                "--data writes a table, so it takes neither a RANKING, --top nor --json"
+            )
         if output:
             check_replaceable(output, "predictions", force, model_file, file)
         predict_file(model_file, file, output, read, samples, seed)
@@ -67,13 +79,17 @@ def predict(
     unranked = read.options.unranked or "last"
     tiers = parse_bars(observation, {name: i for i, name in enumerate(model.items)}, unranked)
     is_estimate = bool((tiers == NOT_COMPARED).any())
-    found = _estimate(model, tiers, samples, seed) if is_estimate else _answer(model, tiers, seed)
+    k = top or 1
+    found = _estimate(model, tiers, k, samples, seed) if is_estimate else _answer(model, tiers, k)
     if found.log_prob == -math.inf:
         raise ValueError(f"the model gives {observation!r} a probability of zero")
     mode_is_estimate = is_estimate or isinstance(model, rj.RiffleMixture)
     ranks = found.marginals @ np.arange(1, len(model.items) + 1)
+    orders = [[model.items[item] for item in ranking.argsort()] for ranking in found.rankings]
     if not json:
         _show(model.items, found, ranks, mode_is_estimate)
+        if top:
+            _show_top(orders, found, top, mode_is_estimate)
         return
     by_name = {
         "expected_rank": ranks,
@@ -82,7 +98,7 @@ def predict(
     }
     fields = {
         "log_prob": found.log_prob,
-        "mode": [model.items[item] for item in found.mode.argsort()],
+        "mode": orders[0],
         "estimated": is_estimate,
         "mode_estimated": mode_is_estimate,
         "standard_error": found.standard_error or 0.0,
@@ -91,31 +107,51 @@ def predict(
         fields[key] = (
             None if values is None else dict(zip(model.items, values.tolist(), strict=True))
         )
-    if isinstance(model, rj.RiffleMixture) and not is_estimate:
-        fields["membership"] = model.membership(tiers).tolist()
+    if found.membership is not None:
+        fields["membership"] = found.membership.tolist()
+    if top:
+        fields["top"] = [
+            {"ranking": order, "probability": math.exp(log_prob), "log_prob": log_prob}
+            for order, log_prob in zip(orders, found.log_probs.tolist(), strict=True)
+        ]
     show_json(fields)
 
 
-def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, seed: int) -> Prediction:
-    import jax
-
+def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> Prediction:
     from riffle_jax import RiffleModel
+    from riffle_jax._factors.backend import on_host
+    from riffle_jax._models.distribution import pack
+    from riffle_jax._models.likeliest import climb, of_each_tree
 
-    posterior = model.condition(tiers)
-    key = jax.random.key(seed)
-    mode = posterior.mode() if isinstance(posterior, RiffleModel) else posterior.estimate_mode(key)
-    has_choice = (tiers == tiers.max()).sum() > 1
-    next_choice = np.asarray(model.next_choice(tiers)) if has_choice else None
-    marginals = np.asarray(posterior.rank_marginals())
-    return Prediction(float(model.log_prob(tiers)), None, np.asarray(mode), marginals, next_choice)
+    with on_host():  # One ballot is answered long before its queries could be compiled.
+        posterior, membership = model.condition(tiers), None
+        if isinstance(posterior, RiffleModel):
+            best = posterior.most_probable(k)
+        else:
+            membership = np.exp(pack(posterior).log_weights)
+            proposed = of_each_tree(pack(posterior), k=max(k, 8)).rankings
+            proposed = proposed[np.argsort(-membership)[:_PROPOSERS]]
+            best = climb(pack(posterior), proposed.reshape(-1, len(tiers)), k=max(k, 8))
+        has_choice = (tiers == tiers.max()).sum() > 1
+        return Prediction(
+            float(model.log_prob(tiers)),
+            None,
+            *_possible(best, k),
+            np.asarray(posterior.rank_marginals()),
+            np.asarray(model.next_choice(tiers)) if has_choice else None,
+            membership,
+        )
 
 
 def _estimate(
-    model: "RiffleModel | RiffleMixture", tiers: np.ndarray, samples: int, seed: int
+    model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int, samples: int, seed: int
 ) -> Prediction:
     import jax
 
     import riffle_jax as rj
+    from riffle_jax._factors.backend import on_host
+    from riffle_jax._models.distribution import pack
+    from riffle_jax._models.likeliest import best_of
     from riffle_jax._models.scoring import LEAST_TRUSTED_SAMPLE_SIZE
 
     key = jax.random.key(seed)
@@ -123,9 +159,16 @@ def _estimate(
     if size < LEAST_TRUSTED_SAMPLE_SIZE:
         note(f"warning: an effective sample of {size:.0f} is too small to trust. Raise --samples")
     posterior = rj.estimate_posterior(key, model, tiers, samples)
-    scores = np.where(posterior.weights > 0, model.log_prob(posterior.rankings), -np.inf)
-    mode = np.asarray(posterior.rankings)[scores.argmax()]
-    return Prediction(log_prob, error, mode, np.asarray(posterior.rank_marginals()), None)
+    drawn = np.where(np.asarray(posterior.weights)[:, None] > 0, posterior.rankings, -1)
+    with on_host():
+        rankings, joint = _possible(best_of(pack(model), drawn, k), k)
+    given = np.minimum(joint - log_prob, 0)
+    return Prediction(log_prob, error, rankings, given, np.asarray(posterior.rank_marginals()))
+
+
+def _possible(best: "MostProbable", k: int) -> tuple[np.ndarray, np.ndarray]:
+    rankings, log_probs = (np.asarray(array)[:k] for array in best)
+    return rankings[log_probs > -np.inf], log_probs[log_probs > -np.inf]
 
 
 def _show(
@@ -143,6 +186,18 @@ def _show(
     }
     chances = {title: values for title, values in columns.items() if values is not None}
     show("rank  expected" + "".join(f"{title:>13}" for title in chances) + "  item")
-    for place, item in enumerate(found.mode.argsort(), 1):
+    for place, item in enumerate(found.rankings[0].argsort(), 1):
         cells = "".join(f"{values[item]:13.1%}" for values in chances.values())
         show(f"{place:4}{ranks[item]:10.2f}{cells}  {items[item]}")
+
+
+def _show_top(orders: list[list[str]], found: Prediction, top: int, is_search: bool) -> None:
+    title = f"\n{counted(len(orders), 'likeliest completion')}"
+    if found.standard_error is not None:
+        show(f"{title} among the draws (the list and its probabilities are estimates)")
+    elif is_search:
+        show(f"{title} found (the list is an estimate, and each probability is exact)")
+    else:
+        show(title + (" (no other is possible)" if len(orders) < top else ""))
+    for place, (order, log_prob) in enumerate(zip(orders, found.log_probs, strict=True), 1):
+        show(f"{place:4}{math.exp(log_prob):11.3g}  {' | '.join(order)}")

@@ -2,12 +2,22 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Int
 
+from riffle_jax._factors.backend import AnyArray, is_on_host
 
-def at(array: Array, indices: Int[Array, "..."] | tuple[slice | Array, ...]) -> Array:
+
+def at(array: AnyArray, indices: Int[AnyArray, "..."] | tuple[slice | Array, ...]) -> Array:
+    if is_on_host():
+        return array[indices]
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def transposed(rows: Int[Array, "rows items"]) -> Int[Array, "items rows"]:
+    """A real copy. XLA would make a plain transpose a view, and every loop over it would stride."""
+    return at(rows.T, np.arange(rows.shape[1], dtype=np.int32))
 
 
 def row(array: Array, index: Int[Array, ""]) -> Array:

@@ -8,25 +8,25 @@ Each node has `width` *slots*. In a leaf, a slot is an item. In a split, slot `i
 item of side A, and slot `a_width + j` is the j-th best of side B.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Key
+from jaxtyping import Bool, Float, Int, Integer, Key
 
 from riffle_jax._base.hierarchy import Node
+from riffle_jax._factors.backend import AnyArray, fold, unfused, xp
+from riffle_jax._factors.indexing import at
 from riffle_jax._factors.padding import bucket, stacked
 from riffle_jax._factors.prefixes import TopK
 
-# Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
-AnyArray: TypeAlias = Any
 Table: TypeAlias = Float[Array, "nodes ..."]
 # What a batch of observations says at each node. Rows are last, where a CPU vectorises best.
-Evidence: TypeAlias = Int[Array, "nodes 2 words rows"]
+Evidence: TypeAlias = Integer[Array, "nodes ... rows"]
 Scorer: TypeAlias = Callable[[TopK], Float[Array, "nodes rows"]]
 Shape: TypeAlias = tuple[int, int]  # The sizes of sides A and B.
 
@@ -38,6 +38,11 @@ class SlotLimits(NamedTuple):
     order: Int[Array, "a_width others rows"]
     lowest: Int[Array, "width rows"]  # Bounds on each slot's rank within the node.
     highest: Int[Array, "width rows"]
+
+
+class Likeliest(NamedTuple):
+    log_probs: Float[Array, "nodes k"]
+    ranks: Int[Array, "nodes k width"]  # Of each slot.
 
 
 def shape_of(node: Node) -> Shape:
@@ -94,7 +99,7 @@ class Level(ABC):
 
     def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
         """From top-k observations to their `log_mass`, by a faster way where a kind has one."""
-        return lambda rows: self.log_mass(table, self.observe(rows.tiers.T))
+        return lambda rows: self.log_mass(table, self.observe(rows.tiers))
 
     @abstractmethod
     def condition(self, table: Table, evidence: Evidence) -> Table:
@@ -125,8 +130,8 @@ class Level(ABC):
         """For a level of one node: the log-mass within each row's limits, and a draw from it."""
 
     @abstractmethod
-    def mode(self, table: Table) -> Int[Array, "nodes width"]:
-        """The likeliest outcome of each node, as the rank of each slot."""
+    def likeliest(self, table: Table, k: int) -> Likeliest:
+        """The k likeliest outcomes of each node, in order. Past their number they have log 0."""
 
     @property
     def width(self) -> int:
@@ -137,6 +142,11 @@ class Level(ABC):
         return self.width - self.a_width
 
     @property
+    def mask_cells(self) -> int:
+        """What `log_mass` holds for each row of a long batch."""
+        return math.prod(self.table_shape)
+
+    @property
     def real_slots(self) -> Bool[Array, "nodes width"]:
         """Which slots are not padding."""
         slots = np.arange(self.width)[None]
@@ -145,8 +155,8 @@ class Level(ABC):
 
     def no_evidence(self) -> Evidence:
         """One row of evidence that allows every outcome."""
-        at_one_item = replace(self, items=jnp.zeros_like(self.items))
-        return at_one_item.observe(jnp.zeros((1, 1), jnp.int32))
+        at_one_item = replace(self, items=xp.zeros_like(self.items))
+        return at_one_item.observe(xp.zeros((1, 1), xp.int32))
 
 
 def stack_items(nodes: Sequence[Node], a_width: int, b_width: int) -> dict[str, Any]:
@@ -167,16 +177,23 @@ def merge_windows(level: Level, tiers: Int[Array, "items rows"]) -> Evidence:
     the smaller side is sorted, and by counting, so a whole tree costs O(n^2) comparisons.
     """
     real = level.real_slots[..., None]
-    slots = jnp.where(real, tiers[level.items], np.iinfo(tiers.dtype).max)
-    a, b = slots[:, : level.a_width], slots[:, None, level.a_width :]
+    slots = unfused(xp.where(real, at(tiers, level.items), np.iinfo(tiers.dtype).max))
+    a, b = slots[:, : level.a_width], slots[:, level.a_width :]
     if level.a_width > 1:
-        better = (a[:, None] < a[:, :, None]).sum(2, dtype=np.int32)
         place = np.arange(level.a_width, dtype=np.int32)[None, :, None, None]
-        a = jnp.where(better[:, None] <= place, a[:, None], -1).max(2)
-    fewest = (b < a[:, :, None]).sum(2, dtype=np.int32)
-    most = jnp.minimum((b <= a[:, :, None]).sum(2, dtype=np.int32), level.sizes[:, 1, None, None])
-    real_a = real[:, : level.a_width]
-    return jnp.stack([jnp.where(real_a, fewest, 0), jnp.where(real_a, most, level.b_width)], axis=1)
+
+        def if_by_its_place(own: Array, better: Array) -> Array:
+            return xp.where(better <= place, own, -1)
+
+        better = unfused(_count(xp.less, a, a))
+        a = unfused(fold(xp.maximum, 2, a[:, None], better[:, None], term=if_by_its_place))
+    fewest = _count(xp.less, b, a)
+    most = xp.minimum(_count(xp.less_equal, b, a), level.sizes[:, 1, None, None])
+    # Padding is below everything, so it would have to follow all of B.
+    p = level.sizes[:, :1, None]
+    is_padding = (np.arange(level.a_width, dtype=np.int32)[None, :, None] >= p).astype(np.int32)
+    windows = fewest * (1 - is_padding), xp.maximum(most, is_padding * level.b_width)
+    return xp.stack([*map(unfused, windows)], axis=1)
 
 
 def limit_windows(level: Level, limits: SlotLimits) -> Evidence:
@@ -185,10 +202,21 @@ def limit_windows(level: Level, limits: SlotLimits) -> Evidence:
     real_a, real_b = real[: level.a_width], real[None, level.a_width :]
     i = np.arange(level.a_width, dtype=np.int32)[:, None]
     j = np.arange(level.b_width, dtype=np.int32)[None, :, None]
-    a_low, b_low = jnp.split(limits.lowest, [level.a_width])
-    a_high, b_high = jnp.split(limits.highest, [level.a_width])
+    a_low, b_low = xp.split(limits.lowest, [level.a_width])
+    a_high, b_high = xp.split(limits.highest, [level.a_width])
     precedes = real_b & ((limits.order > 0) | (i[:, None] + j < b_low[None]))
     follows = real_b & ((limits.order < 0) | (i[:, None] + j >= b_high[None]))
-    fewest = jnp.maximum(jnp.where(follows, j + 1, 0).max(1), a_low - i)
-    most = jnp.minimum(jnp.where(precedes, j, q).min(1), a_high - i)
-    return jnp.stack([jnp.where(real_a, fewest, 0), jnp.where(real_a, most, level.b_width)])[None]
+    fewest = xp.maximum(xp.where(follows, j + 1, 0).max(1), a_low - i)
+    most = xp.minimum(xp.where(precedes, j, q).min(1), a_high - i)
+    return xp.stack([xp.where(real_a, fewest, 0), xp.where(real_a, most, level.b_width)])[None]
+
+
+def _count(
+    compare: Callable[[Array, Array], Array],
+    others: Int[Array, "nodes others rows"],
+    slots: Int[Array, "nodes slots rows"],
+) -> Int[Array, "nodes slots rows"]:
+    def term(other: Array) -> Array:
+        return compare(other, slots[:, :, None]).astype(np.int32)
+
+    return fold(xp.add, 2, others[:, None], term=term)

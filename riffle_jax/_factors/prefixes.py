@@ -1,57 +1,61 @@
 """Top-k observations as bit masks, and the mass of every prefix of a table's outcomes.
 
-An item that is ranked in tier t is the number 2^t. One matrix product then gives, for every node,
-which tiers its items hold, with no sorting. That is exact in float32 below tier 24.
+An item that is ranked in tier t is the number 2^t. Its rank within a node is then a count of the
+bits below its own, with no sorting.
 """
 
-from functools import partial
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jax.lax import population_count
+from jaxtyping import Bool, Float, Int, UInt32
 
+from riffle_jax._factors.backend import fold
+from riffle_jax._factors.indexing import add_at, at
 from riffle_jax._factors.logspace import safe_log
 
-MOST_ITEMS = 24
-_matmul = partial(jnp.matmul, precision="highest")
+MOST_ITEMS = 32
 
 
 class TopK(NamedTuple):
     """Observations that are taken to be top-k."""
 
-    tiers: Int[Array, "rows items"]
-    bits: Float[Array, "rows items"]  # 0 for the last tier, and NaN for a tier out of range.
+    tiers: Int[Array, "items rows"]
+    last: Int[Array, " rows"]  # The last tier.
+    is_valid: Bool[Array, " rows"]  # No tie above the last tier, nor anything that is not read.
 
     @classmethod
-    def of(cls, tiers: Int[Array, "rows items"]) -> "TopK":
-        in_range = (tiers >= 0) & (tiers < tiers.shape[1])
-        bits = jnp.where(tiers < tiers.max(1, keepdims=True), 1 << tiers, 0).astype(jnp.float32)
-        return cls(tiers, jnp.where(in_range, bits, jnp.nan))
-
-    def is_valid(self) -> Bool[Array, ""]:
-        """Whether no row has a tie above its last tier, nor anything else that is not read."""
-        tiers, n_items = self.tiers.T, self.tiers.shape[1]
-        if n_items > MOST_ITEMS:
+    def of(cls, tiers: Int[Array, "items rows"]) -> "TopK":
+        last = fold(jnp.maximum, 0, tiers)
+        if len(tiers) > MOST_ITEMS:
             shared = (tiers[None] == tiers[:, None]).sum(0, dtype=jnp.int32) > 1
-            return ~((shared & (tiers < tiers.max(0, keepdims=True))) | (tiers < 0)).any()
-        # Two items in one tier would carry, and leave fewer bits than there are ranked items.
-        held = _matmul(self.bits, jnp.ones(n_items, self.bits.dtype))
-        count = jax.lax.population_count(held.astype(jnp.int32)).sum()
-        return (count == (self.bits > 0).sum()) & jnp.isfinite(held).all()
+            return cls(tiers, last, ~((shared & (tiers < last[None])) | (tiers < 0)).any(0))
+        # Two items in one tier, or one with no bit, leave fewer bits than there are ranked items.
+        held = fold(jnp.bitwise_or, 0, tiers, term=_bit)
+        ranked = fold(jnp.add, 0, tiers, term=lambda own: (own < last[None]).astype(np.uint32))
+        return cls(tiers, last, population_count(held) == ranked + 1)
 
-    def codes(self, labels: Int[Array, "nodes items"], digit_bits: int) -> Int[Array, "nodes rows"]:
-        """A 1, and then the label of each of a node's ranked items, best first. Others have -1."""
-        marks = [labels >= 0, *((labels >= 0) & (labels >> b & 1 == 1) for b in range(digit_bits))]
-        found = _matmul(jnp.concatenate(marks).astype(jnp.float32), self.bits.T)
-        held, *planes = jnp.split(found.astype(jnp.int32), len(marks))
-        codes = jnp.ones_like(held)
-        for tier in range(self.tiers.shape[1] - 1):
-            digit = sum((plane >> tier & 1) << bit for bit, plane in enumerate(planes))
-            codes = codes << digit_bits * (held >> tier & 1) | digit
-        return codes
+    def codes(
+        self, items: Int[Array, "nodes width"], real: Bool[Array, "nodes width"], labels: list[int]
+    ) -> Int[Array, "nodes rows"]:
+        """The labels of a node's ranked slots as digits, the best lowest, and then a 1."""
+        last, digit_bits = self.last[None], np.uint32(max(labels).bit_length())
+        slots = zip(
+            jnp.unstack(real, axis=1), jnp.unstack(at(self.tiers, items), axis=1), strict=True
+        )
+        bits = [_bit(jnp.where(is_real[:, None], tiers, last)) for is_real, tiers in slots]
+        held = reduce(jnp.bitwise_or, bits) & _bit(last) - 1
+        digits = [
+            np.uint32(label) << digit_bits * population_count(held & bit - 1)
+            for label, bit in zip(labels, bits, strict=True)
+            if label
+        ]
+        end = np.uint32(1) << digit_bits * population_count(held)
+        return (reduce(jnp.bitwise_or, digits) & end - 1 | end).astype(np.int32)
 
 
 def prefix_masses(
@@ -59,12 +63,18 @@ def prefix_masses(
 ) -> Float[Array, "nodes codes"]:
     """The log-probability of each prefix, by its code, from each slot's label in its place."""
     width = digits.shape[-1]
-    whole = digits.sum(-1, keepdims=True, dtype=jnp.int32) + (1 << digit_bits * width)
-    codes = whole >> digit_bits * np.arange(width + 1, dtype=np.int32)[None, None]
-    nodes = np.arange(len(table))[:, None, None]
-    terms = jnp.broadcast_to(table[..., None], codes.shape)
-    peaks = jnp.full((len(table), 2 << digit_bits * width), -jnp.inf, table.dtype)
-    peaks = peaks.at[nodes, codes].max(jax.lax.stop_gradient(terms))
+    ends = 1 << digit_bits * np.arange(width + 1, dtype=np.int32)[None, None]
+    codes = digits.sum(-1, keepdims=True, dtype=jnp.int32) & ends - 1 | ends
+    size = 2 << digit_bits * width
+    places = (codes + size * np.arange(len(table), dtype=np.int32)[:, None, None]).ravel()
+    terms = jnp.broadcast_to(table[..., None], codes.shape).ravel()
+    peaks = jnp.full(len(table) * size, -jnp.inf, table.dtype)
+    peaks = peaks.at[places].max(jax.lax.stop_gradient(terms), wrap_negative_indices=False)
     peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
-    sums = jnp.zeros_like(peaks).at[nodes, codes].add(jnp.exp(terms - peaks[nodes, codes]))
-    return safe_log(sums) + peaks
+    sums = add_at(jnp.zeros_like(peaks), places, jnp.exp(terms - at(peaks, places)))
+    return (safe_log(sums) + peaks).reshape(len(table), size)
+
+
+def _bit(tiers: Int[Array, " *shape"]) -> UInt32[Array, " *shape"]:
+    """0 for a tier that is negative or too large, as XLA defines such shifts."""
+    return (jnp.ones_like(tiers, shape=()) << tiers).astype(np.uint32)

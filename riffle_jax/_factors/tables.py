@@ -1,27 +1,34 @@
-"""Factors that list the probability of every outcome, conditioned with bit masks.
+"""Factors that list the probability of every outcome, conditioned with the masks of `codes`."""
 
-An outcome's *code* has a bit for each pair of slots, set when the pair is in reverse order. An
-observation fixes some of those bits, so it allows the outcomes with `code & care == want`.
-"""
-
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._factors import prefixes
-from riffle_jax._factors.level import (
+from riffle_jax._factors import codes, prefixes
+from riffle_jax._factors.backend import (
     AnyArray,
+    added,
+    fori_loop,
+    if_any,
+    is_long,
+    is_on_host,
+    largest,
+    matmul,
+    unfused,
+    xp,
+)
+from riffle_jax._factors.indexing import add_at, at
+from riffle_jax._factors.level import (
     Evidence,
     Level,
+    Likeliest,
     Scorer,
     Shape,
     SlotLimits,
@@ -38,6 +45,8 @@ from riffle_jax._factors.padding import bucket, padded, size_class, stacked
 # Down to here, float32 holds a probability, its reciprocal and a large weight times that.
 _LEAST_PLAIN_LOG = -60.0
 _FEW_ENTRIES = 64
+_LEAST_HALVED = 400  # Entries.
+_ROWS_OF_WHOLE_MASKS = 128
 _LONGEST_PREFIX_CODE = 18  # In bits.
 
 
@@ -49,11 +58,6 @@ class TableLevel(Level):
     ranks: Int[AnyArray, "nodes entries width"]
     real_entries: Bool[AnyArray, "nodes entries"]
 
-    @staticmethod
-    @abstractmethod
-    def pairs(a_width: int, b_width: int) -> tuple[Int[np.ndarray, " bits"], ...]:
-        """The two slots that each bit of a code compares."""
-
     @classmethod
     def stack(cls, nodes: Sequence[Node], room: Shape = (1, 0)) -> Self:
         shapes = [shape_of(node) for node in nodes]
@@ -61,12 +65,12 @@ class TableLevel(Level):
         common = stack_items(nodes, a_width, b_width)
         count = len(common["items"])
         entries = bucket(max(map(count_outcomes, [room, *shapes])), per_doubling=8)
-        listed = [_list_outcomes(cls, shape, a_width, b_width) for shape in shapes]
-        codes, ranks = zip(*listed, strict=True)
+        listed = [_list_outcomes(shape, (a_width, b_width)) for shape in shapes]
+        coded, ranks = zip(*listed, strict=True)
         n_real = padded(np.array([len(table) for table in ranks]), [count], fill=1)
         return cls(
             **common,
-            codes=stacked(codes, (count, len(codes[0]), entries)),
+            codes=stacked(coded, (count, len(coded[0]), entries)),
             ranks=stacked(ranks, (count, entries, a_width + b_width)),
             real_entries=np.arange(entries) < n_real[:, None],
         )
@@ -89,106 +93,111 @@ class TableLevel(Level):
         return self.real_entries.shape
 
     def normalise(self, table: Table) -> Table:
-        return jnp.where(self.real_entries, log_normalise(self._real(table)), 0)
+        return xp.where(self.real_entries, log_normalise(self._real(table)), 0)
 
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
-        def plain_sum(table: Table) -> Float[Array, "nodes rows"]:
-            if table.shape[1] <= _FEW_ENTRIES:  # Then the rows make the better inner loop.
-                allowed = self._allowed(evidence, rows_last=True)
-                return safe_log(jnp.where(allowed, jnp.exp(table)[..., None], 0).sum(1))
-            mask = self._allowed(evidence).astype(table.dtype)
-            return safe_log(jnp.einsum("nre,ne->nr", mask, jnp.exp(table), precision="highest"))
+        def plain_sum() -> Float[Array, "nodes rows"]:
+            return safe_log(self._mass(xp.exp(table), evidence))
 
-        def log_space_sum(table: Table) -> Float[Array, "nodes rows"]:
-            return log_sum(jnp.where(self._allowed(evidence), table[:, None], -jnp.inf))
+        def log_space_sum() -> Float[Array, "nodes rows"]:
+            def of_rows(own: Evidence) -> Float[Array, "nodes rows"]:
+                return log_sum(xp.where(self._allowed(own), table[:, None], -xp.inf))
 
-        # The test looks at the table alone, so it stays a real branch under a vmap over rows.
+            if self.mask_cells == table.size or not is_long(evidence.shape[-1]):
+                return of_rows(evidence)
+            # The chunk was sized for halves, and whole masks are far larger.
+            rows = xp.moveaxis(evidence, -1, 0)[..., None]
+            return jax.lax.map(of_rows, rows, batch_size=_ROWS_OF_WHOLE_MASKS)[..., 0].T
+
         table = self._real(table)
-        would_underflow = ((table < _LEAST_PLAIN_LOG) & (table > -jnp.inf)).any()
-        return jax.lax.cond(would_underflow, log_space_sum, plain_sum, table)
+        would_underflow = (table < _LEAST_PLAIN_LOG) & (table > -xp.inf)
+        return if_any(would_underflow, log_space_sum, plain_sum)
 
     def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
-        slots = np.arange(self.width, dtype=np.int32)[None]
-        labels = (slots >= self.a_width).astype(np.int32) if self.b_width else slots
-        bits = int(labels.max()).bit_length()
+        labels = [1] * self.a_width + [0] * self.b_width if self.b_width else [*range(self.width)]
+        bits = max(labels).bit_length()
         if n_items > prefixes.MOST_ITEMS or bits * self.width > _LONGEST_PREFIX_CODE:
             return super().top_k_scorer(table, n_items)
-        places = bits * (self.width - 1 - self.ranks.astype(np.int32))
-        digits = jnp.where(self.real_slots[:, None], labels[None] << places, 0)
+        digits = np.array([[labels]], np.int32) << bits * self.ranks.astype(np.int32)
+        digits = xp.where(self.real_slots[:, None], digits, 0)
         masses = prefixes.prefix_masses(self._real(table), digits, bits)
-        holds = self.real_slots[..., None] & (
-            self.items[..., None] == np.arange(n_items)[None, None]
-        )
-        by_item = jnp.where(holds, labels[..., None], -1).max(1)
+        first_codes = masses.shape[1] * np.arange(len(masses), dtype=np.int32)[:, None]
 
         def score(rows: prefixes.TopK) -> Float[Array, "nodes rows"]:
-            return jnp.take_along_axis(masses, rows.codes(by_item, bits), axis=1, mode="clip")
+            own = rows.codes(self.items, self.real_slots, labels)
+            return at(masses.ravel(), unfused(first_codes + own))
 
         return score
 
     def condition(self, table: Table, evidence: Evidence) -> Table:
         log_mass = self.log_mass(table, evidence)
-        normalised = table - jnp.where(log_mass == -jnp.inf, 0, log_mass)
-        posterior = jnp.where(self._allowed(evidence)[:, 0], normalised, -jnp.inf)
-        return jnp.where(self.real_entries, posterior, 0)
+        normalised = table - xp.where(log_mass == -xp.inf, 0, log_mass)
+        posterior = xp.where(self._allowed(evidence)[:, 0], normalised, -xp.inf)
+        return xp.where(self.real_entries, posterior, 0)
 
     def usage(self, table: Table) -> Table:
-        return jnp.exp(self._real(table))
+        return xp.exp(self._real(table))
 
     def sample(
         self, table: Table, key: Key[Array, ""], nodes: Int[Array, " draws"]
     ) -> Int[Array, "draws width"]:
         probs = self.usage(table)
         # A parallel cumsum rounds unevenly, which could give an impossible entry some width.
-        cdf = jax.lax.cummax(jnp.where(probs > 0, probs.cumsum(-1), 0), axis=1)
+        cdf = jax.lax.cummax(xp.where(probs > 0, probs.cumsum(-1), 0), axis=1)
         target = (1 - jax.random.uniform(key, nodes.shape, table.dtype)) * cdf[nodes, -1]
 
         def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bounds
             middle = (low + high) // 2
             beyond = cdf[nodes, middle] < target
-            return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
+            return xp.where(beyond, middle + 1, low), xp.where(beyond, high, middle)
 
         entries = table.shape[1]
-        bounds = jnp.zeros_like(nodes), jnp.full_like(nodes, entries - 1)
-        _, entry = jax.lax.fori_loop(0, entries.bit_length(), halve, bounds)
-        return self.ranks[nodes, entry].astype(jnp.int32)
+        bounds = xp.zeros_like(nodes), xp.full_like(nodes, entries - 1)
+        _, entry = fori_loop(0, entries.bit_length(), halve, bounds)
+        return self.ranks[nodes, entry].astype(xp.int32)
 
     def _draw_among(
         self, table: Table, key: Key[Array, ""], allowed: Bool[Array, "rows entries"]
     ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
-        kept = jnp.where(allowed, self._real(table), -jnp.inf)
+        kept = xp.where(allowed, self._real(table), -xp.inf)
         log_mass = log_sum(kept)
-        probs = jnp.exp(kept - jnp.where(log_mass == -jnp.inf, 0, log_mass)[:, None])
-        cdf = jnp.where(probs > 0, probs.cumsum(1), 0)
+        probs = xp.exp(kept - xp.where(log_mass == -xp.inf, 0, log_mass)[:, None])
+        cdf = xp.where(probs > 0, probs.cumsum(1), 0)
         target = (1 - jax.random.uniform(key, log_mass.shape, table.dtype)) * cdf.max(1)
-        return log_mass, self.ranks[0, (cdf >= target[:, None]).argmax(1)].astype(jnp.int32)
+        return log_mass, self.ranks[0, (cdf >= target[:, None]).argmax(1)].astype(xp.int32)
 
-    def mode(self, table: Table) -> Int[Array, "nodes width"]:
-        best = self._real(table).argmax(-1)
-        return self.ranks[np.arange(len(table)), best].astype(jnp.int32)
+    def likeliest(self, table: Table, k: int) -> Likeliest:
+        entries = table.shape[1]
+        padding = [(0, 0), (0, max(0, k - entries))]
+        log_probs, best = largest(xp.pad(self._real(table), padding, constant_values=-xp.inf), k)
+        ranks = self.ranks[np.arange(len(table))[:, None], xp.minimum(best, entries - 1)]
+        return Likeliest(log_probs, ranks.astype(xp.int32))
 
     def _real(self, table: Table) -> Table:
-        return jnp.where(self.real_entries, table, -jnp.inf)
+        return xp.where(self.real_entries, table, -xp.inf)
 
     def _allowed(self, evidence: Evidence, rows_last: bool = False) -> Bool[Array, "nodes _ _"]:
         """The mask, as `[nodes, rows, entries]` or with its last two axes exchanged."""
-        codes = jnp.expand_dims(self.codes, -1 if rows_last else -2)
-        care, want = jnp.unstack(jnp.expand_dims(evidence, -2 if rows_last else -1), axis=1)
-        clashes = [
-            (codes[:, word] & care[:, word]) ^ want[:, word] for word in range(codes.shape[1])
-        ]
-        return reduce(jnp.bitwise_or, clashes) == 0
+        own = xp.expand_dims(self.codes, -1 if rows_last else -2)
+        forbidden = xp.expand_dims(evidence, -2 if rows_last else -1)
+        return codes.allows(own.swapaxes(0, 1), forbidden.swapaxes(0, 1))
+
+    def _mass(self, probs: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
+        if probs.shape[1] <= _FEW_ENTRIES:  # Then the rows make the better inner loop.
+            allowed = self._allowed(evidence, rows_last=True)
+            return matmul(probs[:, None], allowed.astype(probs.dtype))[:, 0]
+        return matmul(self._allowed(evidence).astype(probs.dtype), probs[..., None])[..., 0]
 
     def _histograms(
         self, table: Table, values: Int[Array, "nodes entries columns"], bins: int
     ) -> Float[Array, "nodes columns bins"]:
         """The distribution of each column of a quantity that is listed for every outcome."""
-
-        def histogram(column: Array, probs: Array) -> Array:
-            return jax.ops.segment_sum(probs, column, bins)
-
-        return jax.vmap(jax.vmap(histogram, (1, None)))(values, self.usage(table))
+        nodes, _, columns = values.shape
+        within = values.clip(0, bins - 1)  # Padding slots may fall outside.
+        places = np.arange(nodes)[:, None, None], np.arange(columns)[None, None], within
+        probs = xp.where(within == values, self.usage(table)[..., None], 0)
+        return added(xp.zeros((nodes, columns, bins), table.dtype), places, probs)
 
 
 @jax.tree_util.register_dataclass
@@ -196,39 +205,23 @@ class TableLevel(Level):
 class Leaves(TableLevel):
     """Distributions over the orders of a few items: the paper's relative rankings."""
 
-    @staticmethod
-    def pairs(a_width: int, b_width: int) -> tuple[Int[np.ndarray, " bits"], ...]:
-        return np.triu_indices(a_width, 1)
-
     def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
-        # Comparing all slots with all is much faster than gathering just the pairs that count.
-        first, second = self.pairs(self.a_width, 0)
-        bit = np.arange(len(first), dtype=np.uint32)
-        values = np.zeros((1, 1, self.codes.shape[1], self.width, self.width, 1), np.uint32)
-        values[0, 0, bit // 32, first, second, 0] = 1 << bit % 32
-        real = jnp.where(self.real_slots[:, None, None, None, :, None], values, 0)
-        one, other = (
-            tiers[self.items][:, None, None, :, None],
-            tiers[self.items][:, None, None, None],
-        )
-        words = [
-            jnp.where(holds, real, 0).sum((3, 4), np.uint32)
-            for holds in (one != other, one > other)
-        ]
-        return jnp.concatenate(words, axis=1)
+        slots = at(tiers, self.items)
+        is_worse = partial(xp.greater, slots[:, :, None])
+        return codes.pack((self.width, 0), tiers.shape[1], is_worse, slots[:, None])
 
     def draw(
         self, table: Table, key: Key[Array, ""], limits: SlotLimits
     ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
-        order = limits.order[self.pairs(self.a_width, 0)]
-        allowed = self._allowed(_pack(jnp.stack([order != 0, order < 0]))[None])[0]
+        forbidden = (limits.order < 0) | (limits.order > 0).swapaxes(0, 1)
+        allowed = self._allowed(codes.pack((self.width, 0), 1, xp.asarray, forbidden[None]))[0]
         lowest, highest = limits.lowest.T[:, None], limits.highest.T[:, None]
         in_bounds = (lowest <= self.ranks) & (self.ranks <= highest) | ~self.real_slots[None]
         return self._draw_among(table, key, allowed & in_bounds.all(-1))
 
     def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
         before = self.ranks[..., :, None] < self.ranks[..., None, :]
-        pairwise = jnp.where(before, self.usage(table)[..., None, None], 0).sum(1)
+        pairwise = xp.where(before, self.usage(table)[..., None, None], 0).sum(1)
         return self._histograms(table, self.ranks, self.width), pairwise
 
 
@@ -237,60 +230,67 @@ class Leaves(TableLevel):
 class InterleavingTables(TableLevel):
     """Distributions that give each interleaving of two sides its own probability."""
 
-    @staticmethod
-    def pairs(a_width: int, b_width: int) -> tuple[Int[np.ndarray, " bits"], ...]:
-        i, j = np.divmod(np.arange(a_width * b_width), b_width)
-        return i, a_width + j
-
     def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
         return self._encode(merge_windows(self, tiers))
 
     def draw(
         self, table: Table, key: Key[Array, ""], limits: SlotLimits
     ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
-        windows = limit_windows(self, limits)
-        are_open = (windows[0, 0] <= windows[0, 1]).all(0)
-        return self._draw_among(
-            table, key, self._allowed(self._encode(windows))[0] & are_open[:, None]
-        )
+        allowed = self._allowed(self._encode(limit_windows(self, limits)))
+        return self._draw_among(table, key, allowed[0])
 
     def _encode(self, windows: Evidence) -> Evidence:
-        j = np.arange(self.b_width, dtype=np.int32)[None, None, :, None]
-        want = j < windows[:, 0, :, None]
-        care = want | (j >= windows[:, 1, :, None])
-        bits = jnp.stack([care, want], axis=1)
-        return _pack(bits.reshape(len(bits), 2, self.a_width * self.b_width, windows.shape[-1]))
+        def is_outside(j: Int[Array, "1 1 j 1"]) -> Bool[Array, "nodes i j rows"]:
+            return (j < windows[:, 0, :, None]) | (j > windows[:, 1, :, None])
+
+        j = np.arange(self.b_width + 1, dtype=np.int32)[None, None, :, None]
+        return codes.pack((self.a_width, self.b_width), windows.shape[-1], is_outside, j)
+
+    @property
+    def mask_cells(self) -> int:
+        if not (halves := self._halves):
+            return super().mask_cells
+        return len(self.items) * (halves.heads[0].size + halves.tails[0].size)
+
+    @property
+    def _halves(self) -> codes.Halves | None:
+        """Those of the level's own shape, unless that is far larger than any of its nodes."""
+        shape, (_, words, entries) = (self.a_width, self.b_width), self.codes.shape
+        is_worthwhile = words > 1 and _LEAST_HALVED <= count_outcomes(shape) <= 4 * entries
+        return codes.halves_of(shape) if is_worthwhile and not is_on_host() else None
+
+    def _mass(self, probs: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
+        if not (is_long(evidence.shape[-1]) and self._halves):
+            return super()._mass(probs, evidence)
+        nodes, (heads, tails, places) = len(probs), self._halves
+        # A smaller node's outcomes are those in which its padding comes last.
+        last = self.sizes[:, 1, None, None] + np.arange(self.a_width)[None, None]
+        a = slice(self.a_width)
+        a_ranks = xp.where(self.real_slots[:, None, a], self.ranks[..., a], last)
+        size = tails[0].size * heads.shape[2]
+        own = size * np.arange(nodes)[:, None] + at(places, codes.number_of(a_ranks, self.width))
+        tiles = add_at(xp.zeros(nodes * size, probs.dtype), own, probs)
+        forbidden = evidence.swapaxes(0, 1)[:, :, None, None]
+        by_head = codes.allows(heads[:, None, ..., None], forbidden[: len(heads)])
+        by_tail = codes.allows(tails[:, None, ..., None], forbidden[len(heads) :])
+        masses = matmul(tiles.reshape(nodes, *tails.shape[1:], -1), by_head.astype(probs.dtype))
+        kept = xp.where(by_tail, masses, 0).reshape(nodes, tails[0].size, -1)
+        return matmul(xp.ones(tails[0].size, probs.dtype), kept)  # Quicker than a sum.
 
     def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
-        a, b = jnp.split(self.ranks, [self.a_width], axis=-1)
+        a, b = xp.split(self.ranks, [self.a_width], axis=-1)
         return tuple(
             self._histograms(table, ranks - np.arange(ranks.shape[-1])[None, None], others + 1)
             for ranks, others in ((a, self.b_width), (b, self.a_width))
         )
 
 
-def _pack(bits: Bool[Array, "*lead bits rows"]) -> UInt32[Array, "*lead words rows"]:
-    xp = bits.__array_namespace__()
-    words = []
-    for start in range(0, bits.shape[-2], 32):
-        word = bits[..., start : start + 32, :].astype(np.uint32)
-        shifts = np.arange(word.shape[-2], dtype=np.uint32).reshape(*[1] * (word.ndim - 2), -1, 1)
-        words.append((word << shifts).sum(-2, dtype=np.uint32))
-    return xp.stack(words, axis=-2)
-
-
 @lru_cache(maxsize=64)
 def _list_outcomes(
-    kind: type[TableLevel], shape: Shape, a_width: int, b_width: int
+    own: Shape, shape: Shape
 ) -> tuple[UInt32[np.ndarray, "words entries"], Int[np.ndarray, "entries width"]]:
     """The codes and the ranks of one node's outcomes. Padding slots rank after all real ones."""
-    p, q = shape
-    width = a_width + b_width
-    ranks = np.full((width, count_outcomes(shape)), width, np.int16)
-    ranks[np.r_[:p, a_width : a_width + q]] = slot_ranks(shape).T
-    first, second = kind.pairs(a_width, b_width)
-    words = [
-        _pack(ranks[first[start : start + 32]] > ranks[second[start : start + 32]])
-        for start in range(0, len(first), 32)
-    ]
-    return np.concatenate(words), ranks.T
+    (p, q), real = own, slot_ranks(own)
+    ranks = np.full((len(real), sum(shape)), sum(shape), np.int16)
+    ranks[:, np.r_[:p, shape[0] : shape[0] + q]] = real
+    return codes.codes_of(real, own, shape), ranks

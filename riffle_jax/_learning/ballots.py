@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
-from riffle_jax._factors.level import AnyArray
+from riffle_jax._factors.backend import AnyArray
 
 FEW = 0.05  # Up to this share of ballots, how they are imputed hardly matters.
 FOLDS = 5  # The usual choice; fits on four fifths want nearly the same prior.

@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.counts import check_count
@@ -21,7 +23,7 @@ from riffle_jax._learning.mixtures import completed, pooled_log_odds
 from riffle_jax._learning.problem import Problem, pose
 from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import checked_number
-from riffle_jax._learning.solve import Run, prior_mean, solve
+from riffle_jax._learning.solve import Run, prior_mean, solve, using
 from riffle_jax._learning.trees import Fitted, model_of
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.marginals import marginals
@@ -53,6 +55,7 @@ def bootstrap(
     seed: int = 0,
     *,
     level: float = 0.95,
+    mesh: Mesh | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Bootstrap:
     """Reweight the ballots at random (Rubin's Bayesian bootstrap), and fit them again each time.
@@ -72,13 +75,16 @@ def bootstrap(
     data, layout, rng = data.keep(model.items), layout_of(model), np.random.default_rng(seed)
     if progress:
         progress("finding the model's smoothing")
-    refits, found, subtrees = _Refits(rng, model, data), [], Counter[tuple[int, ...]]()
+    with using(mesh):
+        refits = _Refits(rng, jax.device_get(model), data)
+    found, subtrees = [], Counter[tuple[int, ...]]()
     at_once = max(1, _TIERS_AT_ONCE // (data.tiers.size + int(layout.offsets[-1])))
     for first in range(0, replicates, at_once):
         batch = rng.gamma(data.weights, size=(min(at_once, replicates - first), len(data)))
         if progress:
             progress(f"bootstrap, fitting {first + 1} to {first + len(batch)} of {replicates}")
-        found += [marginals(pack(model_of(fitted))) for fitted in refits.fitted_to(batch)]
+        with using(mesh):
+            found += [marginals(pack(model_of(fitted))) for fitted in refits.fitted_to(batch)]
         for number, weights in enumerate(batch if isinstance(model, RiffleModel) else (), first):
             if progress:
                 progress(f"bootstrap, search {number + 1} of {replicates}")
@@ -92,7 +98,9 @@ def bootstrap(
         for node in own
     }
     # With NumPy's default method, 100 replicates would give an interval of 93% for one of 95%.
-    ends = np.quantile(np.array(found), [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
+    ends: np.ndarray = np.quantile(
+        np.array(found), [(1 - level) / 2, (1 + level) / 2], 0, method="weibull"
+    )
     return Bootstrap(support, ends[:, 0], ends[:, 1])
 
 

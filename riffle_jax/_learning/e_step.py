@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import log_options_of
 from riffle_jax._factors.indexing import add_at, at, row, write
-from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.logspace import log_normalise, log_sum
 from riffle_jax._learning import routes
 from riffle_jax._learning.routes import Choices, Routes

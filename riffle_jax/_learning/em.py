@@ -11,11 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors.level import AnyArray
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._learning.e_step import SHARDS, Inputs, Statistics, expect, with_slots
 from riffle_jax._learning.m_step import Prior, maximise
 from riffle_jax._learning.trees import Parameters
-from riffle_jax._models.sharding import AXIS, WHOLE, sharded
+from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
 
 STRETCH = 32  # The most iterations in one call, so that a fit can be saved or interrupted.
 
@@ -68,13 +68,33 @@ def loop(
         one = partial(_advance, blocks, budget, stretch, AXIS if mesh else None)
         if len(fits) == 1:
             return [one(*fits[0])]
-        batch = jax.vmap(one)(*jax.tree.map(lambda *same: jnp.stack(same), *fits))
-        return [jax.tree.map(lambda array, i=i: array[i], batch) for i in range(len(fits))]
+        return unstacked(jax.vmap(one)(*_stacked(fits)))
 
     if mesh:
         specs = [(SHARDS, WHOLE, WHOLE)] * len(fits), WHOLE, WHOLE
         return sharded(advance, mesh, specs, WHOLE)(fits, budget, stretch)
     return advance(fits, budget, stretch)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def loop_apart(
+    fits: list[tuple[Inputs, Prior, State]], budget: Budget, stretch: int, mesh: Mesh
+) -> tuple[State, Float[Array, "fits stretch"]]:
+    """As `loop`, with as many whole fits on each device, and the results stacked."""
+
+    def on_device(own: Any, budget: Budget, stretch: int) -> Any:
+        return _stacked(loop(unstacked(own), budget, stretch))
+
+    return sharded(on_device, mesh, (BY_ROW, WHOLE, WHOLE), BY_ROW)(_stacked(fits), budget, stretch)
+
+
+def _stacked(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *same: jnp.stack(same), *parts)
+
+
+def unstacked(batch: Any) -> list[Any]:
+    count = len(jax.tree.leaves(batch)[0])
+    return [jax.tree.map(lambda array, i=i: array[i], batch) for i in range(count)]
 
 
 @partial(jax.jit, static_argnames="mesh")

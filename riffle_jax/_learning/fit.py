@@ -34,7 +34,7 @@ from riffle_jax._learning.result import (
 )
 from riffle_jax._learning.search.methods import SEARCHES, resolve_search
 from riffle_jax._learning.settings import Settings, checked_number, in_order_of
-from riffle_jax._learning.solve import Run
+from riffle_jax._learning.solve import Run, using
 from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.structure import Structure, choose_smoothing, learn_structure
@@ -75,7 +75,8 @@ def fit(
             uniform ballots to every choice, so 0 is maximum likelihood.
         max_iterations: The limit for each run of EM, and for the rounds of structural EM.
         tolerance: EM ends when an iteration gains less than this, in nats per ballot.
-        mesh: Devices to spread the ballots over. If it spans processes, each gives its own part.
+        mesh: Devices to spread the ballots, starts and folds over. If it spans processes, each
+            gives its own part of the ballots.
         checkpoint: A `Checkpoint`, to which progress is saved and from which it resumes.
         progress: Called with a few words at each stage.
 
@@ -104,7 +105,8 @@ def fit(
     budget = Budget(max_iterations, checked_number("tolerance", tolerance))
     amount = None if smoothing == "auto" else checked_number("smoothing", smoothing, '"auto" or ')
 
-    data_set = DataSet(data, mesh, seed)
+    with using(mesh):
+        data_set = DataSet(data, mesh, seed)
     sample, people = data_set.sample, _people(data, covariates, components, ensemble, mesh)
     check_item_count(len(sample.items))
     if hierarchy is None:
@@ -125,9 +127,10 @@ def fit(
         interleaving = "lattice"  # Such ballots say too little to fill a table.
     report = progress or (lambda _: None)
     settings = Settings(hierarchy, search, interleaving, amount, budget, report)
-    result = stages.once(
-        "result", lambda _: _fit(data_set, people, components, ensemble, settings, stages)
-    )
+    with using(mesh):
+        result = stages.once(
+            "result", lambda _: _fit(data_set, people, components, ensemble, settings, stages)
+        )
     warn_of_luck(result)
     return result
 

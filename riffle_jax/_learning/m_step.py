@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.logspace import log_normalise
 from riffle_jax._learning.e_step import Statistics
 from riffle_jax._learning.trees import Parameters, Trees

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths, is_inexact, is_top_k
-from riffle_jax._factors.level import AnyArray
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.padding import bucket
 from riffle_jax._learning.e_step import Inputs, Rows, Statistics, TopK, score
 from riffle_jax._learning.em import expect_once

@@ -16,8 +16,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.tiers import distinct_rows
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.indexing import add_at, at, row
-from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.padding import bucket, padded, stacked
 from riffle_jax._learning.ballots import Picks
 from riffle_jax._learning.trees import TREES_KEPT

@@ -1,11 +1,14 @@
-"""Running a batch of problems to the end."""
+"""Running a batch of problems to the end, on one device or on several."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.rankings import Rankings
@@ -15,9 +18,12 @@ from riffle_jax._learning.m_step import Prior, Smoothing, Variances
 from riffle_jax._learning.plackett_luce import fit_utilities, log_odds_like
 from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.trees import count
+from riffle_jax._models.sharding import local_mesh
 
 # Fits in one call. A CPU gains nothing from more, and one at a time needs one compile for all.
 _WIDTH_ON_CPU, _WIDTH_ON_ACCELERATOR = 1, 8
+
+_DEVICES: ContextVar[Mesh | None] = ContextVar("devices", default=None)
 
 
 class Run(NamedTuple):
@@ -51,6 +57,17 @@ class Run(NamedTuple):
         prior = self.prior if smoothing is None else self.prior._replace(smoothing=smoothing)
         iteration = np.minimum(self.state.iteration, 0)
         return Run(prior, self.state._replace(iteration=iteration, converged=np.False_))
+
+
+@contextmanager
+def using(mesh: Mesh | None) -> Iterator[None]:
+    """Within this, each batch of fits is spread over the mesh, and JAX's own mesh is set aside."""
+    token = _DEVICES.set(None if mesh is None else local_mesh(mesh))
+    try:
+        with jax.set_mesh(None):
+            yield
+    finally:
+        _DEVICES.reset(token)
 
 
 def solve(
@@ -113,6 +130,8 @@ def _advance(
         state = jax.device_get(state)
         return [(state, np.array([state.statistics.log_likelihood / inputs.ballots]))]
     fits = [(problem.inputs, run.prior, run.state) for problem, run in batch]
+    if len(fits) > 1 and not mesh and (devices := _DEVICES.get()):
+        return em.unstacked(jax.device_get(em.loop_apart(fits, budget, stretch, devices)))
     return jax.device_get(em.loop(fits, budget, stretch, mesh))
 
 
@@ -128,6 +147,8 @@ def _batches(problems: Sequence[Problem]) -> Iterator[list[int]]:
     most = _WIDTH_ON_CPU if jax.default_backend() == "cpu" else _WIDTH_ON_ACCELERATOR
     for _, group in itertools.groupby(range(len(problems)), shape):
         alike = list(group)
-        width = min(most, len(alike))
+        is_spread = len(alike) > 1 and not problems[alike[0]].mesh
+        devices = mesh.size if is_spread and (mesh := _DEVICES.get()) else 1
+        width = devices * min(most, -(-len(alike) // devices))
         for start in range(0, len(alike), width):
             yield np.resize(alike[start : start + width], width).tolist()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import (
     END,
     Decisions,
@@ -16,7 +17,6 @@ from riffle_jax._factors.decisions import (
     sets_of,
     walk,
 )
-from riffle_jax._factors.level import AnyArray
 from riffle_jax._factors.padding import at_least, padded, stacked
 from riffle_jax._learning.ballots import Picks
 from riffle_jax._models.layout import Layout

@@ -43,16 +43,6 @@ def as_partial_rankings(tiers: Any, n_items: int) -> Int[Array, "*batch items"]:
     return checked
 
 
-def as_one_observation(tiers: Any, n_items: int, query: str) -> Int[Array, " items"]:
-    checked = as_partial_rankings(tiers, n_items)
-    if checked.ndim != 1:
-        raise ValueError(
-            f"{query} takes one observation, not tiers of shape {checked.shape}. "
-            f"For a batch, use jax.vmap(model.{query})"
-        )
-    return checked
-
-
 def as_floats(
     value: Any, name: str, least: float = -np.inf, most: float = np.inf
 ) -> Float[Array, "..."]:

@@ -5,8 +5,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from riffle_jax._factors.backend import block_of, if_any, is_on_host, scan, xp
+from riffle_jax._factors.indexing import at
 from riffle_jax._factors.level import Level
 from riffle_jax._factors.padding import bucket
 
@@ -31,9 +35,14 @@ def table_cells(levels: Iterable[Level]) -> int:
     return sum(math.prod(level.table_shape) for level in levels)
 
 
+def mask_cells(levels: Iterable[Level]) -> int:
+    """The work of scoring one observation in a long batch."""
+    return sum(level.mask_cells for level in levels)
+
+
 def pair_cells(levels: Iterable[Level]) -> int:
     """The work of one top-k observation, in pairs of slots."""
-    return sum(len(level.items) * level.a_width * max(1, level.b_width) for level in levels)
+    return sum(len(level.items) * level.width * level.a_width for level in levels)
 
 
 def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
@@ -49,22 +58,50 @@ def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
             results.append(kernel(padded)[: len(batch)])
         else:
             results.append(kernel(batch))
-    return results[0] if len(results) == 1 else jnp.concatenate(results)
+    return results[0] if len(results) == 1 else xp.concatenate(results)
 
 
 def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
     """Apply a kernel that maps rows to rows, `chunk` of them at a time.
 
-    A gradient recomputes each chunk instead of keeping its masks, so it is bounded too.
+    The last chunk overlaps the one before, since padding would copy all rows. A gradient
+    recomputes each chunk instead of keeping its masks, so it is bounded too.
     """
     n_rows = len(jax.tree.leaves(rows)[0])
     if n_rows <= chunk:
         return kernel(rows)
-    n_chunks = -(-n_rows // chunk)
+    run = kernel if is_on_host() else jax.checkpoint(kernel, prevent_cse=False)
 
-    def split(array: jax.Array) -> jax.Array:
-        padding = [(0, n_chunks * chunk - n_rows)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding).reshape(n_chunks, chunk, *array.shape[1:])
+    def step(_: None, start: Int[Array, ""]) -> tuple[None, Any]:
+        return None, run(jax.tree.map(lambda array: block_of(array, [start], [chunk]), rows))
 
-    results = jax.lax.map(jax.checkpoint(kernel, prevent_cse=False), jax.tree.map(split, rows))
-    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:n_rows], results)
+    def joined(chunks: Array) -> Array:
+        whole = chunks[:-1].reshape(-1, *chunks.shape[2:])
+        return xp.concatenate([whole, chunks[-1, -n_rows % chunk :]])
+
+    starts = np.minimum(np.arange(0, n_rows, chunk, dtype=np.int32), n_rows - chunk)
+    return jax.tree.map(joined, scan(step, None, starts)[1])
+
+
+def amended(
+    results: Float[Array, "rows *rest"],
+    kernel: Callable[[Array], Array],
+    rows: Int[Array, "rows items"],
+    wanted: Bool[Array, " rows"],
+    chunk: int,
+) -> Float[Array, "rows *rest"]:
+    """The results, with the kernel's for the wanted rows. It is given those alone."""
+    n_rows, chunk = len(rows), min(chunk, len(rows))
+    places = xp.cumsum(wanted, dtype=np.int32) - 1
+    order = xp.full(n_rows + -n_rows % chunk, n_rows, np.int32)
+    numbers = xp.arange(n_rows, dtype=np.int32)
+    order = order.at[xp.where(wanted, places, len(order))].set(numbers, mode="drop")
+
+    def of_chunk(own: Int[Array, " chunk"]) -> Float[Array, "chunk *rest"]:
+        def run() -> Array:
+            return kernel(at(rows, xp.minimum(own, n_rows - 1)))
+
+        return if_any(own[0] < n_rows, run, lambda: xp.zeros_like(results[:chunk]))
+
+    found = at(map_chunks(of_chunk, order, chunk), xp.maximum(places, 0))
+    return xp.where(wanted.reshape(-1, *[1] * (results.ndim - 1)), found, results)

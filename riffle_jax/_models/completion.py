@@ -16,7 +16,7 @@ from riffle_jax._models.chunks import map_chunks, rows_per_chunk, table_cells
 from riffle_jax._models.distribution import Distribution, pack
 from riffle_jax._models.estimates import estimate_posterior
 from riffle_jax._models.inference import Packed
-from riffle_jax._models.sampling import tree_modes
+from riffle_jax._models.likeliest import tree_modes
 from riffle_jax._models.scoring import distinct_people, memberships_of, personalised, score_rows
 from riffle_jax._models.subsets.likelihood import MOST_COMPARED_EXACTLY
 

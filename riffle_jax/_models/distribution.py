@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -19,16 +20,16 @@ from riffle_jax._factors.level import Table
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models import inference, sampling
 from riffle_jax._models.arguments import (
-    as_one_observation,
     as_partial_rankings,
     as_tiers,
     is_traced,
 )
+from riffle_jax._models.batches import each, each_with, for_each
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.marginals import marginals
-from riffle_jax._models.sharding import local_mesh, map_rows
+from riffle_jax._models.sharding import by_row, is_sharded, map_rows, whole
 from riffle_jax._models.subsets.likelihood import subset_log_prob
 
 
@@ -43,6 +44,23 @@ class Distribution(ABC):
     def items(self) -> tuple[str, ...]:
         """The items' names, in the order of the last axis of tiers."""
         return self._layout.items
+
+    def __len__(self) -> int:
+        if not self._batch_shape:
+            raise TypeError("this is one model, and not a batch such as condition(batch) gives")
+        return self._batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        size = len(self)
+        if not (is_traced(index) or isinstance(index, slice)):
+            index = np.arange(size)[index]  # JAX would clamp an index that is out of range.
+        return jax.tree.map(lambda leaf: whole(leaf)[index], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
 
     def log_prob(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, " *batch"]:
         """The log of the total probability of the full rankings that each observation allows.
@@ -66,8 +84,9 @@ class Distribution(ABC):
         checked = as_tiers(tiers, len(self.items))
         if not (is_traced(checked) or np.any(np.asarray(checked) == NOT_COMPARED)):
             return self.log_prob(checked)
-        rows = checked.reshape(-1, len(self.items))
-        return subset_log_prob(self._layout, pack(self), rows).reshape(checked.shape[:-1])
+        if self._batch_shape:
+            return each_with(Distribution.subset_log_prob, self, checked)
+        return by_row(_subset_scores, self, checked)
 
     def condition(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Self:
         """The posterior given one observation. For a batch, use `jax.vmap(model.condition)`.
@@ -76,13 +95,14 @@ class Distribution(ABC):
         An observation of probability zero leaves a model with no mass: it scores everything as
         `-inf`, its marginals are 0, and its samples and mode are -1 throughout.
         """
-        if mesh is None:
-            observation = as_one_observation(tiers, len(self.items), "condition")
-            return self._replace(*inference.condition(pack(self), observation))
-        rows = as_partial_rankings(tiers, len(self.items))
-        if rows.ndim != 2:
-            raise ValueError(f"with a mesh, tiers must have shape [rows, items], not {rows.shape}")
-        return self._replace(*map_rows(inference.conditions, local_mesh(mesh), pack(self), rows))
+        checked = as_partial_rankings(tiers, len(self.items))
+        if self._batch_shape:
+            return each_with(Distribution.condition, self, checked)
+        if checked.ndim == 1:
+            return self._replace(*inference.condition(pack(self), checked))
+        if mesh is None and not jax.tree.leaves(self):
+            raise ValueError("a model of one item has no parameters, and so makes no batch")
+        return by_row(_posteriors, self, checked, mesh)
 
     def sample(
         self, key: Key[Array, ""], shape: int | Sequence[int] = ()
@@ -91,14 +111,19 @@ class Distribution(ABC):
         sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
         if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
             raise ValueError(f"shape must be whole numbers that are not negative, not {shape!r}")
+        if self._batch_shape:
+            keys = jax.random.split(key, len(self))
+            return each(lambda one, own: one.sample(own, sizes), self, keys)
         count = math.prod(map(int, sizes))
         draws = sampling.sample(pack(self), key, bucket(count, per_doubling=4))
         return draws[:count].reshape(*sizes, len(self.items))
 
+    @for_each
     def rank_marginals(self) -> Float[Array, "items items"]:
         """At `[item, rank]`, the probability that the item has that rank."""
         return marginals(pack(self)).rank
 
+    @for_each
     def pairwise_marginals(self) -> Float[Array, "items items"]:
         """At `[i, j]`, the probability that i comes before j. The diagonal is 0."""
         return marginals(pack(self)).pairwise
@@ -108,8 +133,21 @@ class Distribution(ABC):
 
         For any observation, this is the chance of being the best of its last tier.
         """
-        observation = as_one_observation(tiers, len(self.items), "next_choice")
-        return inference.next_choice(pack(self), observation)
+        checked = as_partial_rankings(tiers, len(self.items))
+        if self._batch_shape:
+            return each_with(Distribution.next_choice, self, checked)
+        if checked.ndim == 1:
+            return inference.next_choice(pack(self), checked)
+        return by_row(_next_choices, self, checked)
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not self._tables:
+            return self._tree_log_weights().shape[:-1]
+        return self._tables[0].shape[: -len(self._layout.forest.levels[0].table_shape)]
+
+    def _described(self, one: str) -> str:
+        return " x ".join([*map(str, self._batch_shape), one])
 
     @abstractmethod
     def _tree_log_weights(self) -> Float[Array, " trees"]: ...
@@ -121,14 +159,27 @@ class Distribution(ABC):
         self, tiers: ArrayLike, kernel: Callable[[Packed, Array], Array], mesh: Mesh | None
     ) -> Float[Array, "..."]:
         checked = as_partial_rankings(tiers, len(self.items))
+        if self._batch_shape:
+            return each_with(lambda one, own: one._score(own, kernel, None), self, checked)
+        if is_sharded(checked) or (is_traced(checked) and checked.size):
+            return by_row(kernel, pack(self), checked, mesh)  # The caller chose this length.
         rows = checked.reshape(-1, len(self.items))
-        if mesh is not None:
-            kernel = partial(map_rows, kernel, local_mesh(mesh))
-        if is_traced(rows) and len(rows):  # The caller compiles for this length anyway.
-            scores = kernel(pack(self), rows)
-        else:
-            scores = map_batches(partial(kernel, pack(self)), rows)
-        return scores.reshape(*checked.shape[:-1], *scores.shape[1:])
+        scores = map_batches(partial(map_rows, kernel, pack(self), mesh=mesh), rows)
+        return scores.reshape(checked.shape[:-1] + scores.shape[1:])
+
+
+def _posteriors(model: Distribution, rows: Int[Array, "rows items"]) -> Distribution:
+    return jax.vmap(model.condition)(rows)
+
+
+def _next_choices(
+    model: Distribution, rows: Int[Array, "rows items"]
+) -> Float[Array, "rows items"]:
+    return jax.vmap(model.next_choice)(rows)
+
+
+def _subset_scores(model: Distribution, rows: Int[Array, "rows items"]) -> Float[Array, " rows"]:
+    return subset_log_prob(layout_of(model), pack(model), rows)
 
 
 def layout_of(model: Distribution) -> Layout:
@@ -137,14 +188,9 @@ def layout_of(model: Distribution) -> Layout:
 
 def pack(model: Distribution) -> Packed:
     """The model as nothing but arrays, which is how kernels take it."""
-    forest = model._layout.forest
-    for table, level in zip(model._tables, forest.levels, strict=True):
-        if table.shape != level.table_shape:
-            raise ValueError(
-                "this is a batch of models. Query each of them through vmap, as in "
-                "jax.vmap(lambda model: model.rank_marginals())(models)"
-            )
-    return Packed(forest, model._tables, model._tree_log_weights())
+    if model._batch_shape:
+        raise ValueError("this is a batch of models, and one is needed. Take it as in models[0]")
+    return Packed(model._layout.forest, model._tables, model._tree_log_weights())
 
 
 def entries_of(model: Distribution) -> Float[Array, " entries"]:

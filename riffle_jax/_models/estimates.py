@@ -21,6 +21,7 @@ from riffle_jax._models.constraints import Bounds, Constraints, bounds_of, bound
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.importance import draw_tree
 from riffle_jax._models.inference import Packed
+from riffle_jax._models.sharding import whole
 
 Observations: TypeAlias = ArrayLike | Constraints | Sequence[Constraints]
 
@@ -85,7 +86,7 @@ def _prepare(model: Distribution, tiers: Any, samples: int) -> tuple[Any, tuple[
         rows = jax.tree.map(lambda *parts: jnp.stack(parts), *given) if is_list else given[0]
         batch = rows.lowest.shape[:-1]
     else:
-        rows = as_tiers(tiers, len(model.items))
+        rows = whole(as_tiers(tiers, len(model.items)))
         batch = rows.shape[:-1]
     rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), rows)
     return rows, batch, max(2, -(-samples // len(layout_of(model).hierarchies)))

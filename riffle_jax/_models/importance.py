@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from riffle_jax._factors.level import AnyArray, Level, SlotLimits, Table
+from riffle_jax._factors.backend import AnyArray, scan, switch
+from riffle_jax._factors.level import Level, SlotLimits, Table
 from riffle_jax._models.constraints import Bounds
 from riffle_jax._models.inference import Packed
 
@@ -50,11 +51,11 @@ def draw_tree(
 
     def visit(draws: Draws, step: tuple[Array, Array]) -> tuple[Draws, None]:
         (level, node), key = step
-        return jax.lax.switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
+        return switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
 
     draws = Draws.start(forest.positions[tree], copies * n_rows)
     draws = draws._replace(log_weights=draws.log_weights.astype(model.log_weights.dtype))
-    draws, _ = jax.lax.scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
+    draws, _ = scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
     ranks = jnp.argsort(draws.item_at[:n_items].T, axis=1).astype(jnp.int32)
     return ranks.reshape(copies, n_rows, n_items), draws.log_weights.reshape(copies, n_rows)
 

@@ -12,15 +12,15 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.hierarchy import Hierarchy, Node, Side, nodes_of
+from riffle_jax._factors.backend import AnyArray, added, fold, xp
 from riffle_jax._factors.decisions import decisions_of
 from riffle_jax._factors.kinds import KINDS, check_table_sizes, choose_kinds
-from riffle_jax._factors.level import AnyArray, Level, Shape, Table, shape_of
+from riffle_jax._factors.level import Level, Shape, Table, shape_of
 from riffle_jax._factors.padding import bucket, padded, stacked
 
 
@@ -76,14 +76,16 @@ class Forest:
         self, per_node: Sequence[Float[Array, "nodes *rest"]], rest: tuple[int, ...] = ()
     ) -> Float[Array, "trees *rest"]:
         """Add up a quantity that is given for each node of each level."""
-        total = jnp.zeros((self.n_trees, *rest), per_node[0].dtype if per_node else float)
+        total = xp.zeros(
+            (self.n_trees + (self.n_trees > 1), *rest), per_node[0].dtype if per_node else float
+        )
         for values, seats in zip(per_node, self.seats, strict=True):
             if self.n_trees == 1:  # A masked sum is much faster than a scatter.
                 real = (seats.tree == 0).reshape(-1, *[1] * len(rest))
-                total += jnp.where(real, values, 0).sum(0, keepdims=True)
+                total = total + fold(xp.add, 0, values, real, term=_if_real)[None]
             else:
-                total = total.at[seats.tree].add(values, mode="drop")
-        return total
+                total = added(total, seats.tree, values)
+        return total[: self.n_trees]
 
 
 @dataclass(frozen=True)
@@ -177,16 +179,16 @@ class Layout:
 
     def tables(self, entries: Float[AnyArray, " entries"]) -> tuple[Table, ...]:
         """Spread entries over padded tables, with 0 in the padding. NumPy stays NumPy."""
-        xp = entries.__array_namespace__()
-        with_padding = xp.concatenate([entries, xp.zeros(1, entries.dtype)])
+        own = entries.__array_namespace__()
+        with_padding = own.concatenate([entries, own.zeros(1, entries.dtype)])
         return tuple(with_padding[indices] for indices in self.entry_indices)
 
     def entries(self, tables: Sequence[Table]) -> Float[Array, " entries"]:
         """The inverse of `tables`."""
         if not tables:
-            return jnp.zeros(0)
-        xp = tables[0].__array_namespace__()
-        return xp.concatenate([table.ravel() for table in tables])[self._places]
+            return xp.zeros(0)
+        own = tables[0].__array_namespace__()
+        return own.concatenate([table.ravel() for table in tables])[self._places]
 
     @cached_property
     def entry_indices(self) -> tuple[Int[np.ndarray, "nodes ..."], ...]:
@@ -205,6 +207,10 @@ class Layout:
     def _places(self) -> Int[np.ndarray, " entries"]:
         indices = np.concatenate([indices.ravel() for indices in self.entry_indices])
         return np.argsort(indices, kind="stable")[: self.offsets[-1]].astype(np.int32)
+
+
+def _if_real(values: Float[Array, "nodes *rest"], real: Array) -> Float[Array, "nodes *rest"]:
+    return xp.where(real, values, 0)
 
 
 @lru_cache(maxsize=16)

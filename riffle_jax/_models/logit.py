@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from riffle_jax._base.people import Values, are_known, as_text, is_numeric
-from riffle_jax._factors.level import AnyArray
+from riffle_jax._factors.backend import AnyArray
 
 MOST_CATEGORIES = 200
 

@@ -8,16 +8,22 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._factors.backend import (
+    block_of,
+    compiled,
+    matmul,
+    placed,
+    scan,
+    switch,
+    with_block,
+    xp,
+)
 from riffle_jax._factors.lattice import skew
 from riffle_jax._factors.level import Level
 from riffle_jax._models.inference import Packed, possible_trees
-
-_matmul = partial(jnp.matmul, precision="highest")
 
 
 class Marginals(NamedTuple):
@@ -25,7 +31,7 @@ class Marginals(NamedTuple):
     pairwise: Float[Array, "items items"]
 
 
-@jax.jit
+@compiled()
 def marginals(model: Packed) -> Marginals:
     """Both kinds of marginal, averaged over the trees."""
     forest, n_items = model.forest, model.forest.n_items
@@ -37,21 +43,25 @@ def marginals(model: Packed) -> Marginals:
     branches.append(lambda node, so_far: so_far)
     # Rows are positions in the tree, with room for a padded node that starts at the last one.
     size = n_items + max((level.width for level in forest.levels), default=0)
-    zeros = jnp.zeros((size, size), model.log_weights.dtype)
+    zeros = xp.zeros((size, size), model.log_weights.dtype)
 
     def visit(so_far: Marginals, node: Int[Array, " 2"]) -> tuple[Marginals, None]:
-        return jax.lax.switch(node[0], branches, node[1], so_far), None
+        return switch(node[0], branches, node[1], so_far), None
 
     def add_tree(total: Marginals, tree: tuple[Array, ...]) -> tuple[Marginals, None]:
         weight, schedule, positions = tree
-        (rank, pairwise), _ = jax.lax.scan(visit, Marginals(zeros.at[:, 0].set(1), zeros), schedule)
+        (rank, pairwise), _ = scan(
+            visit,
+            Marginals(placed(zeros, (slice(None), 0), xp.ones((), zeros.dtype)), zeros),
+            schedule,
+        )
         return Marginals(
             total.rank + weight * rank[positions, :n_items],
             total.pairwise + weight * pairwise[positions][:, positions],
         ), None
 
-    trees = jnp.exp(model.log_weights) * possible_trees(model), forest.schedule, forest.positions
-    return jax.lax.scan(add_tree, Marginals(*[zeros[:n_items, :n_items]] * 2), trees)[0]
+    trees = xp.exp(model.log_weights) * possible_trees(model), forest.schedule, forest.positions
+    return scan(add_tree, Marginals(*[zeros[:n_items, :n_items]] * 2), trees)[0]
 
 
 def _order_leaf(
@@ -79,20 +89,14 @@ def _join_sides(
 ) -> Marginals:
     (p, q), a_start = level.sizes[node], starts[node]
     b_start = a_start + p
-    a = _read(so_far.rank, (a_start, 0), (level.a_width, level.a_width))
-    b = _read(so_far.rank, (b_start, 0), (level.b_width, level.b_width))
-    rank = _write(so_far.rank, _matmul(a, skew(a_delays[node])), (a_start, 0), (p, p + q))
-    rank = _write(rank, _matmul(b, skew(b_delays[node])), (b_start, 0), (q, p + q))
-    a_first = _matmul(_matmul(a, a_delays[node, :, :-1].cumsum(1)), b.T)
-    b_first = _matmul(b, _matmul(b_delays[node, :, :-1].cumsum(1), a.T))
+    a = block_of(so_far.rank, (a_start, 0), (level.a_width, level.a_width))
+    b = block_of(so_far.rank, (b_start, 0), (level.b_width, level.b_width))
+    rank = _write(so_far.rank, matmul(a, skew(a_delays[node])), (a_start, 0), (p, p + q))
+    rank = _write(rank, matmul(b, skew(b_delays[node])), (b_start, 0), (q, p + q))
+    a_first = matmul(matmul(a, a_delays[node, :, :-1].cumsum(1)), b.T)
+    b_first = matmul(b, matmul(b_delays[node, :, :-1].cumsum(1), a.T))
     pairwise = _write(so_far.pairwise, a_first, (a_start, b_start), (p, q))
     return Marginals(rank, _write(pairwise, b_first, (b_start, a_start), (q, p)))
-
-
-def _read(
-    matrix: Float[Array, "size size"], corner: tuple[Array | int, ...], shape: tuple[int, ...]
-) -> Float[Array, "rows columns"]:
-    return jax.lax.dynamic_slice(matrix, jnp.array(corner, jnp.int32), shape)
 
 
 def _write(
@@ -102,7 +106,7 @@ def _write(
     extent: tuple[Array, Array],
 ) -> Float[Array, "size size"]:
     """Copy the part of a padded block that lies within `extent`."""
-    rows, columns = jnp.indices(block.shape, sparse=True)
+    rows, columns = xp.indices(block.shape, sparse=True)
     real = (rows < extent[0]) & (columns < extent[1])
-    merged = jnp.where(real, block, _read(matrix, corner, block.shape))
-    return jax.lax.dynamic_update_slice(matrix, merged, jnp.array(corner, jnp.int32))
+    merged = xp.where(real, block, block_of(matrix, corner, block.shape))
+    return with_block(matrix, corner, merged)

@@ -16,15 +16,17 @@ from scipy.special import logsumexp
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.names import suggestion
 from riffle_jax._base.people import Values, checked_covariates
-from riffle_jax._factors.level import AnyArray, Table
+from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import log_normalise, safe_log
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
+from riffle_jax._models.batches import for_each
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
 from riffle_jax._models.layout import Layout
+from riffle_jax._models.likeliest import climb, tree_modes
 from riffle_jax._models.logit import Logit, features_of
 from riffle_jax._models.riffle import RiffleModel
-from riffle_jax._models.sampling import tree_modes
 
 
 class EntropyEstimate(NamedTuple):
@@ -77,6 +79,7 @@ class RiffleMixture(Distribution):
         return jnp.exp(self._log_weights)
 
     @property
+    @for_each
     def components(self) -> tuple[RiffleModel, ...]:
         """The riffle models that are mixed."""
         entries = entries_of(self)
@@ -94,6 +97,7 @@ class RiffleMixture(Distribution):
         """The covariates that the weights depend on, for `given`."""
         return tuple(each.name for each in self._logit.covariates) if self._logit else ()
 
+    @for_each
     def given(self, person: Mapping[str, Any]) -> "RiffleMixture":
         """The ordinary mixture of one person. Without this, answers are for the population.
 
@@ -130,6 +134,7 @@ class RiffleMixture(Distribution):
         """The probability that each observation came from each component."""
         return self._score(tiers, inference.membership, mesh)
 
+    @for_each
     def estimate_mode(self, key: Key[Array, ""], samples: int = 1024) -> Int[Array, " items"]:
         """The likeliest ranking found, which need not be the mode.
 
@@ -138,23 +143,9 @@ class RiffleMixture(Distribution):
         """
         check_count("samples", samples, least=0)
         candidates = jnp.concatenate([tree_modes(pack(self)), self.sample(key, samples)])
-        ranks = np.arange(len(self.items), dtype=np.int32)
-        lower = ranks[:, None] - 1  # The first row changes nothing.
-        swaps = ranks[None] + (lower >= 0) * (
-            1 * (ranks[None] == lower) - (ranks[None] == lower + 1)
-        )
+        return climb(pack(self), candidates, k=1).rankings[0]
 
-        def best_of(rankings: Int[Array, "rows items"]) -> tuple[Array, Array]:
-            scores = jnp.where(rankings[:, 0] < 0, -jnp.inf, self.log_prob(jnp.abs(rankings)))
-            return rankings[scores.argmax()], scores.max()
-
-        def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            ranking, score, _ = state
-            return *best_of(jnp.asarray(swaps, jnp.int32)[:, ranking]), score
-
-        start = *best_of(candidates), jnp.array(-jnp.inf, self._log_weights.dtype)
-        return jax.lax.while_loop(lambda state: state[1] > state[2], climb, start)[0]
-
+    @for_each
     def estimate_entropy(self, key: Key[Array, ""], samples: int = 4096) -> EntropyEstimate:
         """A Monte Carlo estimate in nats: `.entropy` and its `.standard_error`."""
         check_count("samples", samples, least=2)
@@ -164,6 +155,13 @@ class RiffleMixture(Distribution):
     def mode(self) -> NoReturn:
         """Not exact for a mixture: see `estimate_mode`."""
         raise ValueError("a mixture's mode has no exact form. Use estimate_mode(key)")
+
+    def most_probable(self, k: int) -> NoReturn:
+        """Not exact for a mixture: see `estimate_mode`."""
+        raise ValueError(
+            "a mixture's likeliest rankings have no exact form. Use estimate_mode(key), or "
+            "most_probable on each of its components"
+        )
 
     def entropy(self) -> NoReturn:
         """Not exact for a mixture: see `estimate_entropy`."""
@@ -178,7 +176,8 @@ class RiffleMixture(Distribution):
 
     def __repr__(self) -> str:
         size = f"{len(self.items)} items, {len(self._layout.kinds)} components"
-        return f"RiffleMixture({size}{f', by {self.covariates}' if self._logit else ''})"
+        by = f", by {self.covariates}" if self._logit else ""
+        return self._described(f"RiffleMixture({size}{by})")
 
     def _tree_log_weights(self) -> Float[Array, " trees"]:
         return self._log_weights
@@ -186,9 +185,7 @@ class RiffleMixture(Distribution):
     def _replace(
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]
     ) -> "RiffleMixture":
-        batch = log_weights.shape[:-1]  # Of posteriors, each of which needs every leaf.
-        logit = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape), self._logit)
-        return RiffleMixture(tables, self._layout, log_weights, logit)
+        return RiffleMixture(tables, self._layout, log_weights, self._logit)
 
 
 def logit_of(model: Distribution) -> Logit | None:

@@ -11,16 +11,19 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import checked_names
+from riffle_jax._factors.backend import xp
 from riffle_jax._factors.level import Level, Table
 from riffle_jax._models import families
 from riffle_jax._models.arguments import is_traced
+from riffle_jax._models.batches import each, for_each
 from riffle_jax._models.conversion import common_layout, tabulate
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
 from riffle_jax._models.information import expected_log_ratio
 from riffle_jax._models.layout import Layout
-from riffle_jax._models.sampling import tree_modes
+from riffle_jax._models.likeliest import MostProbable, of_each_tree
 
 
 @jax.tree_util.register_dataclass
@@ -98,15 +101,24 @@ class RiffleModel(Distribution):
     def hierarchy(self) -> Hierarchy:
         return self._layout.hierarchies[0]
 
+    @for_each
     def logits(self) -> Float[Array, " logits"]:
         """The vector from which `from_logits` rebuilds this model."""
         entries = entries_of(self)
         return entries - self._layout.uniform_entries().astype(entries.dtype)
 
+    @for_each
     def mode(self) -> Int[Array, " items"]:
         """The most probable full ranking: each item's rank, from 0."""
-        return tree_modes(pack(self))[0]
+        return self.most_probable(1).rankings[0]
 
+    @for_each
+    def most_probable(self, k: int) -> MostProbable:
+        """The k likeliest full rankings, exactly and in order, with their log-probabilities."""
+        check_count("k", k)
+        return jax.tree.map(lambda array: array[0], of_each_tree(pack(self), k=int(k)))
+
+    @for_each
     def entropy(self) -> Float[Array, ""]:
         """The entropy in nats."""
         return 0 - expected_log_ratio(pack(self), tuple(map(jnp.zeros_like, self._tables)))
@@ -118,6 +130,14 @@ class RiffleModel(Distribution):
                 "the divergence is exact only between riffle models with the same items and "
                 "hierarchy. Otherwise, average the difference of log_prob over samples"
             )
+        if self._batch_shape and other._batch_shape:
+            if len(self) != len(other):
+                raise ValueError(f"batches of {len(self)} and {len(other)} models do not pair up")
+            return each(RiffleModel.kl_divergence, self, other)
+        if self._batch_shape:
+            return each(lambda one: one.kl_divergence(other), self)
+        if other._batch_shape:
+            return each(self.kl_divergence, other)
         layout = common_layout(self._layout, layout_of(other))
         own, others = (
             layout.tables(tabulate(entries_of(model), layout_of(model), layout))
@@ -126,10 +146,11 @@ class RiffleModel(Distribution):
         return expected_log_ratio(pack(RiffleModel(own, layout)), others)
 
     def __repr__(self) -> str:
-        return f"RiffleModel({len(self.items)} items, {self._layout.offsets[-1]:,} logits)"
+        size = f"{len(self.items)} items, {self._layout.offsets[-1]:,} logits"
+        return self._described(f"RiffleModel({size})")
 
     def _tree_log_weights(self) -> Float[Array, " trees"]:
-        return jnp.zeros(1, self._tables[0].dtype if self._tables else float)
+        return xp.zeros(1, self._tables[0].dtype if self._tables else float)
 
     def _replace(
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]

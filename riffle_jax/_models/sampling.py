@@ -1,4 +1,4 @@
-"""Whole rankings from an outcome at every node: samples and the mode."""
+"""Whole rankings from an outcome at every node, and exact draws of those."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Key
 
+from riffle_jax._factors.backend import AnyArray, placed, scan, xp
 from riffle_jax._models.chunks import map_chunks, rows_per_chunk
 from riffle_jax._models.inference import Packed, possible_trees
 from riffle_jax._models.layout import Forest
@@ -30,37 +31,25 @@ def sample(model: Packed, key: Key[Array, ""], count: int) -> Int[Array, "count 
             nodes = seats.of_tree[trees]
             drawn = level.sample(model.tables[index], keys[index], nodes.ravel())
             ranks.append(drawn.reshape(*nodes.shape, level.width))
-        rankings = jax.vmap(partial(_assemble, forest))(trees, ranks)
+        rankings = assemble(forest, trees, ranks)
         return jnp.where(possible[trees, None], rankings, -1)
 
     chunk = rows_per_chunk(forest.n_items**2)
-    return map_chunks(draw, jnp.arange(count, dtype=jnp.int32), chunk)
+    whole_chunks = count if count <= chunk else count + -count % chunk
+    return map_chunks(draw, jnp.arange(whole_chunks, dtype=jnp.int32), chunk)[:count]
 
 
-@jax.jit
-def tree_modes(model: Packed) -> Int[Array, "trees items"]:
-    """The likeliest ranking under each tree. Nodes are independent, so each takes its own."""
-    forest = model.forest
-    ranks = [
-        level.mode(table)[seats.of_tree]
-        for level, table, seats in zip(forest.levels, model.tables, forest.seats, strict=True)
-    ]
-    rankings = jax.vmap(partial(_assemble, forest))(jnp.arange(forest.n_trees), ranks)
-    return jnp.where(possible_trees(model)[:, None], rankings, -1)
-
-
-def _assemble(
-    forest: Forest, tree: Int[Array, ""], ranks: Sequence[Int[Array, "most width"]]
-) -> Int[Array, " items"]:
+def assemble(
+    forest: Forest, trees: Int[AnyArray, " rows"], ranks: Sequence[Int[Array, "rows most width"]]
+) -> Int[Array, "rows items"]:
     """Each outcome permutes its node's positions. Apply them from the leaves up."""
-    n_items = forest.n_items
-    moves = jnp.tile(jnp.arange(n_items, dtype=jnp.int32)[None], (forest.heights, 1))
+    spare, rows = forest.n_items, np.arange(len(trees))[:, None, None]  # Padding moves the spare.
+    moves = xp.tile(xp.arange(spare + 1, dtype=np.int32), (forest.heights, len(trees), 1))
     for level, seats, outcome in zip(forest.levels, forest.seats, ranks, strict=True):
-        nodes = seats.of_tree[tree]
-        slots = np.arange(level.width)[None]
-        gap = jnp.where(slots < level.a_width, 0, level.a_width - level.sizes[nodes, :1])
-        real = level.real_slots[nodes] & (nodes >= 0)[:, None]
-        start = seats.start[nodes, None]
-        source = jnp.where(real, start + slots - gap, n_items)
-        moves = moves.at[seats.height[nodes, None], source].set(start + outcome, mode="drop")
-    return jax.lax.scan(lambda at, move: (move[at], None), forest.positions[tree], moves)[0]
+        nodes, slots = seats.of_tree[trees], np.arange(level.width)[None, None]
+        gap = xp.where(slots < level.a_width, 0, level.a_width - level.sizes[nodes, :1])
+        real = level.real_slots[nodes] & (nodes >= 0)[..., None]
+        start, height = seats.start[nodes, None], seats.height[nodes, None]
+        source = xp.where(real, start + slots - gap, spare)
+        moves = placed(moves, (height, rows, source), start + outcome)
+    return scan(lambda at, move: (move[rows[..., 0], at], None), forest.positions[trees], moves)[0]

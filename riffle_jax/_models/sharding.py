@@ -1,14 +1,17 @@
 """Spreading rows over the devices of a mesh."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from riffle_jax._models.arguments import is_traced
 
 AXIS = "rows"
 BY_ROW, WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -28,9 +31,71 @@ def sharded(kernel: Callable[..., Any], mesh: Mesh, in_specs: Any, out_specs: An
     return jax.shard_map(kernel, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
-@partial(jax.jit, static_argnames=("kernel", "mesh"))
-def map_rows(kernel: Callable[[Any, Array], Any], mesh: Mesh, shared: Any, rows: Array) -> Any:
-    """Apply a kernel that maps rows to rows, with a part on each device, however many there are."""
-    padded = jnp.pad(rows, [(0, -len(rows) % mesh.size), (0, 0)])
-    results = sharded(kernel, mesh, (WHOLE, BY_ROW), BY_ROW)(shared, padded)
-    return jax.tree.map(lambda array: array[: len(rows)], results)
+def map_rows(
+    kernel: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None = None
+) -> Any:
+    """Apply a kernel that maps rows to rows, with a part on each device, however many there are.
+
+    Without a mesh, rows that are sharded over explicit axes stay where they are.
+    """
+    if mesh is not None:
+        own, ambient = local_mesh(mesh), jax.sharding.get_abstract_mesh()
+        if ambient.empty:
+            return _spread(kernel, own, AXIS, shared, rows)
+        if not ambient.manual_axes:  # JAX allows no other mesh inside this one.
+            return _spread(kernel, ambient, ambient.axis_names, shared, rows)
+    for leaf in filter(is_sharded, jax.tree.leaves(rows)):
+        return _spread(kernel, _mesh_of(leaf), jax.typeof(leaf).sharding.spec[0], shared, rows)
+    return kernel(shared, rows)
+
+
+def by_row(
+    kernel: Callable[[Any, Any], Any], shared: Any, tiers: Any, mesh: Mesh | None = None
+) -> Any:
+    """`map_rows` for tiers with any leading axes, which the results get too."""
+    if tiers.ndim == 2:
+        return map_rows(kernel, shared, tiers, mesh)
+    if is_sharded(tiers) and any(jax.typeof(tiers).sharding.spec[1:]):
+        tiers = whole(tiers)
+    lead = tiers.shape[:-1]
+    if is_sharded(tiers):
+        return map_rows(partial(by_row, kernel), shared, tiers)
+    results = map_rows(kernel, shared, tiers.reshape(-1, tiers.shape[-1]), mesh)
+    return jax.tree.map(lambda array: whole(array).reshape(lead + array.shape[1:]), results)
+
+
+def whole(array: Any) -> Any:
+    """The same array, no longer split over explicit axes."""
+    if not is_sharded(array):
+        return array
+    return jax.sharding.reshard(array, NamedSharding(_mesh_of(array), WHOLE))
+
+
+def is_sharded(array: Any) -> bool:
+    """Whether an array's type says that it is split over a mesh's explicit axes."""
+    return isinstance(array, Array) and any(jax.typeof(array).sharding.spec)
+
+
+def _spread(kernel: Callable[[Any, Any], Any], mesh: Any, axes: Any, shared: Any, rows: Any) -> Any:
+    names = axes if isinstance(axes, tuple) else [axes] * (axes is not None)
+    n_rows, by_row = len(jax.tree.leaves(rows)[0]), PartitionSpec(axes)
+    missing = -n_rows % math.prod(mesh.shape[name] for name in names)
+
+    def laid_out(array: Array, spec: PartitionSpec) -> Array:
+        if not mesh.explicit_axes:
+            return array
+        return jax.sharding.reshard(array, NamedSharding(mesh, spec))
+
+    def padded(array: Array) -> Array:
+        padding = [(0, missing)] + [(0, 0)] * (array.ndim - 1)
+        return laid_out(jnp.pad(laid_out(array, WHOLE), padding) if missing else array, by_row)
+
+    shared = jax.tree.map(partial(laid_out, spec=WHOLE), shared)
+    results = sharded(kernel, mesh, (WHOLE, by_row), by_row)(shared, jax.tree.map(padded, rows))
+    return jax.tree.map(
+        lambda array: laid_out(array, WHOLE)[:n_rows] if missing else array, results
+    )
+
+
+def _mesh_of(array: Array) -> Any:
+    return (jax.typeof(array) if is_traced(array) else cast(Any, array)).sharding.mesh

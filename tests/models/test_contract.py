@@ -1,5 +1,6 @@
 """Every query of every kind of model, against enumeration, before and after conditioning."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,6 +11,7 @@ import pytest
 from scipy import stats
 
 import riffle_jax as rj
+from riffle_jax._factors.backend import on_host
 from tests import oracle, simulate
 
 BUSHY = simulate.tree_of(((({5, 1}, 3), 6), ({0, 4}, 2)))
@@ -120,6 +122,72 @@ def test_queries_before_and_after_conditioning(case, tolerance):
         np.testing.assert_allclose(model.next_choice(tiers), expected, atol=tolerance)
         if len(case.parts) == 1:
             assert oracle.index_of(np.asarray(posterior.mode())) == given.argmax()
+
+
+def test_queries_on_the_host_compile_nothing(case, tolerance):
+    model, probs = jax.jit(case.build)(case.logits), case.probs(case.logits)
+    for tiers in case.batch[:8]:
+        with on_host():
+            posterior = model.condition(tiers)
+            found = {
+                "log_prob": posterior.log_prob(case.batch),
+                "rank": posterior.rank_marginals(),
+                "next": model.next_choice(tiers),
+            }
+        assert all(isinstance(answer, np.ndarray) for answer in found.values())
+        given = oracle.posterior(probs, tiers)
+        expected = {
+            "log_prob": oracle.log_prob(given, case.batch),
+            "rank": oracle.rank_marginals(given, case.n),
+            "next": oracle.next_choice(probs, tiers),
+        }
+        assert_close(found, expected, tolerance)
+
+
+@pytest.mark.parametrize("case", ["leaf", "table", "lattice"], indirect=True)
+@pytest.mark.parametrize("place", [nullcontext, on_host])
+def test_the_most_probable_rankings(case, place):
+    k = 60  # More than a leaf has, and more than the ratings allow.
+    for logits in (case.logits, 0 * case.logits):
+        model, probs = jax.jit(case.build)(logits), case.probs(logits)
+        for tiers in (0 * case.ratings, case.ratings):
+            given = oracle.posterior(probs, tiers)
+            with place():
+                rankings, log_probs = map(np.asarray, model.condition(tiers).most_probable(k))
+            best = np.sort(given[given > 0])[::-1][:k]
+            places = oracle.index_of(rankings[: len(best)])
+            assert len(set(places)) == len(best)
+            np.testing.assert_allclose(given[places], best, rtol=1e-5)
+            np.testing.assert_allclose(np.exp(log_probs), np.pad(best, (0, k - len(best))), 2e-5)
+            assert rankings.shape == (k, case.n)
+            assert (rankings[len(best) :] == -1).all()
+
+
+@pytest.mark.parametrize("case", ["lattice", "mixture"], indirect=True)
+def test_a_batch_of_posteriors(case):
+    model, probs = jax.jit(case.build)(case.logits), case.probs(case.logits)
+    batch = model.condition(case.batch[:3])
+    given = [oracle.posterior(probs, tiers) for tiers in case.batch[:3]]
+    assert len(batch) == len([*batch]) == 3
+    assert len(batch[1:]) == 2
+    assert model
+    ranks = [oracle.rank_marginals(own, case.n) for own in given]
+    np.testing.assert_allclose(batch.rank_marginals(), ranks, atol=2e-5)
+    np.testing.assert_allclose(batch[-1].rank_marginals(), ranks[-1], atol=2e-5)
+    scores = np.array([oracle.log_prob(own, case.batch) for own in given])
+    np.testing.assert_allclose(batch.log_prob(case.batch[None]), scores, 2e-5, 2e-5)
+    np.testing.assert_allclose(batch.log_prob(case.batch[:3]), scores.diagonal(), atol=2e-5)
+    draws = np.asarray(batch.sample(jax.random.key(0), 4))
+    assert all(own[oracle.index_of(drawn)].all() for own, drawn in zip(given, draws, strict=True))
+    if len(case.parts) == 1:
+        expected = [oracle.kl_divergence(own, probs) for own in given]
+        np.testing.assert_allclose(batch.kl_divergence(model), expected, 2e-5, 2e-5)
+    with pytest.raises(ValueError, match=r"batch of 3 models.*tiers\[None\]"):
+        batch.log_prob(case.batch)
+    with pytest.raises(IndexError):
+        batch[3]
+    with pytest.raises(TypeError, match="one model"):
+        len(model)
 
 
 @mostly_float32

@@ -22,12 +22,12 @@ def on_one_device():
     return worker.answers(worker.ballots(), None)
 
 
-def run_workers(*argument_lists):
+def run_workers(*argument_lists, module="worker"):
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     with ExitStack() as stack:
         processes = []
         for arguments in argument_lists:
-            command = [sys.executable, "-m", "tests.scale.worker", *map(str, arguments)]
+            command = [sys.executable, "-m", f"tests.scale.{module}", *map(str, arguments)]
             process = subprocess.Popen(command, cwd=Path(__file__).parents[2], env=direct)
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
@@ -44,6 +44,10 @@ def assert_same(path, devices, expected):
 def test_four_simulated_devices(on_one_device, tmp_path):
     run_workers([tmp_path / "out.npz"])
     assert_same(tmp_path / "out.npz", 4, on_one_device)
+
+
+def test_explicit_meshes_and_shard_map():
+    run_workers([], module="habits")
 
 
 def test_two_processes_with_unequal_parts(on_one_device, tmp_path):
@@ -63,10 +67,13 @@ def test_lowering_for_accelerators(platform):
     )
     em = rj.EM(rj.Rankings(model.items, tiers), hierarchy)
     key = jax.random.key(0)
+    large = rj.RiffleModel.uniform(simulate.hierarchy(simulate.balanced_tree(range(12))), "table")
     programs = {
         "scoring": (model.log_prob, tiers),
         "conditioning": (lambda rows: jax.tree.leaves(jax.vmap(model.condition)(rows)), tiers),
         "marginals": (lambda row: model.condition(row).pairwise_marginals(), tiers[0]),
+        "most probable": (lambda row: model.condition(row).most_probable(3)[1], tiers[0]),
+        "halves": (large.log_prob, np.zeros((256, 12), np.int32)),
         "sampling": (lambda key: model.sample(key, 8), key),
         "estimating": (lambda key: rj.estimate_log_prob(key, model, tiers[:2]).log_prob, key),
         "subsets": (model.subset_log_prob, tiers),

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._factors.backend import fori_loop, scan, while_loop
 from riffle_jax._factors.indexing import at, row
 from riffle_jax._models.subsets.lanes import Grids, Lanes, Shown
 from riffle_jax._models.subsets.sweeps import (
@@ -72,7 +72,7 @@ def up(
             where = _own_places(shown, node, lanes, rank)
             return chains.at[where].add(sweeps.tally(BY_RANK, rank, flows)[0].T, mode="drop")
 
-        chains = jax.lax.fori_loop(jnp.int32(0), node.size * is_inner, add_rank, chains)
+        chains = fori_loop(jnp.int32(0), node.size * is_inner, add_rank, chains)
         log_mass = jnp.where(lanes.is_first, kernel.arithmetic.log(after[WIDTH]), 0)
         log_mass = jnp.where(lanes.overflows, jnp.nan, log_mass)
         return scores.at[lanes.row].add(log_mass), chains, before, after
@@ -108,9 +108,7 @@ def down(
             own = ratio(used, had) - ratio(used[0] + used[1], had[0] + had[1])[None]
             return pay.at[:, rank].set(own)
 
-        pay = jax.lax.fori_loop(
-            jnp.int32(0), node.size * is_inner, set_pay, jnp.zeros_like(sweeps.kinds)
-        )
+        pay = fori_loop(jnp.int32(0), node.size * is_inner, set_pay, jnp.zeros_like(sweeps.kinds))
         before, after = sweeps.masses(FORWARD, 1, before), sweeps.masses(BACKWARD, 1, after)
         paid_before = sweeps.expected(FORWARD, is_inner, before, pay, paid_before)
         paid_after = sweeps.expected(BACKWARD, is_inner, after, pay, paid_after)
@@ -132,7 +130,7 @@ def down(
             where = _places_in_side(shown, node, lanes, position)
             return counts, totals[1].at[where].add(more.T, mode="drop")
 
-        counts, uses = jax.lax.fori_loop(jnp.int32(0), node.size + 1, add_position, (counts, uses))
+        counts, uses = fori_loop(jnp.int32(0), node.size + 1, add_position, (counts, uses))
         return counts, uses, before, after, paid_before, paid_after
 
     by_point = zeros((4, len(walks.room_for_points), kernel.lanes))
@@ -155,9 +153,9 @@ def _visit_all(
             return lanes.stop, visit(node, lanes, state[1])
 
         start = jnp.zeros_like(grids.ends[-1, -1]), carry
-        return jax.lax.while_loop(lambda now: now[0] < grids.ends[-1, -1], at_lanes, start)[1], None
+        return while_loop(lambda now: now[0] < grids.ends[-1, -1], at_lanes, start)[1], None
 
-    return jax.lax.scan(at_node, carry, walks.nodes, reverse=reverse)[0]
+    return scan(at_node, carry, walks.nodes, reverse=reverse)[0]
 
 
 def _sweeps(
@@ -186,7 +184,7 @@ def _sweeps(
 
     nothing = of(jnp.array([1, 0], log_options.dtype))[:, None, None]
     kinds = jnp.broadcast_to(nothing, (2, n_items + 1, kernel.lanes))
-    kinds = jax.lax.fori_loop(jnp.int32(0), node.size, set_kinds, kinds)
+    kinds = fori_loop(jnp.int32(0), node.size, set_kinds, kinds)
     options = jnp.append(nothing, kernel.arithmetic.of_log(log_options))
     return Sweeps(kernel.arithmetic, walks, node, lanes, options, kinds), node.size < n_items
 

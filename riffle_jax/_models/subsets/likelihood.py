@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.tiers import ballot_lengths, compared_counts, without_gaps
-from riffle_jax._factors.level import AnyArray
+from riffle_jax._factors.backend import AnyArray, scan
 from riffle_jax._factors.logspace import log_normalise, log_sum, safe_log
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models.arguments import is_traced
@@ -126,7 +126,7 @@ def _gradient(kernel: Kernel, arguments: Any, weights: Float[Array, " rows"]) ->
             return total + down(kernel, walks, log_options, passed, chunk[1]), None
 
         chunks = _chunked(kernel, tiers, -1), _chunked(kernel, weights, 0)
-        return jax.lax.scan(add, jnp.zeros_like(log_options), chunks)[0]
+        return scan(add, jnp.zeros_like(log_options), chunks)[0]
 
     return None, count(*arguments, weights), None
 

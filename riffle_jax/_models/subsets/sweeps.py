@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._factors.backend import fori_loop
 from riffle_jax._factors.indexing import at, row, write
 from riffle_jax._models.subsets.lanes import Lanes
 from riffle_jax._models.subsets.walks import NOWHERE, START, WIDTH, Edges, Nodes, Walks
@@ -156,9 +156,7 @@ class Sweeps(NamedTuple):
             jnp.zeros((WIDTH, self.kinds.shape[2]), self.kinds.dtype),
             self.node.groups[grouping],
         )
-        *sums, by_edge = jax.lax.fori_loop(
-            firsts[group], firsts[group + 1], add, (zeros, zeros, by_edge)
-        )
+        *sums, by_edge = fori_loop(firsts[group], firsts[group + 1], add, (zeros, zeros, by_edge))
         return jnp.stack([reduce(jnp.add, own) for own in sums]), by_edge
 
     def _terms(self, direction: int, edges: Edges, masses: ByPoint) -> ByKind:
@@ -185,4 +183,4 @@ class Sweeps(NamedTuple):
                 values, value(values, edges, first + jnp.arange(WIDTH, dtype=first.dtype)), first
             )
 
-        return jax.lax.fori_loop(jnp.int32(0), self.node.blocks * wanted, visit, values)
+        return fori_loop(jnp.int32(0), self.node.blocks * wanted, visit, values)

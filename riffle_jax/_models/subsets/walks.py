@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Int
 
 from riffle_jax._base.hierarchy import Side
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import END, decisions_of, outcome_paths
-from riffle_jax._factors.level import AnyArray, Shape
+from riffle_jax._factors.level import Shape
 from riffle_jax._factors.padding import at_least, stacked
 from riffle_jax._models.layout import Layout
 

@@ -1,0 +1,118 @@
+"""Outcomes and observations as bits, so that a mask is `code & forbidden == 0`.
+
+A leaf has a bit for each ordered pair of slots: the first precedes the second. A split has one for
+each `[i, j]`: exactly j items of B precede the i-th of A. An outcome's *code* sets the bits that
+hold in it, and an observation sets those that it forbids.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int, UInt32
+
+from riffle_jax._factors.backend import AnyArray, fold, on_host, xp
+from riffle_jax._factors.indexing import at
+from riffle_jax._factors.level import Shape
+from riffle_jax._factors.outcomes import slot_ranks
+
+
+class Halves(NamedTuple):
+    """The interleavings of one shape, as pairs of a first and a second half.
+
+    An interleaving is allowed when both its halves are, so a table's mass is a bilinear form in two
+    short masks: 280 tests for sides of 7 and 7, in place of 3,432. Halves fit together only if they
+    hold all of A between them, and the blocks that this leaves are packed into tiles of one size.
+    """
+
+    heads: UInt32[np.ndarray, "words tiles heads"]  # Only the first words of a code.
+    tails: UInt32[np.ndarray, "words tiles tails"]  # The other words.
+    places: Int[np.ndarray, " outcomes"]  # In `[tiles, tails, heads]`, flat, by `number_of`.
+
+
+@lru_cache(maxsize=64)
+def bit_values(shape: Shape) -> UInt32[np.ndarray, "words i j"]:
+    """Each bit in its word. Those of a long split's second half begin a new word."""
+    p, q = shape
+    i, j = np.indices((p, q + 1 if q else p))
+    is_late = (i + j >= (p + q) // 2) & (q > 0) & (i.size > 32)
+    early = np.cumsum(~is_late).reshape(i.shape) - 1
+    late = -(-(~is_late).sum() // 32) * 32 + np.cumsum(is_late).reshape(i.shape) - 1
+    word, bit = np.divmod(np.where(is_late, late, early), 32)
+    values = np.zeros((word.max() + 1, *i.shape), np.uint32)
+    values[word, i, j] = 1 << bit
+    return values
+
+
+def pack(
+    shape: Shape, rows: int, forbids: Callable[..., Bool[Array, "nodes i j rows"]], by_j: AnyArray
+) -> UInt32[Array, "nodes words rows"]:
+    """The bits at which `forbids(by_j)` holds. `by_j` has four axes, of which the third is j."""
+
+    def term(own: Array, values: Array) -> UInt32[Array, "nodes words i j rows"]:
+        return xp.where(forbids(own[:, 0])[:, None], values, np.uint32(0))
+
+    values = bit_values(shape)[None, ..., None]
+    return fold(xp.add, 2, fold(xp.add, 3, by_j[:, None], values, term=term, rows=rows))
+
+
+def codes_of(
+    ranks: Int[np.ndarray, "entries size"], own: Shape, shape: Shape
+) -> UInt32[np.ndarray, "words entries"]:
+    """For the outcomes of a node of shape `own`, in a level of this shape."""
+    values, p = bit_values(shape), own[0]
+    if shape[1]:
+        return reduce(np.add, (values[:, i, ranks[:, i] - i] for i in range(p)))
+    pairs = np.ndindex(p, p)
+    return reduce(np.add, (values[:, i, j, None] * (ranks[:, i] < ranks[:, j]) for i, j in pairs))
+
+
+def allows(
+    codes: UInt32[AnyArray, "words ..."], forbidden: UInt32[Array, "words ..."]
+) -> Bool[Array, "..."]:
+    """Word by word, for arrays that broadcast."""
+    return reduce(xp.bitwise_or, map(xp.bitwise_and, codes, forbidden)) == 0
+
+
+def number_of(a_ranks: Int[AnyArray, "*lead p"], size: int) -> Int[AnyArray, " *lead"]:
+    """An interleaving's place in the combinatorial number system."""
+    p = a_ranks.shape[-1]
+    # No rank of a real outcome leads to a term beyond their number, so larger ones can be cut.
+    most = math.comb(size, p)
+    terms = [[min(most, math.comb(rank, i + 1)) for rank in range(size)] for i in range(p)]
+    return reduce(
+        xp.add, (at(np.array(own, np.int32), a_ranks[..., i]) for i, own in enumerate(terms))
+    )
+
+
+@lru_cache(maxsize=16)
+def halves_of(shape: Shape) -> Halves:
+    """For a shape whose codes have several words."""
+    (p, q), ranks = shape, slot_ranks(shape)
+    is_early = np.add.outer(np.arange(p), np.arange(q + 1)) < (p + q) // 2
+    head_words = bit_values(shape).argmax(0)[is_early].max() + 1
+    halves = np.split(codes_of(ranks, shape, shape), [head_words])
+    counts = (ranks[:, :p] < (p + q) // 2).sum(1)
+    blocks = []
+    for count in np.unique(counts):
+        own = np.flatnonzero(counts == count)
+        found = [np.unique(half[:, own], axis=1, return_inverse=True) for half in halves]
+        blocks.append((own, found, np.array([codes.shape[1] for codes, _ in found])))
+    room = np.max([sizes for *_, sizes in blocks], axis=0)
+    codes = [
+        np.zeros((len(h), len(blocks), n), np.uint32) for h, n in zip(halves, room, strict=True)
+    ]
+    used, spot = np.zeros((len(blocks), 2), int), np.zeros((3, len(ranks)), np.int32)
+    for own, found, sizes in sorted(blocks, key=lambda block: -len(block[0])):
+        spot[0, own] = tile = (used + sizes <= room).all(1).argmax()
+        for side, (distinct, inverse) in enumerate(found):
+            codes[side][:, tile, used[tile, side] :][:, : sizes[side]] = distinct
+            spot[2 - side, own] = used[tile, side] + inverse.ravel()
+        used[tile] += sizes
+    tiles, places = used.any(1).sum(), np.zeros(len(ranks), np.int32)
+    with on_host():
+        places[number_of(ranks[:, :p], p + q)] = np.ravel_multi_index([*spot], (tiles, *room[::-1]))
+    return Halves(codes[0][:, :tiles], codes[1][:, :tiles], places)
