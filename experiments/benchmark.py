@@ -23,6 +23,7 @@ from timing import in_fresh_process, in_turns, peak_megabytes, seconds
 
 import riffle_jax as rj
 
+JAX_START = "import jax; jax.jit(lambda x: x + 1)(1)"
 CHOIX = """
 import sys, choix, riffle_jax
 data = riffle_jax.read(sys.argv[1])
@@ -34,12 +35,16 @@ choix.ilsr_top1(len(data.items), choices)
 """
 
 
-def compare(label: str, ours: Callable, other: Callable, other_label: str = "plain") -> None:
-    mine, theirs = in_turns(ours, other, rounds=4)
+def compare(
+    label: str, ours: Callable, other: Callable, other_label: str = "plain", read: int = 0
+) -> None:
+    """Bandwidth counts the bytes that must be `read`, and those of the result."""
+    mine, theirs = in_turns(ours, other, rounds=6)
+    moved = read + sum(leaf.nbytes for leaf in jax.tree.leaves(ours()))
     print(
-        f"{label:<32}{1e3 * mine.seconds:8.2f} ms   {other_label} {1e3 * theirs.seconds:8.2f} ms"
+        f"{label:<36}{1e3 * mine.seconds:8.2f} ms   {other_label} {1e3 * theirs.seconds:8.2f} ms"
         f"   {theirs.seconds / mine.seconds:7.2f} times as fast"
-        f"   compile {mine.compile_seconds:.1f} s",
+        f"   {1e-9 * moved / mine.seconds:.2f} GB/s   compile {mine.compile_seconds:.1f} s",
         flush=True,
     )
 
@@ -50,11 +55,17 @@ def kernels(meath: str) -> None:
     ratings = jnp.asarray(rng.integers(0, 4, ballots.shape), jnp.int32)
     model = plain.reference_model(data.items)
     tables = plain.tables_of(model)
+    (copy,) = in_turns(partial(jax.jit(lambda array: array + 1), ballots), calls=20)
+    print(f"a plain copy of the ballots: {2e-9 * ballots.nbytes / copy.seconds:.1f} GB/s")
     for label, tiers in (("log_prob, top-k", ballots), ("log_prob, four-level ratings", ratings)):
         jax.clear_caches()
         ours = partial(jax.jit(rj.RiffleModel.log_prob), model, tiers)
-        compare(label, ours, partial(plain.log_prob, tables, tiers))
+        compare(label, ours, partial(plain.log_prob, tables, tiers), read=tiers.nbytes)
         np.testing.assert_allclose(ours(), plain.log_prob(tables, tiers), atol=1e-4)
+    some_tied = jnp.where(rng.random((len(ballots), 1)) < 0.01, ratings, ballots)
+    direct = partial(model.log_prob, some_tied), partial(model.log_prob, ballots)
+    compare("log_prob, 1% tied, called directly", *direct, "top-k", read=ballots.nbytes)
+    np.testing.assert_allclose(direct[0](), plain.log_prob(tables, some_tied), atol=1e-4)
     for label, closed_form in (("EM iteration", True), ("EM iteration, as in the paper", False)):
         em = rj.EM(data, model.hierarchy, "table", closed_form=closed_form)
         compare(
@@ -85,10 +96,15 @@ def process(meath: str) -> None:
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=uncached)
 
     with tempfile.TemporaryDirectory() as folder:
-        ours = partial(run, "-m", "riffle_jax", "fit", meath, "-o", str(Path(folder, "model")))
-        jobs = ours, partial(run, "-c", CHOIX, meath)
-        mine, theirs = np.median([[*map(seconds, jobs)] for _ in range(2)], axis=0)
-    print(f"riffle-jax fit {mine:.1f} s, choix {theirs:.1f} s: {theirs / mine:.2f} times as fast")
+        model = str(Path(folder, "model"))
+        pairs = {
+            ("fit", "choix"): (("fit", meath, "-o", model), (CHOIX, meath)),
+            ("predict", "JAX's start"): (("predict", model, "Noel Dempsey F.F."), (JAX_START,)),
+        }
+        for (name, other), (ours, script) in pairs.items():
+            jobs = partial(run, "-m", "riffle_jax", *ours), partial(run, "-c", *script)
+            mine, theirs = np.median([[*map(seconds, jobs)] for _ in range(5)], axis=0)
+            print(f"{name} {mine:.1f} s, {other} {theirs:.1f} s: {mine / theirs:.2f} times as long")
 
 
 def mixed(n_rows: int, n_items: int) -> Int[np.ndarray, "rows items"]:

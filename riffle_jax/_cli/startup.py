@@ -1,7 +1,14 @@
 """What the command sets up before it first uses JAX. The library itself changes no setting."""
 
 import os
+import re
+import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+_MOST_BYTES = 2**28
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 
 
 def start_jax() -> None:
@@ -16,6 +23,40 @@ def start_jax() -> None:
     if _is_private(folder):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        _prune(folder)
+        _mend_on_warning(folder)
+
+
+def _prune(folder: Path) -> None:
+    """Keep what was used last. JAX's own limit stops all writing once a process dies in a write."""
+    entries, total = [], 0
+    for path in folder.glob("*-cache"):
+        with suppress(OSError):  # Another process may be pruning too.
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > _MOST_BYTES:
+            _remove(path)
+
+
+def _mend_on_warning(folder: Path) -> None:
+    """JAX compiles again when an entry is cut short, but stores that only if the entry is gone."""
+    show = warnings.showwarning
+
+    def mend(message: Warning | str, *arguments: Any, **options: Any) -> None:
+        if not (found := _UNREADABLE.match(str(message))):
+            show(message, *arguments, **options)
+            return
+        for path in folder.glob("*-cache"):
+            if path.name.startswith(f"{found[1]}-"):
+                _remove(path)
+
+    warnings.showwarning = mend
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def _is_private(folder: Path) -> bool:

@@ -1,26 +1,11 @@
 """A batch of models is one pytree whose leaves have leading axes, and queries map over those."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 
 from riffle_jax._models.sharding import map_rows
-
-Query = TypeVar("Query", bound=Callable[..., Any])
-
-
-def for_each(query: Query) -> Query:
-    """Let a method of one model serve a batch, with the same arguments for all."""
-
-    @wraps(query)
-    def call(model: Any, *arguments: Any, **options: Any) -> Any:
-        if not model._batch_shape:
-            return query(model, *arguments, **options)
-        return each(lambda one: call(one, *arguments, **options), model)
-
-    return cast(Query, call)
 
 
 def each(query: Callable[..., Any], *batches: Any) -> Any:

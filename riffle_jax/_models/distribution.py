@@ -4,9 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, wraps
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -24,13 +24,27 @@ from riffle_jax._models.arguments import (
     as_tiers,
     is_traced,
 )
-from riffle_jax._models.batches import each, each_with, for_each
+from riffle_jax._models.batches import each, each_with
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.sharding import by_row, is_sharded, map_rows, whole
 from riffle_jax._models.subsets.likelihood import subset_log_prob
+
+Query = TypeVar("Query", bound=Callable[..., Any])
+
+
+def for_each(query: Query) -> Query:
+    """Let a method of one model serve a batch, with the same arguments for all."""
+
+    @wraps(query)
+    def call(model: Any, *arguments: Any, **options: Any) -> Any:
+        if not model._batch_shape:
+            return query(model, *arguments, **options)
+        return each(lambda one: call(one, *arguments, **options), model)
+
+    return cast(Query, call)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,6 +194,10 @@ def _next_choices(
 
 def _subset_scores(model: Distribution, rows: Int[Array, "rows items"]) -> Float[Array, " rows"]:
     return subset_log_prob(layout_of(model), pack(model), rows)
+
+
+def is_batch(model: Distribution) -> bool:
+    return bool(model._batch_shape)
 
 
 def layout_of(model: Distribution) -> Layout:

@@ -21,8 +21,7 @@ from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import log_normalise, safe_log
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
-from riffle_jax._models.batches import for_each
-from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
+from riffle_jax._models.distribution import Distribution, entries_of, for_each, layout_of, pack
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.likeliest import climb, tree_modes
 from riffle_jax._models.logit import Logit, features_of

@@ -18,9 +18,16 @@ from riffle_jax._factors.backend import xp
 from riffle_jax._factors.level import Level, Table
 from riffle_jax._models import families
 from riffle_jax._models.arguments import is_traced
-from riffle_jax._models.batches import each, for_each
+from riffle_jax._models.batches import each
 from riffle_jax._models.conversion import common_layout, tabulate
-from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
+from riffle_jax._models.distribution import (
+    Distribution,
+    entries_of,
+    for_each,
+    is_batch,
+    layout_of,
+    pack,
+)
 from riffle_jax._models.information import expected_log_ratio
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.likeliest import MostProbable, of_each_tree
@@ -130,13 +137,13 @@ class RiffleModel(Distribution):
                 "the divergence is exact only between riffle models with the same items and "
                 "hierarchy. Otherwise, average the difference of log_prob over samples"
             )
-        if self._batch_shape and other._batch_shape:
+        if self._batch_shape and is_batch(other):
             if len(self) != len(other):
                 raise ValueError(f"batches of {len(self)} and {len(other)} models do not pair up")
             return each(RiffleModel.kl_divergence, self, other)
         if self._batch_shape:
             return each(lambda one: one.kl_divergence(other), self)
-        if other._batch_shape:
+        if is_batch(other):
             return each(self.kl_divergence, other)
         layout = common_layout(self._layout, layout_of(other))
         own, others = (
