@@ -169,11 +169,13 @@ class Lattices(Level):
         """The value of all allowed walks, and what `combine` noted at `[i + j, node, i, row]`."""
         i = np.arange(self.a_width, dtype=np.int32)[None, :, None]
         first, last = evidence[:, 0] + i, evidence[:, 1] + i
-        finish = xp.zeros_like(first, table.dtype) + at_finish.astype(table.dtype)[None, None]
+        at_finish = at_finish.astype(table.dtype)[None, None]
+        finish = xp.zeros_like(first, table.dtype) + at_finish
+        off_the_grid = np.where(i == self.a_width - 1, at_finish, 0)
 
         def step(ahead: Array, diagonal: tuple[Array, ...]) -> tuple[Array, Any]:
             rank, to_a, to_b = diagonal
-            next_row = xp.concatenate([ahead[:, 1:], finish[:, :1]], axis=1)
+            next_row = xp.pad(ahead[:, 1:], [(0, 0), (0, 1), (0, 0)]) + off_the_grid
             by_a = xp.where((first <= rank) & (rank <= last), to_a[..., None] + next_row, -xp.inf)
             by_b = to_b[..., None] + ahead
             return combine(by_a, by_b)

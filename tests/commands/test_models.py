@@ -71,6 +71,21 @@ def test_predict(files, command):
     )
 
 
+def test_predict_lists_the_likeliest_completions(files, command):
+    model = rj.load(files[1])
+    mixture = rj.RiffleMixture.of([model, rj.RiffleModel.mallows(ITEMS, -0.7)])
+    for source, label in ((model, "no other is possible"), (mixture, "list is an estimate")):
+        rj.save(source, files[1])
+        given = oracle.posterior(np.exp(np.asarray(source.log_prob(EVERY), float)), [1, 1, 0, 1])
+        found = as_json(command("predict", files[1], "Cy East", "--top", 4, "--json"))["top"]
+        places = [oracle.index_of(np.argsort([*map(ITEMS.index, e["ranking"])])) for e in found]
+        for chances in (given[places], [entry["probability"] for entry in found]):
+            assert chances == pytest.approx(np.sort(given)[:-5:-1], abs=1e-5)
+        text = command("predict", files[1], "Cy East", "--top", 9)[1]
+        assert "6 likeliest completions" in text
+        assert label in text
+
+
 def test_sample_completes_an_observation(files, command, tmp_path):
     assert not command(
         "sample", files[1], "-n", 50, "-o", tmp_path / "out.soc", "--given", "Di West"
