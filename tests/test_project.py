@@ -1,17 +1,22 @@
 """The docs' examples run, and imports point down."""
 
 import ast
-import doctest
-import importlib
+import inspect
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 from pathlib import Path
+from typing import NoReturn
 
 import matplotlib
+import numpy as np
 import pytest
+from jaxtyping import Float, jaxtyped
 
 import riffle_jax as rj
+from tests import shapes
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,7 +28,7 @@ LAYERS = [
     "_learning",
     "_files _baselines",
     "_plots",
-    "_study",
+    "_report _study",
     "_cli",
 ]
 # Below the files, nothing knows of a file, a terminal or a plot.
@@ -59,11 +64,31 @@ def test_no_module_reads_the_private_names_of_another():
         assert private <= {"_replace", "_make", "_fields", "_asdict"}, path
 
 
-def test_examples_in_docstrings():
-    paths = [path.relative_to(ROOT) for path in SOURCES if ">>>" in path.read_text("utf-8")]
-    modules = [importlib.import_module(".".join(path.with_suffix("").parts)) for path in paths]
-    results = [doctest.testmod(module) for module in modules]
-    assert all(result.attempted and not result.failed for result in results)
+def test_examples_in_docstrings_and_the_shapes_in_annotations():
+    subprocess.run([sys.executable, "-m", "tests.shapes"], cwd=ROOT, check=True)
+
+
+def test_a_wrong_shape_is_caught():
+    @jaxtyped(typechecker=shapes.checked)
+    def halve(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return values[::2]
+
+    assert halve(np.ones(1)) == 1
+    with pytest.raises(TypeError):
+        halve(np.ones(4))
+
+
+def test_every_public_callable_is_documented():
+    public = runpy.run_path(str(ROOT / "docs" / "generate.py"))["public"]()
+    callables = {name: value for name, value in public if callable(value)}
+    assert len(callables) > 60
+    for name, value in callables.items():
+        text, signature = inspect.getdoc(value), inspect.signature(value)
+        arguments = [own for own in signature.parameters if own != "self" and own[0] != "_"]
+        wanted = ["Examples:", *(f"    {argument}: " for argument in arguments)]
+        gives = not inspect.isclass(value) and signature.return_annotation not in (None, NoReturn)
+        wanted += ["Returns:"] * gives + ["Raises:"] * (bool(arguments) and name != "FitResult")
+        assert not [part for part in wanted if part not in text], name
 
 
 def blocks(page):
@@ -92,17 +117,21 @@ def test_examples_in_the_docs(page, request, command, monkeypatch, tmp_path):
                 assert all(row in output for row in shown.splitlines() if row != "..."), output
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert not [name for name in [*rj.__all__, *rj.plots.__all__] if f"`{name}" not in reference]
-
-
 def test_links_lead_somewhere():
     links = [
-        (p, link) for p in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", p.read_text("utf-8"))
+        (p, *link)
+        for p in PAGES
+        for link in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", p.read_text("utf-8"))
     ]
     assert links
-    assert not [link for page, link in links if not (page.parent / link).exists()]
+    for page, path, anchor in links:
+        target = page.parent / path if path else page
+        assert target.exists(), (page, path)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings
+            ], page
 
 
 def test_the_covariate_example_recovers_its_planted_effect():

@@ -41,13 +41,22 @@ class Node(NamedTuple):
 class Hierarchy:
     """Which sets of items are ranked independently and then interleaved.
 
-    In `tree`, a set is a leaf, a bare name is a leaf of one item, and a pair is a split.
     Hierarchies are hashable, and equal whichever side of a pair comes first.
 
-    >>> print(Hierarchy(["Kale", "Leek", "Fig"], ({"Kale", "Leek"}, "Fig")))
-    3 items
-    ├── {Kale, Leek}
-    └── Fig
+    Args:
+        items: The names, in the order that tiers will have. Kept as `.items`.
+        tree: A set is a leaf, a bare name is a leaf of one item, and a pair is a split. Kept as
+            `.tree`.
+
+    Raises:
+        ValueError: The tree repeats or leaves out an item, or there are over 512.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> print(rj.Hierarchy(["Kale", "Leek", "Fig"], ({"Kale", "Leek"}, "Fig")))
+        3 items
+        ├── {Kale, Leek}
+        └── Fig
     """
 
     items: tuple[str, ...]

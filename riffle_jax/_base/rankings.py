@@ -19,19 +19,25 @@ from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Rankings:
-    """Partial rankings, a row for each observation.
+    """Partial rankings, a row for each observation. Each argument is kept as an attribute.
 
-    Attributes:
+    Args:
         items: The items' names.
-        tiers: Smaller is better, equal is tied, and -1 is "not compared".
-        weights: How many ballots each row stands for. They may be fractional.
-        ids: Text that names each row, or None.
-        covariates: Facts about who gave each row, by name. Each is floats with NaN for a missing
-            value, or else categories as text, with None for a missing one.
+        tiers: Integers `[rows, items]`. Smaller is better, equal is tied, and -1 is "not compared".
+        weights: How many ballots each row stands for, `[rows]`. They may be fractional.
+        ids: Text that names each row, `[rows]`, or None.
+        covariates: Facts about who gave each row, `[rows]` by name. Each is floats with NaN for a
+            missing value, or else categories as text, with None for a missing one.
         notes: For rankings read from a file, how it was read and what to check.
 
-    >>> Rankings.parse(["c|a"], ["a", "b", "c", "d"]).tiers.tolist()
-    [[1, 2, 0, 2]]
+    Raises:
+        ValueError: Names repeat, shapes disagree, a tier is not a whole number from -1 up, or a
+            weight is negative.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> rj.Rankings(["a", "b", "c"], [[0, 1, 1], [1, -1, 0]], weights=[3, 2])
+        Rankings(3 items, 5 ballots in 2 rows)
     """
 
     items: tuple[str, ...]
@@ -68,7 +74,24 @@ class Rankings:
     def parse(
         cls, rankings: Iterable[str], items: Iterable[str], weights: ArrayLike | None = None
     ) -> "Rankings":
-        """Read bar notation: `|` is "then", `,` is a tie, and items not named tie for last."""
+        """Read bar notation: `|` is "then", `,` is a tie, and items not named tie for last.
+
+        Args:
+            rankings: A string for each row.
+            items: The items' names.
+            weights: How many ballots each row stands for, `[rows]`. By default 1.
+
+        Returns:
+            The rankings.
+
+        Raises:
+            ValueError: A string names an unknown item, or one item twice.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rj.Rankings.parse(["c|a"], ["a", "b", "c", "d"]).tiers.tolist()
+            [[1, 2, 0, 2]]
+        """
         if isinstance(rankings, str):
             raise ValueError(f"rankings must be a list of strings, such as [{rankings!r}]")
         names = checked_names(items)
@@ -85,13 +108,25 @@ class Rankings:
         *,
         unranked: str = "last",
     ) -> "Rankings":
-        """Read rows that list items from best to worst, by name or by index into `items`.
+        """Read rows that list items from best to worst.
 
-        A nested list or set is a tie, and None or NaN is an empty place. Items that a row
-        leaves out are "last", or "unknown" for not compared, as `unranked` says.
+        Args:
+            orderings: Rows of names, or of indices into `items`. A nested list or set is a tie, and
+                None or NaN is an empty place.
+            items: The items' names. By default, those that the rows hold.
+            weights: How many ballots each row stands for, `[rows]`. By default 1.
+            unranked: Whether an omitted item is "last", or "unknown": not compared.
 
-        >>> Rankings.from_orderings([["c", {"a", "b"}]], ["a", "b", "c", "d"]).tiers.tolist()
-        [[1, 1, 0, 2]]
+        Returns:
+            The rankings.
+
+        Raises:
+            ValueError: A row names an unknown item, or one item twice.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rj.Rankings.from_orderings([["c", {"a", "b"}]], ["a", "b", "c", "d"]).tiers.tolist()
+            [[1, 1, 0, 2]]
         """
         names, places = places_in_orderings(orderings, items)
         return cls(names, tiers_of(places, unranked), weights)
@@ -106,14 +141,26 @@ class Rankings:
         unranked: str = "last",
         zero: str | None = None,
     ) -> "Rankings":
-        """Read an array or data frame with a column for each item, where smaller is better.
+        """Read a column for each item, where smaller is better.
 
-        NaN is an omission, which is "last" or "unknown" as `unranked` says. For a frame,
-        `items` chooses the columns. `zero` says whether 0 is the "first" rank or "unranked".
-        By default the numbers decide, and where they cannot, it is the first, with a warning.
+        Args:
+            ranks: An array or a data frame, `[rows, items]`. NaN is an omission.
+            items: The columns' names. For a frame, which columns to read.
+            weights: How many ballots each row stands for, `[rows]`. By default 1.
+            unranked: Whether an omitted item is "last", or "unknown": not compared.
+            zero: Whether 0 is the "first" rank or "unranked". By default the numbers decide, and
+                where they cannot, it is the first, with a warning.
 
-        >>> Rankings.from_ranks([[2, np.nan, 1]], ["a", "b", "c"]).tiers.tolist()
-        [[1, 2, 0]]
+        Returns:
+            The rankings.
+
+        Raises:
+            ValueError: A rank is negative or no number, or the names do not fit the columns.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rj.Rankings.from_ranks([[2, float("nan"), 1]], ["a", "b", "c"]).tiers.tolist()
+            [[1, 2, 0]]
         """
         names, numbers = numbers_by_item(ranks, items, "ranks")
         if (numbers < 0).any():
@@ -131,16 +178,48 @@ class Rankings:
         *,
         unranked: str = "last",
     ) -> "Rankings":
-        """As `from_ranks`, but larger is better. Booleans are approvals.
+        """Read a column for each item, where larger is better.
 
-        >>> Rankings.from_scores([[4.5, np.nan, 1]], "a b c".split(), unranked="unknown").tiers
-        array([[ 0, -1,  1]], dtype=int32)
+        Args:
+            scores: An array or a data frame, `[rows, items]`. NaN is an omission, and booleans are
+                approvals.
+            items: The columns' names. For a frame, which columns to read.
+            weights: How many ballots each row stands for, `[rows]`. By default 1.
+            unranked: Whether an omitted item is "last", or "unknown": not compared.
+
+        Returns:
+            The rankings.
+
+        Raises:
+            ValueError: A score is no number, or the names do not fit the columns.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> scores = [[4.5, float("nan"), 1]]
+            >>> rj.Rankings.from_scores(scores, ["a", "b", "c"], unranked="unknown").tiers.tolist()
+            [[0, -1, 1]]
         """
         names, numbers = numbers_by_item(scores, items, "scores")
         return cls(names, tiers_of(places_of(-numbers), unranked), weights)
 
     def keep(self, items: Iterable[str]) -> "Rankings":
-        """The same ballots over only these items, in the order given."""
+        """The same ballots over only some items.
+
+        Args:
+            items: Their names, in the order that the result is to have.
+
+        Returns:
+            New rankings, with the same rows.
+
+        Raises:
+            ValueError: A name is unknown, or none is given.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> data = rj.Rankings.parse(["c|a"], ["a", "b", "c"])
+            >>> data.keep(["c", "b"]).tiers.tolist()
+            [[0, 1]]
+        """
         columns = self._indices(items)
         if not columns:
             raise ValueError("no item would be left. Keep at least one")
@@ -149,15 +228,42 @@ class Rankings:
         return Rankings(names, tiers, self.weights, self.ids, self.covariates)
 
     def drop(self, items: Iterable[str]) -> "Rankings":
-        """The same ballots without these items."""
+        """The same ballots without some items.
+
+        Args:
+            items: Their names.
+
+        Returns:
+            New rankings, with the same rows.
+
+        Raises:
+            ValueError: A name is unknown, or no item would be left.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> data = rj.Rankings.parse(["c|a"], ["a", "b", "c"])
+            >>> data.drop(["c"]).items
+            ('a', 'b')
+        """
         unwanted = set(self._indices(items))
         return self.keep(name for index, name in enumerate(self.items) if index not in unwanted)
 
     def select(self, rows: ArrayLike) -> "Rankings":
-        """These rows, with their weights, ids and covariates: by a mask, or by indices from 0.
+        """Some rows, with their weights, ids and covariates.
 
-        >>> Rankings(["a", "b"], [[0, 1], [1, 0]], ids=["07", "08"]).select([1]).ids.tolist()
-        ['08']
+        Args:
+            rows: A mask `[rows]`, or indices from 0.
+
+        Returns:
+            New rankings, over the same items.
+
+        Raises:
+            ValueError: An index is out of range, or the mask has another length.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rj.Rankings(["a", "b"], [[0, 1], [1, 0]], ids=["07", "08"]).select([1]).ids.tolist()
+            ['08']
         """
         chosen = _checked_rows(rows, len(self))
         ids = None if self.ids is None else self.ids[chosen]
@@ -171,7 +277,13 @@ class Rankings:
     def merged(self) -> "Rankings":
         """The same ballots with one row for each distinct observation of positive weight.
 
-        Such a row is no longer one person's, so the result has no ids and no covariates.
+        Returns:
+            New rankings. A row is no longer one person's, so they have no ids and no covariates.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rj.Rankings(["a", "b"], [[0, 1], [0, 5]]).merged().weights.tolist()
+            [2.0]
         """
         counted = self.weights > 0
         tiers = without_gaps(self.tiers[counted])

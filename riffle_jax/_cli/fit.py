@@ -81,7 +81,7 @@ def fit(
         )
         model = result.model
         if output:
-            rj.save(model, output)
+            rj.save(result, output)
         spread = (
             rj.bootstrap(model, data, bootstrap, seed, progress=progress) if bootstrap else None
         )
@@ -147,14 +147,14 @@ def _show_blocs(mixture: "RiffleMixture", averaged: bool) -> None:
         first = np.asarray(bloc.rank_marginals())[:, 0]
         favourites = (f"{bloc.items[item]} {first[item]:.0%}" for item in np.argsort(-first)[:3])
         show(f"{chr(10) * (number > 1)}bloc {number}: {weight:.1%} of ballots")
-        show(f"first choices: {', '.join(favourites)}")
+        show(f"first choices, in the model: {', '.join(favourites)}")
         _show_tree(bloc.hierarchy, {})
     if len(blocs) > _MOST_BLOCS_SHOWN:
         show(f"\nand {len(blocs) - _MOST_BLOCS_SHOWN} smaller blocs, which --json lists")
 
 
 def _show_people(mixture: "RiffleMixture") -> None:
-    from riffle_jax._plots.people import chances_of_blocs
+    from riffle_jax._report.people import chances_of_blocs
 
     if mixture.covariates:
         show("\nthe chance of each bloc, by who answers")
@@ -164,7 +164,7 @@ def _show_people(mixture: "RiffleMixture") -> None:
 
 
 def _show_intervals(items: tuple[str, ...], first: np.ndarray, spread: "Bootstrap") -> None:
-    show("\nchance of being first, with its 95% interval")
+    show("\nthe model's chance of being first, with its 95% interval")
     for item in np.argsort(-first):
         low, high = spread.rank_marginals[:, item, 0]
         show(f"{first[item]:7.1%}  {low:6.1%} to {high:6.1%}  {items[item]}")

@@ -18,7 +18,7 @@ def report(
     output: Annotated[Path, typer.Option("-o", "--output", metavar="OUT.html", help="The page.")],
     file: Annotated[
         str | None,
-        typer.Option("--data", metavar="FILE", help=f"What to compare with. {FILE_HELP}"),
+        typer.Option("--data", metavar="FILE", help=f"The ballots to count. {FILE_HELP}"),
     ] = None,
     bootstrap: shared.Replicates = 0,
     samples: shared.Samples = None,
@@ -27,16 +27,21 @@ def report(
     *,
     read: Reader,
 ) -> None:
-    """Write one self-contained HTML page: findings, pictures, and how well the model fits."""
+    """Write one self-contained HTML page: what people said, beside what the model says."""
     import riffle_jax as rj
+    from riffle_jax._files.model_file import agreement_in
     from riffle_jax._models.scoring import score_ballots
-    from riffle_jax._plots.report import report_page
+    from riffle_jax._report.figures import Sweeping
+    from riffle_jax._report.page import Subject, report_page
 
     check_replaceable(output, "a report", force, model_file, file)
     if bootstrap and not file:
         raise ValueError("--bootstrap resamples ballots, so it needs --data FILE")
     model = shared.open_model(model_file)
-    data = shared.read_for_model(read, file, model)[0] if file else None
+    data, source = shared.read_for_model(read, file, model) if file else (None, None)
+    sweeping = Sweeping()
+    if data is not None and source and source.places is not None and len(source.categories) <= 2:
+        sweeping = Sweeping(*(data.weights @ (source.places == own).all(1) for own in (0, 1)))
     if data is not None and file:  # The page is for sharing, so it names no folder.
         notes = [line.replace(file, Path(file).name) for line in data.notes]
         data = rj.Rankings(data.items, data.tiers, data.weights, None, data.covariates, notes=notes)
@@ -46,9 +51,9 @@ def report(
             score = score_ballots(model, data, samples, seed)
             if bootstrap and isinstance(model, rj.RiffleModel):
                 support = rj.bootstrap(model, data, bootstrap, seed, progress=progress).support
-        progress("drawing")
-        title = f"How {len(model.items)} items are ranked: {Path(file or model_file).name}"
-        page = report_page(title, model, data, score, support)
+        progress("counting")
+        name, agreement = Path(file or model_file).name, agreement_in(model_file)
+        page = report_page(Subject(name, model, agreement, data, sweeping, score, support), seed)
     if score:
         shared.warn_about(score)
     with atomic_writer(output) as stream:

@@ -51,8 +51,24 @@ _DAMAGE = ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib
 class Checkpoint(Store):
     """A folder in which `fit` saves its progress, and from which the same call resumes.
 
-    Each finished stage is saved, and a running EM at most `every` so many seconds. Later releases
-    read it too: a finished fit gives its model, and a begun one may end in another as good.
+    Later releases read it too: a finished fit gives its model, and a begun one may end in another
+    as good.
+
+    Args:
+        folder: It is made if need be.
+        every: The least seconds between saves of a running EM. Each finished stage is saved.
+
+    Raises:
+        ValueError: `every` is negative. `fit` refuses a folder of other data or settings.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> rj.fit(data, checkpoint=rj.Checkpoint(folder.name)).converged
+        True
+        >>> folder.cleanup()
     """
 
     def __init__(self, folder: str | os.PathLike[str], every: float = 30.0) -> None:

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
 from riffle_jax._base.names import checked_names
 from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._learning.result import FitResult
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.layout import Layout
 from riffle_jax._models.logit import Covariate, Logit
@@ -32,8 +33,31 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def save(model: Distribution, path: str | os.PathLike[str]) -> None:
-    """Write a model or a mixture. The file is replaced whole, or not at all."""
+def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
+    """Write a model or a mixture. The file is replaced whole, or not at all.
+
+    Args:
+        model: A model, a mixture, or the result of `fit`, whose `agreement` is then kept for
+            reports.
+        path: Where to write it.
+
+    Raises:
+        ValueError: The model holds NaN or is a batch, or the file cannot be written.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> path = pathlib.Path(folder.name, "model.rj")
+        >>> rj.save(model, path)
+        >>> path.exists()
+        True
+        >>> folder.cleanup()
+    """
+    agreement = None
+    if isinstance(model, FitResult):
+        agreement, model = model.agreement, model.model
     check_model(model)
     packed, layout = jax.device_get(pack(model)), layout_of(model)
     entries = np.asarray(layout.entries(packed.tables))
@@ -42,6 +66,7 @@ def save(model: Distribution, path: str | os.PathLike[str]) -> None:
     kind = "mixture" if isinstance(model, RiffleMixture) else "model"
     # The oldest version that can hold the model, so that as many releases as possible read it.
     header = {"format": FORMAT, "version": 1, "type": kind, **describe_layout(layout)}
+    header |= {} if agreement is None else {"agreement": agreement}
     arrays = {"log_probs.npy": entries, "log_weights.npy": packed.log_weights}
     if logit := logit_of(model):
         header |= {"version": 2, "covariates": describe_covariates(logit)}
@@ -57,7 +82,28 @@ def save(model: Distribution, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
-    """Read a model file, in JAX's current precision. Nothing in the file is run as code."""
+    """Read a model file, in JAX's current precision. Nothing in the file is run as code.
+
+    Args:
+        path: A file from `save` or `riffle-jax fit`, of this release or an earlier one.
+
+    Returns:
+        The model or mixture.
+
+    Raises:
+        ValueError: The file is missing, damaged, of another kind or from a later release.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> path = pathlib.Path(folder.name, "model.rj")
+        >>> rj.save(model, path)
+        >>> rj.load(path).items
+        ('a', 'b', 'c')
+        >>> folder.cleanup()
+    """
     try:
         content = Path(path).read_bytes()
     except OSError as error:
@@ -79,6 +125,13 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
         f"{path} has format version {header['version']}, and this release reads up to {VERSION}. "
         "Upgrade riffle-jax"
     )
+
+
+def agreement_in(path: str | os.PathLike[str]) -> float | None:
+    """`FitResult.agreement`, if a file that `load` opens records it."""
+    with zipfile.ZipFile(path) as archive:
+        share = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES)).get("agreement")
+    return share if isinstance(share, float) and 0 <= share <= 1 else None
 
 
 def describe_layout(layout: Layout) -> dict[str, Any]:

@@ -90,8 +90,21 @@ def read(
         id: The column that names each ballot, to be kept as text in `.ids`.
         covariates: The columns to keep in `.covariates`, as numbers or as categories.
 
+    Returns:
+        `Rankings`, with tiers `[rows, items]`.
+
     Raises:
         ValueError: The file is missing, broken, too large or ambiguous.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> path = pathlib.Path(folder.name, "poll.csv")
+        >>> _ = path.write_text("1st choice,2nd choice\\nFig,Kale\\nPlum,Fig\\n")
+        >>> rj.read(path)
+        Rankings(3 items, 2 ballots in 2 rows)
+        >>> folder.cleanup()
     """
     options = {name: value for name, value in locals().items() if name != "source"}
     return read_with_report(source, Options(**options))[0]

@@ -45,6 +45,16 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
 
     Raises:
         ValueError: The format cannot hold these ballots. What it only leaves out gets a warning.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> path = pathlib.Path(folder.name, "poll.soi")
+        >>> rj.write(rj.Rankings.parse(["c|a"], ["a", "b", "c", "d"]), path)
+        >>> rj.read(path).tiers.tolist()
+        [[1, 2, 0, 2]]
+        >>> folder.cleanup()
     """
     if not isinstance(data, Rankings):
         raise ValueError(f"write takes Rankings, not {type(data).__name__}. For a model, use save")

@@ -60,10 +60,34 @@ def bootstrap(
 ) -> Bootstrap:
     """Reweight the ballots at random (Rubin's Bayesian bootstrap), and fit them again each time.
 
-    `.support` comes from searching again; it is empty for a mixture. The percentile intervals in
-    `.rank_marginals` and `.pairwise_marginals` come from refitting the model's own hierarchies
-    with the smoothing that it was fitted with, which is read back from the model and `data`. They
-    do not show how well those hierarchies suit the data.
+    Intervals come from refitting the model's own hierarchies with the smoothing that it was fitted
+    with, which is read back from the model and `data`. They do not show how well those hierarchies
+    suit the data.
+
+    Args:
+        model: A model or a mixture.
+        data: The ballots that it was fitted to.
+        replicates: How many refits.
+        seed: The same seed gives the same result.
+        level: The share that each interval is to hold.
+        mesh: Devices to spread the refits over.
+        progress: Called with a few words at each stage.
+
+    Returns:
+        The lower and upper ends in `.rank_marginals` and `.pairwise_marginals`, each `[2, items,
+        items]`. `.support` gives each subtree's names the share of new searches that found it, and
+        is empty for a mixture.
+
+    Raises:
+        ValueError: The data has other items, `replicates` is under 2, or `level` is not between 0
+            and 1.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> low, high = rj.bootstrap(rj.fit(data).model, data, 20).rank_marginals[:, 0, 0]
+        >>> bool(0.7 < low < high < 1)
+        True
     """
     check_model(model)
     check_count("replicates", replicates, least=2)

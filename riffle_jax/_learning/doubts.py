@@ -14,7 +14,7 @@ from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.result import FitResult
 
 _MOST_NAMED = 20
-_LEAST_AGREEMENT = 0.8  # Parties in large elections reach over 0.9.
+LEAST_AGREEMENT = 0.8  # Parties in large elections reach over 0.9.
 
 
 def warn_of_gaps(data: DataSet) -> None:
@@ -40,7 +40,7 @@ def warn_of_gaps(data: DataSet) -> None:
 
 
 def warn_of_luck(result: FitResult) -> None:
-    if result.agreement is not None and result.agreement < _LEAST_AGREEMENT:
+    if result.agreement is not None and result.agreement < LEAST_AGREEMENT:
         _warn(
             f"the mixture's starts put only {result.agreement:.1%} of ballots in the same blocs, "
             "so another seed may tell another story. Try fewer components"

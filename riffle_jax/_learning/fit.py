@@ -83,10 +83,15 @@ def fit(
     Returns:
         A `FitResult`, with the `.model` and the `.stop_reason`.
 
-    >>> from riffle_jax import Rankings
-    >>> data = Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-    >>> fit(data).model.mode().tolist()
-    [0, 1, 2]
+    Raises:
+        ValueError: There are no ballots, a setting is unknown or out of range, or the hierarchy has
+            other items.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> rj.fit(data).model.mode().tolist()
+        [0, 1, 2]
     """
     if components != "auto":
         check_count('components, if not "auto",', components)

@@ -37,8 +37,28 @@ def fit_by_gradient(
 ) -> FitResult:
     """Maximise the likelihood over a model's logits, from the uniform model and with no smoothing.
 
-    The default optimiser is Adam with a decaying rate. The fit ends after `epochs`, or once five
-    in a row lie within `tolerance` nats per ballot.
+    Args:
+        data: Partial rankings.
+        hierarchy: The items and their tree.
+        optimizer: Any of optax. By default, Adam with a decaying rate.
+        interleaving: The form of a split: "table", "lattice" or "auto" (by size).
+        seed: The same seed gives the same result.
+        batch_size: Ballots in each step.
+        epochs: The most passes through the ballots.
+        tolerance: The fit ends once five epochs in a row lie within so many nats per ballot.
+
+    Returns:
+        A `FitResult`, with a likelihood for each epoch.
+
+    Raises:
+        ValueError: A row holds -1, the hierarchy has other items, or the fit diverges.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+        >>> rj.fit_by_gradient(data, hierarchy).model.mode().tolist()
+        [0, 1, 2]
     """
     data = prepared(data)
     check_partial_rankings(data, "fit_by_gradient")

@@ -87,14 +87,20 @@ def compare_groups(
         progress: Called with the share of the work that is done.
 
     Returns:
-        A `GroupComparison`, with the `.p_value`.
+        `.p_value`, and `.size`: the root mean square gap between a group's share for one item over
+        another and the rest's. `.item_gaps` and `.pair_gaps` list what differs most surely.
+        `.groups`, `.ballots` and `.lengths` are `[groups]`, and `.wins` `[groups, items]`.
+        `.length_p_value` tests the ballots' lengths.
 
     Raises:
         ValueError: The data lacks that covariate, or it does not give from 2 to 50 groups.
 
-    >>> tiers, towns = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
-    >>> compare_groups(Rankings(["a", "b"], tiers, [20, 20], covariates=towns), "town").p_value
-    0.0005
+    Examples:
+        >>> import riffle_jax as rj
+        >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
+        >>> data = rj.Rankings(["a", "b"], rows, [20, 20], covariates=people)
+        >>> rj.compare_groups(data, "town").p_value
+        0.0005
     """
     if not isinstance(data, Rankings) or not isinstance(by, str):
         raise ValueError("compare_groups takes Rankings, and the name of one of their covariates")

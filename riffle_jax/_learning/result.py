@@ -32,6 +32,12 @@ class FitResult:
         stop_reason: Why the fit ended.
         agreement: For a lone mixture, the share of ballots that its other starts put in the same
             blocs, on average. Otherwise None.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> rj.fit(data).stop_reason
+        'the hierarchy settled'
     """
 
     model: RiffleModel | RiffleMixture

@@ -36,14 +36,24 @@ class EMInfo(NamedTuple):
 class EM:
     """EM from the uniform model on a given hierarchy. `init`, `step` and `model` are pure.
 
-    `smoothing` adds that many uniform ballots to every choice. With `closed_form`, top-k ballots
-    are simply counted; without it, their unranked items are filled in, as in the paper.
+    Args:
+        data: Partial rankings.
+        hierarchy: The items and their tree.
+        interleaving: The form of a split: "table", "lattice" or "auto" (by size).
+        smoothing: So many uniform ballots are added to every choice.
+        closed_form: Whether top-k ballots are simply counted. If not, their unranked items are
+            filled in, as in the paper.
 
-    >>> data = Rankings.parse(["a,b", "a|c"], ["a", "b", "c"], weights=[30, 10])
-    >>> em = EM(data, Hierarchy(data.items, ({"a", "b"}, "c")))
-    >>> state, info = jax.lax.scan(lambda state, _: em.step(state), em.init(), length=20)
-    >>> em.model(state).mode().tolist()
-    [0, 1, 2]
+    Raises:
+        ValueError: A row holds -1, or the hierarchy has other items.
+
+    Examples:
+        >>> import jax, riffle_jax as rj
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> em = rj.EM(data, rj.Hierarchy(data.items, ({"a", "b"}, "c")))
+        >>> state, info = jax.lax.scan(lambda state, _: em.step(state), em.init(), length=5)
+        >>> info.log_likelihood.shape
+        (5,)
     """
 
     def __init__(
@@ -66,7 +76,25 @@ class EM:
         self._start = Run.start(problem, checked_number("smoothing", smoothing))
 
     def init(self, tiers: ArrayLike | None = None, weights: ArrayLike | None = None) -> em.State:
-        """The state at the uniform model: an opaque pytree. The arguments are those of `step`."""
+        """The state at the uniform model.
+
+        Args:
+            tiers: Partial rankings `[rows, items]`, in place of the data's. They may be traced.
+            weights: `[rows]`, in place of the data's. They may be traced.
+
+        Returns:
+            An opaque pytree.
+
+        Raises:
+            ValueError: The tiers or weights have the wrong shape, or values that are not allowed.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+            >>> em = rj.EM(data, rj.Hierarchy(data.items, ({"a", "b"}, "c")))
+            >>> round(float(em.model(em.init()).rank_marginals()[0, 0]), 2)
+            0.33
+        """
         return self.step(self._start.state, tiers, weights)[0]
 
     def step(
@@ -76,12 +104,23 @@ class EM:
 
         Args:
             state: From `init` or `step`, given the same `tiers` and `weights`.
-            tiers: Partial rankings `[rows, items]`, in place of the data's. They may be traced,
-                and then a row that holds -1 makes the result NaN.
-            weights: One for each row, in place of the data's. They may be traced.
+            tiers: Partial rankings `[rows, items]`, in place of the data's. They may be traced, and
+                then a row that holds -1 makes the result NaN.
+            weights: `[rows]`, in place of the data's. They may be traced.
 
         Returns:
-            The new state, and its `.log_likelihood` and `.objective`.
+            The new state, and its scalars `.log_likelihood` and `.objective`, per ballot.
+
+        Raises:
+            ValueError: The tiers or weights have the wrong shape, or values that are not allowed.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+            >>> em = rj.EM(data, rj.Hierarchy(data.items, ({"a", "b"}, "c")))
+            >>> state, info = em.step(em.init())
+            >>> round(float(info.log_likelihood), 2)
+            -0.81
         """
         is_own = tiers is None and weights is None
         return _step(
@@ -89,7 +128,24 @@ class EM:
         )
 
     def model(self, state: em.State) -> RiffleModel:
-        """The model at a state. For a batch of states, use `jax.vmap(em.model)`."""
+        """The model at a state.
+
+        Args:
+            state: From `init` or `step`. For a batch of states, use `jax.vmap(em.model)`.
+
+        Returns:
+            A `RiffleModel`.
+
+        Raises:
+            ValueError: The state is a batch.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+            >>> em = rj.EM(data, rj.Hierarchy(data.items, ({"a", "b"}, "c")))
+            >>> em.model(em.step(em.init())[0]).mode().tolist()
+            [0, 1, 2]
+        """
         if np.ndim(state.objective):
             raise ValueError("this is a batch of states. Use jax.vmap(em.model)(states)")
         model = model_of(Fitted(self._layout, state.parameters))

@@ -17,10 +17,19 @@ class Stream:
 
     Args:
         items: The items' names.
-        source: An array of tiers, usually memory-mapped; or chunks, each an array of tiers or
-            `Rankings`. EM reads them once for each iteration, so give chunks as a collection, or
-            as a function that starts a new iterator.
-        weights: For an array, the weight of each row.
+        source: Tiers `[rows, items]`, usually memory-mapped; or chunks, each such an array or
+            `Rankings`. EM reads them once for each iteration, so give chunks as a collection, or as
+            a function that starts a new iterator.
+        weights: For an array, the weight of each row, `[rows]`.
+
+    Raises:
+        ValueError: The source can be read only once, or the weights do not fit it.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> stream = rj.Stream(["a", "b", "c"], lambda: ([[0, 1, 2]] * 50 for _ in range(3)))
+        >>> rj.fit(stream).model.mode().tolist()
+        [0, 1, 2]
     """
 
     def __init__(

@@ -21,8 +21,24 @@ def censor(
     Give one of the three, for all rows or for each. Items beyond the sizes tie for last, and a
     size of 0 is skipped, so rows can differ in type. Ties and -1s in `rankings` are kept.
 
-    >>> censor([2, 0, 3, 1], top=2).tolist(), censor([2, 0, 3, 1], sizes=[1, 2]).tolist()
-    ([2, 0, 2, 1], [1, 0, 2, 1])
+    Args:
+        rankings: Ranks or tiers `[..., items]`.
+        sizes: The sizes of the first tiers, `[cuts]` or `[..., cuts]`.
+        top: How many items stay in order: a number, or `[...]`.
+        approved: How many items tie for first: a number, or `[...]`.
+
+    Returns:
+        Tiers `[..., items]`.
+
+    Raises:
+        ValueError: Not exactly one cut is given, or it is negative or covers too many items.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> rj.censor([2, 0, 3, 1], top=2).tolist()
+        [2, 0, 2, 1]
+        >>> rj.censor([2, 0, 3, 1], sizes=[1, 2]).tolist()
+        [1, 0, 2, 1]
     """
     cuts = {"sizes": sizes, "top": top, "approved": approved}
     given = [name for name, cut in cuts.items() if cut is not None]

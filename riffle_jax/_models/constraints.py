@@ -29,8 +29,12 @@ class Bounds(NamedTuple):
 class Constraints:
     """What is known of one ranking, for `estimate_log_prob` and `estimate_posterior`.
 
-    >>> Constraints.of(["a", "b", "c", "d"], preferences=[("c", "a")], ranks={"b": 2})
-    Constraints(4 items)
+    Build it with `of`.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> rj.Constraints.of(["a", "b", "c"], ranks={"b": 0})
+        Constraints(3 items)
     """
 
     _order: Int[AnyArray, "*batch items items"]
@@ -45,7 +49,24 @@ class Constraints:
         preferences: Iterable[tuple[str, str]] = (),
         ranks: Mapping[str, int] | None = None,
     ) -> "Constraints":
-        """From (better, worse) pairs of names, and the ranks, from 0, that some items hold."""
+        """Constraints from pairs and places.
+
+        Args:
+            items: The model's names, in its order.
+            preferences: (better, worse) pairs of names.
+            ranks: The rank, from 0, that some items hold.
+
+        Returns:
+            The constraints, as a pytree.
+
+        Raises:
+            ValueError: A name is unknown, or the constraints contradict each other.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rj.Constraints.of(["a", "b", "c", "d"], preferences=[("c", "a")], ranks={"b": 2})
+            Constraints(4 items)
+        """
         names = checked_names(items)
         check_item_count(len(names))
         before = _closure(names, preferences)

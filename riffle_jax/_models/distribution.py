@@ -79,7 +79,22 @@ class Distribution(ABC):
     def log_prob(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, " *batch"]:
         """The log of the total probability of the full rankings that each observation allows.
 
-        With a `mesh`, the observations are spread over its devices.
+        Args:
+            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+            mesh: Devices to spread the rows over.
+
+        Returns:
+            Log-probabilities `[...]`, and -inf for what is impossible.
+
+        Raises:
+            ValueError: The tiers are not whole numbers, one for each item, or they hold -1. Under
+                `jit`, a row with -1 gives NaN.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> round(float(model.log_prob([0, 1, 1])), 2)  # a comes first
+            -0.41
         """
         return self._score(tiers, inference.log_prob, mesh)
 
@@ -90,10 +105,21 @@ class Distribution(ABC):
         it is an approximation, whose probabilities still add up to 1 over a subset's orders.
         `estimate_log_prob` checks it independently.
 
-        >>> from riffle_jax import RiffleModel
-        >>> model = RiffleModel.mallows(["a", "b", "c", "d"], 1.0)
-        >>> round(math.exp(model.subset_log_prob([0, 1, -1, -1])), 3)
-        0.731
+        Args:
+            tiers: Observations `[..., items]`.
+
+        Returns:
+            Log-probabilities `[...]`.
+
+        Raises:
+            ValueError: The tiers are not whole numbers from -1 up, one for each item, or a row has
+                too many ties.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> round(float(model.subset_log_prob([0, -1, 1])), 2)  # a before c
+            -0.17
         """
         checked = as_tiers(tiers, len(self.items))
         if not (is_traced(checked) or np.any(np.asarray(checked) == NOT_COMPARED)):
@@ -103,11 +129,29 @@ class Distribution(ABC):
         return by_row(_subset_scores, self, checked)
 
     def condition(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Self:
-        """The posterior given one observation. For a batch, use `jax.vmap(model.condition)`.
+        """The exact posterior given an observation, or a batch of posteriors given many.
 
-        With a `mesh`, `tiers` is a batch, and the result is that of `vmap`, spread over devices.
-        An observation of probability zero leaves a model with no mass: it scores everything as
-        `-inf`, its marginals are 0, and its samples and mode are -1 throughout.
+        A batch has `len` and indexing, and each of its queries answers for every model along a
+        leading axis. An observation of probability zero leaves a model with no mass: it scores
+        everything as -inf, its marginals are 0, and its samples and mode are -1 throughout.
+
+        Args:
+            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+            mesh: Devices to spread the rows over.
+
+        Returns:
+            A model of the same class, or a batch `[...]` of them.
+
+        Raises:
+            ValueError: The tiers are not whole numbers, one for each item, or they hold -1.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> model.condition([1, 1, 0]).mode().tolist()  # c comes first
+            [1, 2, 0]
+            >>> model.condition([[1, 1, 0], [1, 0, 1]]).mode().tolist()
+            [[1, 2, 0], [1, 0, 2]]
         """
         checked = as_partial_rankings(tiers, len(self.items))
         if self._batch_shape:
@@ -121,7 +165,24 @@ class Distribution(ABC):
     def sample(
         self, key: Key[Array, ""], shape: int | Sequence[int] = ()
     ) -> Int[Array, "*shape items"]:
-        """Exact, independent draws of full rankings: each item's rank, from 0."""
+        """Exact, independent draws of full rankings.
+
+        Args:
+            key: A JAX random key. The same key gives the same result.
+            shape: How many to draw, as a number or a shape. By default, one.
+
+        Returns:
+            Each item's rank from 0, `[*shape, items]`.
+
+        Raises:
+            ValueError: `shape` is not made of whole numbers from 0 up.
+
+        Examples:
+            >>> import jax, riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> model.sample(jax.random.key(0), 5).shape
+            (5, 3)
+        """
         sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
         if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
             raise ValueError(f"shape must be whole numbers that are not negative, not {shape!r}")
@@ -134,18 +195,53 @@ class Distribution(ABC):
 
     @for_each
     def rank_marginals(self) -> Float[Array, "items items"]:
-        """At `[item, rank]`, the probability that the item has that rank."""
+        """The exact probability that each item has each rank.
+
+        Returns:
+            `[items, ranks]`, with the best rank first.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> [round(x, 2) for x in model.rank_marginals()[:, 0].tolist()]
+            [0.67, 0.24, 0.09]
+        """
         return marginals(pack(self)).rank
 
     @for_each
     def pairwise_marginals(self) -> Float[Array, "items items"]:
-        """At `[i, j]`, the probability that i comes before j. The diagonal is 0."""
+        """The exact probability that one item comes before another.
+
+        Returns:
+            `[items, items]`, for the row before the column. The diagonal is 0.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> [round(x, 2) for x in model.pairwise_marginals()[0].tolist()]
+            [0.0, 0.73, 0.84]
+        """
         return marginals(pack(self)).pairwise
 
     def next_choice(self, tiers: ArrayLike) -> Float[Array, " items"]:
         """After a top-k prefix, the probability that each item is chosen next.
 
         For any observation, this is the chance of being the best of its last tier.
+
+        Args:
+            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+
+        Returns:
+            Probabilities `[..., items]`, which are 0 above the last tier.
+
+        Raises:
+            ValueError: The tiers are not whole numbers, one for each item, or they hold -1.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> [round(x, 2) for x in model.next_choice([0, 1, 1]).tolist()]
+            [0.0, 0.73, 0.27]
         """
         checked = as_partial_rankings(tiers, len(self.items))
         if self._batch_shape:

@@ -54,10 +54,28 @@ class PosteriorEstimate(NamedTuple):
 def estimate_log_prob(
     key: Key[Array, ""], model: Distribution, tiers: Observations, samples: int = 256
 ) -> LogProbEstimate:
-    """Estimate the log-probability of tiers that hold -1, or of `Constraints`.
+    """Estimate the log-probability of observations that are not partial rankings.
 
-    The result has `.log_prob`, `.standard_error` and `.effective_sample_size` for each
-    observation. It is exact for a partial ranking. Its gradient estimates the true gradient.
+    It is exact for a partial ranking. Its gradient estimates the true gradient.
+
+    Args:
+        key: A JAX random key. The same key gives the same result.
+        model: A model or a mixture.
+        tiers: Tiers `[..., items]` that may hold -1; or `Constraints`, or a list of them.
+        samples: Draws for each observation.
+
+    Returns:
+        `.log_prob`, `.standard_error` and `.effective_sample_size`, each `[...]`.
+
+    Raises:
+        ValueError: The observations are not over the model's items, or `samples` is under 2.
+
+    Examples:
+        >>> import jax, riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> estimate = rj.estimate_log_prob(jax.random.key(0), model, [0, -1, 1], 4096)
+        >>> round(float(estimate.log_prob), 1)
+        -0.2
     """
     rows, batch, copies = _prepare(model, tiers, samples)
     found = _estimate(pack(model), key, rows, copies, posterior=False)
@@ -67,10 +85,29 @@ def estimate_log_prob(
 def estimate_posterior(
     key: Key[Array, ""], model: Distribution, tiers: Observations, samples: int = 256
 ) -> PosteriorEstimate:
-    """Weighted draws given tiers that hold -1, or given `Constraints`.
+    """Weighted draws given observations that are not partial rankings.
 
-    The result has `.rankings`, `.weights`, `.effective_sample_size`, `.rank_marginals()` and
-    `.pairwise_marginals()`. A mixture rounds `samples` up to as many, at least 2, per component.
+    Args:
+        key: A JAX random key. The same key gives the same result.
+        model: A model or a mixture.
+        tiers: Tiers `[..., items]` that may hold -1; or `Constraints`, or a list of them.
+        samples: Draws for each observation. A mixture rounds them up to as many, at least 2, for
+            each component.
+
+    Returns:
+        `.rankings` `[..., samples, items]`, `.weights` `[..., samples]` and
+        `.effective_sample_size` `[...]`, with the methods `rank_marginals` and
+        `pairwise_marginals`.
+
+    Raises:
+        ValueError: The observations are not over the model's items, or `samples` is under 2.
+
+    Examples:
+        >>> import jax, riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> draws = rj.estimate_posterior(jax.random.key(0), model, [1, -1, 0])  # c before a
+        >>> round(float(draws.pairwise_marginals()[2, 0]), 2)
+        1.0
     """
     rows, batch, copies = _prepare(model, tiers, samples)
     found = _estimate(pack(model), key, rows, copies, posterior=True)

@@ -38,9 +38,12 @@ class EntropyEstimate(NamedTuple):
 class RiffleMixture(Distribution):
     """A weighted sum of riffle models. Conditioning it conditions and reweights each of them.
 
-    >>> blocs = [RiffleModel.mallows(["a", "b"], dispersion) for dispersion in (5.0, -5.0)]
-    >>> RiffleMixture.of(blocs).membership([0, 1]).round(2).tolist()[0] > 0.98
-    True
+    Examples:
+        >>> import riffle_jax as rj
+        >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+        >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+        >>> [round(x, 2) for x in mixture.condition([1, 1, 0]).weights.tolist()]
+        [0.29, 0.71]
     """
 
     _log_weights: Float[Array, " components"]
@@ -50,9 +53,27 @@ class RiffleMixture(Distribution):
     def of(
         cls, components: Sequence["RiffleModel | RiffleMixture"], weights: ArrayLike | None = None
     ) -> "RiffleMixture":
-        """Mix models of the same items, equally by default. Mixtures among them are opened up.
+        """Mix models of the same items. Mixtures among them are opened up.
 
         The result has no covariates: each part is that of its training population.
+
+        Args:
+            components: Models or mixtures, whose hierarchies may differ.
+            weights: `[components]`, in any scale. By default they are equal.
+
+        Returns:
+            The mixture.
+
+        Raises:
+            ValueError: The items differ, or the weights are negative, all zero or of another
+                length.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> [round(x, 2) for x in mixture.weights.tolist()]
+            [0.75, 0.25]
         """
         if not components or not all(isinstance(part, Distribution) for part in components):
             raise ValueError("components must be a list of at least one riffle model or mixture")
@@ -110,6 +131,14 @@ class RiffleMixture(Distribution):
 
         Raises:
             ValueError: A name is not among `covariates`, or a number is given as a word.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
+            >>> data = rj.Rankings(["a", "b"], rows, [50, 50], covariates=people)
+            >>> mixture = rj.fit(data, components=2, covariates=["town"]).model
+            >>> mixture.given({"town": "Rye"}).rank_marginals()[:, 0].argmax().item()
+            1
         """
         if not isinstance(person, Mapping):
             raise ValueError(f"given takes a dictionary such as {{'age': 30}}, not {person!r}")
@@ -130,7 +159,25 @@ class RiffleMixture(Distribution):
     def membership(
         self, tiers: ArrayLike, *, mesh: Mesh | None = None
     ) -> Float[Array, "*batch components"]:
-        """The probability that each observation came from each component."""
+        """The probability that each observation came from each component.
+
+        Args:
+            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+            mesh: Devices to spread the rows over.
+
+        Returns:
+            `[..., components]`, which adds up to 1, or to 0 for what is impossible.
+
+        Raises:
+            ValueError: The tiers are not whole numbers, one for each item, or they hold -1.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> [round(x, 2) for x in mixture.membership([0, 1, 1]).tolist()]
+            [0.96, 0.04]
+        """
         return self._score(tiers, inference.membership, mesh)
 
     @for_each
@@ -139,6 +186,23 @@ class RiffleMixture(Distribution):
 
         It is the best of the components' modes and of `samples` draws, improved by exchanging
         neighbours for as long as that helps.
+
+        Args:
+            key: A JAX random key. The same key gives the same result.
+            samples: How many draws to try.
+
+        Returns:
+            Each item's rank from 0, `[items]`.
+
+        Raises:
+            ValueError: `samples` is not a whole number from 0 up.
+
+        Examples:
+            >>> import jax, riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> mixture.estimate_mode(jax.random.key(0), samples=8).tolist()
+            [0, 1, 2]
         """
         check_count("samples", samples, least=0)
         candidates = jnp.concatenate([tree_modes(pack(self)), self.sample(key, samples)])
@@ -146,28 +210,100 @@ class RiffleMixture(Distribution):
 
     @for_each
     def estimate_entropy(self, key: Key[Array, ""], samples: int = 4096) -> EntropyEstimate:
-        """A Monte Carlo estimate in nats: `.entropy` and its `.standard_error`."""
+        """A Monte Carlo estimate of the entropy.
+
+        Args:
+            key: A JAX random key. The same key gives the same result.
+            samples: How many draws to average.
+
+        Returns:
+            `.entropy` and its `.standard_error`, both scalars in nats.
+
+        Raises:
+            ValueError: `samples` is not a whole number from 2 up.
+
+        Examples:
+            >>> import jax, riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> mixture.estimate_entropy(jax.random.key(0), samples=8).entropy.shape
+            ()
+        """
         check_count("samples", samples, least=2)
         surprise = -self.log_prob(self.sample(key, samples))
         return EntropyEstimate(surprise.mean(), surprise.std(ddof=1) / samples**0.5)
 
     def mode(self) -> NoReturn:
-        """Not exact for a mixture: see `estimate_mode`."""
+        """Not exact for a mixture: see `estimate_mode`.
+
+        Raises:
+            ValueError: Always.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> mixture.mode()  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            ValueError: a mixture's mode has no exact form...
+        """
         raise ValueError("a mixture's mode has no exact form. Use estimate_mode(key)")
 
     def most_probable(self, k: int) -> NoReturn:
-        """Not exact for a mixture: see `estimate_mode`."""
+        """Not exact for a mixture: see `estimate_mode`.
+
+        Args:
+            k: How many rankings.
+
+        Raises:
+            ValueError: Always.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> mixture.most_probable(2)  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            ValueError: a mixture's likeliest rankings have no exact form...
+        """
         raise ValueError(
             "a mixture's likeliest rankings have no exact form. Use estimate_mode(key), or "
             "most_probable on each of its components"
         )
 
     def entropy(self) -> NoReturn:
-        """Not exact for a mixture: see `estimate_entropy`."""
+        """Not exact for a mixture: see `estimate_entropy`.
+
+        Raises:
+            ValueError: Always.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> mixture.entropy()  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            ValueError: a mixture's entropy has no exact form...
+        """
         raise ValueError("a mixture's entropy has no exact form. Use estimate_entropy(key)")
 
     def kl_divergence(self, other: Distribution) -> NoReturn:
-        """Not exact for a mixture."""
+        """Not exact for a mixture.
+
+        Args:
+            other: Another model.
+
+        Raises:
+            ValueError: Always.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+            >>> mixture.kl_divergence(mixture)  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            ValueError: a mixture's divergence has no exact form...
+        """
         raise ValueError(
             "a mixture's divergence has no exact form. To estimate it, average the difference "
             "of log_prob over this model's samples"

@@ -41,14 +41,34 @@ class RiffleModel(Distribution):
     At each split, P(ranking) = m(interleaving of A and B) f(order of A) g(order of B)
     (Huang, Kapoor and Guestrin, 2011). Build one with a class method, or with `fit`.
 
-    >>> model = RiffleModel.uniform(Hierarchy(["a", "b", "c"], ({"a", "b"}, "c")))
-    >>> round(float(jnp.exp(model.log_prob([0, 1, 1]))), 4)  # a comes first
-    0.3333
+    Examples:
+        >>> import riffle_jax as rj
+        >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+        >>> model = rj.RiffleModel.uniform(hierarchy)
+        >>> round(float(model.rank_marginals()[0, 0]), 2)
+        0.33
     """
 
     @classmethod
     def uniform(cls, hierarchy: Hierarchy, interleaving: str = "auto") -> "RiffleModel":
-        """All rankings equally likely. `interleaving` is "table", "lattice" or "auto" (by size)."""
+        """The model under which all rankings are equally likely.
+
+        Args:
+            hierarchy: The items and their tree.
+            interleaving: The form of a split: "table", "lattice" or "auto" (by size).
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: A table would be too large, or `interleaving` is unknown.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+            >>> rj.RiffleModel.uniform(hierarchy)
+            RiffleModel(3 items, 6 logits)
+        """
         layout = Layout.of([hierarchy], interleaving)
         return cls(tuple(map(jnp.asarray, layout.tables(layout.uniform_entries()))), layout)
 
@@ -59,6 +79,23 @@ class RiffleModel(Distribution):
         """A model with standard normal logits, for simulations and tests.
 
         A table starts from a random lattice: noise alone would average out over its entries.
+
+        Args:
+            key: A JAX random key. The same key gives the same result.
+            hierarchy: The items and their tree.
+            interleaving: The form of a split: "table", "lattice" or "auto" (by size).
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: A table would be too large, or `interleaving` is unknown.
+
+        Examples:
+            >>> import jax, riffle_jax as rj
+            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+            >>> rj.RiffleModel.random(jax.random.key(0), hierarchy)
+            RiffleModel(3 items, 6 logits)
         """
         layout, lattices = (Layout.of([hierarchy], kind) for kind in (interleaving, "lattice"))
         return cls(_random_tables(key, lattices, layout), layout)
@@ -69,7 +106,22 @@ class RiffleModel(Distribution):
     ) -> "RiffleModel":
         """The model for a vector of unconstrained numbers, such as a network's output.
 
-        All zeros give the uniform model. The length is that of `model.logits()`.
+        Args:
+            logits: `[logits]`, as long as `model.logits()`. Zeros give the uniform model.
+            hierarchy: The items and their tree.
+            interleaving: The form of a split: "table", "lattice" or "auto" (by size).
+
+        Returns:
+            The model, which is differentiable in the logits.
+
+        Raises:
+            ValueError: The vector has another length, or holds NaN or +inf.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+            >>> rj.RiffleModel.from_logits([0, 1, 1, 0, 0, 0], hierarchy).mode().tolist()
+            [2, 1, 0]
         """
         layout = Layout.of([hierarchy], interleaving)
         if np.shape(logits) != (layout.offsets[-1],):
@@ -85,8 +137,23 @@ class RiffleModel(Distribution):
     def mallows(cls, items: Iterable[str], dispersion: ArrayLike) -> "RiffleModel":
         """P is proportional to exp(-dispersion * Kendall distance to `items`), as a chain.
 
-        A vector of n - 1 dispersions gives the generalised model of Fligner and Verducci, in
-        which `dispersion[i]` is the cost of each later item that is ranked before `items[i]`.
+        Args:
+            items: The names, in the order of the central ranking.
+            dispersion: A number, or `[items - 1]` for the generalised model of Fligner and
+                Verducci: `dispersion[i]` is the cost of each later item that is ranked before
+                `items[i]`.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: Names repeat or number over 512, or a dispersion is missing or not finite.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> model.mode().tolist()
+            [0, 1, 2]
         """
         names = checked_names(items)
         check_item_count(len(names))
@@ -96,10 +163,27 @@ class RiffleModel(Distribution):
 
     @classmethod
     def biased_riffle(cls, hierarchy: Hierarchy, bias: Mapping[Any, ArrayLike]) -> "RiffleModel":
-        """Shuffles that favour one side, as in `bias={("Fig", "Date"): 0.8}`.
+        """Shuffles that favour one side. Other splits, and leaves, are uniform.
 
-        With p items of that side and q of the other still to place, the next is from that side
-        with odds `bias * p : (1 - bias) * q`. Other splits, and leaves, are uniform.
+        With p items of that side and q of the other still to place, the next is from that side with
+        odds `bias * p : (1 - bias) * q`.
+
+        Args:
+            hierarchy: The items and their tree.
+            bias: A number from 0 to 1 for some sides, each given by its names.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: A key is not a side of a split, or a bias is not from 0 to 1.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+            >>> model = rj.RiffleModel.biased_riffle(hierarchy, {("a", "b"): 0.8})
+            >>> [round(x, 2) for x in model.rank_marginals()[:, 0].tolist()]
+            [0.44, 0.44, 0.11]
         """
         layout = Layout.of([hierarchy], "lattice")
         return model_of_logits(layout.entries(families.bias_logits(layout, bias)), layout)
@@ -110,28 +194,92 @@ class RiffleModel(Distribution):
 
     @for_each
     def logits(self) -> Float[Array, " logits"]:
-        """The vector from which `from_logits` rebuilds this model."""
+        """The vector from which `from_logits` rebuilds this model.
+
+        Returns:
+            `[logits]`, relative to the uniform model.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+            >>> rj.RiffleModel.uniform(hierarchy).logits().shape
+            (6,)
+        """
         entries = entries_of(self)
         return entries - self._layout.uniform_entries().astype(entries.dtype)
 
     @for_each
     def mode(self) -> Int[Array, " items"]:
-        """The most probable full ranking: each item's rank, from 0."""
+        """The most probable full ranking.
+
+        Returns:
+            Each item's rank from 0, `[items]`.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> model.condition([1, 1, 0]).mode().tolist()
+            [1, 2, 0]
+        """
         return self.most_probable(1).rankings[0]
 
     @for_each
     def most_probable(self, k: int) -> MostProbable:
-        """The k likeliest full rankings, exactly and in order, with their log-probabilities."""
+        """The k likeliest full rankings, exactly, with the likeliest first.
+
+        Args:
+            k: How many. Under `jit` it must be static.
+
+        Returns:
+            `.rankings`, each item's rank `[k, items]`, and `.log_probs`, `[k]`. Past the rankings
+            that are possible, ranks are -1 and log-probabilities -inf.
+
+        Raises:
+            ValueError: `k` is not a whole number from 1 up.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> rankings, log_probs = model.condition([1, 1, 0]).most_probable(3)
+            >>> rankings.tolist()
+            [[1, 2, 0], [2, 1, 0], [-1, -1, -1]]
+        """
         check_count("k", k)
         return jax.tree.map(lambda array: array[0], of_each_tree(pack(self), k=int(k)))
 
     @for_each
     def entropy(self) -> Float[Array, ""]:
-        """The entropy in nats."""
+        """The exact entropy.
+
+        Returns:
+            A scalar, in nats.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> round(float(model.entropy()), 2)
+            1.41
+        """
         return 0 - expected_log_ratio(pack(self), tuple(map(jnp.zeros_like, self._tables)))
 
     def kl_divergence(self, other: "RiffleModel") -> Float[Array, ""]:
-        """KL(self || other) in nats. The two must have the same hierarchy."""
+        """The exact divergence KL(self || other).
+
+        Args:
+            other: A model with the same items and hierarchy.
+
+        Returns:
+            A scalar, in nats. It is inf if `other` rules out what this model allows.
+
+        Raises:
+            ValueError: The hierarchies differ.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+            >>> round(float(model.condition([0, 1, 1]).kl_divergence(model)), 2)
+            0.41
+        """
         if not isinstance(other, RiffleModel) or other.hierarchy != self.hierarchy:
             raise ValueError(
                 "the divergence is exact only between riffle models with the same items and "

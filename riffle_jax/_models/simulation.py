@@ -40,11 +40,12 @@ def simulate(
     Raises:
         ValueError: `like` has other items or no ballots, or the model has no mass.
 
-    >>> from riffle_jax import RiffleModel
-    >>> real = Rankings.parse(["b"], ["a", "b", "c"])
-    >>> model = RiffleModel.mallows(real.items, 30.0)
-    >>> simulate(jax.random.key(0), model, 1, like=real).tiers.tolist()
-    [[0, 1, 1]]
+    Examples:
+        >>> import jax, riffle_jax as rj
+        >>> real = rj.Rankings.parse(["b"], ["a", "b", "c"])
+        >>> model = rj.RiffleModel.mallows(real.items, 30.0)
+        >>> rj.simulate(jax.random.key(0), model, 1, like=real).tiers.tolist()
+        [[0, 1, 1]]
     """
     check_model(model)
     check_count("n", n)

@@ -22,23 +22,57 @@ _LEAST_BALLOTS = 10
 
 
 def rank_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
-    """Each item's chance of each rank, with the items in order of their expected rank."""
+    """Each item's chance of each rank, with the items in order of their expected rank.
+
+    Args:
+        model: A model or a mixture.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `model` is not one model or mixture.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> rj.plots.rank_marginals(model).get_xlabel()
+        'rank'
+    """
     marginals, order = _ranked(model)
     ax = style.axes_for(ax, 7, style.height_for(len(order)))
     style.heat(ax, marginals[order], "chance")
-    style.name_ticks(ax.yaxis, [model.items[item] for item in order])
+    style.name_ticks(ax.yaxis, style.names_of(model.items, order))
     _number_columns(ax, len(order))
     return style.finish(ax, "rank")
 
 
 def pairwise_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
-    """The chance that each row's item comes before each column's."""
+    """The chance that each row's item comes before each column's.
+
+    Args:
+        model: A model or a mixture.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `model` is not one model or mixture.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> rj.plots.pairwise_marginals(model).images[0].get_array().shape
+        (3, 3)
+    """
     order = _ranked(model)[1]
     chances = np.array(model.pairwise_marginals())[np.ix_(order, order)]
     np.fill_diagonal(chances, np.nan)
     ax = style.axes_for(ax, 7, 1.3 + style.height_for(len(order)))
     style.heat(ax, chances, "row before column", span=(0, 1))
-    names = [model.items[item] for item in order]
+    names = style.names_of(model.items, order)
     if len(names) <= _MOST_NAMED_COLUMNS:
         style.name_ticks(ax.xaxis, names, upright=True)
     else:
@@ -50,7 +84,25 @@ def pairwise_marginals(model: Distribution, *, ax: Axes | None = None) -> Axes:
 
 
 def posterior(model: Distribution, tiers: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """Each item's expected rank, before and after one observation."""
+    """Each item's expected rank, before and after one observation.
+
+    Args:
+        model: A model or a mixture.
+        tiers: One observation `[items]`. If it holds -1, the posterior is sampled.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The observation is impossible, or there are several.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> rj.plots.posterior(model, [1, 1, 0]).get_xlabel()
+        'expected rank'
+    """
     before = _ranked(model)[0]
     is_estimate = bool((as_tiers(tiers, len(model.items)) == NOT_COMPARED).any())
     given = (
@@ -64,17 +116,36 @@ def posterior(model: Distribution, tiers: ArrayLike, *, ax: Axes | None = None) 
     old, new = np.stack([before, after]) @ np.arange(1, len(before) + 1)
     order = np.argsort(new)[:_MOST_ROWS]
     labels = "before", "given the ballot" + " (estimated)" * is_estimate
-    ax = _pairs(ax, [model.items[item] for item in order], old[order], new[order], labels)
+    ax = _pairs(ax, style.names_of(model.items, order), old[order], new[order], labels)
     return style.finish(ax, "expected rank", whole_x=True)
 
 
 def first_choices(model: Distribution, data: Rankings, *, ax: Axes | None = None) -> Axes:
-    """First choices on the ballots that have a single one, beside the model's."""
+    """First choices on the ballots that have a single one, beside the model's.
+
+    Args:
+        model: A model or a mixture.
+        data: Ballots over the same items.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The items differ, or no ballot has a single first choice.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> rj.plots.first_choices(model, data).get_xlabel()
+        'share of first choices'
+    """
     counts, expected = top_choices(model, data).firsts, _ranked(model)[0][:, 0]
     if not counts.any():
         raise ValueError("no ballot has a single first choice among all items")
     order = np.argsort(-counts, kind="stable")[:_MOST_ROWS]
-    names = [model.items[item] for item in order]
+    names = style.names_of(model.items, order)
     ax = _pairs(ax, names, counts[order] / counts.sum(), expected[order], ("ballots", "model"))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlim(left=0)
@@ -82,7 +153,26 @@ def first_choices(model: Distribution, data: Rankings, *, ax: Axes | None = None
 
 
 def second_choices(model: Distribution, data: Rankings, *, ax: Axes | None = None) -> Axes:
-    """Second choice given the first: the ballots' share less the model's, so that misfit shows."""
+    """Second choice given the first: the ballots' share less the model's, so that misfit shows.
+
+    Args:
+        model: A model or a mixture.
+        data: Ballots over the same items.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The items differ, or no first choice has 10 ballots with a second.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> rj.plots.second_choices(model, data).get_xlabel()
+        'second choice'
+    """
     seconds = top_choices(model, data).seconds
     order = np.argsort(-seconds.sum(1), kind="stable")[:_FIRST_CHOICES_FOLLOWED]
     order = order[seconds[order].sum(1) >= _LEAST_BALLOTS]
@@ -96,8 +186,8 @@ def second_choices(model: Distribution, data: Rankings, *, ax: Axes | None = Non
     ax = style.axes_for(ax, 7, 1.3 + style.height_for(len(order)))
     reach = max(0.1, float(np.abs(np.nan_to_num(misfit)).max()))
     style.heat(ax, misfit, "ballots less model", span=(-reach, reach))
-    style.name_ticks(ax.yaxis, [model.items[item] for item in order])
-    style.name_ticks(ax.xaxis, [model.items[item] for item in columns], upright=True)
+    style.name_ticks(ax.yaxis, style.names_of(model.items, order))
+    style.name_ticks(ax.xaxis, style.names_of(model.items, columns), upright=True)
     return style.finish(ax, "second choice", "first choice")
 
 

@@ -11,7 +11,25 @@ _MOST_ITEMS, _MOST_GROUPS = 20, 7
 
 
 def groups(comparison: GroupComparison, *, ax: Axes | None = None) -> Axes:
-    """Each item's share of wins in the largest groups, with the widest gaps at the top."""
+    """Each item's share of wins in the largest groups, with the widest gaps at the top.
+
+    Args:
+        comparison: From `compare_groups`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `comparison` is something else.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
+        >>> data = rj.Rankings(["a", "b"], rows, [20, 20], covariates=people)
+        >>> rj.plots.groups(rj.compare_groups(data, "town")).get_xlabel()
+        'share of comparisons won (p = 0.0005)'
+    """
     if not isinstance(comparison, GroupComparison):
         raise ValueError(f"expected the result of compare_groups, not {type(comparison).__name__}")
     shown = np.sort(np.argsort(-comparison.ballots, kind="stable")[:_MOST_GROUPS])
@@ -20,7 +38,9 @@ def groups(comparison: GroupComparison, *, ax: Axes | None = None) -> Axes:
     ax = style.axes_for(ax, 6.4, height_of(comparison))
     ax.hlines(rows, wins.min(0), wins.max(0), color=style.GREY, linewidth=1)
     for number, (group, own) in enumerate(zip(shown, wins, strict=True)):
-        label = f"{style.short(comparison.groups[group])} ({comparison.ballots[group]:,.0f})"
+        label = (
+            f"{style.names_of(comparison.groups, [group])[0]} ({comparison.ballots[group]:,.0f})"
+        )
         ax.plot(
             own,
             rows,
@@ -30,7 +50,7 @@ def groups(comparison: GroupComparison, *, ax: Axes | None = None) -> Axes:
             label=label,
             **style.line(number),
         )
-    style.name_ticks(ax.yaxis, [comparison.items[item] for item in order])
+    style.name_ticks(ax.yaxis, style.names_of(comparison.items, order))
     ax.set_ylim(len(order) - 0.5, -0.5)
     ax.grid(axis="y", alpha=0.2)
     ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from riffle_jax._base.hierarchy import Hierarchy, Side, nodes_of, outline
+from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.names import index_of, listing
 from riffle_jax._learning.result import FitResult
 from riffle_jax._models.conversion import as_lattice
@@ -13,6 +13,8 @@ from riffle_jax._models.distribution import entries_of, layout_of
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._plots import style
+from riffle_jax._plots.dendrogram import dendrogram
+from riffle_jax._plots.fonts import families_for
 
 _MOST_BLOCS = 12
 
@@ -23,29 +25,47 @@ def hierarchy(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The tree, with a thick bar for a leaf and, if given, each subtree's `bootstrap` support."""
+    """The tree, with a thick bar for a leaf.
+
+    Args:
+        tree: Such as `model.hierarchy`.
+        support: A share to write at each subtree, such as `bootstrap(...).support`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `tree` is not a `Hierarchy`.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
+        >>> len(rj.plots.hierarchy(hierarchy).get_yticklabels())
+        3
+    """
     if not isinstance(tree, Hierarchy):
         raise ValueError(
             f"expected a Hierarchy, such as model.hierarchy, not {type(tree).__name__}"
         )
     ax = style.axes_for(ax, 6.4, style.height_for(len(tree.items)))
-    splits = {node.members for node in nodes_of(tree) if node.b}
-    order = [item for _, members in outline(tree) if members not in splits for item in members]
-    at: dict[Side, tuple[float, float]] = {(item,): (0, row) for row, item in enumerate(order)}
-    for node in nodes_of(tree):
-        children = [at[side] for side in (node if node.b else zip(node.a))]
+    order, joints = dendrogram(tree)
+    for names, is_leaf, x, y, children in joints:
         xs, ys = np.transpose(children)
-        x, y = at[node.members] = xs.min() - (1 if node.b else 0.6), (ys.min() + ys.max()) / 2
         ax.hlines(ys, x, xs, color=style.GREY, linewidth=1.2)
-        colour, width = (style.GREY, 1.2) if node.b else (style.COLOURS[0], 4)
+        colour, width = (style.COLOURS[0], 4) if is_leaf else (style.GREY, 1.2)
         ax.plot([x, x], [ys.min(), ys.max()], color=colour, linewidth=width)
-        share = (support or {}).get(frozenset(tree.items[item] for item in node.members))
+        share = (support or {}).get(names)
         if share is not None:
             label = ax.annotate(f"{share:.0%}", (x, y), (-3, 2), textcoords="offset points")
             label.set(ha="right", size=7, color=style.COLOURS[1])
     ax.yaxis.tick_right()
-    style.name_ticks(ax.yaxis, [tree.items[item] for item in order])
-    ax.set(xticks=[], xlim=(min(x for x, _ in at.values()) - 0.3, 0), ylim=(len(order) - 0.5, -0.5))
+    style.name_ticks(ax.yaxis, style.names_of(tree.items, order))
+    ax.set(
+        xticks=[],
+        xlim=(min((joint.x for joint in joints), default=0) - 0.3, 0),
+        ylim=(len(order) - 0.5, -0.5),
+    )
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     return ax
@@ -54,10 +74,26 @@ def hierarchy(
 def interleaving(
     model: RiffleModel, side: Collection[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The chance that the next choice at a split is from `side`, given how many of each are ranked.
+    """The chance that a split's next choice is from one side, given how many of each are ranked.
 
-    By default this is the smaller side of the root. Equal chances down a column would mean that
-    choosing one of the side makes the next no likelier.
+    Equal chances down a column would mean that choosing one of the side makes the next no likelier.
+
+    Args:
+        model: A single model.
+        side: The names on one side of a split. By default, the root's smaller side.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The model is a mixture, or has no such split.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
+        >>> rj.plots.interleaving(model, ["a"]).get_title()
+        'This side: a'
     """
     if not isinstance(model, RiffleModel):
         raise ValueError("expected a RiffleModel. For a mixture, plot one of its components")
@@ -74,14 +110,32 @@ def interleaving(
     chances = steps[..., 0] if members == layout.factors[found[0]].node.a else steps[..., 1].T
     ax = style.axes_for(ax, 6.4, 1 + style.height_for(len(chances)))
     style.heat(ax, chances, "next is from this side")
-    title = "This side: " + ", ".join(style.short(model.items[item]) for item in members)
-    ax.set_title(style.wrapped(title), parse_math=False, size=10)
+    title = "This side: " + ", ".join(style.names_of(model.items, members))
+    ax.set_title(style.wrapped(title), parse_math=False, size=10, family=families_for([title]))
     ax.set_yticks(range(0, len(chances), -(-len(chances) // 12)))
     return style.finish(ax, "ranked so far from the other side", "from this side", whole_x=True)
 
 
 def blocs(mixture: RiffleMixture, *, ax: Axes | None = None) -> Axes:
-    """The first choices of a mixture's largest components."""
+    """The first choices of a mixture's largest components.
+
+    Args:
+        mixture: Up to 12 of its components are drawn.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `mixture` is not a `RiffleMixture`.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
+        >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
+        >>> rj.plots.blocs(mixture).images[0].get_array().shape
+        (3, 2)
+    """
     if not isinstance(mixture, RiffleMixture):
         raise ValueError(f"expected a RiffleMixture, not {type(mixture).__name__}")
     weights = np.asarray(mixture.weights)
@@ -91,14 +145,31 @@ def blocs(mixture: RiffleMixture, *, ax: Axes | None = None) -> Axes:
     order = np.lexsort([-first.max(1), first.argmax(1)])
     ax = style.axes_for(ax, 6.4, style.height_for(len(order)))
     style.heat(ax, first[order], "first choice within the bloc")
-    style.name_ticks(ax.yaxis, [mixture.items[item] for item in order])
+    style.name_ticks(ax.yaxis, style.names_of(mixture.items, order))
     ax.set_xticks(range(len(largest)), [f"{bloc + 1}\n{weights[bloc]:.0%}" for bloc in largest])
     part = f" (largest {len(largest)} of {len(weights)})" if len(largest) < len(weights) else ""
     return style.finish(ax, f"bloc, and its share of ballots{part}")
 
 
 def course(result: FitResult, *, ax: Axes | None = None) -> Axes:
-    """The training log-likelihood by iteration. A ring marks a change of hierarchy."""
+    """The training log-likelihood by iteration. A ring marks a change of hierarchy.
+
+    Args:
+        result: From `fit` or `fit_by_gradient`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `result` is not a `FitResult`.
+
+    Examples:
+        >>> import riffle_jax as rj
+        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
+        >>> rj.plots.course(rj.fit(data)).get_xlabel()
+        'iteration'
+    """
     if not isinstance(result, FitResult):
         raise ValueError(f"expected the result of fit, not {type(result).__name__}")
     ax, scores = style.axes_for(ax, 6.4, 3.4), result.log_likelihoods

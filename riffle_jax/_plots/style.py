@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from riffle_jax._base.short_names import short_names
+from riffle_jax._plots.fonts import families_for
+
 # Okabe and Ito's palette, whose colours stay apart under the common colour blindnesses.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
 _MARKERS = "osD^vPX*"
-_LONGEST_NAME = 28
 _MOST_NAMES = 60
 _MOST_CELLS_WITH_NUMBERS = 16
 
@@ -38,10 +40,10 @@ def text_size(rows: int) -> float:
     return 10 if rows <= 20 else 8 if rows <= _MOST_NAMES else 8 * _MOST_NAMES / rows
 
 
-def short(name: str) -> str:
-    """A name on one line. A long one loses its middle, since its end often tells it apart."""
-    name = " ".join("".join(c if c.isprintable() else " " for c in name).split())
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 10]}…{name[-9:]}"
+def names_of(items: Sequence[str], chosen: Iterable[int]) -> list[str]:
+    """Short names, which are the same whichever of the items are chosen."""
+    names = short_names(items)
+    return [names[item] for item in chosen]
 
 
 def wrapped(text: str, width: int = 60) -> str:
@@ -49,12 +51,15 @@ def wrapped(text: str, width: int = 60) -> str:
 
 
 def name_ticks(axis: Axis, names: Sequence[str], upright: bool = False) -> None:
+    """For names that are short already."""
     step = -(-len(names) // _MOST_NAMES)
+    labels = names[::step]
     axis.set_ticks(
         range(0, len(names), step),
-        [short(name) for name in names[::step]],
+        labels,
+        family=families_for(labels),
         parse_math=False,
-        size=text_size(len(names[::step])),
+        size=text_size(len(labels)),
         rotation=90 * upright,
     )
 
@@ -70,7 +75,7 @@ def legend(ax: Axes, **options: Any) -> None:
     if handles:
         labels = [str(handle.get_label()) for handle in handles]
         for text in ax.legend(handles, labels, frameon=False, **options).get_texts():
-            text.set_parse_math(False)
+            text.set(parse_math=False, family=families_for(labels))
 
 
 def finish(ax: Axes, x_label: str, y_label: str = "", whole_x: bool = False) -> Axes:
@@ -112,6 +117,6 @@ def heat(
 
 def render(figure: Figure, stream: IO[bytes], extension: str) -> None:
     with warnings.catch_warnings():
-        # A script that the font lacks shows as boxes; a warning for each glyph helps no one.
+        # `families_for` has said which font is missing, and these would repeat it for each glyph.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(stream, format=extension, dpi=130)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._plots import report
+from riffle_jax._report import blocs
 from tests import oracle
 
 ITEMS = ["=a", "b", "c", "d"]
@@ -96,13 +96,13 @@ def test_every_ballot_is_completed_and_scored(command, tmp_path, flags):
 def test_the_report_says_who_is_in_each_bloc():
     sexes, ages = ["F", "M", "<b>", None, "M"], [25, 70, 50, 30, 41]
     data = rj.Rankings(ITEMS, BALLOTS, covariates={"age": ages, "sex": sexes})
-    page = "".join(report._people(rj.load(STORED), data))
+    page = "".join(blocs.people(rj.load(STORED), data))
     people = zip(BALLOTS, ages, sexes, strict=True)
     joint = np.array([weights_for(*person) * (BLOCS @ agreeing(t)) for t, *person in people])
     shares = joint / joint.sum(1, keepdims=True)
     one, other = ages @ shares / shares.sum(0)
-    assert f"age, on average</th><td>{one:.3g}</td><td>{other:.3g}</td>" in page
-    assert f"sex F</th><td>{weights_for(sex='F')[0]:.0%}</td>" in page
+    assert f"age, on average</bdi></th><td>{one:.3g}</td><td>{other:.3g}</td>" in page
+    assert f"sex F</bdi></th><td>{weights_for(sex='F')[0]:.0%}</td>" in page
     assert "sex &lt;b&gt;" in page
 
 

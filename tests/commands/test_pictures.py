@@ -1,18 +1,15 @@
 """Plots show the model's numbers, and names stay text."""
 
-import html
 import io
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 import riffle_jax as rj
 from riffle_jax import plots
-from riffle_jax._files.write import write
-from tests import oracle, simulate
+from tests import oracle
 
 ITEMS = ["<b>bold", "$5 or $^10", "Ó Súilleabháin", "<script>document.title='x'</script>"]
 HIERARCHY = rj.Hierarchy(ITEMS, (set(ITEMS[:2]), set(ITEMS[2:])))
@@ -82,45 +79,8 @@ def test_trees_blocs_and_fits(model):
     )
 
 
-@pytest.fixture
-def page(model, command, tmp_path):
-    rj.save(model, tmp_path / "model")
-    write(simulate.ballots(0, model, 300), tmp_path / "<i>.toi")
-    arguments = (
-        "report",
-        tmp_path / "model",
-        "--data",
-        tmp_path / "<i>.toi",
-        "-o",
-        tmp_path / "page.html",
-    )
-    assert not command(*arguments)[0]
-    return tmp_path / "page.html"
-
-
-def test_the_report_stands_alone_and_keeps_names_as_text(page):
-    text = page.read_text()
-    assert not any(
-        markup in text
-        for markup in ("<b>", "<i>", "<script", "http://", "https://", str(page.parent))
-    )
-    assert text.count('src="') == text.count('src="data:image/png') == 6
-    assert text.index("What was found") < text.index("&lt;b&gt;bold") < text.index("<img")
-
-
-def test_the_report_in_a_browser(page, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not browser:
-        pytest.skip("Chromium is not installed")
-    flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
-    flags += [
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--no-proxy-server",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    dom = subprocess.run(
-        [browser, *flags, page.as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert "<title>How 4 items" in dom
-    assert html.escape(ITEMS[0]) in dom
-    assert "<b>" not in dom
+def test_a_missing_glyph_names_the_font_to_install(monkeypatch):
+    own = [font for font in font_manager.fontManager.ttflist if font.name == "DejaVu Sans"]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    with pytest.warns(UserWarning, match="Install Noto Sans CJK"):
+        plots.hierarchy(rj.Hierarchy(["寿司", "b"], ("寿司", "b")), ax=Figure().subplots())

@@ -1,0 +1,145 @@
+"""What ballots say, by counting alone. Simulated ballots are counted by the same code."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.shapes import items_below
+from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts, is_inexact
+
+Kind: TypeAlias = Literal["rankings", "approvals", "comparisons"]
+
+_NEARLY_ALL, _MOST, _A_FEW = 0.99, 0.8, 0.02
+
+
+class Counts(NamedTuple):
+    """So many out of so many, for each cell of a table."""
+
+    hits: Float[np.ndarray, " *cells"]
+    out_of: Float[np.ndarray, " *cells"]
+    trials: Float[np.ndarray, " *cells"]  # Independent ones that would be as noisy.
+
+    @classmethod
+    def of(cls, hits: np.ndarray, out_of: np.ndarray | float) -> "Counts":
+        totals = np.broadcast_to(out_of, hits.shape)
+        return cls(hits, totals, totals)
+
+    @property
+    def shares(self) -> Float[np.ndarray, " *cells"]:
+        """NaN where nothing was counted."""
+        return ratio(self.hits, self.out_of)
+
+
+class Transfers(NamedTuple):
+    """The ballots that put each item first, by what comes next."""
+
+    to_item: Float[np.ndarray, "items items"]
+    to_tie: Float[np.ndarray, " items"]
+    to_nobody: Float[np.ndarray, " items"]
+
+    @property
+    def totals(self) -> Float[np.ndarray, " items"]:
+        return self.to_item.sum(1) + self.to_tie + self.to_nobody
+
+
+def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.where(whole > 0, part / np.where(whole > 0, whole, 1), np.nan)
+
+
+def answers(data: Rankings) -> Rankings:
+    """Without blank ballots, which tie all items or compare none. A tied pair is an answer."""
+    is_level = ballot_lengths(data.tiers) == 0
+    is_blank = is_level & (~is_inexact(data.tiers) | (compared_counts(data.tiers) < 2))
+    return data.select(~is_blank)
+
+
+def kind_of(data: Rankings) -> Kind:
+    """For merged answers."""
+    is_approval = (data.tiers.max(1) == 1) & ~is_inexact(data.tiers)
+    if _share(data, is_approval) > _NEARLY_ALL and _share(data, ~_has_first(data)) > _A_FEW:
+        return "approvals"
+    is_ranked = (ballot_lengths(data.tiers) == data.tiers.max(1)) & ~is_inexact(data.tiers)
+    return "rankings" if _share(data, is_ranked) > _MOST else "comparisons"
+
+
+def has_first_choices(data: Rankings) -> bool:
+    """Whether most ballots put one item before most of the others, as subsets do not."""
+    sees_most = compared_counts(data.tiers) > max(2, len(data.items) / 2)
+    return kind_of(data) == "rankings" or (
+        kind_of(data) == "comparisons" and _share(data, _has_first(data) & sees_most) > 0.5
+    )
+
+
+def first_choices(data: Rankings) -> Counts:
+    hits = (data.weights * _has_first(data)) @ (data.tiers == 0)
+    return Counts.of(hits, hits.sum())
+
+
+def transfers(data: Rankings) -> Transfers:
+    first = (data.tiers == 0).T * (data.weights * _has_first(data))
+    is_second = data.tiers == 1
+    is_single = is_second.sum(1) == 1
+    stops = ~is_single & (data.tiers.max(1) == 1)
+    return Transfers((first * is_single) @ is_second, first @ (~is_single & ~stops), first @ stops)
+
+
+def approvals(data: Rankings) -> Counts:
+    return Counts.of(data.weights @ (data.tiers == 0), data.weights.sum())
+
+
+def lengths(data: Rankings) -> Float[np.ndarray, " items+1"]:
+    """Ballots by how many items they place. A last tier that is a tie counts as left out."""
+    placed, compared = ballot_lengths(data.tiers), compared_counts(data.tiers)
+    sizes = {
+        "approvals": (data.tiers == 0).sum(1),
+        "rankings": placed + (placed == compared - 1),
+        "comparisons": compared,
+    }
+    return np.bincount(sizes[kind_of(data)], data.weights, len(data.items) + 1)
+
+
+def wins(data: Rankings) -> Counts:
+    """Each item's wins, out of its comparisons that are not ties."""
+    won = items_below(data.tiers)
+    reverse = np.where(data.tiers == NOT_COMPARED, NOT_COMPARED, len(data.items) - data.tiers)
+    decided = won + items_below(reverse)
+    hits, out_of = data.weights @ won, data.weights @ decided
+    # One ballot's comparisons go together, so they say less than as many ballots would.
+    shares = np.nan_to_num(ratio(hits, out_of))
+    spread = data.weights @ (won - shares * decided) ** 2
+    trials = np.nan_to_num(ratio(shares * (1 - shares) * out_of**2, spread))
+    return Counts(hits, out_of, trials.clip(data.weights @ (decided > 0), out_of))
+
+
+def meetings(data: Rankings) -> Float[np.ndarray, "items items"]:
+    """How often two items are both compared, in a tie or not."""
+    compared = data.tiers != NOT_COMPARED
+    return (compared.T * data.weights) @ compared * ~np.eye(len(data.items), dtype=bool)
+
+
+def head_to_head(data: Rankings, items: Int[np.ndarray, " shown"]) -> Counts:
+    """A row's item before a column's, out of the ballots that order the two."""
+    tiers = data.tiers[:, items]
+    hits = np.array([(data.weights * (own >= 0)) @ (own[:, None] < tiers) for own in tiers.T])
+    return Counts.of(hits, hits + hits.T)
+
+
+def places(data: Rankings) -> Counts:
+    """At `[item, rank]`, out of the ballots that compare all items and give that rank to one."""
+    n_items, whole = len(data.items), data.select(~is_inexact(data.tiers))
+    order = np.argsort(whole.tiers, axis=1)
+    steps = np.diff(np.take_along_axis(whole.tiers, order, 1), prepend=-1, append=n_items) > 0
+    weights = whole.weights[:, None] * (steps[:, :-1] & steps[:, 1:])
+    cells = order * n_items + np.arange(n_items)
+    hits = np.bincount(cells.ravel(), weights.ravel(), n_items**2).reshape(n_items, n_items)
+    return Counts.of(hits, hits.sum(0))
+
+
+def _has_first(data: Rankings) -> Bool[np.ndarray, " rows"]:
+    return ((data.tiers == 0).sum(1) == 1) & (data.tiers.max(1) > 0)
+
+
+def _share(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:
+    return float(np.average(rows, weights=data.weights))

@@ -1,0 +1,203 @@
+"""Each count from the ballots, beside what the model expects of ballots of the same shapes."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import betainc
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.shapes import shaped_like
+from riffle_jax._base.tiers import compared_counts, is_inexact
+from riffle_jax._factors.backend import on_host
+from riffle_jax._models.distribution import Distribution, pack
+from riffle_jax._models.marginals import marginals
+from riffle_jax._report import counts
+from riffle_jax._report.counts import Counts, ratio
+
+_FALSE_ALARMS = 0.05  # The chance that noise alone marks any cell of one table.
+_LEAST_GAP = 0.01
+_SIMULATED_TIERS, _MOST_SIMULATED = 2**23, 2**18
+_MOST_FOLLOWED = 60
+_MOST_CROSSED = 20
+LEAST_MEETINGS = 10  # A share of fewer would be quoted as if it meant something.
+
+
+class Beside(NamedTuple):
+    model: Float[np.ndarray, " *cells"]
+    observed: Counts | None = None
+    differs: Bool[np.ndarray, " *cells"] | None = None  # By more than sampling noise.
+    is_simulated: bool = False
+
+    @property
+    def shares(self) -> Float[np.ndarray, " *cells"]:
+        """The ballots', if there are any."""
+        return self.observed.shares if self.observed else self.model
+
+    @property
+    def misses(self) -> int:
+        return 0 if self.differs is None else int(self.differs.sum())
+
+
+class Sweeping(NamedTuple):
+    """Approval ballots that tiers cannot tell from blank ones, though the file can."""
+
+    approve_all: float = 0.0
+    approve_none: float = 0.0
+
+
+class Figures:
+    """All the numbers of a report, each worked out when it is first asked for."""
+
+    def __init__(
+        self, model: Distribution, data: Rankings | None, sweeping: Sweeping, seed: int
+    ) -> None:
+        self.model, self._seed, self._worth = model, seed, 1.0
+        self.answers = None
+        if data is not None and (answers := counts.answers(data)).weights.any():
+            self.answers, weights = answers.merged(), answers.weights
+            if (weights % 1).any():  # Each row is then one weighted person.
+                self._worth = weights.sum() / (weights @ weights)
+        self.kind = counts.kind_of(self.answers) if self.answers else "rankings"
+        self._sweeping = sweeping if self.kind == "approvals" else Sweeping()
+        self.has_first_choices = not self.answers or counts.has_first_choices(self.answers)
+        with on_host():
+            self._rank, self._pairwise = np.array(marginals(pack(model)), float)
+
+    @cached_property
+    def headline(self) -> Beside:
+        """The one figure for each item that suits this kind of ballot."""
+        if self.kind == "rankings":
+            return self.first_choices
+        assert self.answers
+        if self.kind == "approvals":
+            within = self._rank.cumsum(1) @ counts.lengths(self.answers)[1:]
+            found = self._beside(counts.approvals, within / self.answers.weights.sum())
+            hits = counts.approvals(self.answers).hits + self._sweeping.approve_all
+            model = (within + self._sweeping.approve_all) / self.lengths.sum()
+            return found._replace(model=model, observed=Counts.of(hits, self.lengths.sum()))
+        if self._has_ties:
+            return self._beside(counts.wins, None)
+        met = counts.meetings(self.answers.select(self.answers.tiers.max(1) > 0))
+        return self._beside(counts.wins, ratio((met * self._pairwise).sum(1), met.sum(1)))
+
+    @cached_property
+    def lengths(self) -> Float[np.ndarray, " items+1"]:
+        """All who answered, by the length of their ballots."""
+        assert self.answers
+        ballots = counts.lengths(self.answers)
+        ballots[[-1, 0]] += self._sweeping
+        return ballots
+
+    @cached_property
+    def order(self) -> Int[np.ndarray, " items"]:
+        return np.argsort(-np.nan_to_num(self.headline.shares, nan=-1), kind="stable")
+
+    @property
+    def crossed(self) -> Int[np.ndarray, " shown"]:
+        """The leading items, which tables of item against item have room for."""
+        return self.order[:_MOST_CROSSED]
+
+    @cached_property
+    def first_choices(self) -> Beside:
+        return self._beside(counts.first_choices, None if self._has_gaps else self._rank[:, 0])
+
+    @cached_property
+    def second_choices(self) -> Beside:
+        """At `[first, second]`, out of the ballots with that first choice and a single second."""
+
+        def count(data: Rankings) -> Counts:
+            to_item = counts.transfers(data).to_item * self._is_followed[:, None]
+            return Counts.of(to_item, to_item.sum(1, keepdims=True))
+
+        return self._beside(count, None if self._has_gaps else self.next_choices)
+
+    @cached_property
+    def next_choices(self) -> Float[np.ndarray, "items items"]:
+        """The model's chance of each second choice. It is 0 after a rare first choice."""
+        n_items = len(self.model.items)
+        firsts, seconds = np.nonzero(self._is_followed[:, None] & ~np.eye(n_items, dtype=bool))
+        rows, joint = np.full((len(firsts), n_items), 2, np.int32), np.zeros((n_items, n_items))
+        rows[np.arange(len(rows)), firsts], rows[np.arange(len(rows)), seconds] = 0, 1
+        joint[firsts, seconds] = np.exp(np.asarray(self.model.log_prob(rows), float))
+        return np.nan_to_num(ratio(joint, joint.sum(1, keepdims=True)))
+
+    @cached_property
+    def head_to_head(self) -> Beside:
+        exact = self._pairwise[np.ix_(self.crossed, self.crossed)]
+
+        def count(data: Rankings) -> Counts:
+            found = counts.head_to_head(data, self.crossed)
+            is_enough = (
+                found.out_of * (self._worth if data is self.answers else 1) >= LEAST_MEETINGS
+            )
+            return Counts(*(part * is_enough for part in found))
+
+        return self._beside(count, None if self._has_ties else exact)
+
+    @cached_property
+    def places(self) -> Beside:
+        cells = np.ix_(self.crossed, np.arange(len(self.crossed)))
+        if self.kind != "rankings":
+            return Beside(self._rank[cells])
+        return self._beside(
+            lambda data: Counts(*(part[cells] for part in counts.places(data))), self._rank[cells]
+        )
+
+    @property
+    def model_firsts(self) -> Float[np.ndarray, " items"]:
+        return self._rank[:, 0]
+
+    @cached_property
+    def _is_followed(self) -> Bool[np.ndarray, " items"]:
+        return np.isin(np.arange(len(self.order)), self.order[:_MOST_FOLLOWED])
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        return bool(self.answers and is_inexact(self.answers.tiers).any())
+
+    @cached_property
+    def _has_ties(self) -> bool:
+        """Other than on ballots that are one tie, which decide nothing."""
+        if not self.answers:
+            return False
+        tiers = self.answers.tiers.max(1) + 1
+        return bool(((tiers > 1) & (tiers < compared_counts(self.answers.tiers))).any())
+
+    @cached_property
+    def _simulated(self) -> Rankings:
+        assert self.answers
+        size = min(_MOST_SIMULATED, _SIMULATED_TIERS // len(self.model.items))
+        ends = self.answers.weights.cumsum()
+        templates = self.answers.tiers[ends.searchsorted((np.arange(size) + 0.5) * ends[-1] / size)]
+        rankings = np.asarray(self.model.sample(jax.random.key(self._seed), size))
+        return Rankings(self.model.items, shaped_like(rankings, templates))
+
+    def _beside(self, count: Callable[[Rankings], Counts], exact: np.ndarray | None) -> Beside:
+        """Where there is no exact figure, ballots are drawn from the model and counted alike."""
+        if not self.answers:
+            assert exact is not None
+            return Beside(exact)
+        observed = count(self.answers)
+        model, trials = exact, observed.trials * self._worth
+        if model is None:
+            drawn = count(self._simulated)
+            model, trials = drawn.shares, ratio(trials * drawn.trials, trials + drawn.trials)
+        return Beside(model, observed, _differs(observed.shares, model, trials), exact is None)
+
+
+def _differs(
+    shares: Float[np.ndarray, " *cells"],
+    expected: Float[np.ndarray, " *cells"],
+    trials: Float[np.ndarray, " *cells"],
+) -> Bool[np.ndarray, " *cells"]:
+    """A two-sided binomial test of each cell, with Bonferroni's allowance for their number."""
+    is_tested = (trials > 0) & np.isfinite(shares + expected)
+    is_above, chance = shares > expected, np.clip(expected, 0, 1)
+    hits = trials * np.where(is_above, shares, 1 - shares)
+    tail = betainc(hits, trials - hits + 1, np.where(is_above, chance, 1 - chance))
+    is_rare = 2 * tail * is_tested.sum() < _FALSE_ALARMS
+    return is_tested & is_rare & (abs(shares - expected) >= _LEAST_GAP)

@@ -1,0 +1,114 @@
+"""The page: what people said, and then what the model adds. It runs and fetches nothing."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
+from typing import NamedTuple
+
+from markupsafe import Markup
+
+from riffle_jax import __version__
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._models.completion import MOST_MEMBERSHIPS
+from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._models.scoring import Score
+from riffle_jax._report import ballots, blocs, findings, trees
+from riffle_jax._report.figures import Figures, Sweeping
+from riffle_jax._report.markup import bullets, full_names, item_labels, joined, tag, text
+
+_MOST_TREES = 6
+_HEAD = Markup(
+    '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+    '<meta name="viewport" content="width=device-width, initial-scale=1">'
+)
+
+
+class Subject(NamedTuple):
+    """What a report is about. The data's items are the model's, in its order."""
+
+    file_name: str
+    model: RiffleModel | RiffleMixture
+    agreement: float | None
+    data: Rankings | None
+    sweeping: Sweeping
+    score: Score | None
+    support: Mapping[frozenset[str], float]
+
+
+def report_page(subject: Subject, seed: int) -> str:
+    title = f"How {len(subject.model.items)} items are ranked: "
+    style = Markup(files(__package__).joinpath("page.css").read_text("utf-8"))
+    head = _HEAD + tag("title", title, subject.file_name) + tag("style", style)
+    body = [tag("h1", title, text(subject.file_name)), *_sections(subject, seed)]
+    body.append(tag("footer", f"Made by riffle-jax {__version__}."))
+    return str(
+        joined([head, Markup("</head>"), tag("body", joined(body, "\n")), Markup("</html>\n")])
+    )
+
+
+def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
+    model, data, score = subject.model, subject.data, subject.score
+    figures, names = Figures(model, data, subject.sweeping, seed), item_labels(model.items)
+    if data is not None and figures.answers:
+        yield tag("h2", "What people said")
+        yield bullets(findings.what_people_said(figures, names, data.weights.sum()))
+        yield findings.misfit(figures, names)
+    else:
+        cause = "No ballots were given" if data is None else "All the ballots are blank"
+        yield tag("h2", "What the model says")
+        warning = tag("b", f"{cause}, so every figure on this page is from the model.")
+        yield tag("div", tag("p", warning, " None is a count of what people said."), kind="notice")
+    yield from ballots.tables(figures, names)
+    if isinstance(model, RiffleModel):
+        yield from _hierarchy(model, figures, names, subject.support)
+    else:
+        yield from _mixture(model, subject, names)
+    if figures.kind != "rankings":
+        yield from ballots.places(figures, names)
+    if data is not None and score is not None:
+        yield tag("h2", "How well the model fits")
+        yield tag("p", findings.fit_in_words(score))
+        yield tag(
+            "p",
+            f"Its log-likelihood per ballot is {score.mean:.3f}{score.caveat}, and a shuffle's is "
+            f"{score.uniform_mean:.3f}. A model flatters the ballots that it was fitted to.",
+        )
+        yield tag("h2", "How the file was read")
+        yield bullets(map(text, data.notes))
+    if shortened := full_names(model.items):
+        yield tag("h2", "Full names")
+        yield tag("dl", *shortened)
+
+
+def _hierarchy(
+    model: RiffleModel,
+    figures: Figures,
+    names: Sequence[Markup],
+    support: Mapping[frozenset[str], float],
+) -> Iterator[Markup]:
+    yield tag("h2", "What the model adds")
+    if figures.has_first_choices and (found := [*findings.groups(figures, model.hierarchy, names)]):
+        yield bullets(found)
+    caption = (
+        "In the model, people rank each branch on its own, and then shuffle the branches together. "
+        "A thick bar joins items whose order is modelled as a whole."
+    )
+    caption += " A percentage says how often resampled ballots gave that group." * bool(support)
+    yield tag("h3", "The hierarchy")
+    yield tag("p", caption, kind="caption")
+    yield trees.tree(model.hierarchy, names, support)
+    yield from trees.shuffle(model, names)
+
+
+def _mixture(model: RiffleMixture, subject: Subject, names: Sequence[Markup]) -> Iterator[Markup]:
+    count = len(model.weights)
+    if count > MOST_MEMBERSHIPS:
+        yield tag("h2", "What the model adds")
+        yield tag("p", f"It mixes {count} components, too many to read as blocs of voters.")
+        return
+    yield tag("h2", "What the model adds: blocs")
+    yield from blocs.blocs(model, names, subject.agreement)
+    yield from blocs.people(model, subject.data)
+    for number, bloc in enumerate(model.components if count <= _MOST_TREES else (), 1):
+        yield tag("h3", f"The hierarchy of bloc {number}")
+        yield trees.tree(bloc.hierarchy, names, {})
