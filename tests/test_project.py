@@ -13,7 +13,7 @@ from typing import NoReturn
 import matplotlib
 import numpy as np
 import pytest
-from jaxtyping import Float, jaxtyped
+from jaxtyping import Float
 
 import riffle_jax as rj
 from tests import shapes
@@ -69,12 +69,12 @@ def test_examples_in_docstrings_and_the_shapes_in_annotations():
 
 
 def test_a_wrong_shape_is_caught():
-    @jaxtyped(typechecker=shapes.checked)
+    @shapes.checked
     def halve(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return values[::2]
 
     assert halve(np.ones(1)) == 1
-    with pytest.raises(TypeError):
+    with pytest.raises(TypeError, match="return is float64"):
         halve(np.ones(4))
 
 

@@ -164,9 +164,12 @@ class Lattices(Level):
         table: Table,
         evidence: Evidence,
         combine: Callable[[Array, Array], tuple[Array, Any]] = _add_steps,
-        at_finish: Float[np.ndarray, " #rows"] = _CERTAIN,
-    ) -> tuple[Float[Array, "nodes rows"], Any]:
-        """The value of all allowed walks, and what `combine` noted at `[i + j, node, i, row]`."""
+        at_finish: Float[np.ndarray, " #columns"] = _CERTAIN,
+    ) -> tuple[Float[Array, "nodes columns"], Any]:
+        """The value of all allowed walks, and what `combine` noted at `[i + j, node, i, column]`.
+
+        A column is a row of evidence; or for one row, a place among the k best walks.
+        """
         i = np.arange(self.a_width, dtype=np.int32)[None, :, None]
         first, last = evidence[:, 0] + i, evidence[:, 1] + i
         at_finish = at_finish.astype(table.dtype)[None, None]

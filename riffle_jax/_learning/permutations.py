@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from riffle_jax._base.shapes import items_below, shapes_of
 from riffle_jax._base.tiers import ballot_lengths, compared_counts, distinct_rows, is_top_k
@@ -88,7 +88,7 @@ def strata_by_shape(sample: Sample) -> Int[np.ndarray, " people"]:
 def shuffled_sums(
     rng: np.random.Generator,
     sample: Sample,
-    values: Float[np.ndarray, "ballots columns"],
+    values: Real[np.ndarray, "ballots columns"],
     strata: Int[np.ndarray, " people"],
     shuffles: int,
     progress: Callable[[float], None],

@@ -194,7 +194,7 @@ class Distribution(ABC):
         return draws[:count].reshape(*sizes, len(self.items))
 
     @for_each
-    def rank_marginals(self) -> Float[Array, "items items"]:
+    def rank_marginals(self) -> Float[Array, "*batch items items"]:
         """The exact probability that each item has each rank.
 
         Returns:
@@ -209,7 +209,7 @@ class Distribution(ABC):
         return marginals(pack(self)).rank
 
     @for_each
-    def pairwise_marginals(self) -> Float[Array, "items items"]:
+    def pairwise_marginals(self) -> Float[Array, "*batch items items"]:
         """The exact probability that one item comes before another.
 
         Returns:
@@ -223,7 +223,7 @@ class Distribution(ABC):
         """
         return marginals(pack(self)).pairwise
 
-    def next_choice(self, tiers: ArrayLike) -> Float[Array, " items"]:
+    def next_choice(self, tiers: ArrayLike) -> Float[Array, "*batch items"]:
         """After a top-k prefix, the probability that each item is chosen next.
 
         For any observation, this is the chance of being the best of its last tier.

@@ -94,7 +94,7 @@ class RiffleMixture(Distribution):
         )
 
     @property
-    def weights(self) -> Float[Array, " components"]:
+    def weights(self) -> Float[Array, "*batch components"]:
         """Each component's share."""
         return jnp.exp(self._log_weights)
 
@@ -181,7 +181,7 @@ class RiffleMixture(Distribution):
         return self._score(tiers, inference.membership, mesh)
 
     @for_each
-    def estimate_mode(self, key: Key[Array, ""], samples: int = 1024) -> Int[Array, " items"]:
+    def estimate_mode(self, key: Key[Array, ""], samples: int = 1024) -> Int[Array, "*batch items"]:
         """The likeliest ranking found, which need not be the mode.
 
         It is the best of the components' modes and of `samples` draws, improved by exchanging

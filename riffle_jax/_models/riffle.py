@@ -193,7 +193,7 @@ class RiffleModel(Distribution):
         return self._layout.hierarchies[0]
 
     @for_each
-    def logits(self) -> Float[Array, " logits"]:
+    def logits(self) -> Float[Array, "*batch logits"]:
         """The vector from which `from_logits` rebuilds this model.
 
         Returns:
@@ -209,7 +209,7 @@ class RiffleModel(Distribution):
         return entries - self._layout.uniform_entries().astype(entries.dtype)
 
     @for_each
-    def mode(self) -> Int[Array, " items"]:
+    def mode(self) -> Int[Array, "*batch items"]:
         """The most probable full ranking.
 
         Returns:
@@ -248,7 +248,7 @@ class RiffleModel(Distribution):
         return jax.tree.map(lambda array: array[0], of_each_tree(pack(self), k=int(k)))
 
     @for_each
-    def entropy(self) -> Float[Array, ""]:
+    def entropy(self) -> Float[Array, " *batch"]:
         """The exact entropy.
 
         Returns:
@@ -262,7 +262,7 @@ class RiffleModel(Distribution):
         """
         return 0 - expected_log_ratio(pack(self), tuple(map(jnp.zeros_like, self._tables)))
 
-    def kl_divergence(self, other: "RiffleModel") -> Float[Array, ""]:
+    def kl_divergence(self, other: "RiffleModel") -> Float[Array, " *batch"]:
         """The exact divergence KL(self || other).
 
         Args:

@@ -17,7 +17,7 @@ def families_for(names: Iterable[str]) -> list[str]:
     families, letters = list(matplotlib.rcParams["font.family"]), set("".join(names))
     missing = {letter for letter in letters if unicodedata.category(letter)[0] not in "CZ"}
     for family in families:
-        missing -= _letters_of(font_manager.findfont(font_manager.FontProperties([family])))
+        missing -= _letters_of(font_manager.findfont(font_manager.FontProperties(family=[family])))
     fonts = font_manager.fontManager.ttflist if missing else []
     for font in sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name)):
         is_plain = font.style == "normal" and font.weight == 400 and "Last" not in font.name

@@ -25,7 +25,8 @@ def what_people_said(figures: Figures, names: Sequence[Markup], ballots: float) 
     answered = figures.lengths.sum()
     sentence = f"Counted from the {number(answered)} ballots with an answer."
     if ballots - answered > 1e-9 * ballots:
-        sentence += f" Another {number(ballots - answered)} are left out, as they are blank or tie every item."
+        sentence += f" Another {number(ballots - answered)} are left out, "
+        sentence += "as they are blank or tie every item."
     yield say("{}", sentence)
     noun = {"rankings": "Put first most often", "approvals": "Approved most often"}
     wins = "" if figures.kind in noun else "won "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Integer
 
 from riffle_jax._base.hierarchy import Side
 from riffle_jax._learning.ballots import Picks
@@ -40,7 +40,9 @@ class Choices:
     def n_items(self) -> int:
         return len(self.gone)
 
-    def score_splits(self, sides: Int[np.ndarray, "splits items"]) -> Float[np.ndarray, " splits"]:
+    def score_splits(
+        self, sides: Integer[np.ndarray, "splits items"]
+    ) -> Float[np.ndarray, " splits"]:
         """Score splits that mark side A with 1, side B with 2, and other items with 0."""
         sizes = np.stack([(sides == 1).sum(1), (sides == 2).sum(1)])
         rows, columns = np.minimum(sizes, int(self.gone.sum(0).max(initial=0))) + 1

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Integer
 from scipy.cluster.hierarchy import linkage
 
 from riffle_jax._base.hierarchy import Node, Side
@@ -29,7 +29,7 @@ def members(mask: int) -> Side:
     return tuple(items)
 
 
-def marked(splits: Sequence[Split], n_items: int) -> Int[np.ndarray, "splits items"]:
+def marked(splits: Sequence[Split], n_items: int) -> Integer[np.ndarray, "splits items"]:
     """Splits in the form that `Choices.score_splits` takes."""
     width = -(-n_items // 8)
     packed = b"".join(side.to_bytes(width, "little") for sides in splits for side in sides)
