@@ -26,6 +26,7 @@ from riffle_jax._files.tables.layouts import read_table
 from riffle_jax._files.tables.pabulib import pabulib_separator
 from riffle_jax._files.tables.workbook import read_workbook
 from riffle_jax._files.text import text_of
+from riffle_jax._files.write import is_own_csv
 
 _DATASET_PREFIX = "dataset:"
 # How to recognise each format that is not a table, the strictest test first, and how to read it.
@@ -170,6 +171,8 @@ def _line_format(text: str, options: Options) -> str | None:
     check_not_foreign(text)
     if options.layout in TABLE_LAYOUTS:
         return "json" if is_json(text) else None
+    if not options.layout and is_own_csv(text[: 2**16].encode(errors="replace")):
+        return None  # Its names may hold any other format's marks.
     found = (layout for layout, (recognises, _) in _LINE_FORMATS.items() if recognises(text))
     layout = options.layout or next(found, None)
     if layout is None:

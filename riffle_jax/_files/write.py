@@ -31,9 +31,13 @@ def check_output(path: str | os.PathLike[str]) -> None:
     check_writable(path)
 
 
+def is_own_csv(opening: bytes) -> bool:
+    return bool(_OWN_CSV.match(opening))
+
+
 def is_written_form(opening: bytes) -> bool:
     """Whether a file opens as one that `write` makes, and so holds nothing but rankings."""
-    return bool(_OWN_CSV.match(opening)) or opening.startswith(b"# FILE NAME:")
+    return is_own_csv(opening) or opening.startswith(b"# FILE NAME:")
 
 
 def write(data: Rankings, path: str | os.PathLike[str]) -> None:

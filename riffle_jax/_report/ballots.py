@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from riffle_jax._report import counts
 from riffle_jax._report.counts import ratio
-from riffle_jax._report.figures import LEAST_MEETINGS, Beside, Figures
+from riffle_jax._report.figures import LEAST_MEETINGS, MOST_FOLLOWED, Beside, Figures
 from riffle_jax._report.markup import (
     bar,
     model_cell,
@@ -20,7 +20,6 @@ from riffle_jax._report.markup import (
 )
 
 _MOST_LENGTHS = 16
-_MOST_TRANSFERS = 60
 _IN_GRIDS = " In percent: the ballots' figure in bold, over the model's in italics."
 _MODEL_ALONE = " In percent, and all from the model."
 
@@ -40,7 +39,8 @@ def tables(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
         yield from _lengths(figures)
     if figures.has_first_choices and len(names) > 2:
         yield from _transfers(figures, names)
-    yield from _head_to_head(figures, names)
+    if len(names) > 1:
+        yield from _head_to_head(figures, names)
     if figures.kind == "rankings":
         yield from places(figures, names)
 
@@ -126,7 +126,7 @@ def _transfers(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
     def with_others(shares: np.ndarray) -> np.ndarray:
         return np.column_stack([shares[:, columns], shares[:, others].sum(1)])[:, : len(head)]
 
-    model, firsts = with_others(found.model), figures.order[:_MOST_TRANSFERS]
+    model, firsts = with_others(found.model), figures.order[:MOST_FOLLOWED]
     observed, differs = np.full(model.shape, np.nan), np.zeros(model.shape, bool)
     caption, totals = "The chance of each second choice, given the first choice of a row.", None
     if figures.answers and found.differs is not None:
@@ -156,6 +156,7 @@ def _transfers(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
         rows.append(
             row(names[first], [*([] if totals is None else [number(totals[first])]), *cells])
         )
+    caption += f" These are the {len(firsts)} leading items." * (len(names) > MOST_FOLLOWED)
     yield from _heading("Transfers: where first choices go next", caption, found)
     yield table(["", *["ballots"] * (totals is not None), *head], rows, "transfers", "grid")
 

@@ -20,8 +20,8 @@ from riffle_jax._report.counts import Counts, ratio
 
 _FALSE_ALARMS = 0.05  # The chance that noise alone marks any cell of one table.
 _LEAST_GAP = 0.01
-_SIMULATED_TIERS, _MOST_SIMULATED = 2**23, 2**18
-_MOST_FOLLOWED = 60
+_MOST_SIMULATED, _MOST_SIMULATED_PAIRS = 2**18, 2**28
+MOST_FOLLOWED = 32  # First choices, in a table of transfers.
 _MOST_CROSSED = 20
 LEAST_MEETINGS = 10  # A share of fewer would be quoted as if it meant something.
 
@@ -153,7 +153,7 @@ class Figures:
 
     @cached_property
     def _is_followed(self) -> Bool[np.ndarray, " items"]:
-        return np.isin(np.arange(len(self.order)), self.order[:_MOST_FOLLOWED])
+        return np.isin(np.arange(len(self.order)), self.order[:MOST_FOLLOWED])
 
     @cached_property
     def _has_gaps(self) -> bool:
@@ -170,7 +170,7 @@ class Figures:
     @cached_property
     def _simulated(self) -> Rankings:
         assert self.answers
-        size = min(_MOST_SIMULATED, _SIMULATED_TIERS // len(self.model.items))
+        size = min(_MOST_SIMULATED, _MOST_SIMULATED_PAIRS // len(self.model.items) ** 2)
         ends = self.answers.weights.cumsum()
         templates = self.answers.tiers[ends.searchsorted((np.arange(size) + 0.5) * ends[-1] / size)]
         rankings = np.asarray(self.model.sample(jax.random.key(self._seed), size))

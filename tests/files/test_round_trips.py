@@ -180,3 +180,10 @@ def test_a_mutated_file_gives_data_or_our_error(tmp_path, original):
             assert isinstance(error.__context__, ReadError), path.read_bytes()
         else:
             assert data.notes[0].startswith(f"read {path} as "), path.read_bytes()
+
+
+@pytest.mark.parametrize("name", ["a > b^2 c", "a||b>c", "/EMPTY/"])
+def test_names_that_hold_the_marks_of_other_formats(name, tmp_path):
+    rj.write(data := rj.Rankings([name, "z"], [[0, 1], [1, 0]]), tmp_path / "marks.csv")
+    again = rj.read(tmp_path / "marks.csv")
+    assert (again.items, again.tiers.tolist()) == (data.items, data.tiers.tolist())

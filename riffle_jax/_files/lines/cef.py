@@ -19,7 +19,7 @@ _VOTE = re.compile(r"(?:([^|]*)\|\|)?([^|^*]+)(?:\^\s*([0-9]+)\s*)?(?:\*\s*([0-9
 _EMPTY = ("/EMPTY_RANKING/", "/EMPTY/")
 _OWN = re.compile(
     r"#/\s*(candidates|implicit ranking|weight allowed|number of seats?)\s*:|[^#]*/EMPTY"
-    r"|[^|#]++\|\|[^|>]*+>[^|]*+$|[^|#>]*+>[^|#^]*+\^[0-9]",
+    r"|[^|#]++\|\|[^|>]*+>[^|]*+$|[^|#>]*+>[^|#^]*+\^\s*[0-9]++\s*+(\*|#|$)",
     re.I,
 )
 
