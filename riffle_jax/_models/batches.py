@@ -1,27 +1,45 @@
 """A batch of models is one pytree whose leaves have leading axes, and queries map over those."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
 from riffle_jax._models.sharding import map_rows
 
 
-def each(query: Callable[..., Any], *batches: Any) -> Any:
-    """`vmap`, on whichever devices hold each part of the batches."""
-    return map_rows(lambda _, own: jax.vmap(query)(*own), None, batches)
+def each(query: Callable[..., Any], batches: tuple[Any, ...], *common: Any, **options: Any) -> Any:
+    """`vmap` over the first arguments, on whichever devices hold each part of them."""
+    leaves, structure = jax.tree.flatten((common, options))
+    arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
+    fixed = tuple(leaf if own is None else None for leaf, own in zip(leaves, arrays, strict=True))
+    return map_rows(_Mapped(query, structure, fixed), arrays, batches)
 
 
-def each_with(query: Callable[[Any, Any], Any], models: Any, tiers: Any) -> Any:
+def each_with(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) -> Any:
     """Model i gets `tiers[i]`, unless there is one observation, or one set of them, for all."""
     if tiers.ndim == 1 or len(tiers) == 1:
-        common = tiers if tiers.ndim == 1 else tiers[0]
-        return each(lambda one: query(one, common), models)
+        return each(query, (models,), tiers if tiers.ndim == 1 else tiers[0], *common)
     if len(tiers) != len(models):
         raise ValueError(
             f"this is a batch of {len(models)} models, each of which takes its own part of the "
             f"first axis, and tiers have shape {tiers.shape}. For the same rows under every model, "
             "pass tiers[None]"
         )
-    return each(query, models, tiers)
+    return each(query, (models, tiers), *common)
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """A closure that equals its like, so that a query of a sharded batch is compiled once."""
+
+    query: Callable[..., Any]
+    structure: Any
+    fixed: tuple[Any, ...]  # The arguments' leaves that are not arrays.
+
+    def __call__(self, arrays: list[Any], batches: tuple[Any, ...]) -> Any:
+        pairs = zip(arrays, self.fixed, strict=True)
+        common, options = self.structure.unflatten([a if b is None else b for a, b in pairs])
+        return jax.vmap(lambda *own: self.query(*own, *common, **options))(*batches)

@@ -42,7 +42,7 @@ def for_each(query: Query) -> Query:
     def call(model: Any, *arguments: Any, **options: Any) -> Any:
         if not model._batch_shape:
             return query(model, *arguments, **options)
-        return each(lambda one: call(one, *arguments, **options), model)
+        return each(call, (model,), *arguments, **options)
 
     return cast(Query, call)
 
@@ -188,7 +188,7 @@ class Distribution(ABC):
             raise ValueError(f"shape must be whole numbers that are not negative, not {shape!r}")
         if self._batch_shape:
             keys = jax.random.split(key, len(self))
-            return each(lambda one, own: one.sample(own, sizes), self, keys)
+            return each(Distribution.sample, (self, keys), tuple(map(int, sizes)))
         count = math.prod(map(int, sizes))
         draws = sampling.sample(pack(self), key, bucket(count, per_doubling=4))
         return draws[:count].reshape(*sizes, len(self.items))
@@ -253,8 +253,8 @@ class Distribution(ABC):
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         if not self._tables:
-            return self._tree_log_weights().shape[:-1]
-        return self._tables[0].shape[: -len(self._layout.forest.levels[0].table_shape)]
+            return np.shape(self._tree_log_weights())[:-1]
+        return np.shape(self._tables[0])[: -len(self._layout.forest.levels[0].table_shape)]
 
     def _described(self, one: str) -> str:
         return " x ".join([*map(str, self._batch_shape), one])
@@ -270,7 +270,7 @@ class Distribution(ABC):
     ) -> Float[Array, "..."]:
         checked = as_partial_rankings(tiers, len(self.items))
         if self._batch_shape:
-            return each_with(lambda one, own: one._score(own, kernel, None), self, checked)
+            return each_with(Distribution._score, self, checked, kernel, None)
         if is_sharded(checked) or (is_traced(checked) and checked.size):
             return by_row(kernel, pack(self), checked, mesh)  # The caller chose this length.
         rows = checked.reshape(-1, len(self.items))

@@ -288,11 +288,11 @@ class RiffleModel(Distribution):
         if self._batch_shape and is_batch(other):
             if len(self) != len(other):
                 raise ValueError(f"batches of {len(self)} and {len(other)} models do not pair up")
-            return each(RiffleModel.kl_divergence, self, other)
+            return each(RiffleModel.kl_divergence, (self, other))
         if self._batch_shape:
-            return each(lambda one: one.kl_divergence(other), self)
+            return each(RiffleModel.kl_divergence, (self,), other)
         if is_batch(other):
-            return each(self.kl_divergence, other)
+            return each(_divergence_of, (other,), self)
         layout = common_layout(self._layout, layout_of(other))
         own, others = (
             layout.tables(tabulate(entries_of(model), layout_of(model), layout))
@@ -311,6 +311,10 @@ class RiffleModel(Distribution):
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]
     ) -> "RiffleModel":
         return RiffleModel(tables, self._layout)
+
+
+def _divergence_of(reference: RiffleModel, model: RiffleModel) -> Float[Array, " *batch"]:
+    return model.kl_divergence(reference)
 
 
 def model_of_logits(logits: Float[Array, " logits"], layout: Layout) -> RiffleModel:

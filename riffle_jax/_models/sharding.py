@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, cast
 
 import jax
@@ -59,7 +59,7 @@ def by_row(
         tiers = whole(tiers)
     lead = tiers.shape[:-1]
     if is_sharded(tiers):
-        return map_rows(partial(by_row, kernel), shared, tiers)
+        return map_rows(_for_any_axes(kernel), shared, tiers)
     results = map_rows(kernel, shared, tiers.reshape(-1, tiers.shape[-1]), mesh)
     return jax.tree.map(lambda array: whole(array).reshape(lead + array.shape[1:]), results)
 
@@ -76,6 +76,7 @@ def is_sharded(array: Any) -> bool:
     return isinstance(array, Array) and any(jax.typeof(array).sharding.spec)
 
 
+@partial(jax.jit, static_argnames=("kernel", "mesh", "axes"))
 def _spread(kernel: Callable[[Any, Any], Any], mesh: Any, axes: Any, shared: Any, rows: Any) -> Any:
     names = axes if isinstance(axes, tuple) else [axes] * (axes is not None)
     n_rows, by_row = len(jax.tree.leaves(rows)[0]), PartitionSpec(axes)
@@ -99,3 +100,8 @@ def _spread(kernel: Callable[[Any, Any], Any], mesh: Any, axes: Any, shared: Any
 
 def _mesh_of(array: Array) -> Any:
     return (jax.typeof(array) if is_traced(array) else cast(Any, array)).sharding.mesh
+
+
+@lru_cache(maxsize=32)  # The same function each time, so that it is compiled once.
+def _for_any_axes(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return partial(by_row, kernel)

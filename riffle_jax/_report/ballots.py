@@ -19,7 +19,7 @@ from riffle_jax._report.markup import (
     tag,
 )
 
-_MOST_LENGTHS = 16
+_MOST_LENGTHS = 24
 _IN_GRIDS = " In percent: the ballots' figure in bold, over the model's in italics."
 _MODEL_ALONE = " In percent, and all from the model."
 
@@ -100,9 +100,9 @@ def _lengths(figures: Figures) -> Iterator[Markup]:
     if len(used) == 1:
         yield tag("p", f"Each ballot {verb} {used[0]} of the {len(ballots) - 1} items.")
         return
-    bands = np.array_split(
-        np.arange(used[0], used[-1] + 1), min(_MOST_LENGTHS, int(np.ptp(used)) + 1)
-    )
+    width = 1 if len(used) <= _MOST_LENGTHS else -(-(np.ptp(used) + 1) // _MOST_LENGTHS)
+    spanned = np.arange(used[0], used[-1] + 1)
+    bands = np.split(spanned, np.arange(width, len(spanned), width))
     totals = np.array([ballots[band].sum() for band in bands])
     labels = [" to ".join(map(str, sorted({band[0], band[-1]}))) for band in bands]
     rows = [

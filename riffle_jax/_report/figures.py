@@ -56,11 +56,12 @@ class Figures:
         self, model: Distribution, data: Rankings | None, sweeping: Sweeping, seed: int
     ) -> None:
         self.model, self._seed, self._worth = model, seed, 1.0
-        self.answers = None
+        self.answers, self.weighted_people = None, 0
         if data is not None and (answers := counts.answers(data)).weights.any():
             self.answers, weights = answers.merged(), answers.weights
             if (weights % 1).any():  # Each row is then one weighted person.
                 self._worth = weights.sum() / (weights @ weights)
+                self.weighted_people = int(np.count_nonzero(weights))
         self.kind = counts.kind_of(self.answers) if self.answers else "rankings"
         self._sweeping = sweeping if self.kind == "approvals" else Sweeping()
         self.has_first_choices = not self.answers or counts.has_first_choices(self.answers)
@@ -136,6 +137,8 @@ class Figures:
             )
             return Counts(*(part * is_enough for part in found))
 
+        if self.answers and not count(self.answers).out_of.any():
+            return Beside(exact)
         return self._beside(count, None if self._has_ties else exact)
 
     @cached_property

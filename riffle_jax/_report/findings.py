@@ -24,6 +24,8 @@ def what_people_said(figures: Figures, names: Sequence[Markup], ballots: float) 
     assert figures.answers and observed
     answered = figures.lengths.sum()
     sentence = f"Counted from the {number(answered)} ballots with an answer."
+    if figures.weighted_people:
+        sentence += f" Counts are sums of weights, from {figures.weighted_people:,} people."
     if ballots - answered > 1e-9 * ballots:
         sentence += f" Another {number(ballots - answered)} are left out, "
         sentence += "as they are blank or tie every item."
@@ -61,7 +63,10 @@ def misfit(figures: Figures, names: Sequence[Markup]) -> Markup:
     tables |= {"pairs head to head": figures.head_to_head, "ranks": figures.places}
     missed = {title: found for title, found in tables.items() if found.misses}
     if not missed:
-        return tag("p", "The model's figures below are all within sampling noise of the ballots'.")
+        return tag(
+            "p",
+            "The model's figures below are all within sampling noise, or one point, of the counts.",
+        )
     lines = [tag("b", "The model differs from the ballots by more than sampling noise")]
     lines.append(say(" on some {}, which are marked †.", listed([*missed])))
     title, found = next(iter(missed.items()))

@@ -11,7 +11,7 @@ from riffle_jax._report.figures import Beside
 
 _LONGEST_NAME = 60
 _MOST_OPEN_ROWS = 60
-_MOST_ON_A_PHONE = 8  # Columns.
+_MOST_ON_A_PHONE = 9  # Columns.
 MARK = "†"
 
 

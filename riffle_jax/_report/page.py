@@ -93,6 +93,8 @@ def _hierarchy(
         "In the model, people rank each branch on its own, and then shuffle the branches together. "
         "A thick bar joins items whose order is modelled as a whole."
     )
+    if figures.kind == "comparisons" and not figures.has_first_choices:
+        caption += " Where ballots hold few items, the tree mostly joins those of like strength."
     caption += " A percentage says how often resampled ballots gave that group." * bool(support)
     yield tag("h3", "The hierarchy")
     yield tag("p", caption, kind="caption")

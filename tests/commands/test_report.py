@@ -137,6 +137,8 @@ def test_approvals(model, report):
         expected = [probs[EVERY[:, item] < (row == 0).sum()].sum() for row in ballots]
         assert_percent(rates[name]["model"], np.average(expected, weights=weights))
     assert "Transfers" not in page
+    shares = report(model, rj.Rankings(ITEMS, ballots, weights / weights.sum()))
+    assert f"sums of weights, from {np.count_nonzero(weights)} people" in shares
 
 
 def test_approving_of_all_is_an_answer(model, command, tmp_path):

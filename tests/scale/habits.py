@@ -35,10 +35,17 @@ def check_queries(mesh):
     with jax.set_mesh(mesh):
         split = jax.device_put(rows, P("x"))
         explicit = ask(split)
+        compiles = []
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda event, *_, **__: compiles.append(event.endswith("backend_compile_duration"))
+        )
+        ask(split)
+        assert not any(compiles)
         manual = jax.jit(jax.shard_map(ask, in_specs=P("x"), out_specs=P("x")))(split)
         uneven = model.log_prob(rows[:11], mesh=mesh), model.condition(rows[:11], mesh=mesh)
         assert len(uneven[1]) == 11
         last = model.condition(split)[-1].rank_marginals()
+    assert any(compiles)
     assert jax.typeof(explicit["marginals"]).sharding.spec[0] == "x"
     for found in (explicit, manual):
         jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
