@@ -130,5 +130,5 @@ def _entries(layout: Layout, run: Run) -> Iterator[Float[np.ndarray, " entries"]
                 is_new = np.logical_or.accumulate(differs) & is_free
                 paths = np.where(is_free, is_new.cumsum().reshape(is_new.shape) - 1, -1).T[:, :-1]
             found.append(np.where(paths < 0, 0, log_steps[start + paths]).sum(1))
-            start += paths.max() + 1
+            start += int(paths.max()) + 1
         yield np.concatenate(found)
