@@ -41,6 +41,7 @@ def entry(name: str, value: object) -> str:
         griffe.Module("page", docstring=docstring), STYLE, format_md=True
     )
     text = re.sub(r"<code>(?:\[(\w+)\]\(#\w+\)|(\w+))</code>", r"`\1\2`", text)
+    text = re.sub(r"\[(\*\*\w+\*\*)\]\(#page\.\w+\)", r"\1", text)
     text = text.replace("**Returns:**\n\n- \N{EN DASH} ", "**Returns:** ")
     heading = "###" if name[0].isupper() and "." in name else "##"
     return f"{heading} {name}\n\n{signature(name, value)}{text}"

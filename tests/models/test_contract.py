@@ -209,6 +209,7 @@ def test_queries_under_jit_and_vmap(case, tolerance):
         assert (given[oracle.index_of(samples)] > 0).all()
 
 
+@mostly_float32
 def test_gradients_of_every_smooth_query(case, tolerance):
     def summary(answers):
         weights = np.random.default_rng(3)
