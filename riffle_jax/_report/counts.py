@@ -7,7 +7,14 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import items_below
-from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts, is_inexact
+from riffle_jax._base.tiers import (
+    NOT_COMPARED,
+    ballot_lengths,
+    compared_counts,
+    is_inexact,
+    is_top_k,
+)
+from riffle_jax._learning.ballots import share_of
 
 Kind: TypeAlias = Literal["rankings", "approvals", "comparisons"]
 
@@ -58,18 +65,17 @@ def answers(data: Rankings) -> Rankings:
 def kind_of(data: Rankings) -> Kind:
     """For merged answers."""
     is_approval = (data.tiers.max(1) == 1) & ~is_inexact(data.tiers)
-    if _share(data, is_approval) > _NEARLY_ALL and _share(data, ~_has_first(data)) > _A_FEW:
+    if share_of(data, is_approval) > _NEARLY_ALL and share_of(data, ~_has_first(data)) > _A_FEW:
         return "approvals"
-    is_ranked = (ballot_lengths(data.tiers) == data.tiers.max(1)) & ~is_inexact(data.tiers)
-    return "rankings" if _share(data, is_ranked) > _MOST else "comparisons"
+    return "rankings" if share_of(data, is_top_k(data.tiers)) > _MOST else "comparisons"
 
 
 def has_first_choices(data: Rankings) -> bool:
     """Whether most ballots put one item before most of the others, as subsets do not."""
     sees_most = compared_counts(data.tiers) > max(2, len(data.items) / 2)
-    return kind_of(data) == "rankings" or (
-        kind_of(data) == "comparisons" and _share(data, _has_first(data) & sees_most) > 0.5
-    )
+    if (kind := kind_of(data)) != "comparisons":
+        return kind == "rankings"
+    return share_of(data, _has_first(data) & sees_most) > 0.5
 
 
 def first_choices(data: Rankings) -> Counts:
@@ -139,7 +145,3 @@ def places(data: Rankings) -> Counts:
 
 def _has_first(data: Rankings) -> Bool[np.ndarray, " rows"]:
     return ((data.tiers == 0).sum(1) == 1) & (data.tiers.max(1) > 0)
-
-
-def _share(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:
-    return float(np.average(rows, weights=data.weights))

@@ -77,7 +77,8 @@ class Figures:
         if self.kind == "approvals":
             within = self._rank.cumsum(1) @ counts.lengths(self.answers)[1:]
             found = self._beside(counts.approvals, within / self.answers.weights.sum())
-            hits = counts.approvals(self.answers).hits + self._sweeping.approve_all
+            assert found.observed
+            hits = found.observed.hits + self._sweeping.approve_all
             model = (within + self._sweeping.approve_all) / self.lengths.sum()
             return found._replace(model=model, observed=Counts.of(hits, self.lengths.sum()))
         if self._has_ties:
