@@ -87,7 +87,7 @@ def scan(
     length = len(jax.tree.leaves(inputs)[0])
     if not is_on_host():
         if length and carry is not None:
-            carry = _varying_as(lambda: step(carry, part(0))[0])(carry)
+            carry = varying_as(lambda: step(carry, part(0))[0])(carry)
         return jax.lax.scan(step, carry, inputs, reverse=reverse)
     outputs = [None] * length
     for index in range(length)[:: -1 if reverse else 1]:
@@ -99,14 +99,14 @@ def while_loop(
     goes_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     if not is_on_host():
-        return jax.lax.while_loop(goes_on, step, _varying_as(lambda: step(carry))(carry))
+        return jax.lax.while_loop(goes_on, step, varying_as(lambda: step(carry))(carry))
     while goes_on(carry):
         carry = step(carry)
     return carry
 
 
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
-    carry = _varying_as(lambda: (stop, step(jnp.asarray(start), carry)))(carry)
+    carry = varying_as(lambda: (stop, step(jnp.asarray(start), carry)))(carry)
     return jax.lax.fori_loop(start, stop, step, carry)
 
 
@@ -115,7 +115,7 @@ def switch(
 ) -> Any:
     if is_on_host():
         return branches[int(index)](*operands)
-    vary = _varying_as(lambda: [branch(*operands) for branch in branches])
+    vary = varying_as(lambda: [branch(*operands) for branch in branches])
     alike = [lambda *own, branch=branch: vary(branch(*own)) for branch in branches]
     return jax.lax.switch(jnp.asarray(index, jnp.int32), alike, *operands)
 
@@ -226,7 +226,7 @@ def _span(corner: Sequence[Any], shape: Sequence[int]) -> tuple[slice, ...]:
     return tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))
 
 
-def _varying_as(example: Callable[[], Any]) -> Callable[[Any], Any]:
+def varying_as(example: Callable[[], Any]) -> Callable[[Any], Any]:
     """A function that changes no value, but makes it vary over the example's devices."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
     if not axes or jax.typeof(jax.lax.axis_index(axes[0])) == jax.typeof(jnp.zeros((), jnp.int32)):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.backend import AnyArray, fori_loop, scan
 from riffle_jax._factors.decisions import log_options_of
 from riffle_jax._factors.indexing import add_at, at, row, write
 from riffle_jax._factors.logspace import log_normalise, log_sum
@@ -95,7 +95,7 @@ def expect(
         return jax.tree.map(jnp.add, total, more), None
 
     for part in inputs.parts:
-        found = jax.lax.scan(add_chunk, found, part)[0]
+        found = scan(add_chunk, found, part)[0]
     return jax.tree.map(jnp.add, counted, jax.lax.psum(found, axis) if axis else found)
 
 
@@ -163,7 +163,7 @@ def _without_influence(
         return jax.nn.softmax(joint - memberships * influence, axis=0)
 
     # Half steps, as whole ones swing to and fro.
-    return implied(jax.lax.fori_loop(0, 2, lambda _, own: (own + implied(own)) / 2, memberships))
+    return implied(fori_loop(0, 2, lambda _, own: (own + implied(own)) / 2, memberships))
 
 
 def _passes(
@@ -197,7 +197,7 @@ def _slot_tiers(schedule: Schedule, rows: Rows) -> Int[Array, "components slots 
         return slots + (jax.vmap(at)(within, schedule.slot_set) <= schedule.slot_rank[..., None])
 
     slots = jnp.zeros((*schedule.slot_set.shape, len(rows.stop)), jnp.int16)
-    slots = jax.lax.fori_loop(jnp.int32(0), rows.tiers.max().astype(jnp.int32), add_tier, slots)
+    slots = fori_loop(jnp.int32(0), rows.tiers.max().astype(jnp.int32), add_tier, slots)
     return jnp.where(slots == rows.stop[None, None], _STOPPED, slots)
 
 
@@ -221,7 +221,7 @@ def _backward(
         return write(values, value, block * width)
 
     values = jnp.zeros(((room + 1) * width, slots.shape[1]), log_options.dtype)
-    return jax.lax.fori_loop(0, blocks, visit, values)
+    return fori_loop(0, blocks, visit, values)
 
 
 def _forward(
@@ -245,7 +245,7 @@ def _forward(
         return write(flows, flow.reshape(2 * width, -1), 2 * block * width)
 
     flows = jnp.zeros((2 * len(values), len(weights)), values.dtype).at[2 * room * width].set(1)
-    flows = jax.lax.fori_loop(0, blocks, visit, flows)
+    flows = fori_loop(0, blocks, visit, flows)
     return jnp.matmul(flows, weights, precision="highest").reshape(-1, 2, width)[:-1]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.backend import AnyArray, scan, while_loop
 from riffle_jax._factors.decisions import log_options_of
 from riffle_jax._factors.logspace import log_normalise
 from riffle_jax._learning.e_step import Statistics
@@ -88,7 +88,7 @@ def _newton(
         return log_odds + step, log_prior.sum(), jnp.abs(step).max(), steps + 1
 
     far = jnp.array(jnp.inf, start.dtype)
-    return jax.lax.while_loop(
+    return while_loop(
         lambda carry: (carry[2] > _LAST_STEP) & (carry[3] < _MOST_STEPS),
         improve,
         (start, far, far, jnp.int32(0)),
@@ -138,7 +138,7 @@ def _posterior(
         pull = kept * (message[:, 1] - message[:, 0] * effect)
         return (effect + variance * pull, kept * (variance + kept * doubt)), variance * pull**2
 
-    _, messages = jax.lax.scan(up, jnp.stack([precision, evidence], axis=1), levels)
+    _, messages = scan(up, jnp.stack([precision, evidence], axis=1), levels)
     zeros = jnp.zeros_like(precision)
-    (effect, doubt), costs = jax.lax.scan(down, (zeros, zeros), (levels, messages), reverse=True)
+    (effect, doubt), costs = scan(down, (zeros, zeros), (levels, messages), reverse=True)
     return effect, doubt, -costs.sum() / 2

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import jax
 import numpy as np
 
+from riffle_jax._factors.backend import is_on_host, stop_gradient
 from riffle_jax._models.sharding import map_rows
 
 
@@ -29,6 +31,30 @@ def each_with(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) 
             "pass tiers[None]"
         )
     return each(query, (models, tiers), *common)
+
+
+def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a query that has no gradient, so that a caller's `vmap` of it goes by `map_rows`.
+
+    JAX cannot itself map a look-up in a shared table along an explicitly sharded axis.
+    """
+    if is_on_host():
+        return query(*arguments)
+    call = jax.custom_batching.custom_vmap(query)
+
+    @call.def_vmap
+    def call_each(_: int, batched: list[Any], *arrays: Any) -> tuple[Any, Any]:
+        (leaves, structure), flags = jax.tree.flatten(arrays), jax.tree.leaves(batched)
+
+        def one(own: list[Any], shared: list[Any]) -> Any:
+            merged = [(own if flag else shared).pop(0) for flag in flags]
+            return query(*jax.tree.unflatten(structure, merged))
+
+        own, shared = ([*compress(leaves, keep)] for keep in (flags, np.logical_not(flags)))
+        results = each(one, (own,), shared)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*stop_gradient(arguments))
 
 
 @dataclass(frozen=True)

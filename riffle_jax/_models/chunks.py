@@ -13,6 +13,7 @@ from riffle_jax._factors.backend import block_of, if_any, is_on_host, scan, xp
 from riffle_jax._factors.indexing import at
 from riffle_jax._factors.level import Level
 from riffle_jax._factors.padding import bucket
+from riffle_jax._models.sharding import whole
 
 # Table entries times rows in one chunk: enough to fill a CPU's vector units and caches' worth.
 _CPU_CHUNK_CELLS = 2**21
@@ -55,9 +56,9 @@ def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
         missing = (most if start else bucket(len(batch), per_doubling=8)) - len(batch)
         if missing:
             padded = batch.__array_namespace__().pad(batch, [(0, missing), (0, 0)])
-            results.append(kernel(padded)[: len(batch)])
+            results.append(whole(kernel(padded))[: len(batch)])
         else:
-            results.append(kernel(batch))
+            results.append(whole(kernel(batch)))
     return results[0] if len(results) == 1 else xp.concatenate(results)
 
 
@@ -76,8 +77,8 @@ def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
         return None, run(jax.tree.map(lambda array: block_of(array, [start], [chunk]), rows))
 
     def joined(chunks: Array) -> Array:
-        whole = chunks[:-1].reshape(-1, *chunks.shape[2:])
-        return xp.concatenate([whole, chunks[-1, -n_rows % chunk :]])
+        earlier = chunks[:-1].reshape(-1, *chunks.shape[2:])
+        return xp.concatenate([earlier, chunks[-1, -n_rows % chunk :]])
 
     starts = np.minimum(np.arange(0, n_rows, chunk, dtype=np.int32), n_rows - chunk)
     return jax.tree.map(joined, scan(step, None, starts)[1])

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from riffle_jax._factors.backend import AnyArray, compiled, largest, scan, while_loop, xp
 from riffle_jax._factors.logspace import log_sum
+from riffle_jax._models.batches import on_own_device
 from riffle_jax._models.inference import Packed, log_prob, possible_trees
 from riffle_jax._models.sampling import assemble
 
@@ -43,8 +44,9 @@ def of_each_tree(model: Packed, k: int) -> MostProbable:
     return _marked(xp.pad(rankings, [(0, 0), (0, k - some), (0, 0)]), log_probs)
 
 
+@compiled()
 def tree_modes(model: Packed) -> Int[Array, "trees items"]:
-    return of_each_tree(model, k=1).rankings[:, 0]
+    return on_own_device(lambda own: of_each_tree(own, k=1).rankings[:, 0], model)
 
 
 @compiled("k")

@@ -30,7 +30,7 @@ from riffle_jax._models.distribution import (
 )
 from riffle_jax._models.information import expected_log_ratio
 from riffle_jax._models.layout import Layout
-from riffle_jax._models.likeliest import MostProbable, of_each_tree
+from riffle_jax._models.likeliest import MostProbable, of_each_tree, tree_modes
 
 
 @jax.tree_util.register_dataclass
@@ -221,7 +221,7 @@ class RiffleModel(Distribution):
             >>> model.condition([1, 1, 0]).mode().tolist()
             [1, 2, 0]
         """
-        return self.most_probable(1).rankings[0]
+        return tree_modes(pack(self))[0]
 
     @for_each
     def most_probable(self, k: int) -> MostProbable:

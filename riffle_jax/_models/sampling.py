@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Int, Key
 
 from riffle_jax._factors.backend import AnyArray, placed, scan, xp
+from riffle_jax._models.batches import on_own_device
 from riffle_jax._models.chunks import map_chunks, rows_per_chunk
 from riffle_jax._models.inference import Packed, possible_trees
 from riffle_jax._models.layout import Forest
@@ -18,6 +19,10 @@ from riffle_jax._models.layout import Forest
 @partial(jax.jit, static_argnames="count")
 def sample(model: Packed, key: Key[Array, ""], count: int) -> Int[Array, "count items"]:
     """Exact draws: choose a tree, then an outcome at each of that tree's nodes."""
+    return on_own_device(partial(_draws, count), model, key)
+
+
+def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count items"]:
     forest = model.forest
     possible = possible_trees(model)
 

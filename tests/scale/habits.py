@@ -44,13 +44,59 @@ def check_queries(mesh):
         manual = jax.jit(jax.shard_map(ask, in_specs=P("x"), out_specs=P("x")))(split)
         uneven = model.log_prob(rows[:11], mesh=mesh), model.condition(rows[:11], mesh=mesh)
         assert len(uneven[1]) == 11
+        padded = model.log_prob(rows[:599], mesh=mesh)  # To a length that does divide evenly.
         last = model.condition(split)[-1].rank_marginals()
     assert any(compiles)
     assert jax.typeof(explicit["marginals"]).sharding.spec[0] == "x"
     for found in (explicit, manual):
         jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
     np.testing.assert_allclose(uneven[0], expected["log_prob"][:11], atol=1e-5)
+    np.testing.assert_allclose(padded, expected["log_prob"][:599], atol=1e-5)
     np.testing.assert_allclose(last, expected["marginals"][-1], atol=1e-5)
+
+
+def check_own_maps(mesh):
+    model, rows = simulate.planted(0, simulate.tree_of(({0, 1}, (2, 3)))), ballots().tiers[:8]
+    keys = jax.random.split(jax.random.key(0), 8)
+
+    @jax.jit
+    @jax.vmap
+    def ask(key, row):
+        posterior = model.condition(row)
+        drawn = model.sample(key), posterior.sample(key)
+        return *drawn, posterior.mode(), model.subset_log_prob(row - (row == 0))
+
+    expected = ask(keys, rows)
+    with jax.set_mesh(mesh):
+        found = ask(*jax.device_put((keys, rows), P("x")))
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
+
+
+def check_training(mesh):
+    data = ballots()
+    logits = rj.RiffleModel.random(jax.random.key(0), HIERARCHY).logits()
+    stepper = rj.EM(data, HIERARCHY)
+    rows = data.tiers[:8] - (data.tiers[:8] == 0)
+    weights = np.random.default_rng(0).exponential(size=(4, len(data)))
+
+    def score(logits, rows):
+        return rj.RiffleModel.from_logits(logits, HIERARCHY).subset_log_prob(rows)
+
+    def gradient(score, rows):
+        return jax.jit(jax.grad(lambda logits, rows: score(logits, rows).sum()))(logits, rows)
+
+    @jax.vmap
+    def refit(own):
+        return stepper.step(stepper.init(weights=own), weights=own)[1].objective
+
+    expected = gradient(score, rows), refit(weights)
+    with jax.set_mesh(mesh):
+        rows, weights = jax.device_put((rows, weights), P("x"))
+        found = (
+            gradient(jax.shard_map(score, in_specs=(P(), P("x")), out_specs=P("x")), rows),
+            jax.jit(jax.shard_map(refit, in_specs=P("x"), out_specs=P("x")))(weights),
+        )
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
 
 
 def check_fits(mesh):
@@ -71,4 +117,6 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     explicit_mesh = jax.make_mesh((2, 2), ("x", "y"))
     check_queries(explicit_mesh)
+    check_own_maps(explicit_mesh)
+    check_training(explicit_mesh)
     check_fits(explicit_mesh)

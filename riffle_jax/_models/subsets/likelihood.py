@@ -11,13 +11,14 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.tiers import ballot_lengths, compared_counts, without_gaps
-from riffle_jax._factors.backend import AnyArray, scan
+from riffle_jax._factors.backend import AnyArray, scan, varying_as
 from riffle_jax._factors.logspace import log_normalise, log_sum, safe_log
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees
 from riffle_jax._models.layout import Layout
+from riffle_jax._models.sharding import by_row
 from riffle_jax._models.subsets.kernel import Kernel, down, up
 from riffle_jax._models.subsets.lanes import most_states
 from riffle_jax._models.subsets.sweeps import IN_LOGS, Arithmetic
@@ -85,6 +86,8 @@ def _of_model(
     peak = jnp.where(peak == -jnp.inf, 0, peak)
     masses = peak + safe_log(jax.ops.segment_sum(jnp.exp(terms - peak[option]), option, size))
     log_options = log_normalise(masses.reshape(model.forest.n_trees, -1, 2))
+    # Inside a `shard_map`, this is what sums the devices' gradients.
+    log_options = varying_as(lambda: tiers)(log_options)
     scores = jax.lax.map(lambda tree: _of_tree(kernel, *tree, tiers), (walks, log_options))
     log_weights = jnp.where(possible_trees(model), model.log_weights, -jnp.inf)
     joint = scores + log_weights[:, None]
@@ -112,8 +115,7 @@ def _of_tree(
         if any(jax.tree.leaves(batched[:2])):
             return _one_by_one(partial(_of_tree, kernel), batched, arguments), True
         *tree, tiers = arguments
-        rows = tiers.reshape(-1, tiers.shape[-1])
-        return _of_tree(kernel, *tree, rows).reshape(tiers.shape[:-1]), True
+        return by_row(lambda tree, rows: _of_tree(kernel, *tree, rows), tree, tiers), True
 
     return score(walks, log_options, tiers)
 
