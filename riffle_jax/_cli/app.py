@@ -3,9 +3,11 @@
 import io
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from riffle_jax import __version__
 from riffle_jax._cli.compare import compare
 from riffle_jax._cli.convert import convert
 from riffle_jax._cli.fit import fit
@@ -28,6 +30,21 @@ app = typer.Typer(
 )
 for command in (fit, score, predict, compare, sample, report, inspect, convert, run):
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"riffle-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -34,6 +34,10 @@ def as_json(result):
     return json.loads(output)
 
 
+def test_version(command):
+    assert command("--version") == (0, f"riffle-jax {rj.__version__}\n", "")
+
+
 def test_fit_and_score_agree_whatever_the_order_of_items(files, command, tmp_path):
     fitted = as_json(command("fit", files[0], "--json"))
     assert (fitted["items"], fitted["ballots"], fitted["estimated"]) == (ITEMS, 400, False)
