@@ -31,6 +31,7 @@ def report(
     import riffle_jax as rj
     from riffle_jax._files.model_file import agreement_in
     from riffle_jax._models.scoring import score_ballots
+    from riffle_jax._report.counts import answers
     from riffle_jax._report.figures import Sweeping
     from riffle_jax._report.page import Subject, report_page
 
@@ -48,7 +49,8 @@ def report(
     score, support = None, {}
     with progress_display() as progress:
         if data is not None:
-            score = score_ballots(model, data, samples, seed)
+            if (answered := answers(data)).weights.any():
+                score = score_ballots(model, answered, samples, seed)
             if bootstrap and isinstance(model, rj.RiffleModel):
                 support = rj.bootstrap(model, data, bootstrap, seed, progress=progress).support
         progress("counting")

@@ -31,7 +31,7 @@ class Subject(NamedTuple):
     agreement: float | None
     data: Rankings | None
     sweeping: Sweeping
-    score: Score | None
+    score: Score | None  # Of the ballots with an answer.
     support: Mapping[frozenset[str], float]
 
 
@@ -65,14 +65,16 @@ def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
         yield from _mixture(model, subject, names)
     if figures.kind != "rankings":
         yield from ballots.places(figures, names)
-    if data is not None and score is not None:
+    if score is not None:
         yield tag("h2", "How well the model fits")
         yield tag("p", findings.fit_in_words(score))
         yield tag(
             "p",
             f"Its log-likelihood per ballot is {score.mean:.3f}{score.caveat}, and a shuffle's is "
-            f"{score.uniform_mean:.3f}. A model flatters the ballots that it was fitted to.",
+            f"{score.uniform_mean:.3f}, without any ballots that are blank or tie every item. "
+            "A model flatters the ballots that it was fitted to.",
         )
+    if data is not None:
         yield tag("h2", "How the file was read")
         yield bullets(map(text, data.notes))
     if shortened := full_names(model.items):

@@ -53,7 +53,7 @@ def shuffle(model: RiffleModel, names: Sequence[Markup]) -> Iterator[Markup]:
     chances, side = steps[:_MOST_STEPS, :_MOST_STEPS, 0], layout.factors[widest].node.a
     more = [f"{len(side) - _MOST_NAMED} more"] * (len(side) > _MOST_NAMED)
     caption = say(
-        "The model's chance, in percent, that the next item comes from the branch of {}. Columns "
+        "The model's chance that the next item comes from the branch of {}, in percent. Columns "
         "count the items ranked so far from the other branch. Where the chance rises down a "
         "column, one choice from this branch draws the next.",
         listed([*(names[item] for item in side[:_MOST_NAMED]), *more]),

@@ -112,6 +112,10 @@ def test_rankings(model, report):
     lengths = Counter(str(4 - len(a[-1]) * (len(a[-1]) > 1)) for a in answers)
     assert {k: int(row["ballots"]) for k, row in cells_of(page, "lengths").items()} == lengths
     assert_head_to_head(page, ballots)
+    answered = ballots[ballots.any(1)]
+    agree = [(np.diff(row[EVERY.argsort(1)]) >= 0).all(1) for row in answered]
+    stated = float(re.search(r"per ballot is (\S+),", page)[1])
+    assert stated == pytest.approx(np.log(agree @ probs).mean(), abs=6e-4)
 
     outside = ("<b>bold", "<i>.", "<script", "http:", "https:", "src=", "url(", "/tmp", "pytest-")
     assert not [markup for markup in outside if markup in page]
