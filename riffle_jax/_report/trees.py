@@ -9,10 +9,11 @@ from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._models.conversion import as_lattice
 from riffle_jax._models.distribution import entries_of, layout_of
 from riffle_jax._models.riffle import RiffleModel
-from riffle_jax._plots.dendrogram import dendrogram
-from riffle_jax._report.markup import listed, row, say, shaded, table, tag
+from riffle_jax._plots.dendrogram import Joint, dendrogram
+from riffle_jax._report.markup import joined, listed, row, say, shaded, table, tag
 
 _ROW = 24  # Pixels, as in the style sheet.
+_STRIP = 20  # Rows. A page that breaks inside a drawing parts its lines from its names.
 _MOST_OPEN_ITEMS = 60
 _MOST_STEPS, _MOST_NAMED = 12, 6
 
@@ -21,25 +22,35 @@ def tree(
     hierarchy: Hierarchy, names: Sequence[Markup], support: Mapping[frozenset[str], float]
 ) -> Markup:
     order, joints = dendrogram(hierarchy)
-    depth, drawn = -min((joint.x for joint in joints), default=-1), []
+    strips = []
+    for top in range(0, len(order), _STRIP):
+        labels = [tag("li", names[item]) for item in order[top : top + _STRIP]]
+        lines = tag("svg", *_lines(joints, support, top, len(labels)), height=_ROW * len(labels))
+        strips.append(tag("div", lines, tag("ol", *labels), kind="tree"))
+    is_large = len(order) > _MOST_OPEN_ITEMS
+    return tag("details", tag("summary", "Show the tree"), *strips) if is_large else joined(strips)
+
+
+def _lines(
+    joints: Sequence[Joint], support: Mapping[frozenset[str], float], top: int, rows: int
+) -> Iterator[Markup]:
+    """The part of a tree that lies beside so many rows."""
+    depth, start, end = -min((joint.x for joint in joints), default=-1), top - 0.5, top + rows - 0.5
 
     def point(x: float, y: float, suffix: str = "") -> dict[str, str]:
-        return {f"x{suffix}": f"{1 + x / depth:.1%}", f"y{suffix}": f"{_ROW * (y + 0.5):.0f}"}
+        return {f"x{suffix}": f"{1 + x / depth:.1%}", f"y{suffix}": f"{_ROW * (y - start):.0f}"}
 
     for joint in joints:
-        ys, kind = [y for _, y in joint.children], "leaf" * joint.is_leaf
-        drawn += [
-            tag("line", **point(joint.x, y, "1"), **point(x, y, "2")) for x, y in joint.children
-        ]
-        ends = point(joint.x, min(ys), "1") | point(joint.x, max(ys), "2")
-        drawn.append(tag("line", kind=kind, **ends))
-        if joint.names in support:
+        for x, y in joint.children:
+            if start <= y < end:
+                yield tag("line", **point(joint.x, y, "1"), **point(x, y, "2"))
+        ys = [y for _, y in joint.children]
+        if (first := max(min(ys), start)) < (last := min(max(ys), end)):
+            ends = point(joint.x, first, "1") | point(joint.x, last, "2")
+            yield tag("line", kind="leaf" * joint.is_leaf, **ends)
+        if joint.names in support and start <= joint.y < end:
             label = f"{support[joint.names]:.0%}"
-            drawn.append(tag("text", label, dx=-4, dy=-3, **point(joint.x, joint.y)))
-    lines = tag("svg", *drawn, height=_ROW * len(order))
-    whole = tag("div", lines, tag("ol", *(tag("li", names[item]) for item in order)), kind="tree")
-    is_large = len(order) > _MOST_OPEN_ITEMS
-    return tag("details", tag("summary", "Show the tree"), whole) if is_large else whole
+            yield tag("text", label, dx=-4, dy=-3, **point(joint.x, joint.y))
 
 
 def shuffle(model: RiffleModel, names: Sequence[Markup]) -> Iterator[Markup]:

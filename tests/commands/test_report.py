@@ -191,6 +191,22 @@ def test_blocs_without_ballots(report):
     assert "not in this model file" in report(mixture)
 
 
+def test_a_tall_tree_is_drawn_whole_in_strips_that_fit_a_page(report):
+    items = [f"item {number}" for number in range(45)]
+    page = report(rj.RiffleModel.mallows(items, np.ones(44)))
+    strips = re.findall(r'class="tree"><svg height="(\d+)">(.*?)</svg><ol>(.*?)</ol>', page)
+    assert sorted(re.findall(r"item \d+", "".join(own for *_, own in strips))) == sorted(items)
+    leaving = set()
+    for height, lines, labels in strips:
+        ends = re.findall(r'x1="(\S+)%" y1="(\S+)" x2="(\S+)%" y2="(\d+)"', lines)
+        x1, y1, x2, y2 = np.array(ends, float).T
+        assert int(height) == 24 * labels.count("<li>") <= 600
+        assert sorted(y2[(x2 == 100) & (y1 == y2)]) == [*range(12, int(height), 24)]
+        assert set(x1[(x1 == x2) & (y1 == 0)]) == leaving
+        leaving = set(x1[(x1 == x2) & (y2 == int(height))])
+    assert not leaving
+
+
 @pytest.mark.parametrize(
     ("names", "short"),
     [
