@@ -1,11 +1,10 @@
 """The progress of a fit, kept in a folder: one file of JSON and arrays for each stage."""
 
 import hashlib
+import io
 import json
 import os
 import time
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._files import checkpoint_0
 from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._files.content import DAMAGED
 from riffle_jax._files.model_file import (
     describe_covariates,
     describe_layout,
@@ -45,7 +45,7 @@ _RECORDS = {kind.__name__: kind for kind in (*_TUPLES, FitResult)} | {
     "Logit": lambda values, described: Logit(values, read_covariates(json.loads(described))),
     "with_logit": with_logit,
 }
-_DAMAGE = ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error
+_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError
 
 
 class Checkpoint(Store):
@@ -99,8 +99,9 @@ class Checkpoint(Store):
         self._last_saved = time.monotonic()
 
     def _read(self, path: Path, request: Request) -> tuple[int, str, Any]:
+        stream = io.BytesIO(path.read_bytes())
         try:
-            with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+            with np.load(stream, allow_pickle=False) as arrays:
                 fingerprint, name, value, *rest = json.loads(arrays["header"].tobytes())
                 version = rest[0] if rest else 0
                 if version == VERSION and fingerprint == self._fingerprint:
@@ -108,8 +109,10 @@ class Checkpoint(Store):
                 if version == 0 and fingerprint == checkpoint_0.fingerprint(request):
                     return version, name, _decode(value, arrays, checkpoint_0.RECORDS)
                 is_newer = version > VERSION
-        except _DAMAGE:
-            raise ValueError(f"{path} is damaged. Delete it, and that stage is redone") from None
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is damaged ({error}). Delete it, and that stage is redone"
+            ) from None
         if is_newer:
             raise ValueError(
                 f"{path} has format version {version}, and this release reads up to {VERSION}. "

@@ -5,9 +5,11 @@ import copy
 import gzip
 import io
 import lzma
+import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ _UNPACKERS: dict[bytes | tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
     tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
 }
 # What the unpackers raise on a damaged, encrypted or unusual archive.
-DAMAGED = (
+DAMAGED: tuple[type[Exception], ...] = (
     OSError,
     EOFError,
     RuntimeError,
@@ -31,6 +33,11 @@ DAMAGED = (
     lzma.LZMAError,
     zipfile.BadZipFile,
 )
+if sys.version_info >= (3, 14):
+    with suppress(ImportError):  # Python may be built without it.
+        from compression.zstd import ZstdError
+
+        DAMAGED += (ZstdError,)
 
 
 def content_of(path: Path) -> bytes:

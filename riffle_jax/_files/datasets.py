@@ -31,6 +31,7 @@ ADDRESSES = (
     "https://github.com/PrefLib/PrefLib-Data/releases/download/v1.0/{number}_{series}.zip",
 )
 TIMEOUT_SECONDS = 20
+_FAILURES: tuple[type[Exception], ...] = *DAMAGED, http.client.HTTPException
 
 _APA = "Diaconis (1988), by way of the R package PLMIX"
 _OPEN_STV = "Jeffery O'Neill, OpenSTV, www.OpenSTV.org, 2013, by way of PrefLib (preflib.org)"
@@ -121,7 +122,7 @@ def _downloaded(dataset: Dataset, cached: Path) -> bytes:
         address = pattern.format(series=dataset.series, file=dataset.file, number=dataset.file[:5])
         try:
             return _checked(_fetched(address, dataset.file), dataset)
-        except (*DAMAGED, http.client.HTTPException) as error:
+        except _FAILURES as error:
             failures.append(f"{address} ({error})")
     raise ReadError(
         f"could not download it from {' or '.join(failures)}. Get {dataset.file} from PrefLib "

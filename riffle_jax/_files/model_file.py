@@ -4,7 +4,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from scipy.special import logsumexp
 from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
 from riffle_jax._base.names import checked_names
 from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._files.content import DAMAGED
 from riffle_jax._learning.result import FitResult
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.layout import Layout
@@ -27,10 +27,7 @@ from riffle_jax._models.riffle import RiffleModel
 FORMAT, VERSION = "riffle-jax model", 2
 _HEADER = "model.json"
 _MOST_HEADER_BYTES = 2**28
-_DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, IndexError, ValueError,
-    RuntimeError, OverflowError, OSError,
-)  # fmt: skip
+_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, OverflowError
 
 
 def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:

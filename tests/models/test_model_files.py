@@ -65,6 +65,21 @@ def test_damage_is_refused_or_harmless(tmp_path):
     assert refused > len(content) / 3
 
 
+@pytest.mark.parametrize("method", [8, 12, 14, 93], ids=["deflate", "bzip2", "lzma", "zstd"])
+def test_a_zip_that_names_the_wrong_method_is_refused(method, tmp_path):
+    data = rj.Rankings.parse(["a|b"], ["a", "b"])
+    for name, member, reader in [
+        ("model", "model.json", rj.load),
+        ("ballots.zip", "ballots.csv", rj.read),
+        ("a.stage.npz", "header.npy", lambda _: rj.fit(data, checkpoint=rj.Checkpoint(tmp_path))),
+    ]:
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            archive.writestr(member, b"\xff\xff\x05\x00" * 50)
+            archive.getinfo(member).compress_type = method
+        with pytest.raises(ValueError, match=f"{name}.*(is damaged|cannot unpack)"):
+            reader(tmp_path / name)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
