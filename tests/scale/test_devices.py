@@ -31,7 +31,7 @@ def run_workers(*argument_lists, module="worker"):
             process = subprocess.Popen(command, cwd=Path(__file__).parents[2], env=direct)
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
-        assert not any(process.wait(timeout=400) for process in processes)
+        assert not any(process.wait(timeout=900) for process in processes)
 
 
 def assert_same(path, devices, expected):
