@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import jax
@@ -44,13 +43,14 @@ def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:
 
     @call.def_vmap
     def call_each(_: int, batched: list[Any], *arrays: Any) -> tuple[Any, Any]:
-        (leaves, structure), flags = jax.tree.flatten(arrays), jax.tree.leaves(batched)
+        def pick(if_batched: Any, if_not: Any) -> Any:
+            return jax.tree.map(lambda has, a, b: a if has else b, batched, if_batched, if_not)
 
         def one(own: list[Any], shared: list[Any]) -> Any:
-            merged = [(own if flag else shared).pop(0) for flag in flags]
-            return query(*jax.tree.unflatten(structure, merged))
+            return query(*pick(own, shared))
 
-        own, shared = ([*compress(leaves, keep)] for keep in (flags, np.logical_not(flags)))
+        holes = jax.tree.map(lambda _: None, batched)
+        own, shared = pick([*arrays], holes), pick(holes, [*arrays])
         results = each(one, (own,), shared)
         return results, jax.tree.map(lambda _: True, results)
 
