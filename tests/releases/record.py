@@ -2,6 +2,7 @@
 
 python -m tests.releases.record              # all of it, in a folder named after the release
 python -m tests.releases.record FOLDER       # only the fits, for a new format of checkpoints
+python -m tests.releases.record FOLDER FIT   # the interface and some fits, beside an earlier record
 """
 
 import contextlib
@@ -26,7 +27,9 @@ FITS = {
     "mixture": ("tied", {"components": 2}, 3),
     "ensemble": ("top", {"components": "auto", "ensemble": 2}, 2),
     "subsets": ("subsets", {}, 1),
+    "covariates": ("tied", {"components": 2, "covariates": ["age", "town"]}, 1),
 }
+PERSON = {"age": 61, "town": "Rye"}
 CONFIG = """seeds = 2
 
 [data]
@@ -77,10 +80,21 @@ def interface():
 
 
 def answers(model, tiers):
-    return {
+    found = {
         "log_prob": model.log_prob(tiers),
         "posterior": model.condition(tiers[0]).rank_marginals(),
     }
+    if getattr(model, "covariates", ()):
+        found["person"] = model.given(PERSON).log_prob(tiers)
+    return found
+
+
+def with_people(tiers):
+    """Age and town go with the first two items' places, and a few of each are missing."""
+    rows = np.arange(len(tiers))
+    age = np.where(rows % 17, 30.0 + 8 * (tiers[:, 0] > tiers[:, 1]) + rows % 23, np.nan)
+    town = np.where(rows % 13, np.where(tiers[:, 2] > tiers[:, 3], "Ely", "Rye"), None)
+    return rj.Rankings(simulate.names(6), tiers, covariates={"age": age, "town": town})
 
 
 def truth():
@@ -97,10 +111,14 @@ def ballots():
     return {"top": top, "tied": tied, "subsets": np.where(shown, full, -1)}
 
 
-def record_fits(folder, tiers):
-    items = simulate.names(6)
-    for name, (kind, options, saves) in FITS.items():
-        data = rj.Rankings(items, tiers[kind])
+def record_interface(folder):
+    (folder / "interface.json").write_text(json.dumps(interface(), sort_keys=True) + "\n")
+
+
+def record_fits(folder, tiers, names=FITS):
+    for name in names:
+        kind, options, saves = FITS[name]
+        data = with_people(tiers[kind])
         with contextlib.suppress(KeyboardInterrupt):
             rj.fit(data, **options, checkpoint=Interrupted(folder / name / "begun", saves))
         result = rj.fit(data, **options, checkpoint=rj.Checkpoint(folder / name / "finished"))
@@ -113,7 +131,7 @@ def record(folder):
     folder.mkdir()
     tiers, items = ballots(), simulate.names(6)
     np.savez_compressed(folder / "ballots.npz", **tiers)
-    (folder / "interface.json").write_text(json.dumps(interface(), sort_keys=True) + "\n")
+    record_interface(folder)
     record_fits(folder, tiers)
     rows = "".join(f"{','.join(map(str, row))}\n" for row in tiers["top"] + 1)
     (folder / "top.csv").write_text(f"{','.join(items)}\n{rows}")
@@ -125,6 +143,9 @@ def record(folder):
 if __name__ == "__main__":
     here = Path(__file__).parent
     if sys.argv[1:]:
-        record_fits(here / sys.argv[1], np.load(here / "0.1.0" / "ballots.npz"))
+        folder, names = here / sys.argv[1], sys.argv[2:]
+        record_fits(folder, np.load(here / "0.1.0" / "ballots.npz"), names or FITS)
+        if names:
+            record_interface(folder)
     else:
         record(here / rj.__version__)

@@ -14,7 +14,7 @@ from tests.releases import record
 HERE = Path(__file__).parent
 RELEASE = HERE / "0.1.0"
 with np.load(RELEASE / "ballots.npz") as stored:
-    BALLOTS = {kind: rj.Rankings(simulate.names(6), tiers) for kind, tiers in stored.items()}
+    BALLOTS = {kind: record.with_people(tiers) for kind, tiers in stored.items()}
 ASKED = BALLOTS["tied"].tiers[:32]
 FITS = [folder.parent for folder in sorted(HERE.glob("*/*/finished"))]
 each_fit = pytest.mark.parametrize("folder", FITS, ids=lambda f: f"{f.parent.name} {f.name}")
@@ -26,8 +26,9 @@ def resumed(folder, state, scratch):
     return rj.fit(BALLOTS[kind], **options, checkpoint=rj.Checkpoint(scratch))
 
 
-def test_names_arguments_and_flags_are_kept():
-    then, now = json.loads((RELEASE / "interface.json").read_text()), record.interface()
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_names_arguments_and_flags_are_kept(release):
+    then, now = json.loads((HERE / release / "interface.json").read_text()), record.interface()
     for name, parameters in then["names"].items():
         old = [p for p in parameters or () if not p[0].startswith("_")]
         new = [p for p in now["names"][name] or () if not p[0].startswith("_")]
@@ -44,8 +45,10 @@ def test_a_model_file_and_a_finished_checkpoint_answer_alike(folder, tmp_path):
     result = resumed(folder, "finished", tmp_path)
     with np.load(folder / "answers.npz") as then:
         np.testing.assert_allclose(result.log_likelihoods, then["log_likelihoods"], atol=1e-5)
-        for question, answer in record.answers(rj.load(folder / "model.rj"), ASKED).items():
-            np.testing.assert_allclose(answer, then[question], atol=1e-5)
+        for model in (rj.load(folder / "model.rj"), result.model):
+            answers = record.answers(model, ASKED)
+            for question in then.keys() - {"log_likelihoods"}:
+                np.testing.assert_allclose(answers[question], then[question], atol=1e-5)
     rj.save(result.model, tmp_path / "again.rj")
     np.testing.assert_array_equal(
         *(rj.load(path).log_prob(ASKED) for path in (tmp_path / "again.rj", folder / "model.rj"))
