@@ -11,40 +11,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from riffle_jax._base.hierarchy import Hierarchy, nodes_of
-from riffle_jax._base.rankings import Rankings
-from riffle_jax._files import checkpoint_0
+from riffle_jax._base.hierarchy import nodes_of
+from riffle_jax._files import checkpoint_0, checkpoint_1
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.content import DAMAGED
-from riffle_jax._files.model_file import (
-    describe_covariates,
-    describe_layout,
-    read_covariates,
-    read_layout,
-)
-from riffle_jax._learning.e_step import Statistics
-from riffle_jax._learning.em import State
-from riffle_jax._learning.m_step import Prior, Variances
-from riffle_jax._learning.mixtures import Start
-from riffle_jax._learning.result import FitResult
+from riffle_jax._files.records import recorded, restored
 from riffle_jax._learning.settings import checked_number
-from riffle_jax._learning.solve import Run
 from riffle_jax._learning.stages import Request, Store
-from riffle_jax._learning.structure import Structure
-from riffle_jax._learning.trees import Parameters
-from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
-from riffle_jax._models.layout import Layout
-from riffle_jax._models.logit import Logit
-from riffle_jax._models.mixture import assembled, logit_of, with_logit
 
 VERSION = 1
 _SUFFIX = ".stage.npz"
-_TUPLES = Parameters, Prior, Run, Start, State, Statistics, Structure, Variances
-_RECORDS = {kind.__name__: kind for kind in (*_TUPLES, FitResult)} | {
-    "Model": assembled,
-    "Logit": lambda values, described: Logit(values, read_covariates(json.loads(described))),
-    "with_logit": with_logit,
-}
 _DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError
 
 
@@ -93,7 +69,13 @@ class Checkpoint(Store):
         if jax.process_index() or not (final or time.monotonic() >= self._last_saved + self._every):
             return
         arrays: list[np.ndarray] = []
-        header = json.dumps([self._fingerprint, name, _encode(value, arrays), VERSION])
+
+        def store(array: Any) -> str:
+            arrays.append(np.asarray(array))
+            return f"arr_{len(arrays) - 1}"
+
+        encoded = checkpoint_1.encode(recorded(value), store)
+        header = json.dumps([self._fingerprint, name, encoded, VERSION])
         with atomic_writer(self._folder / f"{name}{_SUFFIX}") as stream:
             np.savez(stream, *arrays, header=np.frombuffer(header.encode(), np.uint8))
         self._last_saved = time.monotonic()
@@ -105,9 +87,9 @@ class Checkpoint(Store):
                 fingerprint, name, value, *rest = json.loads(arrays["header"].tobytes())
                 version = rest[0] if rest else 0
                 if version == VERSION and fingerprint == self._fingerprint:
-                    return version, name, _decode(value, arrays, _RECORDS)
+                    return version, name, restored(checkpoint_1.decode(value, arrays))
                 if version == 0 and fingerprint == checkpoint_0.fingerprint(request):
-                    return version, name, _decode(value, arrays, checkpoint_0.RECORDS)
+                    return version, name, checkpoint_0.read(value, arrays)
                 is_newer = version > VERSION
         except _DAMAGE as error:
             raise ValueError(
@@ -131,43 +113,3 @@ def _fingerprint(request: Request) -> str:
     digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=str).encode())
     digest.update(sample.tiers.tobytes() + sample.weights.tobytes())
     return digest.hexdigest()
-
-
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    def record(kind: str, *parts: Any) -> list[Any]:
-        return [kind, [_encode(part, arrays) for part in parts]]
-
-    match value:
-        case np.ndarray() | np.generic() | jax.Array():
-            arrays.append(np.asarray(value))
-            return ["array", f"arr_{len(arrays) - 1}"]
-        case Layout():
-            return ["Layout", describe_layout(value)]
-        case Hierarchy():
-            return ["Hierarchy", describe_layout(Layout.of([value], "lattice"))]
-        case Rankings():
-            return record("Rankings", value.items, value.tiers, value.weights)
-        case Distribution():
-            model = record("Model", layout_of(value), entries_of(value), pack(value).log_weights)
-            logit = logit_of(value)
-            return ["with_logit", [model, _encode(logit, arrays)]] if logit else model
-        case Logit():
-            return record("Logit", value.coefficients, json.dumps(describe_covariates(value)))
-        case FitResult():
-            return record("FitResult", *vars(value).values())
-        case tuple():
-            return record(type(value).__name__, *value)
-    return value
-
-
-def _decode(value: Any, arrays: Any, records: dict[str, Any]) -> Any:
-    if not isinstance(value, list):
-        return value
-    kind, content = value
-    if kind == "array":
-        return arrays[content][()]
-    if kind in ("Layout", "Hierarchy"):
-        layout = read_layout(content)
-        return layout if kind == "Layout" else layout.hierarchies[0]
-    parts = [_decode(part, arrays, records) for part in content]
-    return tuple(parts) if kind == "tuple" else {**records, "Rankings": Rankings}[kind](*parts)

@@ -18,6 +18,8 @@ from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.outcomes import lattice_paths, outcomes
+from riffle_jax._files.checkpoint_1 import decode
+from riffle_jax._files.records import BUILDERS, restored
 from riffle_jax._learning.result import HIERARCHY_SETTLED, OUT_OF_ITERATIONS, FitResult, stop_reason
 from riffle_jax._learning.stages import Request
 from riffle_jax._learning.structure import Structure
@@ -27,11 +29,25 @@ from riffle_jax._models.scoring import score_rows
 
 Limits = namedtuple("Limits", "iterations tolerance")
 Run = namedtuple("Run", "parameters counts log_likelihoods objective converged")
-RECORDS: dict[str, Any] = {
-    **dict.fromkeys(["Blocs", "Counts", "Parameters", "Strengths"], lambda *parts: parts),
-    "Run": Run,
-    "Structure": lambda *parts: Structure(parts[0], parts[1], parts[2], parts[4]),
+_FIELDS = {
+    "Blocs": ("layout", "run"),
+    "Counts": ("steps", "trees"),
+    "Parameters": ("log_steps", "log_weights"),
+    "Rankings": ("items", "tiers", "weights"),
+    "Run": Run._fields,
+    "Strengths": ("bias", "lattice", "table"),
+    "Structure": ("hierarchies", "log_likelihoods", "converged", "smoothing", "imputed"),
 }
+_BUILDERS: dict[str, Any] = BUILDERS | {
+    **dict.fromkeys(["Blocs", "Counts", "Parameters", "Strengths"], lambda **own: (*own.values(),)),
+    "Run": Run,
+    "Structure": lambda smoothing, **kept: Structure(**kept),
+}
+
+
+def read(value: Any, arrays: Any) -> Any:
+    """One stage. The encoding is that of version 1, with other records."""
+    return restored(decode(value, arrays, _FIELDS), _BUILDERS)
 
 
 def fingerprint(request: Request) -> str:

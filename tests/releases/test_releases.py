@@ -1,5 +1,6 @@
 """What was written against a release, or stored with one, still works."""
 
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
+from riffle_jax._files import checkpoint_1
 from tests import simulate
 from tests.releases import record
 
@@ -62,6 +64,20 @@ def test_a_begun_checkpoint_ends_as_well(folder, tmp_path):
     now, then = (simulate.mean_score(model, unseen) for model in models)
     assert now > then - 0.05  # Two seeds of one release differ by up to 0.03.
     assert type(models[0]) is type(models[1])
+
+
+def test_version_1_is_read_by_name_and_written_as_it_was():
+    stages = {}
+    for path in HERE.glob("0.2.0/*/finished/*.npz"):
+        with np.load(path) as arrays:
+            _, name, stored, _ = json.loads(arrays["header"].tobytes())
+            stages[name] = checkpoint_1.decode(stored, arrays)
+        numbers = itertools.count()
+        assert checkpoint_1.encode(stages[name], lambda _, n=numbers: f"arr_{next(n)}") == stored
+    run = stages["blocs"][0].fields["run"]
+    assert run.fields["state"].fields["statistics"].fields["options"].shape[::2] == (2, 2)
+    with pytest.raises(TypeError, match="needs a new version"):
+        checkpoint_1.encode(checkpoint_1.Record("Run", {**run.fields, "more": 1}), str)
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
