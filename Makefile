@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test test-lowest lint docs demo
+.PHONY: test test-lowest lint docs demo bench
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
@@ -26,6 +26,11 @@ docs: $(VENV)/.dev
 
 demo: $(VENV)/.plain
 	$(BIN)/python experiments/demo.py
+
+# On a GPU, name the extra for its CUDA: make bench EXTRA=cuda13
+bench: $(VENV)/.plain
+	$(if $(EXTRA),$(BIN)/python -m pip install --quiet --editable ".[$(EXTRA)]")
+	$(BIN)/python experiments/benchmark.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

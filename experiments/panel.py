@@ -18,7 +18,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from benchmark import CHOIX
 from timing import seconds
 
 import riffle_jax as rj
@@ -34,6 +33,15 @@ PEERS = {
     "4 x 8 Plackett-Luces": partial(fit_choice_model, components=8, has_context=False, ensemble=4),
     "Plackett-Luce": partial(fit_choice_model, components=1, has_context=False),
 }
+CHOIX = """
+import sys, choix, riffle_jax
+data = riffle_jax.read(sys.argv[1])
+choices = []
+for row, count in zip(data.tiers, data.weights):
+    order = row.argsort().tolist()
+    choices += [(order[k], order[k + 1 :]) for k in range(row.max())] * int(count)
+choix.ilsr_top1(len(data.items), choices)
+"""
 FIT = """
 import json, sys, time, jax, numpy as np, riffle_jax as rj
 compiles = []

@@ -12,8 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from benchmark import CHOIX
-from panel import MEATH, process
+from panel import CHOIX, MEATH, process
 
 import riffle_jax as rj
 from riffle_jax._base.tiers import ballot_lengths

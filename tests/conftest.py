@@ -58,6 +58,22 @@ def optimised():
 
 
 @pytest.fixture
+def wide(monkeypatch):
+    """An accelerator's shapes. What was traced for a CPU's must not be found again, nor these."""
+    import jax
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_matmul_precision("float32"):  # It changes nothing but the key of each trace.
+        yield
+
+
+@pytest.fixture(params=["cpu", "wide"])
+def shape(request):
+    if request.param == "wide":
+        request.getfixturevalue("wide")
+
+
+@pytest.fixture
 def few_tries(monkeypatch, optimised):
     """Mixtures get few starts, to save time."""
     monkeypatch.setattr("riffle_jax._learning.blocs._MOST_TRIES", 2)

@@ -24,6 +24,7 @@ SOURCES = sorted(ROOT.glob("riffle_jax/_*/**/*.py"))
 LAYERS = [
     "_base",
     "_factors",
+    "_decisions",
     "_models",
     "_learning",
     "_files _baselines",

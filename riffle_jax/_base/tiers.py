@@ -26,11 +26,15 @@ def checked_tiers(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "*batch ite
         broken = ~np.isfinite(array) | (array != np.round(array))
         if broken.any():
             raise ValueError(f"tiers must be whole numbers, but one is {array[broken][0]}")
-    if array.size and array.min() < NOT_COMPARED:
-        raise ValueError(f'tiers start at 0, or are -1 for "not compared"; one is {array.min()}')
+    check_least_tier(array.min(initial=0))
     if array.size and array.max() >= np.iinfo(np.int32).max:
         return without_gaps(array)
     return array.astype(np.int32, copy=False)
+
+
+def check_least_tier(least: float) -> None:
+    if least < NOT_COMPARED:
+        raise ValueError(f'tiers start at 0, or are -1 for "not compared"; one is {least}')
 
 
 def check_tiers_shape(shape: tuple[int, ...], n_items: int) -> None:

@@ -18,6 +18,7 @@ from riffle_jax._cli.report import report
 from riffle_jax._cli.run import run
 from riffle_jax._cli.sample import sample
 from riffle_jax._cli.score import score
+from riffle_jax._cli.startup import share_the_gpu
 
 app = typer.Typer(
     name="riffle-jax",
@@ -49,6 +50,7 @@ def _options(
 
 def main() -> None:
     """Run a command, and turn bad input into a message and status 1."""
+    share_the_gpu()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

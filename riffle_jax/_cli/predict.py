@@ -15,6 +15,7 @@ from riffle_jax._cli.output import JsonFlag, note, show, show_json
 from riffle_jax._cli.predict_file import predict_file
 from riffle_jax._cli.reading import Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
+from riffle_jax._cli.startup import leave_the_gpu_alone
 from riffle_jax._files.errors import counted
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ def predict(
     read.refuse_flags("--data FILE", "unranked")
     if output:
         raise ValueError("-o writes the answers for a file, so it needs --data FILE")
+    leave_the_gpu_alone()
     model, samples = shared.open_model(model_file), samples or _SAMPLES
     unranked = read.options.unranked or "last"
     tiers = parse_bars(observation, {name: i for i, name in enumerate(model.items)}, unranked)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,17 @@ from typing import Any
 
 _MOST_BYTES = 2**28
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
+
+
+def share_the_gpu() -> None:
+    """JAX would take three quarters of its memory at once, however little a command needs."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def leave_the_gpu_alone() -> None:
+    """For a command that computes on the host, unless the user has chosen a platform."""
+    if "jax" not in sys.modules:  # Otherwise this runs inside a program, which has chosen.
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 
 def start_jax() -> None:

@@ -17,6 +17,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
+from riffle_jax._factors import tiles
+
 # Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
 AnyArray: TypeAlias = Any
 Result = TypeVar("Result")
@@ -95,6 +97,30 @@ def scan(
     return carry, jax.tree.map(lambda *same: np.stack(same), *outputs)
 
 
+def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int, together: int = 1) -> Any:
+    """Apply a kernel that maps rows to rows, `chunk` of them at a time, to some chunks `together`.
+
+    The last chunk overlaps the one before, since padding would copy all rows. A gradient
+    recomputes each chunk instead of keeping its masks, so it is bounded too.
+    """
+    n_rows = len(jax.tree.leaves(rows)[0])
+    if n_rows <= chunk:
+        return kernel(rows)
+    run = kernel if is_on_host() else jax.checkpoint(kernel, prevent_cse=False)
+
+    def of_chunk(start: Int[Array, ""]) -> Any:
+        return run(jax.tree.map(lambda array: block_of(array, [start], [chunk]), rows))
+
+    def joined(chunks: Array) -> Array:
+        earlier = chunks[:-1].reshape(-1, *chunks.shape[2:])
+        return xp.concatenate([earlier, chunks[-1, -n_rows % chunk :]])
+
+    starts = np.minimum(np.arange(0, n_rows, chunk, dtype=np.int32), n_rows - chunk)
+    if together > 1:
+        return jax.tree.map(joined, map_chunks(jax.vmap(of_chunk), jnp.asarray(starts), together))
+    return jax.tree.map(joined, scan(lambda _, start: (None, of_chunk(start)), None, starts)[1])
+
+
 def while_loop(
     goes_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
@@ -165,7 +191,7 @@ def unfused(numbers: Int[AnyArray, "*lead rows"]) -> Int[Array, "*lead rows"]:
     XLA would otherwise repeat their arithmetic in each reader, or fuse it with a look-up, which is
     not vectorised. It drops `optimization_barrier` before it fuses, but keeps a branch.
     """
-    if not is_long(numbers.shape[-1]) or jax.default_backend() != "cpu":
+    if not is_long(numbers.shape[-1]) or tiles.is_wide():
         return numbers
     always = numbers[(0,) * numbers.ndim] | 1 != 0
     return if_any(always, lambda: numbers, lambda: jnp.zeros_like(numbers))

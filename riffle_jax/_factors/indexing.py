@@ -15,6 +15,15 @@ def at(array: AnyArray, indices: Int[AnyArray, "..."] | tuple[slice | Array, ...
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def by_row_at(array: Array, places: Int[Array, "count rows"]) -> Array:
+    """From `[places, rows]`, each row's own."""
+    return at(array.ravel(), flat_places(places))
+
+
+def flat_places(places: Int[Array, "count rows"]) -> Int[Array, "count rows"]:
+    return places * places.shape[1] + jnp.arange(places.shape[1], dtype=places.dtype)[None]
+
+
 def transposed(rows: Int[Array, "rows items"]) -> Int[Array, "items rows"]:
     """A real copy. XLA would make a plain transpose a view, and every loop over it would stride."""
     return at(rows.T, np.arange(rows.shape[1], dtype=np.int32))

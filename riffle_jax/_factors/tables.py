@@ -1,5 +1,6 @@
 """Factors that list the probability of every outcome, conditioned with the masks of `codes`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -11,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._factors import codes, prefixes
+from riffle_jax._factors import codes, prefixes, tiles
 from riffle_jax._factors.backend import (
     AnyArray,
     added,
@@ -20,6 +21,7 @@ from riffle_jax._factors.backend import (
     is_long,
     is_on_host,
     largest,
+    map_chunks,
     matmul,
     unfused,
     xp,
@@ -46,7 +48,6 @@ from riffle_jax._factors.padding import bucket, padded, size_class, stacked
 _LEAST_PLAIN_LOG = -60.0
 _FEW_ENTRIES = 64
 _LEAST_HALVED = 400  # Entries.
-_ROWS_OF_WHOLE_MASKS = 128
 _LONGEST_PREFIX_CODE = 18  # In bits.
 
 
@@ -96,22 +97,24 @@ class TableLevel(Level):
         return xp.where(self.real_entries, log_normalise(self._real(table)), 0)
 
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
-        def plain_sum() -> Float[Array, "nodes rows"]:
-            return safe_log(self._mass(xp.exp(table), evidence))
+        def in_log_space() -> Float[Array, "nodes rows"]:
+            @jax.checkpoint  # Or a gradient would set aside whole masks, even where none is made.
+            def of_rows(rows: Evidence) -> Float[Array, "rows nodes"]:
+                allowed = self._allowed(xp.moveaxis(rows, 0, -1))
+                return log_sum(xp.where(allowed, table[:, None], -xp.inf)).T
 
-        def log_space_sum() -> Float[Array, "nodes rows"]:
-            def of_rows(own: Evidence) -> Float[Array, "nodes rows"]:
-                return log_sum(xp.where(self._allowed(own), table[:, None], -xp.inf))
-
-            if self.mask_cells == table.size or not is_long(evidence.shape[-1]):
-                return of_rows(evidence)
-            # The chunk was sized for halves, and whole masks are far larger.
-            rows = xp.moveaxis(evidence, -1, 0)[..., None]
-            return jax.lax.map(of_rows, rows, batch_size=_ROWS_OF_WHOLE_MASKS)[..., 0].T
+            chunk = tiles.rows_per_chunk(table.size)
+            found = map_chunks(of_rows, xp.moveaxis(evidence, -1, 0), chunk).T
+            return xp.where(is_lost, found, safe_log(xp.where(is_lost, 1, mass)))
 
         table = self._real(table)
-        would_underflow = (table < _LEAST_PLAIN_LOG) & (table > -xp.inf)
-        return if_any(would_underflow, log_space_sum, plain_sum)
+        if is_on_host():
+            return log_sum(xp.where(self._allowed(evidence), table[:, None], -xp.inf))
+        evidence = unfused(evidence)
+        mass = self._mass(xp.exp(table), evidence)
+        has_tiny_entries = ((table < _LEAST_PLAIN_LOG) & (table > -xp.inf)).any(1, keepdims=True)
+        is_lost = has_tiny_entries & (mass < math.exp(_LEAST_PLAIN_LOG))
+        return if_any(is_lost, in_log_space, lambda: safe_log(mass))
 
     def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
         labels = [1] * self.a_width + [0] * self.b_width if self.b_width else [*range(self.width)]
@@ -269,11 +272,11 @@ class InterleavingTables(TableLevel):
         a_ranks = xp.where(self.real_slots[:, None, a], self.ranks[..., a], last)
         size = tails[0].size * heads.shape[2]
         own = size * np.arange(nodes)[:, None] + at(places, codes.number_of(a_ranks, self.width))
-        tiles = add_at(xp.zeros(nodes * size, probs.dtype), own, probs)
+        tiled = add_at(xp.zeros(nodes * size, probs.dtype), own, probs)
         forbidden = evidence.swapaxes(0, 1)[:, :, None, None]
         by_head = codes.allows(heads[:, None, ..., None], forbidden[: len(heads)])
         by_tail = codes.allows(tails[:, None, ..., None], forbidden[len(heads) :])
-        masses = matmul(tiles.reshape(nodes, *tails.shape[1:], -1), by_head.astype(probs.dtype))
+        masses = matmul(tiled.reshape(nodes, *tails.shape[1:], -1), by_head.astype(probs.dtype))
         kept = xp.where(by_tail, masses, 0).reshape(nodes, tails[0].size, -1)
         return matmul(xp.ones(tails[0].size, probs.dtype), kept)  # Quicker than a sum.
 

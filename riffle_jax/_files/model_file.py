@@ -15,11 +15,11 @@ from scipy.special import logsumexp
 
 from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
 from riffle_jax._base.names import checked_names
+from riffle_jax._factors.layout import Layout
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.content import DAMAGED
 from riffle_jax._learning.result import FitResult
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.logit import Covariate, Logit
 from riffle_jax._models.mixture import RiffleMixture, logit_of, with_logit
 from riffle_jax._models.riffle import RiffleModel

@@ -6,6 +6,7 @@ from typing import Any
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._factors.layout import Layout
 from riffle_jax._files.checkpoint_1 import Record
 from riffle_jax._files.model_file import (
     describe_covariates,
@@ -22,7 +23,6 @@ from riffle_jax._learning.solve import Run
 from riffle_jax._learning.structure import Structure
 from riffle_jax._learning.trees import Parameters
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.logit import Logit
 from riffle_jax._models.mixture import assembled, logit_of, with_logit
 

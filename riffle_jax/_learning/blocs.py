@@ -6,6 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning.ballots import folds_of, reweighted
 from riffle_jax._learning.m_step import Smoothing
 from riffle_jax._learning.mixtures import TO_READ, Start, start_mixtures
@@ -13,7 +14,6 @@ from riffle_jax._learning.problem import joint_scores, pose
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.solve import Run, solve
 from riffle_jax._learning.structure import Structure
-from riffle_jax._models.layout import Layout
 
 MOST_BLOCS = 32
 _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCS)  # Each about half more than the last.

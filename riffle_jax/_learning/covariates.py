@@ -16,6 +16,7 @@ from scipy.special import softmax
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, is_inexact, without_gaps
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning.ballots import folds_of, weight_scale
 from riffle_jax._learning.e_step import Inputs, Statistics
 from riffle_jax._learning.mixtures import Start
@@ -24,7 +25,6 @@ from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.solve import solve
 from riffle_jax._learning.trees import Fitted, Parameters, model_of, trees_of
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.logit import Covariate, Logit, features_of
 from riffle_jax._models.mixture import with_logit
 

@@ -4,8 +4,10 @@ Hierarchies and smoothing are chosen on a sample, which is everything unless tha
 Parameters are then fitted to all ballots.
 """
 
+import pickle
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,17 +15,18 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import Float, Shaped
 
-from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import padded
 from riffle_jax._learning.ballots import joined, prepared, thinned, weight_scale
 from riffle_jax._learning.e_step import Inputs, Statistics
 from riffle_jax._learning.problem import Problem, pose
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.trees import Parameters, trees_of
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.sharding import local_mesh
+
+Value = TypeVar("Value")
 
 _MOST_TIERS_IN_MEMORY = 2**23  # 32 MB, of which the E-step keeps several copies.
 _MOST_TIERS_SAMPLED = 2**21  # Some 150,000 distinct ballots over 14 items.
@@ -53,7 +56,6 @@ class DataSet:
 
     def problem(self, layout: Layout, with_tables: bool, fills_ties: bool) -> Problem:
         """Fitting these trees to all ballots. With `fills_ties`, only top-k rows stop early."""
-        self._check_agreement(repr([nodes_of(hierarchy) for hierarchy in layout.hierarchies]))
 
         def posed(chunk: Rankings) -> Problem:
             stops = is_top_k(chunk.tiers) | (not fills_ties)
@@ -78,7 +80,7 @@ class DataSet:
             has_subsets |= bool(part.subsets)
         inputs = Inputs(trees, self.ballots, self._gather(counted).sum(0))
         if not self._gather(np.array(needs_inference)).any():
-            return Problem(layout, inputs)
+            return Problem(layout, inputs, agreed=self.agreed)
 
         def e_step(parameters: Parameters) -> Statistics:
             total = Statistics(np.zeros(()), np.zeros_like(counted), np.zeros(len(counted)))
@@ -87,7 +89,7 @@ class DataSet:
             return jax.tree.map(lambda array: self._gather(np.asarray(array)).sum(0), total)
 
         sample = self.sample if self._gather(np.array(has_subsets)).any() else None
-        return Problem(layout, inputs, sample=sample, e_step=e_step)
+        return Problem(layout, inputs, sample=sample, e_step=e_step, agreed=self.agreed)
 
     def total(self, of_chunk: Callable[[Rankings], np.ndarray]) -> np.ndarray:
         """The sum over all ballots of a quantity that is given for any part of them."""
@@ -96,6 +98,15 @@ class DataSet:
     def mean(self, score: Callable[[Rankings], Float[np.ndarray, "*lead rows"]]) -> np.ndarray:
         """The mean over all ballots of a quantity that is given for each row."""
         return self.total(lambda chunk: score(chunk) @ chunk.weights) / self.ballots
+
+    def agreed(self, value: Value) -> Value:
+        """The first process's value. A GPU adds in no fixed order, so each could find its own."""
+        if not self._is_shared:
+            return value
+        own = np.frombuffer(pickle.dumps(value), np.uint8)
+        size = int(multihost_utils.broadcast_one_to_all(np.int32(len(own))))
+        first = multihost_utils.broadcast_one_to_all(np.resize(own, size))
+        return pickle.loads(np.asarray(first, np.uint8).tobytes())
 
     def _chunks(self) -> Iterator[Rankings]:
         ballots = 0.0
@@ -118,16 +129,16 @@ class DataSet:
         gathered = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
         return np.frombuffer(gathered.tobytes(), array.dtype).reshape(len(gathered), *array.shape)
 
-    def _check_agreement(self, description: str) -> None:
+    def check_agreement(self, description: str) -> None:
         if len(set(self._gather(np.array(zlib.crc32(description.encode()))))) > 1:
             raise ValueError(
-                "the processes disagree. All need the same items in the same order, the same "
-                "arguments and seed, and the same kind of machine"
+                "the processes disagree. All need the same items in the same order, and the same "
+                "arguments and seed"
             )
 
     def _pool(self, sample: Rankings, share: float) -> Rankings:
         """The samples of all processes, with the same share of each one's ballots."""
-        self._check_agreement(repr(sample.items))
+        self.check_agreement(repr(sample.items))
         rows, shares = self._gather(np.array([len(sample), share])).T
         kept = min(
             shares.min(), _MOST_TIERS_SAMPLED / len(sample.items) / (rows / shares).sum().clip(1)

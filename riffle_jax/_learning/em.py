@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._factors.backend import AnyArray
-from riffle_jax._learning.e_step import SHARDS, Inputs, Statistics, expect, with_slots
+from riffle_jax._learning.e_step import SHARDS, Inputs, Statistics, expect
 from riffle_jax._learning.m_step import Prior, maximise
 from riffle_jax._learning.trees import Parameters
 from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
@@ -64,8 +64,9 @@ def loop(
 
     def advance(fits: list[tuple[Inputs, Prior, State]], budget: Budget, stretch: int) -> Any:
         # One count of blocks for all, or `vmap` would copy whole passes at every block.
-        blocks = jnp.array([inputs.blocks for inputs, _, _ in fits]).max()
-        one = partial(_advance, blocks, budget, stretch, AXIS if mesh else None)
+        counts = [inputs.graph and inputs.graph.used for inputs, _, _ in fits]
+        used = None if counts[0] is None else jnp.array(counts).max()
+        one = partial(_advance, used, budget, stretch, AXIS if mesh else None)
         if len(fits) == 1:
             return [one(*fits[0])]
         return unstacked(jax.vmap(one)(*_stacked(fits)))
@@ -108,7 +109,7 @@ def expect_once(inputs: Inputs, parameters: Parameters, mesh: Mesh | None) -> St
 
 
 def _advance(
-    blocks: Any,
+    used: Int[Array, ""] | None,
     budget: Budget,
     stretch: int,
     axis: str | None,
@@ -116,7 +117,8 @@ def _advance(
     prior: Prior,
     state: State,
 ) -> tuple[State, Float[Array, " stretch"]]:
-    inputs, first = with_slots(inputs._replace(blocks=blocks)), jnp.maximum(state.iteration, 0)
+    inputs = inputs._replace(graph=inputs.graph and inputs.graph._replace(used=used))
+    first = jnp.maximum(state.iteration, 0)
     until = jnp.minimum(budget.iterations, first + stretch)
 
     def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:

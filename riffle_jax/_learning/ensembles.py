@@ -8,6 +8,7 @@ import numpy as np
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact, is_top_k, uniform_log_prob
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import stacked
 from riffle_jax._learning.ballots import (
     is_sparse,
@@ -33,7 +34,6 @@ from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.solve import Run
 from riffle_jax._learning.structure import Structure, can_show_structure, learn_structure
 from riffle_jax._learning.trees import Fitted, Parameters
-from riffle_jax._models.layout import Layout
 
 MOST_TREES = 4096  # It stops a slip from filling the memory.
 _TREES_PER_MEMBER = 128  # Twice as many gained under 0.01 nats.

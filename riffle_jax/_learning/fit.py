@@ -16,6 +16,7 @@ from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.kinds import INTERLEAVINGS
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import blocs, ensembles
 from riffle_jax._learning.ballots import is_sparse
 from riffle_jax._learning.covariates import People, fit_with_covariates
@@ -39,7 +40,6 @@ from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.structure import Structure, choose_smoothing, learn_structure
 from riffle_jax._learning.trees import Fitted, model_of
-from riffle_jax._models.layout import Layout
 
 
 def fit(

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import em
 from riffle_jax._learning.ballots import (
     folds_of,
@@ -34,7 +35,6 @@ from riffle_jax._learning.search.methods import find_hierarchy
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.solve import Run, prior_mean, solve
 from riffle_jax._learning.trees import Fitted, Parameters
-from riffle_jax._models.layout import Layout
 
 # A bloc differs from everyone mostly in whom it favours, and less in a lattice's shape.
 _AROUND_THE_POOLED_FIT = Variances(copy=0.02, cell=0.15, block=0.4, begun=0.5, bias=1.0)

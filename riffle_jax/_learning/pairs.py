@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from riffle_jax._decisions.joined import joined_decisions
 from riffle_jax._factors.decisions import decisions_of, log_options_of
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning.e_step import Statistics
-from riffle_jax._learning.trees import Fitted, joined_decisions, visits_of
-from riffle_jax._models.layout import Layout
+from riffle_jax._learning.trees import Fitted, visits_of
 
 _LEAST_CHANCE = 1e-14  # Less is lost in 1 - chance.
 

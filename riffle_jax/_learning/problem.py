@@ -11,7 +11,11 @@ from scipy.special import softmax
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths, is_inexact, is_top_k
+from riffle_jax._decisions.graph import Graph, general_graph, tailored_graph
+from riffle_jax._decisions.joined import joined_decisions
+from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import bucket
 from riffle_jax._learning.e_step import Inputs, Rows, Statistics, TopK, score
 from riffle_jax._learning.em import expect_once
@@ -20,15 +24,14 @@ from riffle_jax._learning.subsets import Subsets
 from riffle_jax._learning.trees import (
     Fitted,
     Parameters,
-    Schedule,
+    Trees,
     count,
-    schedule_of,
     trees_of,
 )
-from riffle_jax._models.chunks import rows_per_chunk
-from riffle_jax._models.layout import Layout
 
 _LEAST_SHARE_ROUTED = 0.25  # For fewer top-k rows, a kernel of their own is not worth compiling.
+# Rows times copies, from which masking tables saves a fit more than a compile for their shapes.
+_LEAST_MASKED = 2**23
 
 
 class Problem(NamedTuple):
@@ -39,6 +42,7 @@ class Problem(NamedTuple):
     sample: Rankings | None = None  # If any row holds -1: the ballots, or a random part of them.
     # For ballots that are not all on the device. It stands in for `inputs` and `subsets`.
     e_step: Callable[[Parameters], Statistics] | None = None
+    agreed: Callable[[Any], Any] = lambda own: own  # Among the processes that share the ballots.
 
     def statistics(self, parameters: Parameters, with_counts: bool = True) -> Statistics:
         """One E-step, in float64, so that sums stay right past 2^24 ballots."""
@@ -60,6 +64,7 @@ def pose(
     stops: Bool[np.ndarray, " rows"] | None = None,
     given: Float[np.ndarray, "components rows"] | None = None,
     mesh: Mesh | None = None,
+    is_tailored: bool = False,
 ) -> Problem:
     """The problem of fitting these trees to rows without gaps. No shape depends on the weights.
 
@@ -67,6 +72,7 @@ def pose(
         with_tables: Whether to leave room for tables.
         stops: The rows whose last tier is not filled in; by default, all.
         given: Memberships for the first E-step. Without them, one tree's top-k rows are counted.
+        is_tailored: Whether to compile for these trees alone, however few the rows.
     """
     trees, inexact = trees_of(layout, with_tables), is_inexact(tiers)
     stops = np.ones(len(tiers), bool) if stops is None else stops
@@ -75,7 +81,8 @@ def pose(
     if (counted := known & (weights > 0)).any():
         count(inputs.counted[0], layout, tiers[counted], weights[counted])
     rest, devices = ~known & ~inexact, mesh.size if mesh else 1
-    routed = rest & is_top_k(tiers) & stops & has_routes(layout)
+    # Routes do the least arithmetic, but in many small steps.
+    routed = rest & is_top_k(tiers) & stops & (has_routes(layout) and not tiles.is_wide())
     if routed.sum() > _LEAST_SHARE_ROUTED * rest.sum():
         choices, places = choices_of(tiers[routed], devices)
         own = np.append(weights[routed], 0)[places]
@@ -84,11 +91,15 @@ def pose(
         rest &= ~routed
     if rest.any():
         depth = ballot_lengths(tiers[rest]).max() if stops[rest].all() else len(layout.items)
-        schedule, blocks = schedule_of(layout, with_tables, depth)
-        rows = rows_of(schedule, tiers[rest], weights[rest], stops[rest], devices)
+        room = trees.uniform.shape[1]
+        if is_tailored or rest.sum() * _copies_within(layout, trees, depth) >= _LEAST_MASKED:
+            graph = tailored_graph(layout, room)
+        else:
+            graph = general_graph(layout, with_tables, room, depth)
+        rows = rows_of(graph, tiers[rest], weights[rest], stops[rest], devices)
         places = np.arange(rows.weights.size).reshape(rows.weights.shape)
         rows = rows._replace(given=_chunked(given, rest, places, len(layout.trees)))
-        inputs = inputs._replace(rows=rows, schedule=schedule, blocks=blocks)
+        inputs = inputs._replace(rows=rows, graph=graph)
     inputs = inputs._replace(given_until=-1 if given is None else 0)
     if not inexact.any():
         return Problem(layout, inputs, mesh)
@@ -96,15 +107,22 @@ def pose(
     return Problem(layout, inputs, mesh, subsets, Rankings(layout.items, tiers, weights))
 
 
+def _copies_within(layout: Layout, trees: Trees, depth: int) -> int:
+    """How many decisions of tables a sweep would visit."""
+    placed = (joined_decisions(tree).placed for tree in layout.trees)
+    pairs = zip(placed, trees.has_copies, strict=True)
+    return sum(int(copies[: len(own)][own < depth].sum()) for own, copies in pairs)
+
+
 def rows_of(
-    schedule: Schedule,
+    graph: Graph,
     tiers: Int[AnyArray, "rows items"],
     weights: Float[AnyArray, " rows"],
     stops: Bool[AnyArray, " rows"],
     devices: int = 1,
 ) -> Rows:
     """Rows in chunks that divide among devices, and that are small enough to stay in a cache."""
-    most = rows_per_chunk(16 * schedule.decision.size)
+    most = graph.chunk
     chunks = devices * bucket(-(-len(tiers) // (most * devices)), per_doubling=4)
     length = bucket(max(32, -(-len(tiers) // chunks)), per_doubling=4)
 
@@ -113,8 +131,8 @@ def rows_of(
         whole = xp.pad(array, [(0, chunks * length - len(array))] + [(0, 0)] * len(rest))
         return xp.moveaxis(whole.reshape(chunks, length, *rest), 1, -1)
 
-    ones = np.broadcast_to(1.0, (chunks, len(schedule.roots), length))
-    return Rows(chunked(tiers), chunked((tiers.max(1) + 1) * stops - 1), chunked(weights), ones)
+    ones = np.broadcast_to(1.0, (chunks, graph.n_trees, length))
+    return Rows(chunked(tiers), chunked(stops), chunked(weights), ones)
 
 
 def _chunked(

@@ -32,6 +32,7 @@ def advance(
     ballots, first, start = problem.inputs.ballots, max(0, int(state.iteration)), state.parameters
     if state.iteration < 0 and state.statistics.options.any():
         start = jax.device_get(maximise(problem.inputs.trees, prior, state.statistics, start)[0])
+    start = problem.agreed(start)  # From here on, every process takes the same steps.
     tolerance = _STRIDE * budget.tolerance
     evaluate, size = _posterior(problem, prior, start)
     latest, gradient = evaluate(np.zeros(size))

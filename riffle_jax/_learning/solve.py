@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._factors import tiles
 from riffle_jax._learning import em, quasi_newton
 from riffle_jax._learning.ballots import is_sparse
 from riffle_jax._learning.m_step import Prior, Smoothing, Variances
@@ -19,9 +20,6 @@ from riffle_jax._learning.plackett_luce import fit_utilities, log_odds_like
 from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.trees import count
 from riffle_jax._models.sharding import local_mesh
-
-# Fits in one call. A CPU gains nothing from more, and one at a time needs one compile for all.
-_WIDTH_ON_CPU, _WIDTH_ON_ACCELERATOR = 1, 8
 
 _DEVICES: ContextVar[Mesh | None] = ContextVar("devices", default=None)
 
@@ -83,6 +81,7 @@ def solve(
             found = _advance(
                 [(problems[i], runs[i]) for i in batch], budget, 1 if save else em.STRETCH
             )
+            found = problems[batch[0]].agreed(found)
             for index, (state, trace) in dict(zip(batch, found, strict=True)).items():
                 prior, _, before = runs[index]
                 new = trace[: int(state.iteration) - len(before)].tolist()
@@ -140,11 +139,10 @@ def _batches(problems: Sequence[Problem]) -> Iterator[list[int]]:
 
     def shape(index: int) -> Any:
         problem = problems[index]
-        return (
-            index if problem.e_step or problem.subsets else jax.tree.map(np.shape, problem.inputs)
-        )
+        leaves, structure = jax.tree.flatten(problem.inputs)
+        return index if problem.e_step or problem.subsets else (structure, *map(np.shape, leaves))
 
-    most = _WIDTH_ON_CPU if jax.default_backend() == "cpu" else _WIDTH_ON_ACCELERATOR
+    most = tiles.fits_per_call()
     for _, group in itertools.groupby(range(len(problems)), shape):
         alike = list(group)
         is_spread = len(alike) > 1 and not problems[alike[0]].mesh

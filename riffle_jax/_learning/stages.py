@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.problem import Problem
@@ -35,18 +36,18 @@ class Store:
 
 class Stages:
     def __init__(self, request: Request, store: Store | None) -> None:
-        self._seed, self._saves, self._store = (
-            request.arguments["seed"],
-            bool(store),
-            store or Store(),
-        )
-        self._stored = self._store._open(request)
+        self._seed, self._data = request.arguments["seed"], request.data
+        self._saves, self._store = bool(store), store or Store()
+        hierarchy = request.arguments["hierarchy"]
+        asked = request.arguments | {"hierarchy": hierarchy and nodes_of(hierarchy)}
+        self._data.check_agreement(str({name: str(value) for name, value in asked.items()}))
+        self._stored = self._data.agreed(self._store._open(request))
 
     def once(self, name: str, work: Callable[..., Result], *arguments: Any) -> Result:
         """The stored result of a stage, or else that of `work(rng, *arguments)`."""
         if name not in self._stored:
             rng = np.random.default_rng([self._seed, zlib.crc32(name.encode())])
-            self._stored[name] = work(rng, *arguments)
+            self._stored[name] = self._data.agreed(work(rng, *arguments))
             self._store._put(name, self._stored[name], final=True)
         return self._stored[name]
 

@@ -7,23 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, is_top_k, without_gaps
+from riffle_jax._decisions import walk as walks
+from riffle_jax._decisions.graph import tailored_graph
+from riffle_jax._decisions.walk import Walk, walk_of
+from riffle_jax._factors.backend import AnyArray, if_any, scan
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import em
 from riffle_jax._learning.ballots import check_partial_rankings, prepared, weight_scale
-from riffle_jax._learning.e_step import Inputs, expect
+from riffle_jax._learning.e_step import Inputs, Rows, expect
 from riffle_jax._learning.m_step import Prior
 from riffle_jax._learning.problem import pose, rows_of
 from riffle_jax._learning.settings import checked_number, in_order_of
 from riffle_jax._learning.solve import Run
-from riffle_jax._learning.trees import Fitted, model_of, schedule_of
+from riffle_jax._learning.trees import Fitted, model_of
 from riffle_jax._models.arguments import as_floats, as_partial_rankings, is_traced
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.riffle import RiffleModel
+
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class EMInfo(NamedTuple):
@@ -69,11 +75,17 @@ class EM:
         check_partial_rankings(merged, "EM")
         self._data, self._closed_form = data, bool(closed_form)
         self._layout = Layout.of([in_order_of(hierarchy, data)], interleaving)
-        self._with_tables = interleaving != "lattice"
         stops = is_top_k(merged.tiers) & self._closed_form
-        problem = pose(self._layout, merged.tiers, merged.weights, self._with_tables, stops=stops)
-        self._inputs = problem.inputs
-        self._start = Run.start(problem, checked_number("smoothing", smoothing))
+        problem = pose(
+            self._layout,
+            merged.tiers,
+            merged.weights,
+            interleaving != "lattice",
+            stops=stops,
+            is_tailored=True,
+        )
+        prior, state, _ = Run.start(problem, checked_number("smoothing", smoothing))
+        self._inputs, self._prior, self._start = _uploaded((problem.inputs, prior, state))
 
     def init(self, tiers: ArrayLike | None = None, weights: ArrayLike | None = None) -> em.State:
         """The state at the uniform model.
@@ -95,7 +107,7 @@ class EM:
             >>> round(float(em.model(em.init()).rank_marginals()[0, 0]), 2)
             0.33
         """
-        return self.step(self._start.state, tiers, weights)[0]
+        return self.step(self._start, tiers, weights)[0]
 
     def step(
         self, state: em.State, tiers: ArrayLike | None = None, weights: ArrayLike | None = None
@@ -124,7 +136,7 @@ class EM:
         """
         is_own = tiers is None and weights is None
         return _step(
-            self._inputs if is_own else self._inputs_of(tiers, weights), self._start.prior, state
+            self._inputs if is_own else self._inputs_of(tiers, weights), self._prior, state
         )
 
     def model(self, state: em.State) -> RiffleModel:
@@ -153,50 +165,93 @@ class EM:
         return model
 
     def _inputs_of(self, tiers: Any, weights: Any) -> Inputs:
-        n_items = len(self._data.items)
-        rows = self._data.tiers if tiers is None else as_partial_rankings(tiers, n_items)
-        if rows.ndim != 2 or not len(rows):
-            raise ValueError(
-                f"tiers must have shape [rows, {n_items}], not {rows.shape}. For several data "
-                "sets, use jax.vmap"
-            )
-        if weights is None:
-            weights = np.ones(len(rows)) if (self._data.weights == 1).all() else self._data.weights
-        weights = as_floats(weights, "weights", least=0)
-        if weights.shape != (len(rows),):
-            raise ValueError(f"weights have shape {weights.shape}, but there are {len(rows)} rows")
-        if not is_traced(weights) and not np.any(weights):
+        rows, row_of = self._own_rows if tiers is None else _distinct(tiers, len(self._data.items))
+        n_rows = len(rows if row_of is None else row_of)
+        weights = self._own_weights if weights is None else as_floats(weights, "weights", least=0)
+        if weights is not None and weights.shape != (n_rows,):
+            raise ValueError(f"weights have shape {weights.shape}, but there are {n_rows} rows")
+        if weights is not None and not is_traced(weights) and not weights.any():
             raise ValueError("there are no ballots to fit: the weights are all zero")
-        row_of = np.arange(len(rows))
-        if not is_traced(rows):
-            rows = without_gaps(np.asarray(rows))
-            copies, row_of = distinct_rows(rows)
-            rows = rows[copies]
-        return _with_rows(self._without_rows, rows, row_of, weights, self._closed_form)
+        return _with_rows(*self._for_any_rows, rows, row_of, weights)
 
     @cached_property
-    def _without_rows(self) -> Inputs:
-        schedule, blocks = schedule_of(self._layout, self._with_tables, len(self._data.items))
+    def _own_rows(self) -> tuple[Int[Array, "distinct items"], Int[Array, " rows"]]:
+        return _uploaded(_distinct(self._data.tiers, len(self._data.items)))
+
+    @cached_property
+    def _own_weights(self) -> Float[Array, " rows"] | None:
+        return None if (self._data.weights == 1).all() else _uploaded(self._data.weights)
+
+    @cached_property
+    def _for_any_rows(self) -> tuple[Inputs, Walk | None]:
         trees = self._inputs.trees
-        return Inputs(trees, 0.0, np.zeros(trees.uniform.shape), None, schedule, blocks)
+        graph = tailored_graph(self._layout, trees.uniform.shape[1])
+        inputs = Inputs(trees, 0.0, np.zeros(trees.uniform.shape), graph=graph)
+        return _uploaded((inputs, walk_of(self._layout) if self._closed_form else None))
+
+
+def _uploaded(arrays: Any) -> Any:
+    """On the device, and never traced, since they outlive any trace that asks for them first."""
+    with jax.ensure_compile_time_eval(), jax.sharding.use_abstract_mesh(_NO_MESH):
+        return jax.device_put(arrays)
+
+
+def _distinct(
+    tiers: Any, n_items: int
+) -> tuple[Int[AnyArray, "distinct items"], Int[AnyArray, " rows"] | None]:
+    """Checked rows, and which of them each given row is. Only those on the host are merged."""
+    rows = as_partial_rankings(tiers, n_items)
+    if rows.ndim != 2 or not len(rows):
+        raise ValueError(
+            f"tiers must have shape [rows, {n_items}], not {rows.shape}. For several data "
+            "sets, use jax.vmap"
+        )
+    if isinstance(rows, Array):
+        return rows, None
+    copies, row_of = distinct_rows(rows := without_gaps(rows))
+    return rows[copies], row_of
 
 
 @jax.jit
 def _with_rows(
-    inputs: Inputs, tiers: Array, row_of: Array, weights: Array, closed_form: bool
+    inputs: Inputs,
+    walk: Walk | None,
+    tiers: Int[Array, "distinct items"],
+    row_of: Int[Array, " rows"] | None,
+    weights: Float[Array, " rows"] | None,
 ) -> Inputs:
-    """What `pose` does on the host, for rows whose values are not known there."""
-    assert inputs.schedule
-    weights = jax.ops.segment_sum(weights * weight_scale(weights), row_of, len(tiers))
+    """What `pose` does on the host, for rows or weights that are on the device."""
+    assert inputs.graph
+    if weights is None:
+        weights = jnp.ones(len(tiers if row_of is None else row_of))
+    weights = weights * weight_scale(weights)
+    if row_of is not None:
+        weights = jax.ops.segment_sum(weights, row_of, len(tiers))
     weights = jnp.where((tiers < 0).any(1) & (weights > 0), jnp.nan, weights)
-    better = (tiers[:, None] < tiers[..., None]).sum(2, dtype=jnp.int32)
-    length = better.max(1, keepdims=True)
-    is_top = (better * (better < length)).sum(1) == (length * (length - 1) // 2)[:, 0]
-    rows = rows_of(inputs.schedule, better, weights, is_top & closed_form)
-    return inputs._replace(ballots=weights.sum(), rows=rows)
+    rows = rows_of(inputs.graph, tiers, weights, jnp.zeros(len(tiers), bool))
+    inputs = inputs._replace(ballots=weights.sum(), rows=rows)
+    if walk is None:
+        return inputs
+
+    def count(total: Array, chunk: Rows) -> tuple[Array, Float[Array, " rows"]]:
+        is_known = walks.is_top_k(chunk.tiers)
+
+        def with_known() -> Array:
+            taken = walks.options_taken(walk, chunk.tiers)
+            own = jnp.where(is_known, chunk.weights, 0)[None]
+            return total.at[taken].add(jnp.broadcast_to(own, taken.shape), mode="drop")
+
+        total = if_any(is_known & (chunk.weights != 0), with_known, lambda: total)
+        return total, jnp.where(is_known, 0, chunk.weights)
+
+    counted, left = scan(count, jnp.zeros(2 * (len(walk.slot) - 1), weights.dtype), rows)
+    counted = jnp.pad(counted, (0, inputs.counted.size - len(counted)))
+    return inputs._replace(
+        counted=counted.reshape(inputs.counted.shape), rows=rows._replace(weights=left)
+    )
 
 
 @jax.jit
 def _step(inputs: Inputs, prior: Prior, state: em.State) -> tuple[em.State, EMInfo]:
-    state = em.step(partial(expect, inputs), inputs, prior, state, tolerance=0)
+    state = em.step(partial(expect, inputs, skips=True), inputs, prior, state, tolerance=0)
     return state, EMInfo(state.statistics.log_likelihood / inputs.ballots, state.objective)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning.ballots import (
     FEW,
     is_sparse,
@@ -35,7 +36,6 @@ from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.solve import Run, solve
 from riffle_jax._learning.trees import Fitted
 from riffle_jax._learning.validation import NEARLY_UNIFORM, choose_variances, luck
-from riffle_jax._models.layout import Layout
 
 _MOST_ROUNDS = 12  # A safeguard: most fits settle within four.
 _WITHIN_A_ROUND = Budget(iterations=10, tolerance=3e-4)  # Finer than `_LEAST_GAIN`.

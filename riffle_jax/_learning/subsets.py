@@ -14,11 +14,11 @@ from scipy.special import logsumexp, softmax
 
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts
 from riffle_jax._factors.decisions import log_options_of
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import padded
 from riffle_jax._learning.e_step import Statistics
 from riffle_jax._learning.pairs import has_only_splits, pair_statistics
 from riffle_jax._learning.trees import Fitted, Parameters
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.sharding import BY_ROW, WHOLE, sharded
 from riffle_jax._models.subsets.kernel import Kernel, down, up
 from riffle_jax._models.subsets.likelihood import kernel_for

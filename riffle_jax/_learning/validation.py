@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import uniform_log_prob
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning.ballots import FOLDS, folds_of
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.m_step import Variances
 from riffle_jax._learning.problem import pose
 from riffle_jax._learning.solve import Run, log_likelihood, solve
-from riffle_jax._models.layout import Layout
 
 Search: TypeAlias = Callable[[Float[np.ndarray, " rows"]], Layout]
 

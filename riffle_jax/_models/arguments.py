@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import check_tiers_shape, checked_tiers
+from riffle_jax._base.tiers import check_least_tier, check_tiers_shape, checked_tiers
 
 
 def is_traced(value: Any) -> bool:
@@ -20,21 +20,25 @@ def as_tiers(tiers: Any, n_items: int) -> Int[Array, "*batch items"]:
     """Checked tiers. Traced values cannot be seen, and device arrays stay where they are."""
     if isinstance(tiers, Rankings | str):
         raise ValueError("expected an array of tiers, such as Rankings.parse(...).tiers")
+    is_whole = isinstance(tiers, Array) and jnp.issubdtype(tiers.dtype, jnp.integer)
+    if is_traced(tiers) and not is_whole:
+        check_tiers_shape(tiers.shape, n_items)
+        raise ValueError(f"tiers must be integers, not {tiers.dtype}")
+    if not is_whole:
+        return checked_tiers(tiers, n_items)  # type: ignore[return-value]
+    check_tiers_shape(tiers.shape, n_items)
     if is_traced(tiers):
-        check_tiers_shape(tiers.shape, n_items)
-        if not jnp.issubdtype(tiers.dtype, jnp.integer):
-            raise ValueError(f"tiers must be integers, not {tiers.dtype}")
         return tiers if tiers.dtype == np.int64 else tiers.astype(np.int32)
-    if isinstance(tiers, Array) and tiers.dtype == np.int32 and not _any_negative(tiers):
-        check_tiers_shape(tiers.shape, n_items)
-        return tiers
-    return checked_tiers(tiers, n_items)  # type: ignore[return-value]
+    least, most = _range_of(tiers)
+    check_least_tier(least)
+    with jax.ensure_compile_time_eval():
+        return _closed_up(tiers) if most >= np.iinfo(np.int32).max else tiers.astype(np.int32)
 
 
 def as_partial_rankings(tiers: Any, n_items: int) -> Int[Array, "*batch items"]:
     """Checked tiers for an exact query, which needs every item to be compared."""
     checked = as_tiers(tiers, n_items)
-    if isinstance(checked, np.ndarray) and _any_negative(checked):
+    if not is_traced(checked) and least_of(checked) < 0:
         raise ValueError(
             'tiers hold -1, "not compared", and only partial rankings of all items have exact '
             "answers. Use subset_log_prob, estimate_log_prob or estimate_posterior; or, if those "
@@ -49,7 +53,7 @@ def as_floats(
     """An array of floats; where its values can be seen, finite and within the bounds."""
     if not any(map(is_traced, jax.tree.leaves(value))):
         try:
-            seen = np.asarray(value, np.float64)
+            seen = np.asarray(_range_of(value) if isinstance(value, Array) else value, np.float64)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be numeric, not {value!r}") from None
         broken = ~np.isfinite(seen) | (seen < least) | (seen > most)
@@ -59,6 +63,27 @@ def as_floats(
     return jnp.asarray(value, float)
 
 
-def _any_negative(tiers: Int[Array | np.ndarray, "..."]) -> bool:
+def least_of(tiers: Int[Array | np.ndarray, "..."]) -> int:
+    """Of concrete tiers, and 0."""
     with jax.ensure_compile_time_eval():
-        return bool(tiers.min(initial=0) < 0)
+        return int(tiers.min(initial=0))
+
+
+def _range_of(array: Array) -> tuple[Any, Any]:
+    """The least and the greatest value, which are all that leaves the device."""
+    if not array.size:
+        return 0, 0
+    with jax.ensure_compile_time_eval():
+        return jax.device_get(_extremes(array))
+
+
+@jax.jit
+def _extremes(array: Array) -> tuple[Array, Array]:
+    return array.min(), array.max()
+
+
+@jax.jit
+def _closed_up(tiers: Int[Array, "*batch items"]) -> Int[Array, "*batch items"]:
+    """The same observations in small numbers."""
+    better = (tiers[..., None, :] < tiers[..., None]).sum(-1, dtype=np.int32)
+    return jnp.where(tiers < 0, np.int32(-1), better)

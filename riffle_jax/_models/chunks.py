@@ -9,36 +9,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors.backend import block_of, if_any, is_on_host, scan, xp
+from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import if_any, map_chunks, xp
 from riffle_jax._factors.indexing import at
 from riffle_jax._factors.level import Level
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models.sharding import whole
 
-# Table entries times rows in one chunk: enough to fill a CPU's vector units and caches' worth.
-_CPU_CHUNK_CELLS = 2**21
-# An accelerator needs far more parallel work per step, and has the bandwidth for it.
-_ACCELERATOR_CHUNK_CELLS = 2**26
-_MOST_CELLS = 2**24
-_BATCH_TIERS = 2**22
-
-
-def rows_per_chunk(cells_per_row: int) -> int:
-    """How many rows to work on at once: a power of two."""
-    cells = _CPU_CHUNK_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_CELLS
-    # Large models still get enough rows to vectorise over, as far as memory allows.
-    least = min(256, max(16, _MOST_CELLS // max(cells_per_row, 1)))
-    return 1 << max(least, cells // max(cells_per_row, 128)).bit_length() - 1
-
 
 def table_cells(levels: Iterable[Level]) -> int:
     """The work of one observation, in table entries."""
     return sum(math.prod(level.table_shape) for level in levels)
-
-
-def mask_cells(levels: Iterable[Level]) -> int:
-    """The work of scoring one observation in a long batch."""
-    return sum(level.mask_cells for level in levels)
 
 
 def pair_cells(levels: Iterable[Level]) -> int:
@@ -48,7 +29,7 @@ def pair_cells(levels: Iterable[Level]) -> int:
 
 def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
     """Call a compiled kernel from the host, on batches whose lengths come from a few buckets."""
-    most = bucket(_BATCH_TIERS // rows.shape[1])
+    most = bucket(tiles.rows_per_call(rows.shape[1]))
     results: list[jax.Array] = []
     for start in range(0, max(len(rows), 1), most):
         jax.block_until_ready(results[-1:])  # Or waiting batches would pile up on the device.
@@ -60,28 +41,6 @@ def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
         else:
             results.append(whole(kernel(batch)))
     return results[0] if len(results) == 1 else xp.concatenate(results)
-
-
-def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
-    """Apply a kernel that maps rows to rows, `chunk` of them at a time.
-
-    The last chunk overlaps the one before, since padding would copy all rows. A gradient
-    recomputes each chunk instead of keeping its masks, so it is bounded too.
-    """
-    n_rows = len(jax.tree.leaves(rows)[0])
-    if n_rows <= chunk:
-        return kernel(rows)
-    run = kernel if is_on_host() else jax.checkpoint(kernel, prevent_cse=False)
-
-    def step(_: None, start: Int[Array, ""]) -> tuple[None, Any]:
-        return None, run(jax.tree.map(lambda array: block_of(array, [start], [chunk]), rows))
-
-    def joined(chunks: Array) -> Array:
-        earlier = chunks[:-1].reshape(-1, *chunks.shape[2:])
-        return xp.concatenate([earlier, chunks[-1, -n_rows % chunk :]])
-
-    starts = np.minimum(np.arange(0, n_rows, chunk, dtype=np.int32), n_rows - chunk)
-    return jax.tree.map(joined, scan(step, None, starts)[1])
 
 
 def amended(

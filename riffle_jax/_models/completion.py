@@ -11,8 +11,10 @@ from scipy.special import logsumexp
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
+from riffle_jax._factors.backend import map_chunks
+from riffle_jax._factors.tiles import rows_per_chunk
 from riffle_jax._models import inference
-from riffle_jax._models.chunks import map_chunks, rows_per_chunk, table_cells
+from riffle_jax._models.chunks import table_cells
 from riffle_jax._models.distribution import Distribution, pack
 from riffle_jax._models.estimates import estimate_posterior
 from riffle_jax._models.inference import Packed
@@ -106,7 +108,8 @@ def _modes(
     model: Packed, tiers: Int[Array, "rows items"], trees: Int[Array, "rows chosen"]
 ) -> Int[Array, "rows chosen items"]:
     def of_row(row: Int[Array, " items"], chosen: Int[Array, " chosen"]) -> Array:
-        return tree_modes(Packed(model.forest, *inference.condition(model, row)))[chosen]
+        tables, log_weights = inference.condition(model, row)
+        return tree_modes(model._replace(tables=tables, log_weights=log_weights))[chosen]
 
     chunk = rows_per_chunk(table_cells(model.forest.levels))
     return map_chunks(lambda rows: jax.vmap(of_row)(*rows), (tiers, trees), chunk)

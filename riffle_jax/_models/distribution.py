@@ -16,6 +16,9 @@ from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._decisions.graph import graph_of_model
+from riffle_jax._factors.backend import is_on_host
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Table
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models import inference, sampling
@@ -23,11 +26,11 @@ from riffle_jax._models.arguments import (
     as_partial_rankings,
     as_tiers,
     is_traced,
+    least_of,
 )
 from riffle_jax._models.batches import each, each_with
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.sharding import by_row, is_sharded, map_rows, whole
 from riffle_jax._models.subsets.likelihood import subset_log_prob
@@ -122,7 +125,7 @@ class Distribution(ABC):
             -0.17
         """
         checked = as_tiers(tiers, len(self.items))
-        if not (is_traced(checked) or np.any(np.asarray(checked) == NOT_COMPARED)):
+        if not (is_traced(checked) or least_of(checked) == NOT_COMPARED):
             return self.log_prob(checked)
         if self._batch_shape:
             return each_with(Distribution.subset_log_prob, self, checked)
@@ -304,7 +307,8 @@ def pack(model: Distribution) -> Packed:
     """The model as nothing but arrays, which is how kernels take it."""
     if model._batch_shape:
         raise ValueError("this is a batch of models, and one is needed. Take it as in models[0]")
-    return Packed(model._layout.forest, model._tables, model._tree_log_weights())
+    graph = None if is_on_host() else graph_of_model(model._layout)
+    return Packed(model._layout.forest, model._tables, model._tree_log_weights(), graph)
 
 
 def entries_of(model: Distribution) -> Float[Array, " entries"]:

@@ -13,10 +13,11 @@ from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.counts import check_count
+from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import map_chunks
 from riffle_jax._factors.logspace import log_normalise, log_sum
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_tiers
-from riffle_jax._models.chunks import map_chunks, rows_per_chunk
 from riffle_jax._models.constraints import Bounds, Constraints, bounds_of, bounds_of_tiers
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.importance import draw_tree
@@ -157,8 +158,10 @@ def _estimate(
         return LogProbEstimate(log_sum(log_weights) - math.log(copies), error, size)
 
     cells = max((math.prod(level.table_shape[1:]) for level in forest.levels), default=1)
-    chunk = max(1, rows_per_chunk(cells) // copies)
-    return map_chunks(estimate, (jnp.arange(len(jax.tree.leaves(rows)[0])), rows), chunk)
+    chunk = max(1, tiles.rows_per_key(cells) // copies)
+    together = tiles.keys_per_chunk(chunk * copies * (cells + forest.n_trees * forest.n_items))
+    numbered = jnp.arange(len(jax.tree.leaves(rows)[0])), rows
+    return map_chunks(estimate, numbered, chunk, together)
 
 
 @jax.custom_jvp

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import index_of, listing
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import safe_log
 from riffle_jax._models.arguments import as_floats
-from riffle_jax._models.layout import Layout
 
 
 def chain(items: tuple[str, ...]) -> Hierarchy:

@@ -7,13 +7,26 @@ import jax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors.backend import compiled, fold, if_any, is_long, stop_gradient, xp
+from riffle_jax._decisions import kernel
+from riffle_jax._decisions.graph import Graph
+from riffle_jax._factors.backend import (
+    compiled,
+    fold,
+    if_any,
+    is_long,
+    is_on_host,
+    map_chunks,
+    stop_gradient,
+    xp,
+)
 from riffle_jax._factors.indexing import transposed
+from riffle_jax._factors.lattice import Lattices
+from riffle_jax._factors.layout import Forest
 from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import log_normalise, log_sum
 from riffle_jax._factors.prefixes import TopK
-from riffle_jax._models.chunks import amended, map_chunks, mask_cells, pair_cells, rows_per_chunk
-from riffle_jax._models.layout import Forest
+from riffle_jax._factors.tiles import rows_per_chunk
+from riffle_jax._models.chunks import amended, pair_cells, table_cells
 
 
 class Packed(NamedTuple):
@@ -22,10 +35,26 @@ class Packed(NamedTuple):
     forest: Forest
     tables: tuple[Table, ...]
     log_weights: Float[Array, " trees"]
+    graph: Graph | None  # None on the host, where nothing is compiled.
 
 
 def tree_log_probs(model: Packed, tiers: Int[Array, "rows items"]) -> Float[Array, "trees rows"]:
     """The log of each tree's weight times its probability of each observation."""
+    # The kernel vectorises over rows. A lone one, as under a `vmap`, is quicker to condition on.
+    if is_on_host() or model.graph is None or len(tiers) == 1:
+        return _normalisers(model, tiers)
+    lattices, tables = [xp.zeros((0, 2, 1), model.log_weights.dtype)], []
+    for level, table in zip(model.forest.levels, model.tables, strict=True):
+        if isinstance(level, Lattices):
+            lattices.append(table.reshape(-1, 2, 1))
+        else:
+            tables.append(table)
+    scores = kernel.log_prob(model.graph, xp.concatenate(lattices), transposed(tiers), None, tables)
+    return _weighted(model, scores)
+
+
+def _normalisers(model: Packed, tiers: Int[Array, "rows items"]) -> Float[Array, "trees rows"]:
+    """The same, from what conditioning divides each table by."""
     pairs = zip(model.forest.levels, model.tables, strict=True)
     by_item = transposed(tiers)
     masses = [level.log_mass(table, level.observe(by_item)) for level, table in pairs]
@@ -51,7 +80,7 @@ def log_prob(
         is_inexact = fold(xp.minimum, 0, transposed(rows)) < 0
         return finish(xp.where(is_inexact[None], xp.nan, tree_log_probs(model, rows)))
 
-    chunk = rows_per_chunk(mask_cells(levels))
+    chunk = model.graph.chunk if model.graph else rows_per_chunk(table_cells(levels))
     if not (shortcut and is_long(len(tiers))):
         return map_chunks(masked, tiers, chunk)
     pairs = zip(levels, model.tables, strict=True)
@@ -89,7 +118,7 @@ def condition(
     )
     log_weights = model.log_weights
     if model.forest.n_trees > 1:
-        log_weights = log_normalise(tree_log_probs(model, tiers[None])[:, 0])
+        log_weights = log_normalise(_normalisers(model, tiers[None])[:, 0])
     return jax.tree.map(partial(xp.where, _inexact(tiers), xp.nan), (tables, log_weights))
 
 
@@ -106,13 +135,17 @@ def next_choice(model: Packed, tiers: Int[Array, " items"]) -> Float[Array, " it
 def possible_trees(model: Packed) -> Bool[Array, " trees"]:
     """False for a tree that was conditioned on something impossible."""
     nothing = xp.zeros((1, model.forest.n_items), xp.int32)
-    return tree_log_probs(stop_gradient(model), nothing)[:, 0] > -xp.inf
+    return _normalisers(stop_gradient(model), nothing)[:, 0] > -xp.inf
 
 
 def _joint(
     model: Packed, masses: list[Float[Array, "nodes rows"]], n_rows: int
 ) -> Float[Array, "trees rows"]:
-    joint = model.forest.sum_by_tree(masses, (n_rows,)) + model.log_weights[:, None]
+    return _weighted(model, model.forest.sum_by_tree(masses, (n_rows,)))
+
+
+def _weighted(model: Packed, scores: Float[Array, "trees rows"]) -> Float[Array, "trees rows"]:
+    joint = scores + model.log_weights[:, None]
     # One node rules the observation out, so the others must not get a gradient from it.
     return xp.where(joint == -xp.inf, -xp.inf, joint)
 

@@ -17,12 +17,12 @@ from riffle_jax._base.counts import check_count
 from riffle_jax._base.names import suggestion
 from riffle_jax._base.people import Values, checked_covariates
 from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import log_normalise, safe_log
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
 from riffle_jax._models.distribution import Distribution, entries_of, for_each, layout_of, pack
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.likeliest import climb, tree_modes
 from riffle_jax._models.logit import Logit, features_of
 from riffle_jax._models.riffle import RiffleModel

@@ -15,6 +15,7 @@ from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import checked_names
 from riffle_jax._factors.backend import xp
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Level, Table
 from riffle_jax._models import families
 from riffle_jax._models.arguments import is_traced
@@ -29,7 +30,6 @@ from riffle_jax._models.distribution import (
     pack,
 )
 from riffle_jax._models.information import expected_log_ratio
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.likeliest import MostProbable, of_each_tree, tree_modes
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Key
 
-from riffle_jax._factors.backend import AnyArray, placed, scan, xp
+from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import AnyArray, map_chunks, placed, scan, xp
+from riffle_jax._factors.layout import Forest
 from riffle_jax._models.batches import on_own_device
-from riffle_jax._models.chunks import map_chunks, rows_per_chunk
 from riffle_jax._models.inference import Packed, possible_trees
-from riffle_jax._models.layout import Forest
 
 
 @partial(jax.jit, static_argnames="count")
@@ -39,9 +39,10 @@ def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count 
         rankings = assemble(forest, trees, ranks)
         return jnp.where(possible[trees, None], rankings, -1)
 
-    chunk = rows_per_chunk(forest.n_items**2)
-    whole_chunks = count if count <= chunk else count + -count % chunk
-    return map_chunks(draw, jnp.arange(whole_chunks, dtype=jnp.int32), chunk)[:count]
+    cells = forest.n_items**2
+    chunk = tiles.rows_per_key(cells)
+    numbers = jnp.arange(count if count <= chunk else count + -count % chunk, dtype=jnp.int32)
+    return map_chunks(draw, numbers, chunk, tiles.keys_per_chunk(cells * chunk))[:count]
 
 
 def assemble(

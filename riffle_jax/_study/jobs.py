@@ -13,12 +13,12 @@ from riffle_jax._baselines.baseline import Baseline, Uniform, mean_score
 from riffle_jax._baselines.choice import fit_choice_model
 from riffle_jax._baselines.mallows import fit_lebanon_mao, fit_mallows
 from riffle_jax._baselines.network import fit_networks
+from riffle_jax._factors.layout import Layout
 from riffle_jax._files.model_file import describe_layout
 from riffle_jax._learning.fit import fit
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.stepwise import EM
 from riffle_jax._models.distribution import layout_of
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.scoring import score_ballots
 from riffle_jax._study.config import Job
 from riffle_jax._study.data import Split, data_hash, split_for

@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 import riffle_jax as rj
+from riffle_jax._factors import tiles
+from riffle_jax._factors.layout import Layout
 from riffle_jax._files.write import write
 from riffle_jax._learning import em, solve, structure
 from riffle_jax._learning.e_step import Statistics
@@ -18,7 +20,6 @@ from riffle_jax._learning.m_step import Variances, draw_effects, maximise
 from riffle_jax._learning.problem import joint_scores, pose
 from riffle_jax._learning.solve import Run
 from riffle_jax._learning.trees import Fitted, Parameters, model_of
-from riffle_jax._models.layout import Layout
 from tests import oracle, simulate
 
 TREES = [simulate.tree_of(t) for t in (({0, 3, 5}, ({1, 4}, 2)), (((0, 1), 2), (3, {4, 5})))]
@@ -125,7 +126,7 @@ def batch(count):
 def test_a_batch_of_fits_equals_the_same_fits_one_by_one(monkeypatch):
     budget = em.Budget(iterations=40, tolerance=1e-3)
     alone = solve.solve(*batch(3), budget)
-    monkeypatch.setattr(solve, "_WIDTH_ON_CPU", 2)
+    monkeypatch.setattr(tiles, "fits_per_call", lambda: 2)
     together = solve.solve(*batch(3), budget)
     assert len({len(run.log_likelihoods) for run in alone}) > 1
     for one, other in zip(alone, together, strict=True):

@@ -9,10 +9,10 @@ import pytest
 from scipy.special import expit
 
 import riffle_jax as rj
+from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import data_set, plackett_luce
 from riffle_jax._learning.problem import pose
 from riffle_jax._learning.trees import Fitted, Parameters, model_of
-from riffle_jax._models.layout import Layout
 from tests import oracle, simulate
 
 ITEMS, EVERY = simulate.names(6), oracle.rankings(6)

@@ -59,7 +59,8 @@ def test_two_processes_with_unequal_parts(on_one_device, tmp_path):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowering_for_accelerators(platform):
+def test_lowering_for_accelerators(platform, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     hierarchy = simulate.hierarchy(simulate.tree_of((({0, 1, 2, 3, 4}, {5, 6}), 7)))
     model, tiers = (
         rj.RiffleModel.uniform(hierarchy),

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 import riffle_jax as rj
+from riffle_jax._learning import solve, structure
 from riffle_jax._models.distribution import entries_of
 from tests import simulate
 
@@ -49,6 +50,15 @@ def use_loopback_collectives():
     _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
 
 
+def add_in_another_order():
+    """Like a GPU's sums, but coarser: here each fit ends at once, and a search finds a chain."""
+    advance, chain = solve._advance, simulate.hierarchy(simulate.chain_tree(4))
+    structure.find_hierarchy = lambda *_, **__: chain
+    solve._advance = lambda *given: [
+        (state._replace(converged=np.True_), trace) for state, trace in advance(*given)
+    ]
+
+
 if __name__ == "__main__":
     out, *place = sys.argv[1:]
     data = ballots()
@@ -56,6 +66,8 @@ if __name__ == "__main__":
     if place:
         process, address = int(place[0]), f"127.0.0.1:{place[1]}"
         use_loopback_collectives()
+        if process:
+            add_in_another_order()
         jax.distributed.initialize(
             address,
             2,

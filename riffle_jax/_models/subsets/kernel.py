@@ -10,10 +10,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import fori_loop, scan, while_loop
 from riffle_jax._factors.indexing import at, row
 from riffle_jax._models.subsets.lanes import Grids, Lanes, Shown
@@ -27,7 +29,7 @@ from riffle_jax._models.subsets.sweeps import (
     Sweeps,
     ratio,
 )
-from riffle_jax._models.subsets.walks import WIDTH, Edges, Nodes, Walks
+from riffle_jax._models.subsets.walks import Edges, Nodes, Walks
 
 # For each rank of each node, and each row and count of compared items so far: how often the rank
 # holds an item that is not compared, and one that is.
@@ -65,15 +67,14 @@ def up(
         sweeps, is_inner = _sweeps(kernel, walks, log_options, shown, chains, node, lanes)
         before, after = sweeps.masses(FORWARD, is_inner, before), sweeps.masses(BACKWARD, 1, after)
         flows = partial(
-            sweeps.flows, before=before, after=after, mass=at(after[WIDTH], lanes.first)
+            sweeps.flows, before=before, after=after, mass=at(after[walks.width], lanes.first)
         )
 
-        def add_rank(rank: Array, chains: Chains) -> Chains:
-            where = _own_places(shown, node, lanes, rank)
-            return chains.at[where].add(sweeps.tally(BY_RANK, rank, flows)[0].T, mode="drop")
+        def of_rank(rank: Array) -> tuple[Array, Array]:
+            return _own_places(shown, node, lanes, rank), sweeps.tally(BY_RANK, rank, flows)[0].T
 
-        chains = fori_loop(jnp.int32(0), node.size * is_inner, add_rank, chains)
-        log_mass = jnp.where(lanes.is_first, kernel.arithmetic.log(after[WIDTH]), 0)
+        chains = _added_for_each(of_rank, node.size * is_inner, tiers.shape[1], chains)
+        log_mass = jnp.where(lanes.is_first, kernel.arithmetic.log(after[walks.width]), 0)
         log_mass = jnp.where(lanes.overflows, jnp.nan, log_mass)
         return scores.at[lanes.row].add(log_mass), chains, before, after
 
@@ -103,16 +104,15 @@ def down(
         counts, uses, before, after, paid_before, paid_after = carry
         sweeps, is_inner = _sweeps(kernel, walks, log_options, shown, chains, node, lanes)
 
-        def set_pay(rank: Array, pay: Array) -> Array:
+        def pay_at(rank: Array) -> Float[Array, "kinds lanes"]:
             used, had = (_read(a, _own_places(shown, node, lanes, rank)) for a in (uses, chains))
-            own = ratio(used, had) - ratio(used[0] + used[1], had[0] + had[1])[None]
-            return pay.at[:, rank].set(own)
+            return ratio(used, had) - ratio(used[0] + used[1], had[0] + had[1])[None]
 
-        pay = fori_loop(jnp.int32(0), node.size * is_inner, set_pay, jnp.zeros_like(sweeps.kinds))
+        pay = _set_for_each(pay_at, node.size * is_inner, jnp.zeros_like(sweeps.kinds))
         before, after = sweeps.masses(FORWARD, 1, before), sweeps.masses(BACKWARD, 1, after)
         paid_before = sweeps.expected(FORWARD, is_inner, before, pay, paid_before)
         paid_after = sweeps.expected(BACKWARD, is_inner, after, pay, paid_after)
-        mass, mean = (at(values[WIDTH], lanes.first) for values in (after, paid_after))
+        mass, mean = (at(values[walks.width], lanes.first) for values in (after, paid_after))
         base = weights[lanes.row] - mean
 
         def used(edges: Edges) -> ByKind:
@@ -170,7 +170,7 @@ def _sweeps(
     """A node's passes, given the chains of its sides, and whether it has a parent."""
     of, n_items = kernel.arithmetic.of, shown.tiers.shape[1]
 
-    def set_kinds(position: Array, kinds: Array) -> Array:
+    def kinds_at(position: Array) -> Float[Array, "kinds lanes"]:
         side = jnp.int32(position >= node.a_size)
         tier = at(shown.tiers, (lanes.row, node.start + position))
         flows = _read(chains, _places_in_side(shown, node, lanes, position))
@@ -180,13 +180,44 @@ def _sweeps(
         )
         hidden = jnp.where(row(lanes.has_more, side), jnp.where(is_lone, tier < 0, own[0]), 1)
         compared = row(lanes.may_go, side) * jnp.where(is_lone, tier == lanes.tier, own[1])
-        return kinds.at[:, position].set(of(jnp.stack([hidden, compared])))
+        return of(jnp.stack([hidden, compared]))
 
     nothing = of(jnp.array([1, 0], log_options.dtype))[:, None, None]
     kinds = jnp.broadcast_to(nothing, (2, n_items + 1, kernel.lanes))
-    kinds = fori_loop(jnp.int32(0), node.size, set_kinds, kinds)
+    kinds = _set_for_each(kinds_at, node.size, kinds)
     options = jnp.append(nothing, kernel.arithmetic.of_log(log_options))
     return Sweeps(kernel.arithmetic, walks, node, lanes, options, kinds), node.size < n_items
+
+
+def _set_for_each(
+    value: Callable[[Array], Float[Array, "kinds lanes"]],
+    count: Int[Array, ""],
+    values: Float[Array, "kinds places lanes"],
+) -> Float[Array, "kinds places lanes"]:
+    """With `value` at the first `count` places: one by one, or on an accelerator all at once."""
+    if not tiles.is_wide():
+        return fori_loop(jnp.int32(0), count, lambda i, own: own.at[:, i].set(value(i)), values)
+    places = jnp.arange(values.shape[1], dtype=jnp.int32)
+    found = jax.vmap(value, out_axes=1)(jnp.where(places < count, places, 0))
+    return jnp.where(places[None, :, None] < count, found, values)
+
+
+def _added_for_each(
+    term: Callable[[Array], tuple[Int[Array, " lanes"], Float[Array, "lanes kinds"]]],
+    count: Int[Array, ""],
+    most: int,
+    chains: Chains,
+) -> Chains:
+    """With the places and values of `count` terms added, in the same way."""
+
+    def add(chains: Chains, places: Array, values: Array) -> Chains:
+        return chains.at[places].add(values, mode="drop")
+
+    if not tiles.is_wide():
+        return fori_loop(jnp.int32(0), count, lambda i, own: add(own, *term(i)), chains)
+    numbers = jnp.arange(most, dtype=jnp.int32)
+    places, values = jax.vmap(term)(jnp.where(numbers < count, numbers, 0))
+    return add(chains, jnp.where(numbers[:, None] < count, places, _NO_PLACE), values)
 
 
 def _own_places(shown: Shown, node: Nodes, lanes: Lanes, rank: Array) -> Int[Array, " lanes"]:

@@ -140,12 +140,20 @@ def _shifted(values: Array, by: int) -> Array:
     return jax.lax.pad(values, jnp.zeros((), values.dtype), [(0, 0, 0), (-by, by, 0)])
 
 
-def most_states(tiers: Int[AnyArray, "rows items"]) -> Int[np.ndarray, " rows"]:
-    """A bound on each row's states at any node, for rows with no gaps between their tiers."""
-    flat = tiers + tiers.shape[1] * np.arange(len(tiers))[:, None]
-    sizes = np.bincount(flat[tiers >= 0], minlength=tiers.size).reshape(tiers.shape)
-    sizes *= np.arange(tiers.shape[1]) < tiers.max(1, keepdims=True)
-    return ((sizes // 2 + 1) * ((sizes + 1) // 2 + 1) - 1).sum(1) + 1
+def sizes_of(tiers: Int[AnyArray, "rows items"]) -> tuple[Int[AnyArray, ""], ...]:
+    """Over all rows, the most items compared, states at any node, and items in one upper tier.
+
+    NumPy stays NumPy, and of rows on a device only these three numbers need leave it.
+    """
+    xp = tiers.__array_namespace__()
+    ascending, places = xp.sort(tiers, axis=1), xp.arange(tiers.shape[1])[None]
+    opens_tier = xp.diff(ascending, axis=1, prepend=-2) != 0
+    running_max = np.maximum.accumulate if xp is np else jax.lax.cummax
+    in_tier = 1 + places - running_max(places * opens_tier, axis=1)
+    in_tier *= (ascending >= 0) & (ascending < ascending[:, -1:])
+    # A tier has the most states if the sides share it evenly, and each item adds so many.
+    states = xp.where(in_tier > 0, in_tier // 2 + 1, 0).sum(1) + 1
+    return (tiers >= 0).sum(1).max(initial=1), states.max(initial=1), in_tier.max(initial=0)
 
 
 def _running_sum(counts: Int[Array, "*lead shown"]) -> Int[Array, "*lead shown"]:

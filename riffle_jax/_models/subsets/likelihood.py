@@ -6,27 +6,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._base.tiers import ballot_lengths, compared_counts, without_gaps
+from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray, scan, varying_as
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.logspace import log_normalise, log_sum, safe_log
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees
-from riffle_jax._models.layout import Layout
 from riffle_jax._models.sharding import by_row
 from riffle_jax._models.subsets.kernel import Kernel, down, up
-from riffle_jax._models.subsets.lanes import most_states
+from riffle_jax._models.subsets.lanes import sizes_of
 from riffle_jax._models.subsets.sweeps import IN_LOGS, Arithmetic
 from riffle_jax._models.subsets.walks import Walks, options_of_entries, walks_of
 
 MOST_COMPARED_EXACTLY = 3
-_CPU_LANES = 2**10  # The fastest of those from 2^7 to 2^12.
-_ACCELERATOR_LANES = 2**15
 _MOST_MASSES = 2**27  # In one pass through a node: 512 MB.
 _MOST_LINKS = 2**23  # In the chains of a chunk of rows, if it has more than one.
 
@@ -40,32 +37,31 @@ def subset_log_prob(
 ) -> Float[Array, "rows *trees"]:
     """The log-probability of each row, or its joint one with each tree."""
     walks, (pairs, room) = walks_of(layout), options_of_entries(layout)
-    if not is_traced(tiers):
-        tiers = without_gaps(np.asarray(tiers))
-    kernel = kernel_for(walks, None if is_traced(tiers) else tiers, IN_LOGS)
+    kernel = kernel_for(walks, tiers, IN_LOGS)
     entries = layout.entries(model.tables)
     score = partial(_of_model, kernel, room, by_tree, walks, pairs, model, entries)
     return score(tiers) if is_traced(tiers) and len(tiers) else map_batches(score, tiers)
 
 
-def kernel_for(
-    walks: Walks, tiers: Int[np.ndarray, "rows items"] | None, arithmetic: Arithmetic
-) -> Kernel:
-    """The sizes that suit these rows without gaps. Rows that cannot be seen get the worst case."""
-    n_items, most = walks.positions.shape[1], _MOST_MASSES // walks.room_for_points.shape[1]
+def kernel_for(walks: Walks, tiers: Int[AnyArray, "rows items"], arithmetic: Arithmetic) -> Kernel:
+    """The sizes that suit these rows. Rows that cannot be seen get the worst case."""
+    n_items, points = walks.positions.shape[1], walks.room_for_points.shape[1]
+    most = tiles.most_cells(_MOST_MASSES) // points
     shown, states, has_ties = n_items, min(most, (n_items + 2) ** 2 // 4), True
-    if tiers is not None:
-        shown = min(n_items, bucket(compared_counts(tiers).max(initial=1)))
-        states = int(most_states(tiers).max(initial=1))
-        has_ties = bool((ballot_lengths(tiers) > tiers.max(1).clip(0)).any())
+    if not is_traced(tiers):
+        with jax.ensure_compile_time_eval():
+            sizes = (jax.jit(sizes_of) if isinstance(tiers, Array) else sizes_of)(tiers)
+        shown, states, tied = map(int, sizes)
+        shown, has_ties = min(n_items, bucket(shown)), tied > 1
     if states > most:
         raise TooManyTies(
             f"a row that holds -1 ties too many of its {n_items} items to be scored in bounded "
             "memory. Keep fewer items, or score it with estimate_log_prob"
         )
-    usual = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
-    lanes = min(most, max(min(usual, 16 * n_items**2), bucket(states)))
-    rows = min(4 * lanes, _MOST_LINKS // walks.room_for_ranks.shape[1]) // shown
+    # Few rows have over twice as many states as items. Those that do not fit get another turn.
+    usual = tiles.subset_lanes(n_items, bucket(len(tiers) * min(states, 2 * shown)), points)
+    lanes = min(most, max(usual, bucket(states)))
+    rows = min(4 * lanes, tiles.most_cells(_MOST_LINKS) // walks.room_for_ranks.shape[1]) // shown
     return Kernel(max(1, rows), shown, lanes, has_ties, arithmetic)
 
 

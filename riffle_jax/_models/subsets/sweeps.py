@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from riffle_jax._factors.backend import fori_loop
 from riffle_jax._factors.indexing import at, row, write
 from riffle_jax._models.subsets.lanes import Lanes
-from riffle_jax._models.subsets.walks import NOWHERE, START, WIDTH, Edges, Nodes, Walks
+from riffle_jax._models.subsets.walks import NOWHERE, START, Edges, Nodes, Walks
 
 ByPoint: TypeAlias = Float[Array, "points lanes"]
 ByEdge: TypeAlias = Float[Array, "width lanes"]
@@ -153,7 +153,7 @@ class Sweeps(NamedTuple):
             return totals[0] + hidden, totals[1] + shown, by_edge
 
         zeros, firsts = (
-            jnp.zeros((WIDTH, self.kinds.shape[2]), self.kinds.dtype),
+            jnp.zeros((self.walks.width, self.kinds.shape[2]), self.kinds.dtype),
             self.node.groups[grouping],
         )
         *sums, by_edge = fori_loop(firsts[group], firsts[group + 1], add, (zeros, zeros, by_edge))
@@ -178,9 +178,11 @@ class Sweeps(NamedTuple):
             block = done if direction == FORWARD else self.node.blocks - 1 - done
             fields = row(self.walks.by_point, self.node.first_block + block)[direction]
             edges = [Edges._make(fields[:, side])._replace(side=side) for side in (0, 1)]
-            first = WIDTH * (block + 1)
+            first = self.walks.width * (block + 1)
             return write(
-                values, value(values, edges, first + jnp.arange(WIDTH, dtype=first.dtype)), first
+                values,
+                value(values, edges, first + jnp.arange(self.walks.width, dtype=first.dtype)),
+                first,
             )
 
         return fori_loop(jnp.int32(0), self.node.blocks * wanted, visit, values)

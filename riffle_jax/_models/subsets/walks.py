@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Int
 
 from riffle_jax._base.hierarchy import Side
+from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import END, decisions_of, outcome_paths
+from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Shape
 from riffle_jax._factors.padding import at_least, stacked
-from riffle_jax._models.layout import Layout
 
-WIDTH = 4  # Points or edges in a block. With fewer, a CPU does not vectorise.
 NOWHERE, START = 0, 1  # Points of the first block, which holds no others.
 ALWAYS, NEVER = 0, 1  # Options, before those of the decisions.
 
@@ -54,13 +54,26 @@ class Walks(NamedTuple):
     room_for_points: Int[AnyArray, "trees points_of_a_node 0"]
     room_for_ranks: Int[AnyArray, "trees ranks 0"]
 
+    @property
+    def width(self) -> int:
+        """How many points or edges a block has. The root is the first point of the second."""
+        return self.grouped.shape[-1]
+
+
+def walks_of(layout: Layout) -> Walks:
+    return _walks_of(layout, tiles.is_wide())
+
 
 @lru_cache(maxsize=32)
-def walks_of(layout: Layout) -> Walks:
+def _walks_of(layout: Layout, is_wide: bool) -> Walks:
     n_trees, n = len(layout.trees), len(layout.items)
-    nodes, by_point, grouped = zip(*map(_tree, layout.trees, layout.starts), strict=True)
+    forms = {(factor.kind, factor.shape) for factor in layout.factors}
+    widest = max((np.bincount(_graph(*form)[1]).max() for form in forms), default=0)
+    width = tiles.subset_width(at_least(n // 2 + 2, widest))
+    parts = (_tree(*tree, width) for tree in zip(layout.trees, layout.starts, strict=True))
+    nodes, by_point, grouped = zip(*parts, strict=True)
     # Of all trees of lattices, a chain has the most ranks, and a balanced one the largest node.
-    ranks, points = n * (n + 1) // 2 + 4 * n, (n // 2 + 1) ** 2 + WIDTH * (n + 10)
+    ranks, points = n * (n + 1) // 2 + 4 * n, (n // 2 + 1) ** 2 + width * (n + 10)
 
     def joined(parts: tuple[np.ndarray, ...], usual: int) -> np.ndarray:
         return stacked(parts, (n_trees, at_least(usual, max(map(len, parts))), *parts[0].shape[1:]))
@@ -74,7 +87,7 @@ def walks_of(layout: Layout) -> Walks:
         Nodes._make(joined(field, max(1, n - 1)) for field in zip(*nodes, strict=True)),
         joined(by_point, 2 * ranks),
         joined(grouped, 4 * ranks),
-        room(points, [WIDTH * (own.blocks.max() + 1) for own in nodes]),
+        room(points, [width * (own.blocks.max() + 1) for own in nodes]),
         room(ranks, [own.size.sum() for own in nodes]),
     )
 
@@ -95,12 +108,14 @@ def options_of_entries(layout: Layout) -> tuple[Int[np.ndarray, "2 pairs"], int]
     return np.hstack(pairs).astype(np.int32), int(room)
 
 
-def _tree(tree: Layout, starts: dict[Side, int]) -> tuple[Nodes, np.ndarray, np.ndarray]:
+def _tree(
+    tree: Layout, starts: dict[Side, int], width: int
+) -> tuple[Nodes, np.ndarray, np.ndarray]:
     n_items, first_ranks = len(tree.items), {}
     nodes, by_point, grouped = [], [], []
     first_block = first_group = first_rank = 0
     for factor, first in zip(tree.factors, tree.first_decisions, strict=False):
-        node, (points, edges, groups) = factor.node, _node(factor.kind, factor.shape)
+        node, (points, edges, groups) = factor.node, _node(factor.kind, factor.shape, width)
         by_point.append(_with_options_from(first, points, axis=2))
         grouped.append(_with_options_from(first, edges, axis=1))
         first_ranks[node.members] = first_rank
@@ -113,7 +128,7 @@ def _tree(tree: Layout, starts: dict[Side, int]) -> tuple[Nodes, np.ndarray, np.
         first_rank += node.size
     if not nodes:
         nodes = [(0, 0, 0, 0, 0, 0, [-1, -1], np.zeros((2, 3)))]
-        by_point, grouped = ([array] for array in _node("lattice", (1, 1))[:2])
+        by_point, grouped = ([array] for array in _node("lattice", (1, 1), width)[:2])
     fields = (np.array(field, np.int32) for field in zip(*nodes, strict=True))
     return Nodes._make(fields), np.concatenate(by_point), np.concatenate(grouped)
 
@@ -126,24 +141,25 @@ def _with_options_from(first_decision: int, edges: np.ndarray, axis: int) -> np.
 
 
 @lru_cache(maxsize=1024)
-def _node(kind: str, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _node(kind: str, shape: Shape, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One node's `by_point`, `grouped` and `groups`."""
     edges, stage = _graph(kind, shape)
-    size, (place, firsts) = sum(shape), _in_blocks(stage, stage.max() + 1)
-    point = np.r_[WIDTH + place, START, NOWHERE]  # So that END is NOWHERE.
+    size, (place, firsts) = sum(shape), _in_blocks(stage, stage.max() + 1, width)
+    point = np.r_[width + place, START, NOWHERE]  # So that END is NOWHERE.
     table = np.array(edges._replace(tail=point[edges.tail], head=point[edges.head])).T
     no_edge = Edges(NOWHERE, NOWHERE, NEVER, 0, size, size)
-    by_point = np.full((2, WIDTH * (firsts[-1] + 1), 2, len(no_edge)), no_edge, np.int32)
+    by_point = np.full((2, width * (firsts[-1] + 1), 2, len(no_edge)), no_edge, np.int32)
     by_point[0, point[edges.head], edges.side] = table
     by_point[1, point[edges.tail], edges.side] = table
-    by_point = by_point.reshape(2, -1, WIDTH, 2, len(no_edge))[:, 1:].transpose(1, 0, 4, 3, 2)
-    place, firsts = _in_blocks(np.r_[edges.rank, size + 1 + edges.position], 2 * size + 2)
-    grouped = np.full((WIDTH * firsts[-1], len(no_edge)), no_edge, np.int32)
+    by_point = by_point.reshape(2, -1, width, 2, len(no_edge))[:, 1:].transpose(1, 0, 4, 3, 2)
+    place, firsts = _in_blocks(np.r_[edges.rank, size + 1 + edges.position], 2 * size + 2, width)
+    grouped = np.full((width * firsts[-1], len(no_edge)), no_edge, np.int32)
     grouped[place] = np.vstack([table, table])
     groups = np.stack([firsts[: size + 2], firsts[size + 1 :]])
-    return by_point, grouped.reshape(-1, WIDTH, len(no_edge)).swapaxes(1, 2), groups
+    return by_point, grouped.reshape(-1, width, len(no_edge)).swapaxes(1, 2), groups
 
 
+@lru_cache(maxsize=1024)
 def _graph(kind: str, shape: Shape) -> tuple[Edges, Int[np.ndarray, " points"]]:
     """A node's edges, of which at most one on each side enters a point, and the points' stages."""
     decisions, (p, q) = decisions_of(kind, shape), shape
@@ -176,10 +192,10 @@ def _graph(kind: str, shape: Shape) -> tuple[Edges, Int[np.ndarray, " points"]]:
 
 
 def _in_blocks(
-    group: Int[np.ndarray, " things"], n_groups: int
+    group: Int[np.ndarray, " things"], n_groups: int, width: int
 ) -> tuple[Int[np.ndarray, " things"], Int[np.ndarray, " groups+1"]]:
     """Each thing's place if every group begins a new block, and the groups' first blocks."""
     sizes = np.bincount(group, minlength=n_groups)
-    firsts = np.r_[0, np.cumsum(-(-sizes // WIDTH))]
-    gaps = WIDTH * firsts[:-1] - (sizes.cumsum() - sizes)
+    firsts = np.r_[0, np.cumsum(-(-sizes // width))]
+    gaps = width * firsts[:-1] - (sizes.cumsum() - sizes)
     return np.argsort(np.argsort(group, kind="stable")) + gaps[group], firsts

@@ -76,16 +76,10 @@ class Forest:
         self, per_node: Sequence[Float[Array, "nodes *rest"]], rest: tuple[int, ...] = ()
     ) -> Float[Array, "trees *rest"]:
         """Add up a quantity that is given for each node of each level."""
-        total = xp.zeros(
-            (self.n_trees + (self.n_trees > 1), *rest), per_node[0].dtype if per_node else float
-        )
+        total = xp.zeros((self.n_trees, *rest), per_node[0].dtype if per_node else float)
         for values, seats in zip(per_node, self.seats, strict=True):
-            if self.n_trees == 1:  # A masked sum is much faster than a scatter.
-                real = (seats.tree == 0).reshape(-1, *[1] * len(rest))
-                total = total + fold(xp.add, 0, values, real, term=_if_real)[None]
-            else:
-                total = added(total, seats.tree, values)
-        return total[: self.n_trees]
+            total = total + sum_by_tree(values, seats.tree, self.n_trees)
+        return total
 
 
 @dataclass(frozen=True)
@@ -207,6 +201,16 @@ class Layout:
     def _places(self) -> Int[np.ndarray, " entries"]:
         indices = np.concatenate([indices.ravel() for indices in self.entry_indices])
         return np.argsort(indices, kind="stable")[: self.offsets[-1]].astype(np.int32)
+
+
+def sum_by_tree(
+    values: Float[Array, "nodes *rest"], tree: Int[AnyArray, " nodes"], n_trees: int
+) -> Float[Array, "trees *rest"]:
+    """For one level, whose padding belongs to the tree after the last."""
+    if n_trees == 1:  # A masked sum is much faster than a scatter.
+        real = (tree == 0).reshape(-1, *[1] * (values.ndim - 1))
+        return fold(xp.add, 0, values, real, term=_if_real)[None]
+    return added(xp.zeros((n_trees + 1, *values.shape[1:]), values.dtype), tree, values)[:-1]
 
 
 def _if_real(values: Float[Array, "nodes *rest"], real: Array) -> Float[Array, "nodes *rest"]:

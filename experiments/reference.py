@@ -1,0 +1,96 @@
+"""Scores and expected counts in NumPy float64, against which the benchmark checks each kernel.
+
+It reads a model through `hierarchy` and `logits()`, as docs/model-files.md lays those out.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import softmax
+
+import riffle_jax as rj
+
+Tiers = Int[np.ndarray, "rows items"]
+
+
+class Factor(NamedTuple):
+    a: list[int]
+    b: list[int]  # Empty for a leaf.
+    probs: Float[np.ndarray, "..."]  # `[p, q, 2]` for a lattice, and else one for each outcome.
+
+
+def factors_of(model: rj.RiffleModel, kind: str) -> Iterator[Factor]:
+    """For a model whose splits are all of one kind."""
+    nodes, logits = [], np.asarray(model.logits(), np.float64)
+
+    def members(tree: object) -> list[int]:
+        if isinstance(tree, tuple):
+            nodes.append(sorted(map(members, tree), key=lambda side: (len(side), side)))
+            return sorted(nodes[-1][0] + nodes[-1][1])
+        leaf = sorted(map(model.items.index, [tree] if isinstance(tree, str) else tree))
+        nodes.extend([[leaf, []]] * (len(leaf) > 1))
+        return leaf
+
+    members(model.hierarchy.tree)
+    for a, b in sorted(nodes, key=lambda node: (len(node[0] + node[1]), node)):
+        shape = (len(a), len(b), 2) if b and kind == "lattice" else (len(_outcomes(a, b)),)
+        own, logits = np.split(logits, [np.prod(shape)])
+        left = np.array(shape[:2]) - np.moveaxis(np.indices(shape[:2]), 0, -1) if shape[1:] else 1
+        yield Factor(a, b, softmax(own.reshape(shape) + np.log(left), axis=-1))
+
+
+def infer(
+    model: rj.RiffleModel,
+    kind: str,
+    tiers: Tiers,
+    weights: Float[np.ndarray, " rows"] | None = None,
+) -> tuple[Float[np.ndarray, " rows"], list[Float[np.ndarray, "..."]]]:
+    """Each row's log-probability, and each factor's expected counts over all rows."""
+    weights = np.ones(len(tiers)) if weights is None else weights
+    found = [
+        (_lattice if factor.probs.ndim > 1 else _table)(factor, np.asarray(tiers), weights)
+        for factor in factors_of(model, kind)
+    ]
+    return sum(np.log(mass) for mass, _ in found), [counts for _, counts in found]
+
+
+def em_step(hierarchy: rj.Hierarchy, kind: str, tiers: Tiers) -> Float[np.ndarray, " entries"]:
+    """The chances after one step of the paper's EM from the uniform model, with no smoothing."""
+    _, counts = infer(rj.RiffleModel.uniform(hierarchy, kind), kind, tiers)
+    return np.concatenate(
+        [(own / own.sum(-1, keepdims=True).clip(1e-300)).ravel() for own in counts]
+    )
+
+
+def _outcomes(a: list[int], b: list[int]) -> Int[np.ndarray, "outcomes size"]:
+    """The position that comes at each rank. A's come first, and then B's."""
+    size = len(a + b)
+    if not b:
+        return np.array([*itertools.permutations(range(size))])
+    chosen = itertools.combinations(range(size), len(a))
+    return np.array([[*own, *sorted({*range(size)} - {*own})] for own in chosen]).argsort(1)
+
+
+def _table(factor: Factor, tiers: Tiers, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    a, b, probs = factor
+    own = np.hstack([np.sort(tiers[:, a]), np.sort(tiers[:, b])]) if b else tiers[:, a]
+    kept = probs * (np.diff(own[:, _outcomes(a, b)]) >= 0).all(2)
+    return kept.sum(1), weights / kept.sum(1) @ kept
+
+
+def _lattice(factor: Factor, tiers: Tiers, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    (p, q, _), a, b = factor.probs.shape, np.sort(tiers[:, factor.a]), np.sort(tiers[:, factor.b])
+    gaps = np.moveaxis(b[:, None] - a[..., None], 0, -1)
+    steps = factor.probs[..., None] * np.stack([gaps >= 0, gaps <= 0], axis=2)
+    after, before = np.ones((p + 1, q + 1, len(tiers))), np.zeros((p + 1, q + 1, len(tiers)))
+    for i, j in reversed([*np.ndindex(p, q)]):
+        after[i, j] = steps[i, j, 0] * after[i + 1, j] + steps[i, j, 1] * after[i, j + 1]
+    before[0, 0] = weights / after[0, 0]
+    for i, j in np.ndindex(p, q):
+        before[i + 1, j] += before[i, j] * steps[i, j, 0]
+        before[i, j + 1] += before[i, j] * steps[i, j, 1]
+    ahead = np.stack([after[1:, :-1], after[:-1, 1:]], axis=2)
+    return after[0, 0], (before[:-1, :-1, None] * steps * ahead).sum(-1)

@@ -1,0 +1,210 @@
+"""What the benchmark times. Each workload checks its kernel's answers before it is timed."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain_baseline as plain
+import reference
+from jax import Array
+from jaxtyping import Int
+
+import riffle_jax as rj
+
+CHECKED = 128  # Rows, spread over a whole batch.
+PLAIN_ROWS = 16_384  # A slow baseline runs on no more, and its time is scaled up.
+ITEMS = [f"item {number}" for number in range(14)]
+log_prob = jax.jit(rj.RiffleModel.log_prob)
+
+
+class Workload(NamedTuple):
+    name: str
+    rows: int
+    run: Callable[[], Any]
+    error: Callable[[Any], float]  # Of the result, against NumPy.
+    read: Array  # The input, whose plain copy is timed too.
+    baseline_name: str
+    baseline: Callable[[], Any]
+    baseline_scale: float = 1.0
+    goal: str = ""  # On an H100, at the full size.
+
+
+def size(on_cpu: int, on_accelerator: int) -> int:
+    return on_cpu if jax.default_backend() == "cpu" else on_accelerator
+
+
+def lattices(n_items: int, shape: str = "balanced") -> rj.RiffleModel:
+    def tree(names: list[str]) -> object:
+        cut = 1 if shape == "chain" else len(names) // 2
+        return (tree(names[:cut]), tree(names[cut:])) if len(names) > 1 else names[0]
+
+    items = [f"item {number}" for number in range(n_items)]
+    hierarchy = rj.Hierarchy(items, tree(items))
+    logits = np.random.default_rng(0).normal(0, 0.5, n_items * (n_items - 1))
+    return rj.RiffleModel.from_logits(logits, hierarchy, "lattice")
+
+
+def ballots(kind: str, n_rows: int, n_items: int) -> Int[np.ndarray, "rows items"]:
+    """Simulated, in pieces to spare memory. Top-k ballots name five items on average."""
+    rng, tiers = np.random.default_rng(0), np.empty((n_rows, n_items), np.int32)
+    for part in np.array_split(tiers, -(-n_rows // 10_000)):
+        ranks, k = rng.random(part.shape).argsort(1), rng.geometric(0.2, (len(part), 1))
+        ratings = rng.integers(0, 5, part.shape)
+        kinds = {"full": ranks, "top-k": np.minimum(ranks, k), "approval": ranks >= k}
+        kinds["rated"] = ratings
+        shares = {"mixed": [0.3, 0.3, 0.05, 0.35], "1% rated": [0, 0.99, 0, 0.01]}.get(kind)
+        chosen = rng.choice(4, (len(part), 1), p=shares) if shares else [*kinds].index(kind)
+        part[:] = np.choose(chosen, [*kinds.values()])
+    return tiers
+
+
+def checked_rows(n_rows: int) -> Int[np.ndarray, " checked"]:
+    return np.linspace(0, n_rows - 1, min(CHECKED, n_rows)).astype(int)
+
+
+def score_error(model: rj.RiffleModel, kind: str, tiers: Array, scores: Array) -> float:
+    some = checked_rows(len(tiers))
+    return relative(scores[some], reference.infer(model, kind, np.asarray(tiers[some]))[0])
+
+
+def relative(found: Any, expected: np.ndarray) -> float:
+    return float(np.max(np.abs(np.asarray(found) - expected) / (1 + np.abs(expected))))
+
+
+def chances(model: rj.RiffleModel, kind: str) -> np.ndarray:
+    return np.concatenate([factor.probs.ravel() for factor in reference.factors_of(model, kind)])
+
+
+def em_workload(
+    name: str, model: rj.RiffleModel, kind: str, tiers: np.ndarray, **others: Any
+) -> Workload:
+    """A step that fills in every row, beside scoring the same rows."""
+    em = rj.EM(rj.Rankings(model.items, tiers), model.hierarchy, kind, closed_form=False)
+    on_device = jnp.asarray(tiers)
+
+    def error(result: Any) -> float:
+        """Of the step's own score, and of the counts of some rows that are taken alone."""
+        fitted, some = em.model(result[0]), tiers[checked_rows(len(tiers))]
+        scores = log_prob(fitted, on_device)
+        data = rj.Rankings(model.items, some)
+        alone = rj.EM(data, model.hierarchy, kind, smoothing=0, closed_form=False)
+        found = chances(alone.model(alone.step(alone.init())[0]), kind)
+        expected = reference.em_step(model.hierarchy, kind, some)
+        return max(
+            score_error(fitted, kind, on_device, scores),
+            relative(result[1].log_likelihood, np.asarray(scores, np.float64).mean()),
+            relative(found[expected > 0], expected[expected > 0]),
+        )
+
+    scoring = partial(log_prob, model, on_device)
+    step = partial(em.step, em.init())
+    return Workload(name, len(tiers), step, error, on_device, "log_prob", scoring, **others)
+
+
+def tables() -> Iterator[Workload]:
+    """A 7/7 root over leaves of 3 and 4 items."""
+    model = plain.reference_model(ITEMS)
+    probs = plain.tables_of(model)
+    sizes = {"top-k": size(10**6, 10**7), "rated": size(64_000, 10**6), "1% rated": 10**6}
+    for kind, n_rows in sizes.items():
+        tiers = jnp.asarray(ballots(kind, n_rows, 14))
+        yield Workload(
+            f"log_prob, tables, {kind}",
+            n_rows,
+            partial(log_prob, model, tiers),
+            partial(score_error, model, "table", tiers),
+            tiers,
+            "plain",
+            partial(plain.log_prob, probs, tiers[:PLAIN_ROWS]),
+            n_rows / PLAIN_ROWS,
+            "2 ms" if kind == "top-k" else "",
+        )
+    for kind, n_rows in (("top-k", 64_000), ("rated", sizes["rated"]), ("mixed", 10**6)):
+        workload = em_workload(
+            f"EM.step, tables, {kind}", model, "table", ballots(kind, n_rows, 14)
+        )
+        if kind == "top-k":  # Scoring those is only a look-up.
+            counts = partial(plain.expected_counts, probs, workload.read[:PLAIN_ROWS])
+            scale = n_rows / PLAIN_ROWS
+            workload = workload._replace(
+                baseline_name="plain", baseline=counts, baseline_scale=scale
+            )
+        yield workload
+
+
+def posteriors() -> Iterator[Workload]:
+    model, tiers = plain.reference_model(ITEMS), jnp.asarray(ballots("top-k", 5000, 14))
+
+    @jax.jit
+    def write(numbers: Array) -> rj.RiffleModel:
+        return jax.vmap(lambda number: jax.tree.map(lambda table: table + number, model))(numbers)
+
+    def error(batch: rj.RiffleModel) -> float:
+        expected = np.concatenate(reference.infer(model, "table", tiers[-1:])[1])
+        return relative(chances(batch[-1], "table"), expected)
+
+    run = partial(jax.jit(rj.RiffleModel.condition), model, tiers)
+    writing = partial(write, jnp.ones(len(tiers)))
+    yield Workload("condition, tables", len(tiers), run, error, tiers, "writing them", writing)
+
+
+def many_items() -> Iterator[Workload]:
+    """Beside the NumPy that checks them."""
+    n_rows = size(20_000, 10**6)
+    cases = [(100, "balanced", n_rows)]
+    cases += [(n, shape, n_rows // 10) for shape in ("balanced", "chain") for n in (50, 200)]
+    for n_items, shape, rows in cases:
+        model, tiers = lattices(n_items, shape), jnp.asarray(ballots("rated", rows, n_items))
+        yield Workload(
+            f"log_prob, {n_items} items, {shape}, rated",
+            rows,
+            partial(log_prob, model, tiers),
+            partial(score_error, model, "lattice", tiers),
+            tiers,
+            "NumPy",
+            partial(reference.infer, model, "lattice", np.asarray(tiers[:512])),
+            rows / 512,
+            "0.1 s" if n_items == 100 else "",
+        )
+    tiers = ballots("rated", n_rows, 100)
+    yield em_workload("EM.step, 100 items, rated", lattices(100), "lattice", tiers, goal="0.3 s")
+
+
+def refits() -> Iterator[Workload]:
+    """Counting is exact at once, so each fit is `init` and one `step`."""
+    model, n_fits = lattices(14), size(100, 1000)
+    tiers = ballots("top-k", 64_000, 14)
+    em = rj.EM(rj.Rankings(model.items, tiers), model.hierarchy, "lattice", smoothing=0)
+    weights = jax.random.exponential(jax.random.key(0), (n_fits, len(tiers)))
+
+    def refit(own: Array) -> tuple[rj.RiffleModel, Array]:
+        state, info = em.step(em.init(weights=own), weights=own)
+        return em.model(state), info.log_likelihood
+
+    def error(result: tuple[rj.RiffleModel, Array]) -> float:
+        """The last fit's score, and how far a step of the paper's EM would still move it."""
+        own, fitted = np.asarray(weights[-1], np.float64), result[0][-1]
+        scores, counts = reference.infer(fitted, "lattice", tiers, own)
+        moved = np.concatenate([(c / c.sum(-1, keepdims=True)).ravel() for c in counts])
+        return max(
+            relative(result[1][-1], np.average(scores, weights=own)),
+            relative(chances(fitted, "lattice"), moved),
+        )
+
+    yield Workload(
+        f"{n_fits:,} reweighted fits under vmap",
+        len(tiers),
+        partial(jax.jit(jax.vmap(refit)), weights),
+        error,
+        weights,
+        "one by one",
+        partial(jax.jit(refit), weights[0]),
+        n_fits,
+        "1 s",
+    )
+
+
+GROUPS = {group.__name__: group for group in (tables, posteriors, many_items, refits)}

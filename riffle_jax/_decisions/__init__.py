@@ -1,0 +1,1 @@
+"""Trees as arrays of decisions, and the one differentiable log-probability of a partial ranking."""

@@ -1,0 +1,95 @@
+"""What a partial ranking allows at each decision.
+
+A decision is between the i-th best item of one set and the j-th best of a rival set: the two sides
+of a split, or in a leaf one item and those after it. Each item of the first set has a *window*: the
+fewest and the most rivals that may precede it. A *slot* holds the window of a set's i-th best item.
+The first set is the smaller side, so no tree of n items has more than n log2(n) / 2 slots at its
+splits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int
+
+from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import AnyArray, scan
+from riffle_jax._factors.indexing import at, flat_places
+
+# Three counts of items share one integer, since none passes 511.
+_BITS = 10
+_FEWEST, _MOST, _RANK = (1 << _BITS * place for place in range(3))
+_COUNT = (1 << _BITS) - 1
+_OPEN = _COUNT  # As the most rivals: the item is in a last tier that is not filled in.
+
+
+class Slots(NamedTuple):
+    """Each member of each set, in the order of the items. Sorting gives the slots."""
+
+    item: Int[AnyArray, " slots"]
+    first: Int[AnyArray, " slots"]  # Of its set. Padding is a set of its own.
+    # What each item adds to the member's counts, if it is better and if it is tied.
+    counts: Int[AnyArray, "items 2 slots"]
+
+    @classmethod
+    def of(
+        cls, sets: Bool[np.ndarray, "sets items"], rivals: Bool[np.ndarray, "sets items"]
+    ) -> "Slots":
+        own, item = np.nonzero(sets)
+        fellows, others = sets[own].T, rivals[own].T
+        is_earlier = np.arange(sets.shape[1])[:, None] < item
+        if_better = _RANK * fellows + (_FEWEST + _MOST) * others
+        if_tied = _RANK * (fellows & is_earlier) + _MOST * others
+        parts = item, np.searchsorted(own, own), np.stack([if_better, if_tied], axis=1)
+        return cls._make(part.astype(np.int32) for part in parts)
+
+    def padded(self, size: int) -> "Slots":
+        spare = np.arange(len(self.item), size, dtype=np.int32)
+        counts = np.pad(self.counts, [(0, 0), (0, 0), (0, len(spare))])
+        return Slots(np.r_[self.item, 0 * spare], np.r_[self.first, spare], counts)
+
+
+def windows_of(
+    slots: Slots, tiers: Int[Array, "items rows"], stops: Bool[Array, " rows"] | None
+) -> Int[Array, "slots rows"]:
+    """Packed for `options_at`. A row that `stops` makes no decision within its last tier."""
+    counts = tally(slots, tiers)
+    windows = counts & _RANK - 1
+    if stops is not None:
+        is_last = at(tiers, slots.item) == tiers.max(0, keepdims=True)
+        windows |= jnp.where(is_last & stops[None], np.int32(_MOST * _OPEN), 0)
+    return in_order(windows, slots.first[:, None] + (counts >> 2 * _BITS))
+
+
+def options_at(
+    windows: Int[Array, "*shape rows"], rivals: Int[Array, "*shape #rows"]
+) -> tuple[Bool[Array, "*shape rows"], Bool[Array, "*shape rows"], Bool[Array, "*shape rows"]]:
+    """Once so many rivals are placed: may the slot come next, may a rival, and is the row over?"""
+    fewest, most = windows & _COUNT, windows >> _BITS
+    may_come = fewest <= rivals
+    return may_come, rivals < most, may_come & (most == _OPEN)
+
+
+def tally(slots: Slots, keys: AnyArray) -> Int[Array, "slots rows"]:
+    """For each member, the sum of `slots.counts` over the items whose key is less or the same."""
+    own = at(keys, slots.item)
+
+    def term(key: Array, counts: Int[Array, "2 slots"]) -> Int[Array, "slots rows"]:
+        if_tied = jnp.where(key[None] == own, counts[1, :, None], 0)
+        return jnp.where(key[None] < own, counts[0, :, None], if_tied)
+
+    if tiles.is_wide():
+        return jax.vmap(term)(keys, slots.counts).sum(0, dtype=np.int32)
+    # A CPU's own reduction is up to ten times slower.
+    start = jnp.zeros_like(own, np.int32)
+    return scan(lambda total, item: (total + term(*item), None), start, (keys, slots.counts))[0]
+
+
+def in_order(values: Array, places: Int[Array, "slots rows"]) -> Array:
+    """Each row's values, moved to their places, which are a permutation."""
+    empty = jnp.zeros_like(values.ravel()).at[flat_places(places)]
+    moved = empty.set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return moved.reshape(values.shape)
