@@ -81,7 +81,7 @@ def score_many_items(n_rows: int) -> float:
 
 def processes() -> Iterator[tuple[str, float]]:
     """What takes a process of its own: peak memory, and the time to a first answer."""
-    for n_rows in (500_000, 2_000_000):
+    for n_rows in (300_000, 1_500_000):
         time, memory = in_fresh_process(streamed_fit, n_rows)
         yield f"two iterations over a stream of {n_rows:,} mixed rows, s", time
         yield f"its peak beyond those {n_rows:,} rows, MB", memory

@@ -1,7 +1,7 @@
 """What the benchmark times. Each workload checks its kernel's answers before it is timed."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -100,7 +100,11 @@ def em_workload(
         )
 
     scoring = partial(log_prob, model, on_device)
-    step = partial(em.step, em.init())
+    start = cache(em.init)  # So that the first call compiles.
+
+    def step() -> Any:
+        return em.step(start())
+
     return Workload(name, len(tiers), step, error, on_device, "log_prob", scoring, **others)
 
 

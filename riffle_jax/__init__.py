@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from riffle_jax._files.model_file import save as save
     from riffle_jax._files.read import read as read
     from riffle_jax._files.write import write as write
+    from riffle_jax._heads.head import Head as Head
     from riffle_jax._learning.bootstrap import bootstrap as bootstrap
     from riffle_jax._learning.fit import fit as fit
     from riffle_jax._learning.gradient import fit_by_gradient as fit_by_gradient
@@ -37,6 +38,7 @@ _HOMES = {
     "Constraints": "_models.constraints",
     "EM": "_learning.stepwise",
     "FitResult": "_learning.result",
+    "Head": "_heads.head",
     "Hierarchy": "_base.hierarchy",
     "Rankings": "_base.rankings",
     "RiffleMixture": "_models.mixture",

@@ -26,6 +26,7 @@ LAYERS = [
     "_factors",
     "_decisions",
     "_models",
+    "_heads",
     "_learning",
     "_files _baselines",
     "_plots",

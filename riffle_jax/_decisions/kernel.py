@@ -6,14 +6,15 @@ each option. Scoring and the E-step are both callers of it.
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._decisions.graph import Graph
+from riffle_jax._decisions.schedule import Schedule
 from riffle_jax._decisions.sweep import sweep
 from riffle_jax._decisions.windows import windows_of
+from riffle_jax._factors.backend import map_trees
 from riffle_jax._factors.indexing import at
 from riffle_jax._factors.layout import sum_by_tree
 from riffle_jax._factors.level import Table
@@ -35,14 +36,16 @@ def log_prob(
         tables: For the tabulated levels. By default they are made of `log_options`.
     """
     if tables is None:
-        flat = jnp.append(log_options, 0) if graph.tabulated else None
-        tables = [at(flat, part.paths).sum(-1) for part in graph.tabulated]
+        tables = [at(jnp.append(log_options, 0), part.paths).sum(-1) for part in graph.tabulated]
     total = jnp.zeros((graph.n_trees, tiers.shape[1]), log_options.dtype)
     for (level, tree, _), table in zip(graph.tabulated, tables, strict=True):
         total += sum_by_tree(level.log_mass(table, level.observe(tiers)), tree, graph.n_trees)
     if graph.schedules.slot.size:
-        windows = jax.vmap(windows_of, (0, None, None))(graph.schedules.slots, tiers, stops)
-        scheduled = at(log_options, graph.schedules.decision).swapaxes(2, 3)
-        total += jax.vmap(sweep, (0, None, 0, 0))(graph.schedules, graph.used, windows, scheduled)
+        flat = log_options.reshape(-1, log_options.shape[-1])
+
+        def of_tree(schedule: Schedule) -> Float[Array, " rows"]:
+            return sweep(schedule, graph.used, windows_of(schedule.slots, tiers, stops), flat)
+
+        total += map_trees(of_tree, graph.schedules)
     # One factor rules the row out, so the others must not get a gradient from it.
     return jnp.where(total == -jnp.inf, -jnp.inf, total)

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from riffle_jax._decisions.schedule import Schedule
 from riffle_jax._decisions.windows import options_at
-from riffle_jax._factors.backend import fori_loop, matmul
+from riffle_jax._factors.backend import block_of, fori_loop, matmul
 from riffle_jax._factors.indexing import at, row, write
 
-# The last axis is 1 where all rows share them.
-Options: TypeAlias = Float[Array, "blocks 2 width #rows"]
+# Two for each decision. The last axis is 1 where all rows share them.
+Options: TypeAlias = Float[Array, "options #rows"]
 Used: TypeAlias = Int[Array, ""] | None  # How many blocks are not padding, if that may vary.
 
 
@@ -35,7 +35,8 @@ def _sweep_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     schedule, used, windows, log_options = primals
     values = _backward(schedule, used, windows, log_options)
     flows = _forward(schedule, used, windows, log_options, values)
-    change = tangents[-1].reshape(-1, tangents[-1].shape[-1])
+    options = 2 * schedule.decision[:, None] + np.arange(2, dtype=np.int32)[None, :, None]
+    change = at(tangents[-1], options.ravel())
     if change.shape[1] > 1:
         return _total(schedule, values), (flows[: len(change)] * change).sum(0)
     change = jnp.pad(change[:, 0], (0, len(flows) - len(change)))
@@ -54,14 +55,10 @@ def _backward(
 
     def visit(done: Int[Array, ""], values: Array) -> Array:
         block = blocks - 1 - done
-        arrays = schedule.slot, schedule.rivals, schedule.child, log_options
-        slot, rivals, child, own = (row(array, block) for array in arrays)
-        first, second, is_over = options_at(at(windows, slot), rivals[:, None])
-        a = jnp.where(first, own[0] + at(values, child[0]), -jnp.inf)
-        b = jnp.where(second, own[1] + at(values, child[1]), -jnp.inf)
+        (a, b), is_over = _terms(schedule, windows, log_options, values, block)
         larger = jnp.maximum(a, b)
         value = larger + jnp.log(1 + jnp.exp(jnp.minimum(a, b) - _finite(larger)))
-        return write(values, jnp.where(is_over, 0, value), block * width)
+        return write(values, jnp.where(is_over, _zero(block, values), value), block * width)
 
     values = jnp.zeros(((room + 1) * width, windows.shape[1]), log_options.dtype)
     return fori_loop(0, blocks, visit, values)
@@ -77,18 +74,42 @@ def _forward(
     room, width = schedule.slot.shape
 
     def visit(block: Int[Array, ""], flows: Array) -> Array:
-        arrays = schedule.slot, schedule.rivals, schedule.child, schedule.parent, log_options
-        slot, rivals, child, parent, own = (row(array, block) for array in arrays)
-        first, second, is_over = options_at(at(windows, slot), rivals[:, None])
-        arrived = jnp.where(is_over, 0, at(flows, parent[0]) + at(flows, parent[1]))
-        value = _finite(at(values, block * width + np.arange(width, dtype=np.int32)))
-        is_allowed = jnp.where(np.array([True, False])[:, None, None], first[None], second[None])
-        share = jnp.where(is_allowed, own + at(values, child) - value[None], -jnp.inf)
-        flow = arrived[None] * jnp.exp(jnp.minimum(share, 1))
-        return write(flows, flow.reshape(2 * width, -1), 2 * block * width)
+        terms, is_over = _terms(schedule, windows, log_options, values, block)
+        arrived = at(flows, row(schedule.parent, block))
+        flow = jnp.where(is_over, _zero(block, values), arrived[0] + arrived[1])
+        value = _finite(block_of(values, [block * width], [width]))
+        for option, term in enumerate(terms):
+            flows = write(flows, flow * jnp.exp(term - value), (2 * block + option) * width)
+        return flows
 
     flows = jnp.zeros((2 * len(values), values.shape[1]), values.dtype).at[2 * room * width].set(1)
     return fori_loop(0, room if used is None else used, visit, flows)
+
+
+def _terms(
+    schedule: Schedule,
+    windows: Int[Array, "slots rows"],
+    log_options: Options,
+    values: Float[Array, "lanes rows"],
+    block: Int[Array, ""],
+) -> tuple[list[Float[Array, "width rows"]], Bool[Array, "width rows"]]:
+    """The log-mass by way of each option in a block, and where a row is over."""
+    arrays = schedule.decision, schedule.slot, schedule.rivals, schedule.child
+    decision, slot, rivals, child = (row(array, block) for array in arrays)
+    *allowed, is_over = options_at(at(windows, slot), rivals[:, None])
+    ahead, never = at(values, child), _zero(block, values) - jnp.inf
+    # A look-up for each option. One for both, which is then cut in two, is not vectorised.
+    terms = [at(log_options, 2 * decision + option) + ahead[option] for option in (0, 1)]
+    return [jnp.where(*pair, never) for pair in zip(allowed, terms, strict=True)], is_over
+
+
+def _zero(block: Int[Array, ""], like: Array) -> Float[Array, ""]:
+    """As if it depended on the block.
+
+    Under a gradient, JAX would hoist plain constants out of the loop as whole arrays, and with
+    those to read a CPU no longer vectorises it.
+    """
+    return (0 * block).astype(like.dtype)
 
 
 def _finite(log_mass: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from riffle_jax._decisions.joined import joined_decisions
 from riffle_jax._decisions.schedule import Selection, slots_of
@@ -31,6 +31,10 @@ class Walk(NamedTuple):
     following: Int[AnyArray, "decisions+1 3"]  # After each option, and if the row is over.
     slots: Slots
     steps: Int[AnyArray, "steps 0"]  # Empty. It gives the length of the longest walk.
+
+    @property
+    def visits(self) -> int:
+        return len(self.starts) * len(self.steps)
 
 
 @lru_cache(maxsize=32)
@@ -53,10 +57,14 @@ def walk_of(tree: Layout) -> Walk:
     )
 
 
-def options_taken(walk: Walk, tiers: Int[Array, "items rows"]) -> Int[Array, "visits rows"]:
-    """The flat options that top-k rows take. Any that is past the last stands for none."""
-    n_rows, done = tiers.shape[1], len(walk.slot) - 1
-    windows = windows_of(walk.slots, tiers, jnp.ones(n_rows, bool))
+def observe(walk: Walk, tiers: Int[Array, "items rows"]) -> Int[Array, "slots rows"]:
+    """The windows that a walk reads."""
+    return windows_of(walk.slots, tiers, jnp.ones(tiers.shape[1], bool))
+
+
+def options_taken(walk: Walk, windows: Int[Array, "slots rows"]) -> Int[Array, "visits rows"]:
+    """The flat options that top-k rows take. The one after the last stands for none."""
+    n_rows, done = windows.shape[1], len(walk.slot) - 1
 
     def step(here: Int[Array, "walkers rows"], _: Array) -> tuple[Array, Array]:
         own = by_row_at(windows, at(walk.slot, here))
@@ -67,9 +75,3 @@ def options_taken(walk: Walk, tiers: Int[Array, "items rows"]) -> Int[Array, "vi
 
     start = jnp.broadcast_to(walk.starts[:, None], (len(walk.starts), n_rows))
     return scan(step, start, walk.steps)[1].reshape(-1, n_rows)
-
-
-def is_top_k(tiers: Int[Array, "items rows"]) -> Bool[Array, " rows"]:
-    """Whether a row has no tie above its last tier."""
-    ties = (tiers[None] == tiers[:, None]).sum(1, dtype=np.int32)
-    return ((ties == 1) | (tiers == tiers.max(0, keepdims=True))).all(0)

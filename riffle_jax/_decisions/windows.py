@@ -56,7 +56,7 @@ def windows_of(
     slots: Slots, tiers: Int[Array, "items rows"], stops: Bool[Array, " rows"] | None
 ) -> Int[Array, "slots rows"]:
     """Packed for `options_at`. A row that `stops` makes no decision within its last tier."""
-    counts = tally(slots, tiers)
+    counts = _tally(slots, tiers)
     windows = counts & _RANK - 1
     if stops is not None:
         is_last = at(tiers, slots.item) == tiers.max(0, keepdims=True)
@@ -73,7 +73,19 @@ def options_at(
     return may_come, rivals < most, may_come & (most == _OPEN)
 
 
-def tally(slots: Slots, keys: AnyArray) -> Int[Array, "slots rows"]:
+def is_top_k(windows: Int[Array, "slots rows"]) -> Bool[Array, " rows"]:
+    """For rows that stop: whether a whole tree's windows show no tie above the last tier."""
+    most = windows >> _BITS
+    return ((most == windows & _COUNT) | (most == _OPEN)).all(0)
+
+
+def standings(slots: Slots, keys: AnyArray) -> tuple[Int[Array, "slots rows"], ...]:
+    """For each member: the rivals with a less key, those with no greater one, and its own rank."""
+    counts = _tally(slots, keys)
+    return counts & _COUNT, counts >> _BITS & _COUNT, counts >> 2 * _BITS
+
+
+def _tally(slots: Slots, keys: AnyArray) -> Int[Array, "slots rows"]:
     """For each member, the sum of `slots.counts` over the items whose key is less or the same."""
     own = at(keys, slots.item)
 

@@ -121,6 +121,13 @@ def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int, together: in
     return jax.tree.map(joined, scan(lambda _, start: (None, of_chunk(start)), None, starts)[1])
 
 
+def map_trees(function: Callable[[Any], Array], trees: Any) -> Array:
+    """Along a first axis: side by side. A CPU is slower at a batch of one than at no batch."""
+    if len(jax.tree.leaves(trees)[0]) == 1:
+        return function(jax.tree.map(lambda array: array[0], trees))[None]
+    return jax.vmap(function)(trees)
+
+
 def while_loop(
     goes_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:

@@ -58,10 +58,10 @@ def sets_of(shape: Shape) -> Bool[np.ndarray, "sets positions"]:
     return (np.arange(1 << p)[:, None] >> np.arange(p) & 1).astype(bool)
 
 
-def log_options_of(log_odds: Float[AnyArray, " *shape"]) -> Float[AnyArray, "*shape 2"]:
-    """The log-probability of each option. NumPy stays NumPy."""
+def log_options_of(log_odds: Float[AnyArray, "..."], axis: int = -1) -> Float[AnyArray, "..."]:
+    """The log-probability of each option, along a new axis. NumPy stays NumPy."""
     xp = log_odds.__array_namespace__()
-    return -xp.logaddexp(0, xp.stack([-log_odds, log_odds], axis=-1))
+    return -xp.logaddexp(0, xp.stack([-log_odds, log_odds], axis=axis))
 
 
 def walk(

@@ -19,7 +19,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import padded
-from riffle_jax._learning.ballots import joined, prepared, thinned, weight_scale
+from riffle_jax._learning.ballots import joined, prepared, select, thinned, weight_scale
 from riffle_jax._learning.e_step import Inputs, Statistics
 from riffle_jax._learning.problem import Problem, pose
 from riffle_jax._learning.stream import Stream
@@ -82,9 +82,17 @@ class DataSet:
         if not self._gather(np.array(needs_inference)).any():
             return Problem(layout, inputs, agreed=self.agreed)
 
+        def parts() -> Iterator[Problem]:
+            """What was counted is not counted again at each pass through a stream."""
+            yield Problem(layout, Inputs(trees, self.ballots, counted))
+            for chunk in self._chunks():
+                is_counted = is_top_k(chunk.tiers) & (len(layout.trees) == 1)
+                if not is_counted.all():
+                    yield posed(select(chunk, ~is_counted))
+
         def e_step(parameters: Parameters) -> Statistics:
             total = Statistics(np.zeros(()), np.zeros_like(counted), np.zeros(len(counted)))
-            for part in map(posed, self._chunks()) if is_streamed else kept:
+            for part in parts() if is_streamed else kept:
                 total = jax.tree.map(np.add, total, part.statistics(parameters))
             return jax.tree.map(lambda array: self._gather(np.asarray(array)).sum(0), total)
 

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, is_top_k, without_gaps
-from riffle_jax._decisions import walk as walks
+from riffle_jax._decisions import windows
 from riffle_jax._decisions.graph import tailored_graph
-from riffle_jax._decisions.walk import Walk, walk_of
+from riffle_jax._decisions.walk import Walk, observe, options_taken, walk_of
 from riffle_jax._factors.backend import AnyArray, if_any, scan
 from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import em
@@ -234,10 +234,11 @@ def _with_rows(
         return inputs
 
     def count(total: Array, chunk: Rows) -> tuple[Array, Float[Array, " rows"]]:
-        is_known = walks.is_top_k(chunk.tiers)
+        observed = observe(walk, chunk.tiers)
+        is_known = windows.is_top_k(observed)
 
         def with_known() -> Array:
-            taken = walks.options_taken(walk, chunk.tiers)
+            taken = options_taken(walk, observed)
             own = jnp.where(is_known, chunk.weights, 0)[None]
             return total.at[taken].add(jnp.broadcast_to(own, taken.shape), mode="drop")
 

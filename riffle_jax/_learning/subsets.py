@@ -129,10 +129,10 @@ def _pass(
     weights: Float[Array, " rows"],
 ) -> tuple[Float[Array, " rows"], Float[Array, "devices decisions 2"]]:
     def on_device(walks: Walks, log_options: Array, tiers: Array, weights: Array) -> Any:
-        passed = up(kernel, walks, log_options, tiers)
-        count = partial(down, kernel, walks, log_options, passed, weights)
-        counts = jax.lax.cond(weights.any(), count, lambda: jnp.zeros_like(log_options))
-        return passed.scores, counts[None]
+        passed = up(kernel, walks, log_options[None], tiers)
+        count = partial(down, kernel, walks, log_options[None], passed, weights)
+        counts = jax.lax.cond(weights.any(), count, lambda: jnp.zeros_like(log_options[None]))
+        return passed.scores, counts
 
     run = sharded(on_device, mesh, (WHOLE, WHOLE, BY_ROW, BY_ROW), BY_ROW) if mesh else on_device
     return run(walks, log_options, tiers, weights)

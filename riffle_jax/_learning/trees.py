@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from riffle_jax._decisions.entries import entries_from
 from riffle_jax._decisions.graph import room_for
 from riffle_jax._decisions.joined import joined_decisions
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import (
     decisions_of,
     log_options_of,
-    outcome_paths,
     walk,
 )
 from riffle_jax._factors.layout import Layout
@@ -86,17 +86,8 @@ def model_of(fitted: Fitted, layout: Layout | None = None) -> RiffleModel | Riff
     layout, parameters = layout or fitted.layout, fitted.parameters
     if not isinstance(parameters.log_odds, jax.core.Tracer):
         parameters = jax.device_get(parameters)  # On the host, nothing has to be compiled.
-    xp = parameters.log_odds.__array_namespace__()
-    entries = [xp.zeros(0, parameters.log_odds.dtype)]
-    trees = zip(fitted.layout.trees, layout.trees, log_options_of(parameters.log_odds), strict=True)
-    for tree, wanted, log_options in trees:
-        starts = tree.first_decisions
-        for index, (factor, kind) in enumerate(zip(tree.factors, wanted.kinds[0], strict=True)):
-            own = log_options[starts[index] : starts[index + 1]].ravel()
-            if kind != "lattice":
-                own = xp.pad(own, (0, 1))[outcome_paths(factor.kind, factor.shape)].sum(1)
-            entries.append(own)
-    return assembled(layout, xp.concatenate(entries), parameters.log_weights)
+    entries = entries_from(log_options_of(parameters.log_odds), fitted.layout, layout)
+    return assembled(layout, entries, parameters.log_weights)
 
 
 def visits_of(

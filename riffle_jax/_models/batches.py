@@ -23,13 +23,17 @@ def each_with(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) 
     """Model i gets `tiers[i]`, unless there is one observation, or one set of them, for all."""
     if tiers.ndim == 1 or len(tiers) == 1:
         return each(query, (models,), tiers if tiers.ndim == 1 else tiers[0], *common)
-    if len(tiers) != len(models):
+    check_pairing(len(models), tiers.shape)
+    return each(query, (models, tiers), *common)
+
+
+def check_pairing(n_models: int, shape: tuple[int, ...]) -> None:
+    if shape[0] not in (1, n_models):
         raise ValueError(
-            f"this is a batch of {len(models)} models, each of which takes its own part of the "
-            f"first axis, and tiers have shape {tiers.shape}. For the same rows under every model, "
+            f"this is a batch of {n_models} models, each of which takes its own part of the "
+            f"first axis, and tiers have shape {shape}. For the same rows under every model, "
             "pass tiers[None]"
         )
-    return each(query, (models, tiers), *common)
 
 
 def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:

@@ -64,6 +64,33 @@ def by_row(
     return jax.tree.map(lambda array: whole(array).reshape(lead + array.shape[1:]), results)
 
 
+def as_more_rows(kernel: Callable[[Any, Any], Any], static: Any, rows: Any) -> Any:
+    """Call a kernel that maps rows to rows, so that a caller's `vmap` only gives it more of them.
+
+    Kernels keep rows last, where a CPU vectorises. A batch axis would come first.
+    """
+
+    @jax.custom_jvp
+    def call(rows: Any) -> Any:
+        return batchable(rows)
+
+    @call.defjvp
+    def call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        return jax.jvp(partial(kernel, static), primals, tangents)
+
+    batchable = jax.custom_batching.custom_vmap(partial(kernel, static))
+
+    @batchable.def_vmap
+    def call_batch(size: int, batched: list[Any], rows: Any) -> tuple[Any, Any]:
+        def spread(has_axis: bool, array: Array) -> Array:
+            return array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
+
+        found = map_rows(_flattening(kernel), static, jax.tree.map(spread, batched[0], rows))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return call(rows)
+
+
 def whole(array: Any) -> Any:
     """The same array, no longer split over explicit axes."""
     if not is_sharded(array):
@@ -100,6 +127,17 @@ def _spread(kernel: Callable[[Any, Any], Any], mesh: Any, axes: Any, shared: Any
 
 def _mesh_of(array: Array) -> Any:
     return (jax.typeof(array) if is_traced(array) else cast(Any, array)).sharding.mesh
+
+
+@lru_cache(maxsize=32)
+def _flattening(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def call(static: Any, batch: Any) -> Any:
+        lead = jax.tree.leaves(batch)[0].shape[:2]
+        rows = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), batch)
+        found = as_more_rows(kernel, static, rows)
+        return jax.tree.map(lambda array: array.reshape(*lead, *array.shape[1:]), found)
+
+    return call
 
 
 @lru_cache(maxsize=32)  # The same function each time, so that it is compiled once.

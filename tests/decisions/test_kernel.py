@@ -9,7 +9,8 @@ import pytest
 import riffle_jax as rj
 from riffle_jax._decisions import kernel
 from riffle_jax._decisions.graph import general_graph, tailored_graph
-from riffle_jax._decisions.walk import is_top_k, options_taken, walk_of
+from riffle_jax._decisions.walk import observe, options_taken, walk_of
+from riffle_jax._decisions.windows import is_top_k
 from riffle_jax._factors.decisions import END, log_options_of, outcome_paths
 from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import problem
@@ -90,11 +91,12 @@ def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
     np.testing.assert_allclose(scores, expected, atol=1e-5)
     slopes = [own - own.sum(-1, keepdims=True) * np.exp(log_options) for own in (counts, filled)]
     np.testing.assert_allclose(*slopes, atol=1e-5)
-    known = np.asarray(is_top_k(ROWS.T))
-    assert known.tolist() == [len({*row[row < row.max()]}) == sum(row < row.max()) for row in ROWS]
+    known = np.array([len({*row[row < row.max()]}) == sum(row < row.max()) for row in ROWS])
     np.testing.assert_allclose(counts[known], filled[known] > 1 - 1e-9, atol=1e-5)
     for tree, own in zip(LAYOUT.trees, counts.swapaxes(0, 1), strict=True):
-        taken = np.asarray(options_taken(walk_of(tree), ROWS.T)).T[known]
+        windows = observe(walk_of(tree), ROWS.T)
+        np.testing.assert_array_equal(is_top_k(windows), known)
+        taken = np.asarray(options_taken(walk_of(tree), windows)).T[known]
         walked = (taken[..., None] == np.arange(2 * tree.first_decisions[-1])).sum(1)
         np.testing.assert_allclose(
             walked, own.reshape(len(ROWS), -1)[known, : walked.shape[1]], atol=1e-5

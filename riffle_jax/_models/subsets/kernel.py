@@ -56,7 +56,7 @@ class Passed(NamedTuple):
 def up(
     kernel: Kernel,
     walks: Walks,
-    log_options: Float[Array, "decisions 2"],
+    log_options: Float[Array, "#rows decisions 2"],
     tiers: Int[Array, "rows items"],
 ) -> Passed:
     """Each row's log-probability, and what its gradient needs."""
@@ -88,10 +88,10 @@ def up(
 def down(
     kernel: Kernel,
     walks: Walks,
-    log_options: Float[Array, "decisions 2"],
+    log_options: Float[Array, "#rows decisions 2"],
     passed: Passed,
     weights: Float[Array, " rows"],
-) -> Float[Array, "decisions 2"]:
+) -> Float[Array, "#rows decisions 2"]:
     """The gradient of the weighted scores, which is how often the rows take each option.
 
     That of a node's flows is their covariance with what its parent pays for them.
@@ -135,9 +135,10 @@ def down(
 
     by_point = zeros((4, len(walks.room_for_points), kernel.lanes))
     options = Edges._make(walks.grouped.swapaxes(0, 1)).option
-    start = zeros(options.shape), jnp.zeros_like(chains), *by_point
+    start = zeros((*options.shape, len(log_options))), jnp.zeros_like(chains), *by_point
     counts = _visit_all(kernel, walks, shown, visit, start, reverse=True)[0]
-    return zeros(2 + log_options.size).at[options].add(counts)[2:].reshape(-1, 2)
+    counts = zeros((2 + log_options[0].size, len(log_options))).at[options].add(counts)
+    return counts[2:].T.reshape(log_options.shape)
 
 
 def _visit_all(
@@ -161,7 +162,7 @@ def _visit_all(
 def _sweeps(
     kernel: Kernel,
     walks: Walks,
-    log_options: Float[Array, "decisions 2"],
+    log_options: Float[Array, "#rows decisions 2"],
     shown: Shown,
     chains: Chains,
     node: Nodes,
@@ -185,7 +186,8 @@ def _sweeps(
     nothing = of(jnp.array([1, 0], log_options.dtype))[:, None, None]
     kinds = jnp.broadcast_to(nothing, (2, n_items + 1, kernel.lanes))
     kinds = _set_for_each(kinds_at, node.size, kinds)
-    options = jnp.append(nothing, kernel.arithmetic.of_log(log_options))
+    own = kernel.arithmetic.of_log(log_options).reshape(len(log_options), -1).T
+    options = jnp.concatenate([jnp.broadcast_to(nothing[..., 0], (2, len(log_options))), own])
     return Sweeps(kernel.arithmetic, walks, node, lanes, options, kinds), node.size < n_items
 
 

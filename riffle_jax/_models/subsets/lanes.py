@@ -140,12 +140,13 @@ def _shifted(values: Array, by: int) -> Array:
     return jax.lax.pad(values, jnp.zeros((), values.dtype), [(0, 0, 0), (-by, by, 0)])
 
 
-def sizes_of(tiers: Int[AnyArray, "rows items"]) -> tuple[Int[AnyArray, ""], ...]:
+def sizes_of(tiers: Int[AnyArray, "*lead items"]) -> tuple[Int[AnyArray, ""], ...]:
     """Over all rows, the most items compared, states at any node, and items in one upper tier.
 
     NumPy stays NumPy, and of rows on a device only these three numbers need leave it.
     """
     xp = tiers.__array_namespace__()
+    tiers = tiers.reshape(-1, tiers.shape[-1])
     ascending, places = xp.sort(tiers, axis=1), xp.arange(tiers.shape[1])[None]
     opens_tier = xp.diff(ascending, axis=1, prepend=-2) != 0
     running_max = np.maximum.accumulate if xp is np else jax.lax.cummax

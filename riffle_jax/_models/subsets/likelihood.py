@@ -2,28 +2,32 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._decisions.entries import option_masses, paths_of, room_of
 from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray, scan, varying_as
 from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.logspace import log_normalise, log_sum, safe_log
+from riffle_jax._factors.logspace import log_normalise, log_sum
 from riffle_jax._factors.padding import bucket
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees
-from riffle_jax._models.sharding import by_row
+from riffle_jax._models.sharding import map_rows
 from riffle_jax._models.subsets.kernel import Kernel, down, up
 from riffle_jax._models.subsets.lanes import sizes_of
 from riffle_jax._models.subsets.sweeps import IN_LOGS, Arithmetic
-from riffle_jax._models.subsets.walks import Walks, options_of_entries, walks_of
+from riffle_jax._models.subsets.walks import Walks, walks_of
+
+Options: TypeAlias = Float[Array, "#rows decisions 2"]
 
 MOST_COMPARED_EXACTLY = 3
+_MOST_ROWS_FOLDED = 16  # A model with more fills a vector of lanes by itself.
 _MOST_MASSES = 2**27  # In one pass through a node: 512 MB.
 _MOST_LINKS = 2**23  # In the chains of a chunk of rows, if it has more than one.
 
@@ -36,14 +40,14 @@ def subset_log_prob(
     layout: Layout, model: Packed, tiers: Int[AnyArray, "rows items"], by_tree: bool = False
 ) -> Float[Array, "rows *trees"]:
     """The log-probability of each row, or its joint one with each tree."""
-    walks, (pairs, room) = walks_of(layout), options_of_entries(layout)
+    walks, pairs, room = walks_of(layout), paths_of(layout), room_of(layout)
     kernel = kernel_for(walks, tiers, IN_LOGS)
     entries = layout.entries(model.tables)
     score = partial(_of_model, kernel, room, by_tree, walks, pairs, model, entries)
     return score(tiers) if is_traced(tiers) and len(tiers) else map_batches(score, tiers)
 
 
-def kernel_for(walks: Walks, tiers: Int[AnyArray, "rows items"], arithmetic: Arithmetic) -> Kernel:
+def kernel_for(walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Arithmetic) -> Kernel:
     """The sizes that suit these rows. Rows that cannot be seen get the worst case."""
     n_items, points = walks.positions.shape[1], walks.room_for_points.shape[1]
     most = tiles.most_cells(_MOST_MASSES) // points
@@ -59,7 +63,9 @@ def kernel_for(walks: Walks, tiers: Int[AnyArray, "rows items"], arithmetic: Ari
             "memory. Keep fewer items, or score it with estimate_log_prob"
         )
     # Few rows have over twice as many states as items. Those that do not fit get another turn.
-    usual = tiles.subset_lanes(n_items, bucket(len(tiers) * min(states, 2 * shown)), points)
+    usual = tiles.subset_lanes(
+        n_items, bucket(tiers.size // n_items * min(states, 2 * shown)), points
+    )
     lanes = min(most, max(usual, bucket(states)))
     rows = min(4 * lanes, tiles.most_cells(_MOST_LINKS) // walks.room_for_ranks.shape[1]) // shown
     return Kernel(max(1, rows), shown, lanes, has_ties, arithmetic)
@@ -76,72 +82,108 @@ def _of_model(
     entries: Float[Array, " entries"],
     tiers: Int[Array, "rows items"],
 ) -> Float[Array, "rows *trees"]:
-    (entry, option), size = pairs, 2 * max(1, room) * model.forest.n_trees
-    terms = entries[entry]
-    peak = jax.ops.segment_max(jax.lax.stop_gradient(terms), option, size)
-    peak = jnp.where(peak == -jnp.inf, 0, peak)
-    masses = peak + safe_log(jax.ops.segment_sum(jnp.exp(terms - peak[option]), option, size))
-    log_options = log_normalise(masses.reshape(model.forest.n_trees, -1, 2))
+    log_options = log_normalise(option_masses(entries, pairs, (model.forest.n_trees, room)))
+    log_weights = jnp.where(possible_trees(model), model.log_weights, -jnp.inf)
+    joint = tree_scores(kernel, walks, log_options[:, None], tiers) + log_weights[:, None]
+    return joint.T if by_tree else log_sum(joint, axis=0)
+
+
+def tree_scores(
+    kernel: Kernel,
+    walks: Walks,
+    log_options: Float[Array, "trees #rows decisions 2"],
+    tiers: Int[Array, "rows items"],
+) -> Float[Array, "trees rows"]:
+    """Each tree's log-probability of each row, from options that are shared or each row's own."""
     # Inside a `shard_map`, this is what sums the devices' gradients.
     log_options = varying_as(lambda: tiers)(log_options)
-    scores = jax.lax.map(lambda tree: _of_tree(kernel, *tree, tiers), (walks, log_options))
-    log_weights = jnp.where(possible_trees(model), model.log_weights, -jnp.inf)
-    joint = scores + log_weights[:, None]
-    return joint.T if by_tree else log_sum(joint, axis=0)
+    return jax.lax.map(lambda tree: _of_tree(kernel, *tree, tiers), (walks, log_options))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _of_tree(
-    kernel: Kernel,
-    walks: Walks,
-    log_options: Float[Array, "decisions 2"],
-    tiers: Int[Array, "rows items"],
+    kernel: Kernel, walks: Walks, log_options: Options, tiers: Int[Array, "rows items"]
 ) -> Float[Array, " rows"]:
-    """A batch of rows is more rows. Left to `vmap`, each would get a whole vector of lanes."""
-
-    @jax.custom_batching.custom_vmap
-    def score(walks: Walks, log_options: Array, tiers: Array) -> Array:
-        scores = jax.lax.map(
-            lambda rows: up(kernel, walks, log_options, rows).scores, _chunked(kernel, tiers, -1)
-        )
-        return scores.ravel()[: len(tiers)]
-
-    @score.def_vmap
-    def score_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
-        if any(jax.tree.leaves(batched[:2])):
-            return _one_by_one(partial(_of_tree, kernel), batched, arguments), True
-        *tree, tiers = arguments
-        return by_row(lambda tree, rows: _of_tree(kernel, *tree, rows), tree, tiers), True
-
-    return score(walks, log_options, tiers)
+    return _as_more_rows(_scores, kernel, walks, log_options, tiers)
 
 
 def _gradient(kernel: Kernel, arguments: Any, weights: Float[Array, " rows"]) -> tuple[Any, ...]:
-    @jax.custom_batching.sequential_vmap
-    def count(walks: Walks, log_options: Array, tiers: Array, weights: Array) -> Array:
-        def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-            passed = up(kernel, walks, log_options, chunk[0])
-            return total + down(kernel, walks, log_options, passed, chunk[1]), None
-
-        chunks = _chunked(kernel, tiers, -1), _chunked(kernel, weights, 0)
-        return scan(add, jnp.zeros_like(log_options), chunks)[0]
-
-    return None, count(*arguments, weights), None
+    return None, _as_more_rows(_counts, kernel, *arguments, weights), None
 
 
 _of_tree.defvjp(lambda kernel, *arguments: (_of_tree(kernel, *arguments), arguments), _gradient)
+
+
+def _scores(
+    kernel: Kernel, walks: Walks, log_options: Options, tiers: Int[Array, "rows items"]
+) -> Float[Array, " rows"]:
+    def of_chunk(chunk: tuple[Options | None, Array]) -> Array:
+        return up(kernel, walks, log_options if chunk[0] is None else chunk[0], chunk[1]).scores
+
+    own = _chunked(kernel, log_options, 0) if len(log_options) > 1 else None
+    return jax.lax.map(of_chunk, (own, _chunked(kernel, tiers, -1))).ravel()[: len(tiers)]
+
+
+def _counts(
+    kernel: Kernel,
+    walks: Walks,
+    log_options: Options,
+    tiers: Int[Array, "rows items"],
+    weights: Float[Array, " rows"],
+) -> Options:
+    def of_chunk(own: Options, rows: Array, shares: Array) -> Options:
+        return down(kernel, walks, own, up(kernel, walks, own, rows), shares)
+
+    def add(total: Options, chunk: tuple[Array, Array]) -> tuple[Options, None]:
+        return total + of_chunk(log_options, *chunk), None
+
+    chunks = _chunked(kernel, tiers, -1), _chunked(kernel, weights, 0)
+    if len(log_options) == 1:
+        return scan(add, jnp.zeros_like(log_options), chunks)[0]
+    counts = jax.lax.map(lambda own: of_chunk(*own), (_chunked(kernel, log_options, 0), *chunks))
+    return counts.reshape(-1, *log_options.shape[1:])[: len(tiers)]
+
+
+def _as_more_rows(
+    function: Callable[..., Array], kernel: Kernel, walks: Walks, log_options: Options, *rows: Array
+) -> Array:
+    """Under a `vmap`, a batch becomes more rows. Otherwise each would get a vector of lanes."""
+    call = jax.custom_batching.custom_vmap(partial(function, kernel))
+
+    @call.def_vmap
+    def call_batch(size: int, batched: list[Any], walks: Walks, *arrays: Array) -> Any:
+        # Scores can share one set of options. Counts must be kept apart.
+        is_shared = function is _scores and not batched[1] and len(arrays[0]) == 1
+        pairs = zip(batched[1:], arrays, strict=True)
+        own = [a if has else jnp.broadcast_to(a, (size, *a.shape)) for has, a in pairs]
+        shared = walks, arrays[0] if is_shared else None
+        mine = None if is_shared else own[0], *own[1:]
+        return map_rows(_Folded(function, kernel), shared, mine), True
+
+    return call(walks, log_options, *rows)
+
+
+class _Folded(NamedTuple):
+    """`_scores` or `_counts`, for a batch of models that each have their own rows."""
+
+    function: Callable[..., Array]
+    kernel: Kernel
+
+    def __call__(self, shared: tuple[Walks, Options | None], batch: tuple[Any, ...]) -> Array:
+        (walks, log_options), (own, *rows) = shared, batch
+        size, length = rows[0].shape[:2]
+        if log_options is None and length > _MOST_ROWS_FOLDED:
+            return jax.lax.map(lambda one: _as_more_rows(*self, walks, *one), batch)
+        if log_options is None:
+            log_options = jnp.broadcast_to(own, (size, length, *own.shape[2:]))
+            log_options = log_options.reshape(-1, *own.shape[2:])
+        flat = (array.reshape(-1, *array.shape[2:]) for array in rows)
+        found = _as_more_rows(*self, walks, log_options, *flat)
+        found = found.reshape(size, length, *found.shape[1:])
+        return found.sum(1, keepdims=True) if found.ndim > 2 and own.shape[1] == 1 else found
 
 
 def _chunked(kernel: Kernel, rows: Array, fill: int) -> Array:
     length = min(kernel.rows, len(rows))
     padding = [(0, -len(rows) % length)] + [(0, 0)] * (rows.ndim - 1)
     return jnp.pad(rows, padding, constant_values=fill).reshape(-1, length, *rows.shape[1:])
-
-
-def _one_by_one(function: Callable[..., Array], batched: list[Any], arguments: Any) -> Array:
-    def call(index: Int[Array, ""]) -> Array:
-        own = jax.tree.map(lambda has, array: array[index] if has else array, batched, [*arguments])
-        return function(*own)
-
-    leaves = zip(jax.tree.leaves(batched), jax.tree.leaves(arguments), strict=True)
-    return jax.lax.map(call, jnp.arange(next(len(array) for has, array in leaves if has)))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
@@ -67,7 +68,7 @@ class Sweeps(NamedTuple):
     walks: Walks
     node: Nodes
     lanes: Lanes
-    chances: Float[Array, " options"]
+    chances: Float[Array, "options #rows"]
     kinds: Float[Array, "kinds positions lanes"]  # The chance that a position holds each kind.
 
     def masses(self, direction: int, wanted: Any, masses: ByPoint) -> ByPoint:
@@ -147,8 +148,7 @@ class Sweeps(NamedTuple):
                 totals[2],
             )
             if by_edge is not None:
-                # A product is several times faster than a sum on a CPU.
-                sums = jnp.matmul(hidden + shown, jnp.ones_like(hidden[0]), precision="highest")
+                sums = self._by_row(hidden + shown, by_edge.shape[-1])
                 by_edge = write(by_edge, (row(by_edge, block) + sums)[None], block)
             return totals[0] + hidden, totals[1] + shown, by_edge
 
@@ -159,9 +159,17 @@ class Sweeps(NamedTuple):
         *sums, by_edge = fori_loop(firsts[group], firsts[group + 1], add, (zeros, zeros, by_edge))
         return jnp.stack([reduce(jnp.add, own) for own in sums]), by_edge
 
+    def _by_row(self, values: ByEdge, rows: int) -> Float[Array, "width #rows"]:
+        if rows > 1:
+            return jax.ops.segment_sum(values.T, self.lanes.row, rows).T
+        # A product is several times faster than a sum on a CPU.
+        return jnp.matmul(values, jnp.ones_like(values[0]), precision="highest")[:, None]
+
     def _terms(self, direction: int, edges: Edges, masses: ByPoint) -> ByKind:
         zero, whole, times = self.arithmetic.zero, self.arithmetic.whole, self.arithmetic.times
-        chance = at(self.chances, edges.option)[:, None]
+        chance = at(self.chances, edges.option)
+        if chance.shape[1] > 1:
+            chance = at(chance, (slice(None), self.lanes.row))
         hidden, shown = (times(chance, at(own, edges.position)) for own in self.kinds)
         if direction == FORWARD:
             before = at(masses, edges.tail)

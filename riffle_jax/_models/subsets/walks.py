@@ -12,7 +12,7 @@ from jaxtyping import Int
 from riffle_jax._base.hierarchy import Side
 from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.decisions import END, decisions_of, outcome_paths
+from riffle_jax._factors.decisions import END, decisions_of
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Shape
 from riffle_jax._factors.padding import at_least, stacked
@@ -90,22 +90,6 @@ def _walks_of(layout: Layout, is_wide: bool) -> Walks:
         room(points, [width * (own.blocks.max() + 1) for own in nodes]),
         room(ranks, [own.size.sum() for own in nodes]),
     )
-
-
-@lru_cache(maxsize=32)
-def options_of_entries(layout: Layout) -> tuple[Int[np.ndarray, "2 pairs"], int]:
-    """Each entry beside each option that it takes, in `[trees, decisions, 2]`, and `decisions`."""
-    room = max(tree.first_decisions[-1] for tree in layout.trees)
-    firsts = np.concatenate([tree.first_decisions[:-1] for tree in layout.trees])
-    pairs = [np.zeros((2, 0), np.intp)]
-    for factor, first, start, stop in zip(
-        layout.factors, firsts, layout.offsets, layout.offsets[1:], strict=False
-    ):
-        is_lattice = factor.kind == "lattice"
-        paths = np.c_[: stop - start] if is_lattice else outcome_paths(factor.kind, factor.shape)
-        entry, option = np.nonzero(paths != END)[0], paths[paths != END]
-        pairs.append(np.stack([start + entry, 2 * (factor.tree * room + first) + option]))
-    return np.hstack(pairs).astype(np.int32), int(room)
 
 
 def _tree(

@@ -1,0 +1,64 @@
+"""Between the options of decisions and a model's entries, each of which is a sum of options.
+
+Options are `[trees, room, 2]`, where `room` is the most decisions that any tree has.
+"""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.decisions import END, outcome_paths
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.logspace import safe_log
+
+
+def room_of(layout: Layout) -> int:
+    return max(1, *(int(tree.first_decisions[-1]) for tree in layout.trees))
+
+
+@lru_cache(maxsize=32)
+def paths_of(layout: Layout, target: Layout | None = None) -> Int[np.ndarray, "2 pairs"]:
+    """Each entry beside each flat option that it takes. A `target` may tabulate some lattices."""
+    target, room = target or layout, room_of(layout)
+    firsts = np.concatenate([tree.first_decisions[:-1] for tree in layout.trees])
+    pairs = [np.zeros((2, 0), np.intp)]
+    for factor, wanted, first, start, stop in zip(
+        layout.factors, target.factors, firsts, target.offsets, target.offsets[1:], strict=False
+    ):
+        entry = option = np.arange(stop - start)
+        if wanted.kind != "lattice":
+            paths = outcome_paths(factor.kind, factor.shape)
+            entry, option = np.nonzero(paths != END)[0], paths[paths != END]
+        pairs.append(np.stack([start + entry, 2 * (factor.tree * room + first) + option]))
+    return np.hstack(pairs).astype(np.int32)
+
+
+def entries_from(
+    log_options: Float[AnyArray, "trees decisions 2"], layout: Layout, target: Layout | None = None
+) -> Float[AnyArray, " entries"]:
+    """Decisions beyond the room are padding. NumPy stays NumPy."""
+    (entry, option), size = paths_of(layout, target), int((target or layout).offsets[-1])
+    terms = log_options[:, : room_of(layout)].ravel()[option]
+    if isinstance(terms, np.ndarray):
+        return np.bincount(entry, terms, size).astype(terms.dtype)
+    if len(entry) == size:
+        return terms
+    return jax.ops.segment_sum(terms, entry, size, indices_are_sorted=True)
+
+
+def option_masses(
+    entries: Float[AnyArray, " entries"], paths: Int[AnyArray, "2 pairs"], shape: tuple[int, int]
+) -> Float[AnyArray, "trees room 2"]:
+    """The inverse, but for a constant at each decision. NumPy stays NumPy."""
+    terms, option, size = entries[paths[0]], paths[1], 2 * shape[0] * shape[1]
+    if isinstance(terms, np.ndarray):
+        np.logaddexp.at(masses := np.full(size, -np.inf), option, terms)
+        return masses.reshape(*shape, 2)
+    peak = jax.ops.segment_max(jax.lax.stop_gradient(terms), option, size)
+    peak = jnp.where(peak == -jnp.inf, 0, peak)
+    sums = jax.ops.segment_sum(jnp.exp(terms - peak[option]), option, size)
+    return (peak + safe_log(sums)).reshape(*shape, 2)

@@ -1,0 +1,141 @@
+"""The models that a head gives. Their one leaf is the outputs, and tables are made on demand."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._decisions.entries import entries_from
+from riffle_jax._factors.backend import is_long
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.level import Table
+from riffle_jax._heads import scores
+from riffle_jax._heads.outputs import Origin
+from riffle_jax._models.arguments import as_partial_rankings, as_tiers, is_traced, least_of
+from riffle_jax._models.batches import check_pairing
+from riffle_jax._models.distribution import Distribution
+from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._models.sharding import as_more_rows, by_row, map_rows, whole
+from riffle_jax._models.subsets.kernel import Kernel
+from riffle_jax._models.subsets.likelihood import kernel_for
+from riffle_jax._models.subsets.sweeps import IN_LOGS
+from riffle_jax._models.subsets.walks import walks_of
+
+
+class _Emitted(Distribution):
+    def __init__(self, origin: Origin, outputs: Float[Array, "*batch outputs"]) -> None:
+        self._origin, self._outputs = origin, outputs
+
+    def tree_flatten(self) -> tuple[tuple[Array], Origin]:
+        return (self._outputs,), self._origin
+
+    @classmethod
+    def tree_unflatten(cls, origin: Origin, leaves: tuple[Array]) -> Self:
+        return cls(origin, *leaves)
+
+    def log_prob(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, " *batch"]:
+        checked = as_partial_rankings(tiers, len(self.items))
+        if self._repays_tables(checked):
+            return super().log_prob(checked, mesh=mesh)
+        return self._row_by_row(_exact_scores, checked, mesh)
+
+    def subset_log_prob(self, tiers: ArrayLike) -> Float[Array, " *batch"]:
+        checked = as_tiers(tiers, len(self.items))
+        is_exact = not (is_traced(checked) or least_of(checked) == NOT_COMPARED)
+        if is_exact or self._repays_tables(checked):
+            return super().subset_log_prob(checked)
+        sizes = kernel_for(walks_of(self._layout), checked, IN_LOGS)
+        return self._row_by_row(_SubsetScores(sizes), checked, None)
+
+    @property
+    def _layout(self) -> Layout:  # type: ignore[override]
+        return self._origin.layout
+
+    @property
+    def _tables(self) -> tuple[Table, ...]:  # type: ignore[override]
+        return _tables_of(self._origin, self._outputs)
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._outputs.shape[:-1]
+
+    def _tree_log_weights(self) -> Float[Array, "*batch trees"]:
+        return _log_weights_of(self._origin, self._outputs)
+
+    def _repays_tables(self, tiers: Int[Array, "*lead items"]) -> bool:
+        """Whether each model has so many rows to score that it is better built."""
+        own = math.prod(tiers.shape[len(self._batch_shape) : -1])
+        return is_long(own) or not (tiers.size and self._outputs.size)
+
+    def _row_by_row(
+        self, score: Callable[..., Array], tiers: Int[Array, "*lead items"], mesh: Mesh | None
+    ) -> Float[Array, "..."]:
+        """Model i gets `tiers[i]`, as in any batch."""
+        batch, lead = self._batch_shape, tiers.shape[:-1]
+        for axis in range(min(len(batch), len(lead))):
+            check_pairing(batch[axis], tiers.shape[axis:])
+        if len(lead) == 1 and lead == batch:
+            return map_rows(score, self._origin, (self._outputs, tiers), mesh)
+        shape = batch + lead[len(batch) :]
+
+        def spread(array: Array) -> Array:
+            array = jnp.expand_dims(array, range(array.ndim - 1, len(shape)))
+            return jnp.broadcast_to(array, (*shape, array.shape[-1]))
+
+        rows = spread(whole(self._outputs)), spread(whole(tiers))
+        flat = tuple(array.reshape(-1, array.shape[-1]) for array in rows)
+        return whole(map_rows(score, self._origin, flat, mesh)).reshape(shape)
+
+
+@jax.tree_util.register_pytree_node_class
+class EmittedModel(_Emitted, RiffleModel):
+    pass
+
+
+@jax.tree_util.register_pytree_node_class
+class EmittedMixture(_Emitted, RiffleMixture):
+    @property
+    def _log_weights(self) -> Float[Array, "*batch components"]:  # type: ignore[override]
+        return self._tree_log_weights()
+
+
+@jax.jit
+def _exact_scores(origin: Origin, rows: scores.Rows) -> Float[Array, " rows"]:
+    return jnp.where((rows[1] < 0).any(1), jnp.nan, scores.log_prob(origin, rows))
+
+
+class _SubsetScores(NamedTuple):
+    """A closure that equals its like, so that rows on a mesh are compiled for once."""
+
+    sizes: Kernel
+
+    def __call__(self, origin: Origin, rows: scores.Rows) -> Float[Array, " rows"]:
+        return scores.subset_log_prob(self.sizes, origin, rows)
+
+
+@jax.jit
+def _tables_of(origin: Origin, outputs: Float[Array, "*batch outputs"]) -> tuple[Table, ...]:
+    return by_row(partial(as_more_rows, _tables_of_rows), origin, outputs)
+
+
+def _tables_of_rows(origin: Origin, rows: Float[Array, "rows outputs"]) -> tuple[Table, ...]:
+    entries = jax.vmap(partial(entries_from, layout=origin.layout))(origin.options_of(rows))
+    return jax.vmap(origin.layout.tables)(entries)
+
+
+@jax.jit
+def _log_weights_of(origin: Origin, outputs: Float[Array, "*batch outputs"]) -> Array:
+    def of_rows(origin: Origin, rows: Float[Array, "rows outputs"]) -> Array:
+        found = origin.tree_log_weights(rows.T[origin.n_items :]).T
+        return jnp.broadcast_to(found, (len(rows), found.shape[1]))
+
+    return by_row(of_rows, origin, outputs)

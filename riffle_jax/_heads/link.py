@@ -1,0 +1,69 @@
+"""From the items' utilities to the log-odds of each decision.
+
+An option stands for what a set of items has left. After i picks its strength is the sum of exp(u)
+over the set, less its i heaviest items, and a decision's log-odds move by the log of the ratio of
+its options' strengths. In a leaf that is exactly Plackett-Luce, and at a split nearly so.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._decisions.entries import room_of
+from riffle_jax._decisions.joined import joined_decisions, joined_sets
+from riffle_jax._decisions.windows import Slots, in_order, standings
+from riffle_jax._factors.backend import block_of, scan, stop_gradient
+from riffle_jax._factors.indexing import add_at, at, by_row_at, flat_places
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.padding import stacked
+
+
+class Link(NamedTuple):
+    slots: Slots  # Of every set that an option of any tree stands for.
+    left: Int[np.ndarray, " slots"]  # How many items of its set a slot and the later ones hold.
+    of_option: Int[np.ndarray, "2 decisions"]  # Each option's slot.
+
+
+@lru_cache(maxsize=32)
+def link_of(layout: Layout) -> Link:
+    joined = [joined_decisions(tree) for tree in layout.trees]
+    used = [np.unique(own.set, return_inverse=True) for own in joined]
+    every = [joined_sets(tree)[own] for tree, (own, _) in zip(layout.trees, used, strict=True)]
+    sets, index = np.unique(np.concatenate(every), axis=0, return_inverse=True)
+    sizes = sets.sum(1)
+    firsts = np.split((sizes.cumsum() - sizes)[index.ravel()], np.cumsum([*map(len, every)]))
+    slot = [f[which] + own.rank for f, (_, which), own in zip(firsts, used, joined, strict=False)]
+    of_option = stacked(slot, (len(slot), room_of(layout), 2)).reshape(-1, 2).T
+    left = np.repeat(sizes.cumsum(), sizes) - np.arange(sizes.sum())
+    return Link(Slots.of(sets, sets), left, of_option.astype(np.int32))
+
+
+def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array, "slots rows"]:
+    """The log of the mean of exp(u) over each slot and the later ones of its set."""
+    ordered = _heaviest_first(link.slots, utilities)
+    # Relative to a slot's own item, the sum is from 1 to `left`, however far utilities spread.
+    gaps = jnp.diff(ordered, axis=0, append=ordered[-1:])
+    ratios = jnp.exp(jnp.where(link.left[:, None] > 1, gaps, -jnp.inf))
+
+    def double(carry: tuple[Array, Array], span: Int[Array, ""]) -> tuple[Any, None]:
+        sums, ratios = carry
+        later = (block_of(jnp.pad(own, [(0, most), (0, 0)]), [span], [len(own)]) for own in carry)
+        return (sums + ratios * next(later), ratios * next(later)), None
+
+    most = int(link.left.max())
+    spans = 1 << np.arange((most - 1).bit_length(), dtype=np.int32)
+    sums = scan(double, (jnp.ones_like(ratios), ratios), spans)[0][0]
+    return ordered + jnp.log(sums / link.left[:, None].astype(sums.dtype))
+
+
+def _heaviest_first(slots: Slots, utilities: Float[Array, "items rows"]) -> Array:
+    """Each set's utilities in order. Equal ones take their mean, and so share a gradient evenly."""
+    better, not_worse, rank = standings(slots, -stop_gradient(utilities))
+    group, place = slots.first[:, None] + better, slots.first[:, None] + rank
+    shares = at(utilities, slots.item) / (not_worse - better).astype(utilities.dtype)
+    means = add_at(jnp.zeros_like(shares.ravel()), flat_places(group), shares)
+    return by_row_at(means, in_order(group, place))

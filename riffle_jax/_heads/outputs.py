@@ -1,0 +1,96 @@
+"""What each of a head's outputs means: utilities, then decisions, then a mixture's components."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._decisions.entries import option_masses, paths_of, room_of
+from riffle_jax._factors.decisions import log_options_of
+from riffle_jax._factors.indexing import at
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.logspace import log_normalise
+from riffle_jax._factors.padding import stacked
+from riffle_jax._heads.link import Link, link_of, strengths
+
+# A decision's own output counts for less than a utility, so a network explains what it can by
+# utilities first. docs/results.md has the validation scores of other values.
+DECISION_SCALE = 0.3
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Origin:
+    """The model that outputs of zero give. It is bytes, so that equal ones share compiled code."""
+
+    layout: Layout
+    log_odds_bytes: bytes
+    log_weights_bytes: bytes  # Empty, unless it is a mixture.
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        entries: Float[np.ndarray, " entries"],
+        log_weights: Float[np.ndarray, " components"],
+    ) -> "Origin":
+        masses = option_masses(entries, paths_of(layout), (len(layout.trees), room_of(layout)))
+        masses[(masses == -np.inf).all(-1)] = 0  # A decision that cannot be reached is even.
+        return cls(layout, (masses[..., 0] - masses[..., 1]).tobytes(), log_weights.tobytes())
+
+    def __repr__(self) -> str:
+        return f"Origin({self.layout})"
+
+    @property
+    def log_odds(self) -> Float[np.ndarray, " decisions"]:
+        """Flat, with as much room for each tree."""
+        return np.frombuffer(self.log_odds_bytes)
+
+    @property
+    def log_weights(self) -> Float[np.ndarray, " components"]:
+        return np.frombuffer(self.log_weights_bytes)
+
+    @property
+    def n_items(self) -> int:
+        return len(self.layout.items)
+
+    @property
+    def size(self) -> int:
+        return self.n_items + int(self.layout.first_decisions[-1]) + len(self.log_weights)
+
+    @cached_property
+    def link(self) -> Link:
+        return link_of(self.layout)
+
+    @cached_property
+    def output_of(self) -> Int[np.ndarray, " decisions"]:
+        """Each decision's place among the outputs after the utilities."""
+        ends = np.cumsum([tree.first_decisions[-1] for tree in self.layout.trees])
+        own = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
+        return stacked(own, (len(own), room_of(self.layout))).ravel()
+
+    def log_options(
+        self, strength: Float[Array, "slots rows"], rest: Float[Array, "rest rows"]
+    ) -> Float[Array, "decisions 2 rows"]:
+        """From the link's strengths, and the outputs after the utilities, if there are any."""
+        first, second = (at(strength, slot) for slot in self.link.of_option)
+        log_odds = self.log_odds.astype(strength.dtype)[:, None] + first - second
+        if len(rest):
+            own = at(rest, self.output_of) if len(self.log_weights) else rest
+            log_odds += DECISION_SCALE * own
+        return log_options_of(log_odds, axis=1)
+
+    def tree_log_weights(self, rest: Float[Array, "rest rows"]) -> Float[Array, "trees #rows"]:
+        if not len(self.log_weights):
+            return jnp.zeros((1, 1), rest.dtype)
+        shifts = rest[-len(self.log_weights) :] if len(rest) else 0
+        return log_normalise(jnp.asarray(self.log_weights[:, None], rest.dtype) + shifts, axis=0)
+
+    def options_of(self, outputs: Float[Array, "rows outputs"]) -> Float[Array, "rows trees _ 2"]:
+        utilities, rest = jnp.split(outputs.T, [self.n_items])
+        found = self.log_options(strengths(self.link, utilities), rest)
+        return jnp.moveaxis(found, -1, 0).reshape(len(outputs), len(self.layout.trees), -1, 2)

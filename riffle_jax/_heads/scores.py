@@ -1,0 +1,137 @@
+"""Each row's log-probability under its own outputs, by the kernel and with no table built."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._decisions import kernel
+from riffle_jax._decisions.entries import room_of
+from riffle_jax._decisions.graph import Graph, tight_schedules
+from riffle_jax._decisions.walk import Walk, observe, options_taken, walk_of
+from riffle_jax._decisions.windows import is_top_k
+from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import if_any, map_chunks, varying_as
+from riffle_jax._factors.indexing import at, by_row_at, transposed
+from riffle_jax._factors.kinds import KINDS
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.logspace import log_sum
+from riffle_jax._heads.link import strengths
+from riffle_jax._heads.outputs import DECISION_SCALE, Origin
+from riffle_jax._models.sharding import as_more_rows
+from riffle_jax._models.subsets.kernel import Kernel
+from riffle_jax._models.subsets.likelihood import tree_scores
+from riffle_jax._models.subsets.walks import walks_of
+
+Rows: TypeAlias = tuple[Float[Array, "rows outputs"], Int[Array, "rows items"]]
+# From the link's strengths and the outputs after the utilities, to each row's score.
+Route: TypeAlias = Callable[[Array, Array], Float[Array, " rows"]]
+
+_LEAST_SAVING = 2  # Decisions for each visit of a walk, from which it is worth compiling too.
+
+
+@jax.jit
+def log_prob(origin: Origin, rows: Rows) -> Float[Array, " rows"]:
+    # Inside a `shard_map`, this is what sums the devices' gradients.
+    return _log_prob(origin, varying_as(lambda: rows)(rows))
+
+
+@partial(jax.jit, static_argnames="sizes")
+def subset_log_prob(sizes: Kernel, origin: Origin, rows: Rows) -> Float[Array, " rows"]:
+    outputs, tiers = rows
+    log_options = origin.options_of(outputs).swapaxes(0, 1)
+    scores = tree_scores(sizes, walks_of(origin.layout), log_options, tiers)
+    return log_sum(scores + origin.tree_log_weights(outputs.T[origin.n_items :]), axis=0)
+
+
+@jax.custom_jvp
+def _log_prob(origin: Origin, rows: Rows) -> Float[Array, " rows"]:
+    return as_more_rows(_scores, origin, rows)
+
+
+@_log_prob.defjvp
+def _log_prob_jvp(primals: tuple[Origin, Rows], tangents: Any) -> tuple[Array, Array]:
+    """A row's score depends on its own outputs alone, so one pass gives every derivative."""
+    scores, slopes = as_more_rows(_scores_and_slopes, *primals)
+    return scores, (slopes * tangents[1][0]).sum(1)
+
+
+def _scores(origin: Origin, rows: Rows) -> Float[Array, " rows"]:
+    def of_chunk(outputs: Array, tiers: Array) -> Array:
+        strength = strengths(origin.link, outputs[: origin.n_items])
+        return _by_route(origin, tiers, lambda route: route(strength, outputs[origin.n_items :]))
+
+    return _in_chunks(origin, of_chunk, rows)
+
+
+def _scores_and_slopes(origin: Origin, rows: Rows) -> tuple[Array, Float[Array, "rows outputs"]]:
+    def of_chunk(outputs: Array, tiers: Array) -> tuple[Array, Array]:
+        utilities, rest = jnp.split(outputs, [origin.n_items])
+        strength, to_utilities = jax.vjp(partial(strengths, origin.link), utilities)
+
+        def with_slopes(route: Route) -> tuple[Array, tuple[Array, Array]]:
+            scores, pull_back = jax.vjp(route, strength, rest)
+            return scores, pull_back(jnp.ones_like(scores))
+
+        scores, (by_strength, by_rest) = _by_route(origin, tiers, with_slopes)
+        return scores, jnp.concatenate([*to_utilities(by_strength), by_rest]).T
+
+    return _in_chunks(origin, of_chunk, rows)
+
+
+def _in_chunks(origin: Origin, of_chunk: Callable[[Array, Array], Any], rows: Rows) -> Any:
+    chunk = _graph_of(origin.layout, tiles.is_wide()).chunk
+    return map_chunks(lambda own: of_chunk(*map(transposed, own)), rows, chunk)
+
+
+def _by_route(origin: Origin, tiers: Int[Array, "items rows"], use: Callable[[Route], Any]) -> Any:
+    """A sweep serves any rows. Where all are top-k, a walk meets far fewer decisions."""
+    swept = partial(use, partial(_swept, origin, tiers))
+    walk = None if len(origin.log_weights) else walk_of(origin.layout)
+    if walk is None or len(origin.log_odds) < _LEAST_SAVING * walk.visits:
+        return swept()
+    windows = observe(walk, tiers)
+    return if_any(~is_top_k(windows), swept, partial(use, partial(_walked, origin, walk, windows)))
+
+
+def _swept(
+    origin: Origin,
+    tiers: Int[Array, "items rows"],
+    strength: Float[Array, "slots rows"],
+    rest: Float[Array, "rest rows"],
+) -> Float[Array, " rows"]:
+    graph, stops = _graph_of(origin.layout, tiles.is_wide()), jnp.ones(tiers.shape[1], bool)
+    scores = kernel.log_prob(graph, origin.log_options(strength, rest), tiers, stops)
+    if not len(origin.log_weights):
+        return scores[0]
+    return log_sum(scores + origin.tree_log_weights(rest), axis=0)
+
+
+def _walked(
+    origin: Origin,
+    walk: Walk,
+    windows: Int[Array, "slots rows"],
+    strength: Float[Array, "slots rows"],
+    rest: Float[Array, "rest rows"],
+) -> Float[Array, " rows"]:
+    """As `Origin.log_options`, at the decisions that each row meets and no others."""
+    taken, count = options_taken(walk, windows), len(origin.log_odds)
+    decision = jnp.minimum(taken >> 1, count - 1)
+    first, second = (by_row_at(strength, at(slot, decision)) for slot in origin.link.of_option)
+    log_odds = at(origin.log_odds.astype(strength.dtype), decision) + first - second
+    if len(rest):
+        log_odds += DECISION_SCALE * by_row_at(rest, decision)
+    own = jax.nn.log_sigmoid(jnp.where(taken & 1, -log_odds, log_odds))
+    scores = jnp.where(taken < 2 * count, own, 0).sum(0)
+    return jnp.where(scores == -jnp.inf, -jnp.inf, scores)
+
+
+@lru_cache(maxsize=32)
+def _graph_of(layout: Layout, is_wide: bool) -> Graph:
+    places = np.arange(len(layout.trees) * room_of(layout)).reshape(len(layout.trees), -1)
+    return Graph(tight_schedules(layout, (*KINDS,), places))
