@@ -27,7 +27,8 @@ from timing import in_fresh_process, in_turns, peak_megabytes, seconds
 import riffle_jax as rj
 
 TOLERANCE = 2e-4  # Relative, or absolute below 1. Float32 sums a million rows.
-HEADINGS = "Work | Rows | Time | Baseline | Its time | Ratio | Copy | Compile | Error | H100 goal"
+HEADINGS = "Work | Rows | Time | Baseline | Its time | Ratio | Copy | Compile | Its compile"
+HEADINGS += " | Error | H100 goal"
 copy = jax.jit(lambda array: array + 1)
 
 
@@ -61,7 +62,8 @@ def line_of(found: dict[str, Any]) -> str:
         f"{found['work']:<40} | {found['rows']:>10,} | {time('seconds'):>8}",
         f"{found['baseline']:<13} | {time('baseline_seconds'):>8}",
         f"{found['seconds'] / found['baseline_seconds']:>7.2g} | {time('copy_seconds'):>9}",
-        f"{found['compile_seconds']:.1f} s | {found['error']:.0e} | {found['goal']}",
+        f"{found['compile_seconds']:.1f} s | {found['baseline_compile_seconds']:.1f} s",
+        f"{found['error']:.0e} | {found['goal']}",
     )
     return f"| {' | '.join(cells)} |"
 

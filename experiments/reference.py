@@ -22,9 +22,8 @@ class Factor(NamedTuple):
     probs: Float[np.ndarray, "..."]  # `[p, q, 2]` for a lattice, and else one for each outcome.
 
 
-def factors_of(model: rj.RiffleModel, kind: str) -> Iterator[Factor]:
-    """For a model whose splits are all of one kind."""
-    nodes, logits = [], np.asarray(model.logits(), np.float64)
+def nodes_of(model: rj.RiffleModel) -> list[list[list[int]]]:
+    nodes = []
 
     def members(tree: object) -> list[int]:
         if isinstance(tree, tuple):
@@ -35,7 +34,13 @@ def factors_of(model: rj.RiffleModel, kind: str) -> Iterator[Factor]:
         return leaf
 
     members(model.hierarchy.tree)
-    for a, b in sorted(nodes, key=lambda node: (len(node[0] + node[1]), node)):
+    return sorted(nodes, key=lambda node: (len(node[0] + node[1]), node))
+
+
+def factors_of(model: rj.RiffleModel, kind: str) -> Iterator[Factor]:
+    """For a model whose splits are all of one kind."""
+    logits = np.asarray(model.logits(), np.float64)
+    for a, b in nodes_of(model):
         shape = (len(a), len(b), 2) if b and kind == "lattice" else (len(_outcomes(a, b)),)
         own, logits = np.split(logits, [np.prod(shape)])
         left = np.array(shape[:2]) - np.moveaxis(np.indices(shape[:2]), 0, -1) if shape[1:] else 1
@@ -63,6 +68,21 @@ def em_step(hierarchy: rj.Hierarchy, kind: str, tiers: Tiers) -> Float[np.ndarra
     return np.concatenate(
         [(own / own.sum(-1, keepdims=True).clip(1e-300)).ravel() for own in counts]
     )
+
+
+def head_score(
+    model: rj.RiffleModel, outputs: Float[np.ndarray, " outputs"], tiers: Int[np.ndarray, " items"]
+) -> float:
+    """Under a head over the uniform lattices of this model's tree, as docs/model.md defines it."""
+    strengths, total = np.exp(outputs[: len(tiers)]), 0.0
+    own = np.pad(0.3 * outputs[len(tiers) :], (0, len(tiers) ** 2))
+    for a, b in nodes_of(model):
+        cells, own = np.split(own, [len(a) * len(b)])
+        left_a, left_b = (np.sort(strengths[side]).cumsum()[::-1] for side in (a, b))
+        odds = left_a[:, None] / left_b * np.exp(cells.reshape(len(a), -1))
+        probs = np.stack([odds / (1 + odds), 1 / (1 + odds)], axis=-1)
+        total += np.log(_lattice(Factor(a, b, probs), tiers[None], np.ones(1))[0][0])
+    return total
 
 
 def _outcomes(a: list[int], b: list[int]) -> Int[np.ndarray, "outcomes size"]:

@@ -211,4 +211,41 @@ def refits() -> Iterator[Workload]:
     )
 
 
-GROUPS = {group.__name__: group for group in (tables, posteriors, many_items, refits)}
+def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool, goal: str = "") -> Workload:
+    """Beside Plackett-Luce on full rankings, since that has no exact form for ties."""
+    head, rng = rj.Head(n_items), np.random.default_rng(0)
+    outputs = jnp.asarray(rng.normal(size=(n_rows, head.size if has_all else n_items)))
+    tiers, full = (jnp.asarray(ballots(own, n_rows, n_items)) for own in (kind, "full"))
+
+    def with_gradient(score: Callable[[Array, Array], Array]) -> Callable[..., Any]:
+        def loss(outputs: Array, tiers: Array) -> tuple[Array, Array]:
+            return (scores := score(outputs, tiers)).sum(), scores
+
+        return jax.jit(jax.grad(loss, has_aux=True))
+
+    def error(result: tuple[Array, Array]) -> float:
+        """Of the last row's score, and of its slope in a random direction."""
+        own, step = np.asarray(outputs[-1], np.float64), rng.normal(size=outputs.shape[1])
+        below, score, above = (
+            reference.head_score(lattices(n_items), own + length * step, np.asarray(tiers[-1]))
+            for length in (-1e-6, 0, 1e-6)
+        )
+        slope = np.asarray(result[0][-1], np.float64) @ step
+        return max(relative(result[1][-1], score), relative(slope, (above - below) / 2e-6))
+
+    ours = partial(with_gradient(lambda own, rows: head(own).log_prob(rows)), outputs, tiers)
+    theirs = partial(with_gradient(plain.plackett_luce), outputs[:, :n_items], full)
+    name = f"head, {n_items} items, {'all outputs' if has_all else 'utilities'}, {kind}"
+    return Workload(name, n_rows, ours, error, outputs, "Plackett-Luce", theirs, goal=goal)
+
+
+def heads() -> Iterator[Workload]:
+    """The loss and its gradient."""
+    cases = ("full", False), ("top-k", False), ("full", True), ("rated", True)
+    for n_items in (10, 32):
+        yield from (head_workload(n_items, 1024, *case) for case in cases)
+    yield head_workload(100, size(1024, 65_536), "full", False, "3 times")
+    yield head_workload(100, 1024, "rated", True)
+
+
+GROUPS = {group.__name__: group for group in (tables, posteriors, many_items, refits, heads)}

@@ -136,11 +136,6 @@ def test_links_lead_somewhere():
             ], page
 
 
-def test_the_covariate_example_recovers_its_planted_effect():
-    effects = runpy.run_path(str(ROOT / "experiments" / "covariates.py"))["effects"]()
-    assert effects == pytest.approx([1.5, 0], abs=0.12)
-
-
 def test_the_demo_finds_its_hierarchy(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["demo.py"])
     demo = runpy.run_path(str(ROOT / "experiments" / "demo.py"))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Integer, Shaped
 
 from riffle_jax._factors import tiles
 
@@ -125,7 +125,7 @@ def map_trees(function: Callable[[Any], Array], trees: Any) -> Array:
     """Along a first axis: side by side. A CPU is slower at a batch of one than at no batch."""
     if len(jax.tree.leaves(trees)[0]) == 1:
         return function(jax.tree.map(lambda array: array[0], trees))[None]
-    return jax.vmap(function)(trees)
+    return jax.vmap(function)(jax.tree.map(jnp.asarray, trees))
 
 
 def while_loop(
@@ -192,7 +192,7 @@ def fold(
     return cast(Any, combine).reduce(terms, axis).astype(terms.dtype)
 
 
-def unfused(numbers: Int[AnyArray, "*lead rows"]) -> Int[Array, "*lead rows"]:
+def unfused(numbers: Integer[AnyArray, "*lead rows"]) -> Integer[Array, "*lead rows"]:
     """The same numbers. For many rows on a CPU, they are written out before they are read.
 
     XLA would otherwise repeat their arithmetic in each reader, or fuse it with a look-up, which is

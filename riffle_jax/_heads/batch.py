@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -57,11 +58,11 @@ class _Emitted(Distribution):
         return self._row_by_row(_SubsetScores(sizes), checked, None)
 
     @property
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> Layout:
         return self._origin.layout
 
     @property
-    def _tables(self) -> tuple[Table, ...]:  # type: ignore[override]
+    def _tables(self) -> tuple[Table, ...]:
         return _tables_of(self._origin, self._outputs)
 
     @property
@@ -104,7 +105,7 @@ class EmittedModel(_Emitted, RiffleModel):
 @jax.tree_util.register_pytree_node_class
 class EmittedMixture(_Emitted, RiffleMixture):
     @property
-    def _log_weights(self) -> Float[Array, "*batch components"]:  # type: ignore[override]
+    def _log_weights(self) -> Float[Array, "*batch components"]:
         return self._tree_log_weights()
 
 
@@ -113,7 +114,8 @@ def _exact_scores(origin: Origin, rows: scores.Rows) -> Float[Array, " rows"]:
     return jnp.where((rows[1] < 0).any(1), jnp.nan, scores.log_prob(origin, rows))
 
 
-class _SubsetScores(NamedTuple):
+@dataclass(frozen=True)
+class _SubsetScores:
     """A closure that equals its like, so that rows on a mesh are compiled for once."""
 
     sizes: Kernel

@@ -99,6 +99,25 @@ def check_training(mesh):
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
 
 
+def check_heads(mesh):
+    head, rows = rj.Head(4), ballots().tiers[:8]
+    weights, features = np.split(np.random.default_rng(0).normal(size=(18, 10)), [10])
+
+    def score(weights, features, rows):
+        batch = head(features @ weights)
+        return batch.log_prob(rows) + batch.entropy()
+
+    def gradient(score, *own):
+        return jax.jit(jax.grad(lambda weights, *own: score(weights, *own).sum()))(weights, *own)
+
+    expected = gradient(score, features, rows)
+    with jax.set_mesh(mesh):
+        own = jax.device_put((features, rows), P("x"))
+        manual = jax.shard_map(score, in_specs=(P(), P("x"), P("x")), out_specs=P("x"))
+        for function in (score, manual):
+            np.testing.assert_allclose(gradient(function, *own), expected, atol=1e-4)
+
+
 def check_fits(mesh):
     data = ballots()
 
@@ -119,4 +138,5 @@ if __name__ == "__main__":
     check_queries(explicit_mesh)
     check_own_maps(explicit_mesh)
     check_training(explicit_mesh)
+    check_heads(explicit_mesh)
     check_fits(explicit_mesh)

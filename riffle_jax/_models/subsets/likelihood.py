@@ -1,8 +1,9 @@
 """The kernel for any number of rows and trees, under any of JAX's transformations."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -163,7 +164,8 @@ def _as_more_rows(
     return call(walks, log_options, *rows)
 
 
-class _Folded(NamedTuple):
+@dataclass(frozen=True)
+class _Folded:
     """`_scores` or `_counts`, for a batch of models that each have their own rows."""
 
     function: Callable[..., Array]
@@ -172,13 +174,14 @@ class _Folded(NamedTuple):
     def __call__(self, shared: tuple[Walks, Options | None], batch: tuple[Any, ...]) -> Array:
         (walks, log_options), (own, *rows) = shared, batch
         size, length = rows[0].shape[:2]
+        call = partial(_as_more_rows, self.function, self.kernel, walks)
         if log_options is None and length > _MOST_ROWS_FOLDED:
-            return jax.lax.map(lambda one: _as_more_rows(*self, walks, *one), batch)
+            return jax.lax.map(lambda one: call(*one), batch)
         if log_options is None:
             log_options = jnp.broadcast_to(own, (size, length, *own.shape[2:]))
             log_options = log_options.reshape(-1, *own.shape[2:])
         flat = (array.reshape(-1, *array.shape[2:]) for array in rows)
-        found = _as_more_rows(*self, walks, log_options, *flat)
+        found = call(log_options, *flat)
         found = found.reshape(size, length, *found.shape[1:])
         return found.sum(1, keepdims=True) if found.ndim > 2 and own.shape[1] == 1 else found
 
