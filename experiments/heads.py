@@ -1,15 +1,14 @@
 """One network and one training loop under `rj.Head` and under Plackett-Luce, on label rankings.
 
-python experiments/heads.py FOLDER [--only NAME ...] [--scales S ...]
+python experiments/heads.py FOLDER [--only NAME ...] [--runs RUN ...] [--scale S]
 
 Each of five folds averages four networks, which stop at the step that is best on their own
-validation rows. With `--scales`, only those validation scores are printed, for so many times the
-network's outputs for the decisions.
+validation rows. `--scale` multiplies the network's outputs for the decisions.
 """
 
 import argparse
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from scipy.special import logsumexp
 import riffle_jax as rj
 
 SETS = "segment", "heat", "vowel", "stock", "cpu", "yeast-ties"
+RUNS = "luce", "utilities", "all", "fitted-utilities", "fitted-all", "top-luce", "top-utilities"
 FOLDS, MEMBERS, WIDTH, BATCH, STEPS, STEPS_PER_CHECK = 5, 4, 64, 64, 1500, 50
 # Quadrature for a tie, in the log of the time at which the first of the worse items arrives.
 LOG_TIMES, SPACING = np.linspace(-9, 4.8, 48, retstep=True)
@@ -36,7 +36,9 @@ class LastLayer(NamedTuple):
     expected_ranks: Callable[[Array], Float[Array, "rows items"]]
 
 
-def riffle(head: rj.Head, size: int, scale: float = 1.0) -> LastLayer:
+@cache
+def riffle(head: rj.Head, has_all: bool, scale: float) -> LastLayer:
+    size = head.size if has_all else len(head.items)
     scales = np.where(np.arange(size) < len(head.items), 1, scale)
     return LastLayer(
         size,
@@ -45,6 +47,7 @@ def riffle(head: rj.Head, size: int, scale: float = 1.0) -> LastLayer:
     )
 
 
+@cache
 def luce(n_items: int, has_ties: bool) -> LastLayer:
     return LastLayer(
         n_items,
@@ -106,64 +109,69 @@ def train(
     return jax.tree.map(lambda array: array[found[1].argmin()], found)
 
 
-def scores(
-    layer: LastLayer, features: np.ndarray, tiers: np.ndarray, seen: np.ndarray
-) -> tuple[float, float, float]:
-    """Held-out nats and Kendall's tau, and validation nats, after training on `seen`."""
+@partial(jax.jit, static_argnames="layer")
+def members(
+    layer: LastLayer, keys: Array, training: tuple[Array, Array], test: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Each one's scores and expected ranks for the test rows, and its validation loss."""
+
+    def member(key: Array) -> tuple[Array, Array, Array]:
+        weights, loss = train(layer, key, *training)
+        outputs = network(weights, test[0])
+        return layer.log_prob(outputs, test[1]), layer.expected_ranks(outputs), loss
+
+    return jax.vmap(member)(keys)
+
+
+def layer_for(run: str, tiers: Int[np.ndarray, "rows items"], scale: float) -> LastLayer:
+    n_items = tiers.shape[1]
+    if "luce" in run:
+        return luce(n_items, len({*tiers.sum(1)}) > 1)
+    head = rj.Head(n_items)
+    if "fitted" in run:
+        head = rj.Head(rj.fit(rj.Rankings(head.items, tiers)).model.hierarchy)
+    return riffle(head, "all" in run, scale)
+
+
+def scores(run: str, features: np.ndarray, tiers: np.ndarray, scale: float) -> np.ndarray:
+    """Held-out nats and Kendall's tau, and the members' validation nats."""
     folds = np.random.default_rng(0).permutation(len(tiers))[: len(tiers) // FOLDS * FOLDS]
-    folds = folds.reshape(FOLDS, -1)
-
-    @jax.jit
-    @partial(jax.vmap, in_axes=(0, None, None, None))
-    def member(key: Array, scaled: Array, training: Array, test: Array) -> tuple[Array, ...]:
-        weights, loss = train(layer, key, scaled[training], jnp.asarray(seen)[training])
-        outputs = network(weights, scaled[test])
-        return (
-            layer.log_prob(outputs, jnp.asarray(tiers)[test]),
-            layer.expected_ranks(outputs),
-            loss,
-        )
-
-    found = []
+    folds, found = folds.reshape(FOLDS, -1), []
     for fold, test in enumerate(folds):
         training = np.delete(folds, fold, axis=0).ravel()
         scaled = (features - features[training].mean(0)) / features[training].std(0).clip(1e-9)
+        seen = np.minimum(tiers[training], 3) if "top" in run else tiers[training]
         keys = jax.random.split(jax.random.key(fold), MEMBERS)
-        log_probs, ranks, losses = jax.device_get(member(keys, scaled, training, test))
+        layer = layer_for(run, tiers[training], scale)
+        parts = (scaled[training], seen), (scaled[test], tiers[test])
+        log_probs, ranks, losses = jax.device_get(members(layer, keys, *parts))
         truth, guess = (np.sign(x[:, None] - x[..., None]) for x in (tiers[test], ranks.mean(0)))
         tau = (truth * guess).sum((1, 2)) / np.abs(truth).sum((1, 2)).clip(1)
         found.append([logsumexp(log_probs, 0, 1 / MEMBERS).mean(), tau.mean(), -losses.mean()])
-    return tuple(np.mean(found, axis=0))
+    return np.mean(found, axis=0)
 
 
-def main(folder: Path, only: list[str], scales: list[float]) -> None:
+def main(folder: Path, only: list[str], runs: list[str], scale: float) -> None:
     for name in only:
         table = np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True)
         features, ranks = (
             np.stack([table[own] for own in table.dtype.names if own[0] == letter], axis=1)
             for letter in "xL"
         )
-        tiers, head = (ranks[:, None] < ranks[..., None]).sum(2), rj.Head(ranks.shape[1])
-        n_items, has_ties = ranks.shape[1], len({*np.sort(tiers).sum(1)}) > 1
-        peer, utilities, top = luce(n_items, has_ties), riffle(head, n_items), np.minimum(tiers, 3)
-        runs = {
-            "Plackett-Luce": (peer, tiers),
-            "utilities": (utilities, tiers),
-            "all outputs": (riffle(head, head.size), tiers),
-            "top 3: Plackett-Luce": (peer, top),
-            "top 3: utilities": (utilities, top),
-        }
-        if scales:
-            runs = {f"scale {own}": (riffle(head, head.size, own), tiers) for own in scales}
-        for label, (layer, seen) in runs.items():
-            nats, tau, validation = scores(layer, features, tiers, seen)
-            said = f"validation {validation:8.3f}" if scales else f"{nats:8.3f} nats  tau {tau:.3f}"
-            print(f"{name:<12}{label:<24}{said}", flush=True)
+        tiers = (ranks[:, None] < ranks[..., None]).sum(2)
+        for run in runs:
+            said = "{:8.3f} nats   tau {:.3f}   validation {:8.3f}"
+            print(
+                f"{name:<12}{run:<18}",
+                said.format(*scores(run, features, tiers, scale)),
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=SETS, default=[*SETS])
-    parser.add_argument("--scales", nargs="+", type=float, default=[])
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=[*RUNS])
+    parser.add_argument("--scale", type=float, default=1.0)
     main(**vars(parser.parse_args()))

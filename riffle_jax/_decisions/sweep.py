@@ -70,7 +70,7 @@ def _forward(
     windows: Int[Array, "slots rows"],
     log_options: Options,
     values: Float[Array, "lanes rows"],
-) -> Float[Array, "options rows"]:
+) -> Float[Array, "flows rows"]:
     room, width = schedule.slot.shape
 
     def visit(block: Int[Array, ""], flows: Array) -> Array:
