@@ -73,16 +73,41 @@ def em_step(hierarchy: rj.Hierarchy, kind: str, tiers: Tiers) -> Float[np.ndarra
 def head_score(
     model: rj.RiffleModel, outputs: Float[np.ndarray, " outputs"], tiers: Int[np.ndarray, " items"]
 ) -> float:
-    """Under a head over the uniform lattices of this model's tree, as docs/model.md defines it."""
+    """Under a head over this model's tree, as docs/model.md defines it. Leaves read no output."""
     strengths, total = np.exp(outputs[: len(tiers)]), 0.0
     own = np.pad(0.3 * outputs[len(tiers) :], (0, len(tiers) ** 2))
     for a, b in nodes_of(model):
+        if not b:
+            picked = strengths[a][_outcomes(a, b)]
+            probs = (picked / picked[:, ::-1].cumsum(1)[:, ::-1]).prod(1)
+            total += np.log(_table(Factor(a, b, probs), tiers[None], np.ones(1))[0][0])
+            own = own[len(probs) - 1 :]
+            continue
         cells, own = np.split(own, [len(a) * len(b)])
         left_a, left_b = (np.sort(strengths[side]).cumsum()[::-1] for side in (a, b))
         odds = left_a[:, None] / left_b * np.exp(cells.reshape(len(a), -1))
         probs = np.stack([odds / (1 + odds), 1 / (1 + odds)], axis=-1)
         total += np.log(_lattice(Factor(a, b, probs), tiers[None], np.ones(1))[0][0])
     return total
+
+
+def pairwise(model: rj.RiffleModel) -> Float[np.ndarray, "items items"]:
+    """The chance that one item precedes another under lattices, by listing each interleaving."""
+    n_items = len(model.items)
+    ranks, before = np.tile(np.eye(1, n_items), (n_items, 1)), np.zeros((n_items, n_items))
+    for a, b, probs in factors_of(model, "lattice"):
+        p, size, listed = len(a), len(a + b), _outcomes(a, b)
+        side = 1 * (listed >= p)
+        j = side.cumsum(1) - side
+        padded = np.pad(probs, [(0, 1), (0, 1), (0, 0)], constant_values=1)
+        chances, places = padded[np.arange(size) - j, j, side].prod(1), listed.argsort(1)
+        precedes = np.tensordot(chances, places[:, :p, None] < places[:, None, p:], 1)
+        placing = np.tensordot(chances, places[..., None] == np.arange(size), 1)
+        in_a, in_b = ranks[a, :p], ranks[b, : len(b)]
+        before[np.ix_(a, b)] = in_a @ precedes @ in_b.T
+        before[np.ix_(b, a)] = 1 - before[np.ix_(a, b)].T
+        ranks[a + b, :size] = np.vstack([in_a @ placing[:p], in_b @ placing[p:]])
+    return before
 
 
 def _outcomes(a: list[int], b: list[int]) -> Int[np.ndarray, "outcomes size"]:

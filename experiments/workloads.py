@@ -211,23 +211,27 @@ def refits() -> Iterator[Workload]:
     )
 
 
+def with_gradient(score: Callable[[Array, Array], Array]) -> Callable[..., tuple[Array, Array]]:
+    def loss(outputs: Array, tiers: Array) -> tuple[Array, Array]:
+        return (scores := score(outputs, tiers)).sum(), scores
+
+    return jax.jit(jax.grad(loss, has_aux=True))
+
+
 def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool, goal: str = "") -> Workload:
     """Beside Plackett-Luce on full rankings, since that has no exact form for ties."""
     head, rng = rj.Head(n_items), np.random.default_rng(0)
-    outputs = jnp.asarray(rng.normal(size=(n_rows, head.size if has_all else n_items)))
+    uniform, numbers = head(np.zeros(n_items)), np.arange(head.size if has_all else n_items)
+    at_splits = sum(len(a) * len(b) for a, b in reference.nodes_of(uniform))
+    is_checked = (numbers < n_items) | (numbers >= head.size - at_splits)
+    outputs = jnp.asarray(rng.normal(size=(n_rows, len(numbers))) * is_checked)
     tiers, full = (jnp.asarray(ballots(own, n_rows, n_items)) for own in (kind, "full"))
-
-    def with_gradient(score: Callable[[Array, Array], Array]) -> Callable[..., Any]:
-        def loss(outputs: Array, tiers: Array) -> tuple[Array, Array]:
-            return (scores := score(outputs, tiers)).sum(), scores
-
-        return jax.jit(jax.grad(loss, has_aux=True))
 
     def error(result: tuple[Array, Array]) -> float:
         """Of the last row's score, and of its slope in a random direction."""
-        own, step = np.asarray(outputs[-1], np.float64), rng.normal(size=outputs.shape[1])
+        own, step = np.asarray(outputs[-1], np.float64), rng.normal(size=len(numbers)) * is_checked
         below, score, above = (
-            reference.head_score(lattices(n_items), own + length * step, np.asarray(tiers[-1]))
+            reference.head_score(uniform, own + length * step, np.asarray(tiers[-1]))
             for length in (-1e-6, 0, 1e-6)
         )
         slope = np.asarray(result[0][-1], np.float64) @ step
@@ -239,6 +243,35 @@ def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool, goal: str
     return Workload(name, n_rows, ours, error, outputs, "Plackett-Luce", theirs, goal=goal)
 
 
+def subsets() -> Iterator[Workload]:
+    """Pairs and triples, whose scores are exact, beside the same rows with nothing left out."""
+    model, n_rows = lattices(14), size(1000, 100_000)
+    full = ballots("full", n_rows, 14)
+    shown = ballots("full", 2 * n_rows, 14)[n_rows:] < 2 + np.arange(n_rows)[:, None] % 2
+    tiers, outputs = jnp.asarray(np.where(shown, full, -1)), jnp.zeros((n_rows, 14))
+    head = rj.Head(model)
+
+    def error(scores: Array) -> float:
+        """Of the pairs."""
+        pairs = np.where(shown, full, 14)[::2].argsort(1)[:, :2]
+        chances = reference.pairwise(model)[*pairs.T]
+        return relative(scores[::2], np.log(chances))
+
+    run, whole = partial(model.subset_log_prob, tiers), partial(log_prob, model, jnp.asarray(full))
+    yield Workload("subset_log_prob, 14 items", n_rows, run, error, tiers, "log_prob", whole)
+    ours = with_gradient(lambda own, rows: head(own).subset_log_prob(rows))
+    theirs = with_gradient(lambda own, rows: head(own).log_prob(rows))
+    yield Workload(
+        "head, 14 items, utilities, subsets",
+        n_rows,
+        partial(ours, outputs, tiers),
+        lambda result: error(result[1]),
+        outputs,
+        "log_prob",
+        partial(theirs, outputs, jnp.asarray(full)),
+    )
+
+
 def heads() -> Iterator[Workload]:
     """The loss and its gradient."""
     cases = ("full", False), ("top-k", False), ("full", True), ("rated", True)
@@ -248,4 +281,6 @@ def heads() -> Iterator[Workload]:
     yield head_workload(100, 1024, "rated", True)
 
 
-GROUPS = {group.__name__: group for group in (tables, posteriors, many_items, refits, heads)}
+GROUPS = {
+    group.__name__: group for group in (tables, posteriors, many_items, refits, heads, subsets)
+}

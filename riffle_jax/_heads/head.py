@@ -20,6 +20,8 @@ from riffle_jax._models.inference import possible_trees
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 
+_LARGEST_LEAF = 4  # A leaf is exactly Plackett-Luce, but one of five items has 119 decisions.
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, init=False, repr=False)
@@ -34,7 +36,7 @@ class Head:
 
     Args:
         model: A model or a mixture; a `Hierarchy`, for its uniform lattices; or names or a count,
-            for a balanced tree.
+            for a balanced tree with leaves of up to four items.
 
     Raises:
         ValueError: There are under 2 items or over 512, or the model is traced, is a batch or has
@@ -118,4 +120,8 @@ def _checked_items(items: Sequence[str]) -> tuple[str, ...]:
 
 def _balanced(names: tuple[str, ...]) -> Tree:
     half = len(names) // 2
-    return (_balanced(names[:half]), _balanced(names[half:])) if half else names[0]
+    return (
+        (_balanced(names[:half]), _balanced(names[half:]))
+        if len(names) > _LARGEST_LEAF
+        else frozenset(names)
+    )

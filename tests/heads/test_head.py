@@ -146,7 +146,7 @@ def test_zero_gives_the_wrapped_model_and_the_loss_agrees_with_the_tables(name, 
         np.testing.assert_allclose(batch.weights, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("given", [6, simulate.hierarchy(LEAFY)], ids=["balanced", "leaves"])
+@pytest.mark.parametrize("given", [6, simulate.hierarchy(TREE)], ids=["balanced", "lattices"])
 def test_utilities_give_softmax_first_and_their_own_order_when_spread(given):
     head, rng = rj.Head(given), np.random.default_rng(6)
     utilities, function = rng.normal(0, 2, (6, 6)), loss_and_gradient(rj.Head(given))
@@ -166,7 +166,7 @@ def test_utilities_give_softmax_first_and_their_own_order_when_spread(given):
 
 def test_equal_utilities_share_the_gradient_evenly():
     """It is the mean of the gradients beside the kink, over every way to break the ties."""
-    function = loss_and_gradient(rj.Head(6))
+    function = loss_and_gradient(rj.Head(simulate.hierarchy(LEAFY)))
     row, level = np.array([1, 0, 4, 2, 5, 3], np.int32), np.array([0, 0, 0, 1, 1, 0.0])
     nearby = (level + 1e-4 * EVERY).reshape(-1, 6, 6)
     mean = np.mean([function(own, np.tile(row, (6, 1)))[0] for own in nearby], (0, 1))
@@ -223,14 +223,15 @@ def test_a_loss_builds_no_table_and_a_head_has_nothing_to_train(monkeypatch):
     head, shapes = rj.Head(100), (jnp.zeros((64, 100)), jnp.zeros((64, 100), int))
     for query in ("log_prob", "subset_log_prob"):
         assert jax.eval_shape(loss_and_gradient(head, query), *shapes)[1].shape == (64,)
-    assert (head.size, jax.tree.leaves(head), hash(head)) == (5050, [], hash(rj.Head(100)))
+    assert (jax.tree.leaves(head), hash(head)) == ([], hash(rj.Head(100)))
+    assert rj.Head(5).size == 5 + 1 + 5 + 2 * 3  # Leaves of two and three items, and their split.
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: rj.Head(4)(np.zeros((2, 5))), r"must hold 10 \(head.size\), or 4 for"),
-        (lambda: rj.Head(4)(0.0), "must hold 10"),
+        (lambda: rj.Head(4)(np.zeros((2, 5))), r"must hold 27 \(head.size\), or 4 for"),
+        (lambda: rj.Head(4)(0.0), "must hold 27"),
         (lambda: rj.Head(4)(jnp.array([0, 1, np.nan, 0])), "must be finite"),
         (lambda: rj.Head(2)(np.zeros((3, 2))).log_prob([[0, 1]] * 2), "batch of 3 models"),
         (lambda: rj.Head(2)(np.zeros(2)).log_prob([0, -1]), "Use subset_log_prob"),

@@ -100,7 +100,7 @@ def check_training(mesh):
 
 
 def check_heads(mesh):
-    head, rows = rj.Head(4), ballots().tiers[:8]
+    head, rows = rj.Head(simulate.hierarchy(simulate.balanced_tree(range(4)))), ballots().tiers[:8]
     weights, features = np.split(np.random.default_rng(0).normal(size=(18, 10)), [10])
 
     def score(weights, features, rows):
