@@ -38,7 +38,8 @@ def measured(work: workloads.Workload) -> dict[str, Any]:
     if not error <= TOLERANCE:
         sys.exit(f"{work.name}: the answer differs from NumPy's by {error:.2g}")
     jobs = work.run, work.baseline, partial(copy, work.read)
-    ours, theirs, copying = in_turns(*jobs, rounds=3, calls=2)
+    rounds = int(np.clip(0.5 / max(seconds(work.run), 0.02), 2, 15))  # Quick jobs are noisier.
+    ours, theirs, copying = in_turns(*jobs, rounds=rounds, calls=2)
     return {
         "work": work.name,
         "rows": work.rows,
@@ -83,7 +84,7 @@ def score_many_items(n_rows: int) -> float:
 
 def processes() -> Iterator[tuple[str, float]]:
     """What takes a process of its own: peak memory, and the time to a first answer."""
-    for n_rows in (300_000, 1_500_000):
+    for n_rows in (200_000, 1_000_000):
         time, memory = in_fresh_process(streamed_fit, n_rows)
         yield f"two iterations over a stream of {n_rows:,} mixed rows, s", time
         yield f"its peak beyond those {n_rows:,} rows, MB", memory

@@ -15,7 +15,7 @@ from jaxtyping import Int
 import riffle_jax as rj
 
 CHECKED = 128  # Rows, spread over a whole batch.
-PLAIN_ROWS = 16_384  # A slow baseline runs on no more, and its time is scaled up.
+PLAIN_ROWS = 4096  # A slow baseline runs on no more, and its time is scaled up.
 ITEMS = [f"item {number}" for number in range(14)]
 log_prob = jax.jit(rj.RiffleModel.log_prob)
 
@@ -157,9 +157,9 @@ def posteriors() -> Iterator[Workload]:
 
 def many_items() -> Iterator[Workload]:
     """Beside the NumPy that checks them."""
-    n_rows = size(20_000, 10**6)
+    n_rows = size(10_000, 10**6)
     cases = [(100, "balanced", n_rows)]
-    cases += [(n, shape, n_rows // 10) for shape in ("balanced", "chain") for n in (50, 200)]
+    cases += [(200, shape, n_rows // 10) for shape in ("balanced", "chain")]
     for n_items, shape, rows in cases:
         model, tiers = lattices(n_items, shape), jnp.asarray(ballots("rated", rows, n_items))
         yield Workload(
@@ -169,8 +169,8 @@ def many_items() -> Iterator[Workload]:
             partial(score_error, model, "lattice", tiers),
             tiers,
             "NumPy",
-            partial(reference.infer, model, "lattice", np.asarray(tiers[:512])),
-            rows / 512,
+            partial(reference.infer, model, "lattice", np.asarray(tiers[:256])),
+            rows / 256,
             "0.1 s" if n_items == 100 else "",
         )
     tiers = ballots("rated", n_rows, 100)

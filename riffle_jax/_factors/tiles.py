@@ -35,6 +35,12 @@ def rows_per_sweep(lanes: int, masks: int) -> int:
     return rows_per_chunk(masks + lanes * (1 if is_wide() else _READS_OF_A_LANE))
 
 
+def rows_per_own_sweep(lanes: int) -> int:
+    """The same where each row has its own options, whose arrays are as large as the sweep's."""
+    most = rows_per_sweep(2 * lanes, 0)
+    return most if is_wide() else min(most, max(128, most // 8))
+
+
 def rows_per_key(cells_per_row: int) -> int:
     """How many rows draw from one random key: a CPU's chunk, on every device.
 

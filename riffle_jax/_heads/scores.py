@@ -85,7 +85,7 @@ def _scores_and_slopes(origin: Origin, rows: Rows) -> tuple[Array, Float[Array, 
 
 
 def _in_chunks(origin: Origin, of_chunk: Callable[[Array, Array], Any], rows: Rows) -> Any:
-    chunk = _graph_of(origin.layout, tiles.is_wide()).chunk
+    chunk = tiles.rows_per_own_sweep(_graph_of(origin.layout, tiles.is_wide()).schedules.slot.size)
     return map_chunks(lambda own: of_chunk(*map(transposed, own)), rows, chunk)
 
 

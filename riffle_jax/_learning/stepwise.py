@@ -222,6 +222,7 @@ def _with_rows(
 ) -> Inputs:
     """What `pose` does on the host, for rows or weights that are on the device."""
     assert inputs.graph
+    tiers = jax.lax.optimization_barrier(tiers)  # Or XLA works through a caller's constant, slowly.
     if weights is None:
         weights = jnp.ones(len(tiers if row_of is None else row_of))
     weights = weights * weight_scale(weights)
