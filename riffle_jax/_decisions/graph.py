@@ -59,8 +59,8 @@ def graph_of_model(layout: Layout) -> Graph:
 
 def tailored_graph(layout: Layout, room: int) -> Graph:
     """The quickest to run, for `room` decisions in each tree. Its shapes depend on the trees."""
-    starts = [first + room * index for index, tree in enumerate(layout.trees)
-              for first in tree.first_decisions[:-1]]  # fmt: skip
+    trees = enumerate(layout.trees)
+    starts = [first + room * index for index, tree in trees for first in tree.first_decisions[:-1]]
     end, tabulated = 2 * room * len(layout.trees), []
     for part, members in _tabulated(layout):
         own = (outcome_paths(layout.factors[i].kind, layout.factors[i].shape) for i in members)

@@ -24,6 +24,7 @@ _BITS = 10
 _FEWEST, _MOST, _RANK = (1 << _BITS * place for place in range(3))
 _COUNT = (1 << _BITS) - 1
 _OPEN = _COUNT  # As the most rivals: the item is in a last tier that is not filled in.
+_IS_RIVAL, _IS_FELLOW, _IS_EARLIER = 1, 2, 4  # The last is a fellow that wins a tie with it.
 
 
 class Slots(NamedTuple):
@@ -31,25 +32,22 @@ class Slots(NamedTuple):
 
     item: Int[AnyArray, " slots"]
     first: Int[AnyArray, " slots"]  # Of its set. Padding is a set of its own.
-    # What each item adds to the member's counts, if it is better and if it is tied.
-    counts: Int[AnyArray, "items 2 slots"]
+    roles: Int[AnyArray, "items slots"]  # What each item is to the member, as bits.
 
     @classmethod
     def of(
         cls, sets: Bool[np.ndarray, "sets items"], rivals: Bool[np.ndarray, "sets items"]
     ) -> "Slots":
         own, item = np.nonzero(sets)
-        fellows, others = sets[own].T, rivals[own].T
         is_earlier = np.arange(sets.shape[1])[:, None] < item
-        if_better = _RANK * fellows + (_FEWEST + _MOST) * others
-        if_tied = _RANK * (fellows & is_earlier) + _MOST * others
-        parts = item, np.searchsorted(own, own), np.stack([if_better, if_tied], axis=1)
-        return cls._make(part.astype(np.int32) for part in parts)
+        roles = _IS_RIVAL * rivals[own].T + sets[own].T * (_IS_FELLOW + _IS_EARLIER * is_earlier)
+        first = np.searchsorted(own, own)
+        return cls(item.astype(np.int32), first.astype(np.int32), roles.astype(np.int8))
 
     def padded(self, size: int) -> "Slots":
         spare = np.arange(len(self.item), size, dtype=np.int32)
-        counts = np.pad(self.counts, [(0, 0), (0, 0), (0, len(spare))])
-        return Slots(np.r_[self.item, 0 * spare], np.r_[self.first, spare], counts)
+        roles = np.pad(self.roles, [(0, 0), (0, len(spare))])
+        return Slots(np.r_[self.item, 0 * spare], np.r_[self.first, spare], roles)
 
 
 def windows_of(
@@ -86,18 +84,23 @@ def standings(slots: Slots, keys: AnyArray) -> tuple[Int[Array, "slots rows"], .
 
 
 def _tally(slots: Slots, keys: AnyArray) -> Int[Array, "slots rows"]:
-    """For each member, the sum of `slots.counts` over the items whose key is less or the same."""
-    own = at(keys, slots.item)
+    """Each member's three counts, from the items whose key is less than its own or the same."""
+    own, roles = at(keys, slots.item), jnp.asarray(slots.roles, np.int32)
+    rival, fellow, earlier = (
+        (roles & bit > 0).astype(np.int32) for bit in (_IS_RIVAL, _IS_FELLOW, _IS_EARLIER)
+    )
+    if_less = (_FEWEST + _MOST) * rival + _RANK * fellow
+    added = jnp.stack([if_less, _MOST * rival + _RANK * earlier], axis=1)
 
     def term(key: Array, counts: Int[Array, "2 slots"]) -> Int[Array, "slots rows"]:
         if_tied = jnp.where(key[None] == own, counts[1, :, None], 0)
         return jnp.where(key[None] < own, counts[0, :, None], if_tied)
 
     if tiles.is_wide():
-        return jax.vmap(term)(keys, slots.counts).sum(0, dtype=np.int32)
+        return jax.vmap(term)(keys, added).sum(0, dtype=np.int32)
     # A CPU's own reduction is up to ten times slower.
     start = jnp.zeros_like(own, np.int32)
-    return scan(lambda total, item: (total + term(*item), None), start, (keys, slots.counts))[0]
+    return scan(lambda total, item: (total + term(*item), None), start, (keys, added))[0]
 
 
 def in_order(values: Array, places: Int[Array, "slots rows"]) -> Array:

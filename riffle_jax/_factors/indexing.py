@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
 
 from riffle_jax._factors.backend import AnyArray, is_on_host
 
@@ -24,7 +24,7 @@ def flat_places(places: Int[Array, "count rows"]) -> Int[Array, "count rows"]:
     return places * places.shape[1] + jnp.arange(places.shape[1], dtype=places.dtype)[None]
 
 
-def transposed(rows: Int[Array, "rows items"]) -> Int[Array, "items rows"]:
+def transposed(rows: Shaped[Array, "rows items"]) -> Shaped[Array, "items rows"]:
     """A real copy. XLA would make a plain transpose a view, and every loop over it would stride."""
     return at(rows.T, np.arange(rows.shape[1], dtype=np.int32))
 

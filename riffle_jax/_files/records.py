@@ -70,6 +70,8 @@ def recorded(value: Any) -> Any:
             return record("Logit", coefficients=value.coefficients, covariates=described)
         case FitResult():
             return record("FitResult", **vars(value))
+        case Record():  # A tuple too.
+            return value
     if type(value) in _KINDS:
         return record(_KINDS[type(value)], **value._asdict())
     return tuple(map(recorded, value)) if isinstance(value, tuple) else value

@@ -15,7 +15,7 @@ from riffle_jax._factors.backend import map_chunks
 from riffle_jax._factors.tiles import rows_per_chunk
 from riffle_jax._models import inference
 from riffle_jax._models.chunks import table_cells
-from riffle_jax._models.distribution import Distribution, pack
+from riffle_jax._models.distribution import Distribution, pack, pack_to_score
 from riffle_jax._models.estimates import estimate_posterior
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.likeliest import tree_modes
@@ -100,7 +100,8 @@ def _joint(
     model: Distribution, tiers: Int[np.ndarray, "rows items"]
 ) -> Float[np.ndarray, "rows components"]:
     """One kernel serves every score of a batch, as compiling takes far longer than running."""
-    return np.asarray(inference.log_prob(pack(model), tiers, by_tree=True, shortcut=False), float)
+    joint = inference.log_prob(pack_to_score(model), tiers, by_tree=True, shortcut=False)
+    return np.asarray(joint, float)
 
 
 @jax.jit

@@ -275,9 +275,11 @@ class Distribution(ABC):
         if self._batch_shape:
             return each_with(Distribution._score, self, checked, kernel, None)
         if is_sharded(checked) or (is_traced(checked) and checked.size):
-            return by_row(kernel, pack(self), checked, mesh)  # The caller chose this length.
+            return by_row(
+                kernel, pack_to_score(self), checked, mesh
+            )  # The caller chose this length.
         rows = checked.reshape(-1, len(self.items))
-        scores = map_batches(partial(map_rows, kernel, pack(self), mesh=mesh), rows)
+        scores = map_batches(partial(map_rows, kernel, pack_to_score(self), mesh=mesh), rows)
         return scores.reshape(checked.shape[:-1] + scores.shape[1:])
 
 
@@ -307,8 +309,12 @@ def pack(model: Distribution) -> Packed:
     """The model as nothing but arrays, which is how kernels take it."""
     if model._batch_shape:
         raise ValueError("this is a batch of models, and one is needed. Take it as in models[0]")
-    graph = None if is_on_host() else graph_of_model(model._layout)
-    return Packed(model._layout.forest, model._tables, model._tree_log_weights(), graph)
+    return Packed(model._layout.forest, model._tables, model._tree_log_weights())
+
+
+def pack_to_score(model: Distribution) -> Packed:
+    """With the graph that the kernel reads, unless nothing is to be compiled."""
+    return pack(model)._replace(graph=None if is_on_host() else graph_of_model(model._layout))
 
 
 def entries_of(model: Distribution) -> Float[Array, " entries"]:

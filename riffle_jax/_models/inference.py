@@ -14,7 +14,6 @@ from riffle_jax._factors.backend import (
     fold,
     if_any,
     is_long,
-    is_on_host,
     map_chunks,
     stop_gradient,
     xp,
@@ -35,13 +34,13 @@ class Packed(NamedTuple):
     forest: Forest
     tables: tuple[Table, ...]
     log_weights: Float[Array, " trees"]
-    graph: Graph | None  # None on the host, where nothing is compiled.
+    graph: Graph | None = None  # For the kernel. It is worth laying out for a batch of rows.
 
 
 def tree_log_probs(model: Packed, tiers: Int[Array, "rows items"]) -> Float[Array, "trees rows"]:
     """The log of each tree's weight times its probability of each observation."""
     # The kernel vectorises over rows. A lone one, as under a `vmap`, is quicker to condition on.
-    if is_on_host() or model.graph is None or len(tiers) == 1:
+    if model.graph is None or len(tiers) == 1:
         return _normalisers(model, tiers)
     lattices, tables = [xp.zeros((0, 2, 1), model.log_weights.dtype)], []
     for level, table in zip(model.forest.levels, model.tables, strict=True):

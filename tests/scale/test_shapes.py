@@ -71,16 +71,14 @@ def draws():
     return drawn, rj.estimate_posterior(key, mixture, drawn[:70] - (drawn[:70] == 0), 1024).rankings
 
 
-def test_a_key_gives_the_draws_of_release_0_2_in_both_shapes(request, optimised):
-    on_cpu = draws()
-    request.getfixturevalue("wide")
-    jax.tree.map(np.testing.assert_array_equal, draws(), on_cpu)
-    assert on_cpu[0][[0, 20_000, -1]].tolist() == [
+def test_a_key_gives_the_draws_of_release_0_2_in_wide_steps(wide):
+    found = draws()
+    assert found[0][[0, 20_000, -1]].tolist() == [
         [1, 3, 5, 4, 0, 2],
         [0, 3, 2, 4, 1, 5],
         [1, 5, 2, 3, 0, 4],
     ]
-    assert on_cpu[1][[0, 40, -1], 0].tolist() == [
+    assert found[1][[0, 40, -1], 0].tolist() == [
         [0, 2, 5, 3, 4, 1],
         [5, 3, 4, 0, 1, 2],
         [1, 3, 5, 0, 4, 2],
