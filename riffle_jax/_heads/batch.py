@@ -75,7 +75,7 @@ class _Emitted(Distribution):
     def _repays_tables(self, tiers: Int[Array, "*lead items"]) -> bool:
         """Whether each model has so many rows to score that it is better built."""
         own = math.prod(tiers.shape[len(self._batch_shape) : -1])
-        return is_long(own) or not (tiers.size and self._outputs.size)
+        return is_long(own)
 
     def _row_by_row(
         self, score: Callable[..., Array], tiers: Int[Array, "*lead items"], mesh: Mesh | None
@@ -84,9 +84,11 @@ class _Emitted(Distribution):
         batch, lead = self._batch_shape, tiers.shape[:-1]
         for axis in range(min(len(batch), len(lead))):
             check_pairing(batch[axis], tiers.shape[axis:])
+        shape = batch + lead[len(batch) :]
+        if 0 in shape:
+            return jnp.zeros(shape, self._outputs.dtype)
         if len(lead) == 1 and lead == batch:
             return map_rows(score, self._origin, (self._outputs, tiers), mesh)
-        shape = batch + lead[len(batch) :]
 
         def spread(array: Array) -> Array:
             array = jnp.expand_dims(array, range(array.ndim - 1, len(shape)))

@@ -133,6 +133,8 @@ def _mesh_of(array: Array) -> Any:
 def _flattening(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def call(static: Any, batch: Any) -> Any:
         lead = jax.tree.leaves(batch)[0].shape[:2]
+        if not lead[0]:  # Kernels need a row, and a `vmap` over no models has none.
+            return jax.vmap(partial(kernel, static))(batch)
         rows = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), batch)
         found = as_more_rows(kernel, static, rows)
         return jax.tree.map(lambda array: array.reshape(*lead, *array.shape[1:]), found)

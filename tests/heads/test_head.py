@@ -218,6 +218,16 @@ def test_a_callers_vmap_second_derivatives_and_bfloat16():
     assert float(curvature) == pytest.approx(np.diff(values, 2)[0] / 1e-8, rel=1e-3)
 
 
+def test_no_rows_and_several_axes():
+    head, rows = rj.Head(wrapped("lattices")), ROWS.reshape(3, 4, 6)
+    none, outputs = head(np.zeros((0, 6))), np.random.default_rng(10).normal(size=(12, 6))
+    assert (
+        none.log_prob(ROWS[:0]).shape == jax.eval_shape(rj.RiffleModel.entropy, none).shape == (0,)
+    )
+    found = head(outputs.reshape(3, 4, 6)).log_prob(rows)
+    np.testing.assert_allclose(found.ravel(), expected_scores(outputs, ROWS), atol=2e-5)
+
+
 def test_a_loss_builds_no_table_and_a_head_has_nothing_to_train(monkeypatch):
     monkeypatch.setattr("riffle_jax._heads.batch._tables_of", None)
     head, shapes = rj.Head(100), (jnp.zeros((64, 100)), jnp.zeros((64, 100), int))
