@@ -6,7 +6,9 @@ All data is simulated. A CPU gets less of it than an accelerator.
 """
 
 import argparse
+import itertools
 import json
+import math
 import os
 import platform
 import subprocess
@@ -82,13 +84,22 @@ def score_many_items(n_rows: int) -> float:
     return peak_megabytes()
 
 
+def brute_force_years() -> float:
+    """For 5,000 posteriors over 14 items, from the time that NumPy takes for one over 9."""
+    every, tiers = np.array([*itertools.permutations(range(9))]), np.minimum(np.arange(9), 4)
+    probs = np.full(len(every), 1 / len(every))
+    (one,) = in_turns(lambda: probs * (np.diff(tiers[every]) >= 0).all(1))
+    return one.seconds * 5000 * (14 * math.factorial(14)) / every.size / 3.156e7
+
+
 def processes() -> Iterator[tuple[str, float]]:
-    """What takes a process of its own: peak memory, and the time to a first answer."""
+    """What is no kernel: peak memory, brute force, and the time to a first answer."""
     for n_rows in (200_000, 1_000_000):
         time, memory = in_fresh_process(streamed_fit, n_rows)
         yield f"two iterations over a stream of {n_rows:,} mixed rows, s", time
         yield f"its peak beyond those {n_rows:,} rows, MB", memory
     yield "peak to score 100,000 rows of 100 items, MB", in_fresh_process(score_many_items, 100_000)
+    yield "5,000 posteriors by brute force, years", brute_force_years()
     uncached = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     run = partial(subprocess.run, check=True, capture_output=True, env=uncached)
     with tempfile.TemporaryDirectory() as folder:

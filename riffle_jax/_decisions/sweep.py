@@ -58,7 +58,7 @@ def _backward(
         (a, b), is_over = _terms(schedule, windows, log_options, values, block)
         larger = jnp.maximum(a, b)
         value = larger + jnp.log(1 + jnp.exp(jnp.minimum(a, b) - _finite(larger)))
-        return write(values, jnp.where(is_over, _zero(block, values), value), block * width)
+        return write(values, jnp.where(is_over, 0, value), block * width)
 
     values = jnp.zeros(((room + 1) * width, windows.shape[1]), log_options.dtype)
     return fori_loop(0, blocks, visit, values)
@@ -76,7 +76,7 @@ def _forward(
     def visit(block: Int[Array, ""], flows: Array) -> Array:
         terms, is_over = _terms(schedule, windows, log_options, values, block)
         arrived = at(flows, row(schedule.parent, block))
-        flow = jnp.where(is_over, _zero(block, values), arrived[0] + arrived[1])
+        flow = jnp.where(is_over, 0, arrived[0] + arrived[1])
         value = _finite(block_of(values, [block * width], [width]))
         for option, term in enumerate(terms):
             flows = write(flows, flow * jnp.exp(term - value), (2 * block + option) * width)
@@ -97,19 +97,10 @@ def _terms(
     arrays = schedule.decision, schedule.slot, schedule.rivals, schedule.child
     decision, slot, rivals, child = (row(array, block) for array in arrays)
     *allowed, is_over = options_at(at(windows, slot), rivals[:, None])
-    ahead, never = at(values, child), _zero(block, values) - jnp.inf
+    ahead = at(values, child)
     # A look-up for each option. One for both, which is then cut in two, is not vectorised.
     terms = [at(log_options, 2 * decision + option) + ahead[option] for option in (0, 1)]
-    return [jnp.where(*pair, never) for pair in zip(allowed, terms, strict=True)], is_over
-
-
-def _zero(block: Int[Array, ""], like: Array) -> Float[Array, ""]:
-    """As if it depended on the block.
-
-    Under a gradient, JAX would hoist plain constants out of the loop as whole arrays, and with
-    those to read a CPU no longer vectorises it.
-    """
-    return (0 * block).astype(like.dtype)
+    return [jnp.where(*pair, -jnp.inf) for pair in zip(allowed, terms, strict=True)], is_over
 
 
 def _finite(log_mass: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
