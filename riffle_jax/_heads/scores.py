@@ -32,7 +32,8 @@ Rows: TypeAlias = tuple[Float[Array, "rows outputs"], Int[Array, "rows items"]]
 # From the link's strengths and the outputs after the utilities, to each row's score.
 Route: TypeAlias = Callable[[Array, Array], Float[Array, " rows"]]
 
-_LEAST_SAVING = 2  # Decisions for each visit of a walk, from which it is worth compiling too.
+# In decisions of a sweep: what a walk's visit costs, and what it must save to be worth compiling.
+_VISIT_COST, _LEAST_SAVING = 2, 128
 
 
 @jax.jit
@@ -93,7 +94,7 @@ def _by_route(origin: Origin, tiers: Int[Array, "items rows"], use: Callable[[Ro
     """A sweep serves any rows. Where all are top-k, a walk meets far fewer decisions."""
     swept = partial(use, partial(_swept, origin, tiers))
     walk = None if len(origin.log_weights) else walk_of(origin.layout)
-    if walk is None or len(origin.log_odds) < _LEAST_SAVING * walk.visits:
+    if walk is None or len(origin.log_odds) - _VISIT_COST * walk.visits < _LEAST_SAVING:
         return swept()
     windows = observe(walk, tiers)
     return if_any(~is_top_k(windows), swept, partial(use, partial(_walked, origin, walk, windows)))

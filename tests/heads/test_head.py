@@ -76,7 +76,7 @@ def check_against_enumeration(function, outputs, rows, tolerance):
 def test_scores_and_gradients_by_both_routes(size, x64, monkeypatch, request):
     if size == 6:
         request.getfixturevalue("wide")
-    monkeypatch.setattr(scores, "_LEAST_SAVING", 0)  # So few items would never be walked.
+    monkeypatch.setattr(scores, "_LEAST_SAVING", -np.inf)  # So few items would never be walked.
     rng = np.random.default_rng(2)
     outputs, full = rng.normal(0, 2, (13, size)), simulate.uniform_rankings(rng, 13, 6)
     function = loss_and_gradient(rj.Head(wrapped("lattices")))
