@@ -260,7 +260,7 @@ class InterleavingTables(TableLevel):
         """Those of the level's own shape, unless that is far larger than any of its nodes."""
         shape, (_, words, entries) = (self.a_width, self.b_width), self.codes.shape
         is_worthwhile = words > 1 and _LEAST_HALVED <= count_outcomes(shape) <= 4 * entries
-        return codes.halves_of(shape) if is_worthwhile and not is_on_host() else None
+        return codes.halves_of(shape) if is_worthwhile else None
 
     def _mass(self, probs: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
         if not (is_long(evidence.shape[-1]) and self._halves):

@@ -57,7 +57,7 @@ def keys_per_chunk(cells_per_key: int) -> int:
 
 def rows_per_call(n_items: int) -> int:
     """How many rows the host sends to the device at once."""
-    return (_device_cells() if is_wide() else _CPU_BATCH_TIERS) // n_items
+    return most_cells(_CPU_BATCH_TIERS) // n_items
 
 
 def block_width(n_items: int, decisions: int) -> int:

@@ -119,9 +119,7 @@ def _checked_items(items: Sequence[str]) -> tuple[str, ...]:
 
 
 def _balanced(names: tuple[str, ...]) -> Tree:
+    if len(names) <= _LARGEST_LEAF:
+        return frozenset(names)
     half = len(names) // 2
-    return (
-        (_balanced(names[:half]), _balanced(names[half:]))
-        if len(names) > _LARGEST_LEAF
-        else frozenset(names)
-    )
+    return _balanced(names[:half]), _balanced(names[half:])

@@ -274,12 +274,11 @@ class Distribution(ABC):
         checked = as_partial_rankings(tiers, len(self.items))
         if self._batch_shape:
             return each_with(Distribution._score, self, checked, kernel, None)
+        packed = pack_to_score(self)
         if is_sharded(checked) or (is_traced(checked) and checked.size):
-            return by_row(
-                kernel, pack_to_score(self), checked, mesh
-            )  # The caller chose this length.
+            return by_row(kernel, packed, checked, mesh)  # The caller chose this length.
         rows = checked.reshape(-1, len(self.items))
-        scores = map_batches(partial(map_rows, kernel, pack_to_score(self), mesh=mesh), rows)
+        scores = map_batches(partial(map_rows, kernel, packed, mesh=mesh), rows)
         return scores.reshape(checked.shape[:-1] + scores.shape[1:])
 
 
