@@ -16,10 +16,8 @@ if TYPE_CHECKING:
     from riffle_jax._files.read import read as read
     from riffle_jax._files.write import write as write
     from riffle_jax._heads.head import Head as Head
-    from riffle_jax._learning.bootstrap import bootstrap as bootstrap
     from riffle_jax._learning.fit import fit as fit
     from riffle_jax._learning.gradient import fit_by_gradient as fit_by_gradient
-    from riffle_jax._learning.groups import compare_groups as compare_groups
     from riffle_jax._learning.result import FitResult as FitResult
     from riffle_jax._learning.stepwise import EM as EM
     from riffle_jax._learning.stream import Stream as Stream
@@ -30,6 +28,8 @@ if TYPE_CHECKING:
     from riffle_jax._models.mixture import RiffleMixture as RiffleMixture
     from riffle_jax._models.riffle import RiffleModel as RiffleModel
     from riffle_jax._models.simulation import simulate as simulate
+    from riffle_jax._statistics.bootstrap import bootstrap as bootstrap
+    from riffle_jax._statistics.groups import compare_groups as compare_groups
 
 __version__ = "0.2.0"
 
@@ -44,9 +44,9 @@ _HOMES = {
     "RiffleMixture": "_models.mixture",
     "RiffleModel": "_models.riffle",
     "Stream": "_learning.stream",
-    "bootstrap": "_learning.bootstrap",
+    "bootstrap": "_statistics.bootstrap",
     "censor": "_models.censoring",
-    "compare_groups": "_learning.groups",
+    "compare_groups": "_statistics.groups",
     "estimate_log_prob": "_models.estimates",
     "estimate_posterior": "_models.estimates",
     "fit": "_learning.fit",

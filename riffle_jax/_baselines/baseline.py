@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.ballots import reweighted, split
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, checked_tiers, uniform_log_prob
-from riffle_jax._learning.ballots import reweighted, split
 
 _VALIDATION_SHARE, _MOST_VALIDATION_BALLOTS = 0.2, 2000
 

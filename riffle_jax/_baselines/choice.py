@@ -16,6 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.ballots import Picks, folds_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import (
     NOT_COMPARED,
@@ -25,7 +26,6 @@ from riffle_jax._base.tiers import (
     is_top_k,
     without_gaps,
 )
-from riffle_jax._learning.ballots import Picks, folds_of
 
 _PLACKETT_LUCE_STEPS, _CRS_STEPS = 200, 400
 _ENOUGH_HELD_OUT = 400  # Ballots. A fifth of a small sample often chooses the wrong prior.

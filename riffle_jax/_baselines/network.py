@@ -11,10 +11,10 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.ballots import Picks
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k, without_gaps
 from riffle_jax._baselines.baseline import mean_score, partial_rankings, validation_split
-from riffle_jax._learning.ballots import Picks
 from riffle_jax._models.chunks import map_chunks
 
 _FEATURES_PER_ITEM, _HIDDEN, _DROPOUT, _BATCH = 5, 128, 0.25, 256

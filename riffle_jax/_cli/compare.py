@@ -12,7 +12,7 @@ from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
-from riffle_jax._learning.groups import LEVEL, GroupComparison, compare_groups
+from riffle_jax._statistics.groups import LEVEL, GroupComparison, compare_groups
 
 _PICTURES = (".png", ".svg")
 

@@ -15,7 +15,7 @@ from riffle_jax._cli.startup import start_jax
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture
-    from riffle_jax._learning.bootstrap import Bootstrap
+    from riffle_jax._statistics.bootstrap import Bootstrap
 
 _MOST_BLOCS_SHOWN = 8
 

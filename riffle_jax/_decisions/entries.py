@@ -21,16 +21,16 @@ def room_of(layout: Layout) -> int:
 
 
 @lru_cache(maxsize=32)
-def paths_of(layout: Layout, target: Layout | None = None) -> Int[np.ndarray, "2 pairs"]:
-    """Each entry beside each flat option that it takes. A `target` may tabulate some lattices."""
-    target, room = target or layout, room_of(layout)
+def paths_of(layout: Layout) -> Int[np.ndarray, "2 pairs"]:
+    """Each entry beside each flat option that it takes."""
+    room, offsets = room_of(layout), layout.offsets
     firsts = np.concatenate([tree.first_decisions[:-1] for tree in layout.trees])
     pairs = [np.zeros((2, 0), np.intp)]
-    for factor, wanted, first, start, stop in zip(
-        layout.factors, target.factors, firsts, target.offsets, target.offsets[1:], strict=False
+    for factor, first, start, stop in zip(
+        layout.factors, firsts, offsets, offsets[1:], strict=False
     ):
         entry = option = np.arange(stop - start)
-        if wanted.kind != "lattice":
+        if factor.kind != "lattice":
             paths = outcome_paths(factor.kind, factor.shape)
             entry, option = np.nonzero(paths != END)[0], paths[paths != END]
         pairs.append(np.stack([start + entry, 2 * (factor.tree * room + first) + option]))
@@ -38,10 +38,10 @@ def paths_of(layout: Layout, target: Layout | None = None) -> Int[np.ndarray, "2
 
 
 def entries_from(
-    log_options: Float[AnyArray, "trees decisions 2"], layout: Layout, target: Layout | None = None
+    log_options: Float[AnyArray, "trees decisions 2"], layout: Layout
 ) -> Float[AnyArray, " entries"]:
     """Decisions beyond the room are padding. NumPy stays NumPy."""
-    (entry, option), size = paths_of(layout, target), int((target or layout).offsets[-1])
+    (entry, option), size = paths_of(layout), int(layout.offsets[-1])
     terms = log_options[:, : room_of(layout)].ravel()[option]
     if isinstance(terms, np.ndarray):
         return np.bincount(entry, terms, size).astype(terms.dtype)

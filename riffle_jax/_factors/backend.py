@@ -121,10 +121,11 @@ def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int, together: in
     return jax.tree.map(joined, scan(lambda _, start: (None, of_chunk(start)), None, starts)[1])
 
 
-def map_trees(function: Callable[[Any], Array], trees: Any) -> Array:
+def map_trees(function: Callable[[Any], Result], trees: Any) -> Result:
     """Along a first axis: side by side. A CPU is slower at a batch of one than at no batch."""
     if len(jax.tree.leaves(trees)[0]) == 1:
-        return function(jax.tree.map(lambda array: array[0], trees))[None]
+        found = function(jax.tree.map(lambda array: array[0], trees))
+        return jax.tree.map(lambda array: array[None], found)
     return jax.vmap(function)(jax.tree.map(jnp.asarray, trees))
 
 

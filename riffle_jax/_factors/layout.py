@@ -221,7 +221,7 @@ def _if_real(values: Float[Array, "nodes *rest"], real: Array) -> Float[Array, "
 def _plant(layout: Layout) -> Forest:
     factors, n_trees, n_items = layout.factors, len(layout.hierarchies), len(layout.items)
     starts = layout.starts
-    heights = [height for hierarchy in layout.hierarchies for height in _heights(hierarchy)]
+    heights = [height for hierarchy in layout.hierarchies for height in heights_of(hierarchy)]
     first_factors = np.cumsum([0, *map(len, layout.kinds)])
     schedule = np.full((n_trees, n_items, 2), (len(layout.members), 0), np.int32)
     levels: list[Level] = []
@@ -258,7 +258,8 @@ def _starts(hierarchy: Hierarchy) -> Iterator[tuple[Side, int]]:
     yield from starts.items()
 
 
-def _heights(hierarchy: Hierarchy) -> Iterator[int]:
+def heights_of(hierarchy: Hierarchy) -> Iterator[int]:
+    """Of each node. One with no node below it has 0."""
     heights: dict[Side, int] = {}
     for node in nodes_of(hierarchy):
         heights[node.members] = 1 + max(heights.get(side, -1) for side in node)

@@ -15,11 +15,11 @@ from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._files import checkpoint_0, checkpoint_1
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.content import DAMAGED
-from riffle_jax._files.records import recorded, restored
+from riffle_jax._files.records import decode, encode, recorded, restored
 from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.stages import Request, Store
 
-VERSION = 1
+VERSION = 2
 _SUFFIX = ".stage.npz"
 _DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError
 
@@ -59,11 +59,12 @@ class Checkpoint(Store):
             raise ValueError(
                 f"cannot keep a checkpoint in {self._folder}: {error.strerror}"
             ) from None
-        by_version: tuple[dict[str, Any], ...] = {}, {}
+        by_version: tuple[dict[str, Any], ...] = {}, {}, {}
         for path in sorted(self._folder.glob(f"*{_SUFFIX}")):
             version, name, value = self._read(path, request)
             by_version[version][name] = value
-        return checkpoint_0.migrated(by_version[0], request) | by_version[1]
+        earlier = checkpoint_0.migrated(by_version[0], request)
+        return earlier | checkpoint_1.migrated(by_version[1]) | by_version[2]
 
     def _put(self, name: str, value: Any, final: bool) -> None:
         if jax.process_index() or not (final or time.monotonic() >= self._last_saved + self._every):
@@ -74,7 +75,7 @@ class Checkpoint(Store):
             arrays.append(np.asarray(array))
             return f"arr_{len(arrays) - 1}"
 
-        encoded = checkpoint_1.encode(recorded(value), store)
+        encoded = encode(recorded(value), store)
         header = json.dumps([self._fingerprint, name, encoded, VERSION])
         with atomic_writer(self._folder / f"{name}{_SUFFIX}") as stream:
             np.savez(stream, *arrays, header=np.frombuffer(header.encode(), np.uint8))
@@ -87,8 +88,11 @@ class Checkpoint(Store):
                 fingerprint, name, value, *rest = json.loads(arrays["header"].tobytes())
                 version = rest[0] if rest else 0
                 if version == VERSION and fingerprint == self._fingerprint:
-                    return version, name, restored(checkpoint_1.decode(value, arrays))
-                if version == 0 and fingerprint == checkpoint_0.fingerprint(request):
+                    return version, name, restored(decode(value, arrays))
+                then = checkpoint_1.as_asked_then(request)
+                if version == 1 and fingerprint == _fingerprint(then):
+                    return version, name, checkpoint_1.read(value, arrays)
+                if version == 0 and fingerprint == checkpoint_0.fingerprint(then):
                     return version, name, checkpoint_0.read(value, arrays)
                 is_newer = version > VERSION
         except _DAMAGE as error:

@@ -19,8 +19,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.outcomes import lattice_paths, outcomes
-from riffle_jax._files.checkpoint_1 import decode
-from riffle_jax._files.records import BUILDERS, restored
+from riffle_jax._files.records import BUILDERS, decode, restored
 from riffle_jax._learning.result import HIERARCHY_SETTLED, OUT_OF_ITERATIONS, FitResult, stop_reason
 from riffle_jax._learning.stages import Request
 from riffle_jax._learning.structure import Structure

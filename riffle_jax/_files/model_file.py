@@ -18,8 +18,16 @@ from riffle_jax._base.names import checked_names
 from riffle_jax._factors.layout import Layout
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.content import DAMAGED
+from riffle_jax._learning.prior import Variances
 from riffle_jax._learning.result import FitResult
-from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
+from riffle_jax._models.distribution import (
+    Distribution,
+    check_model,
+    layout_of,
+    pack,
+    smoothing_of,
+    with_smoothing,
+)
 from riffle_jax._models.logit import Covariate, Logit
 from riffle_jax._models.mixture import RiffleMixture, logit_of, with_logit
 from riffle_jax._models.riffle import RiffleModel
@@ -64,6 +72,7 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
     # The oldest version that can hold the model, so that as many releases as possible read it.
     header = {"format": FORMAT, "version": 1, "type": kind, **describe_layout(layout)}
     header |= {} if agreement is None else {"agreement": agreement}
+    header |= {"smoothing": smoothing_of(model)} if smoothing_of(model) else {}
     arrays = {"log_probs.npy": entries, "log_weights.npy": packed.log_weights}
     if logit := logit_of(model):
         header |= {"version": 2, "covariates": describe_covariates(logit)}
@@ -113,7 +122,8 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
-                return (_read_version_1, _read_version_2)[header["version"] - 1](archive, header)
+                model = (_read_version_1, _read_version_2)[header["version"] - 1](archive, header)
+                return with_smoothing(model, _read_smoothing(header))
     except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or not a model file ({error}). Copy or fit it again"
@@ -171,6 +181,13 @@ def read_covariates(described: Sequence[Mapping[str, Any]]) -> tuple[Covariate, 
             raise ValueError(f"its covariate {name!r} is not whole")
         covariates.append(Covariate(name, categories, means, scale, (low, high)))
     return tuple(covariates)
+
+
+def _read_smoothing(header: Mapping[str, Any]) -> list[float] | None:
+    numbers = [*map(float, header.get("smoothing", ()))]
+    if len(numbers) not in (0, 1, len(Variances())) or not all(0 <= n < np.inf for n in numbers):
+        raise ValueError("its smoothing is neither one number of ballots nor five variances")
+    return numbers or None
 
 
 def _read_version_2(archive: zipfile.ZipFile, header: Mapping[str, Any]) -> RiffleMixture:

@@ -1,43 +1,61 @@
-"""Between the stages of a fit and the plain records that a checkpoint holds, by field name."""
+"""The stages of a fit as JSON and arrays, which is how a checkpoint holds them.
+
+A list is `[kind, content]`, and the content of a record lists its fields by position. `FIELDS`
+names those positions, so that what is stored does not depend on the classes of a fit.
+"""
 
 import json
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.layout import Layout
-from riffle_jax._files.checkpoint_1 import Record
 from riffle_jax._files.model_file import (
     describe_covariates,
     describe_layout,
     read_covariates,
     read_layout,
 )
-from riffle_jax._learning.e_step import Statistics
+from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.em import State
-from riffle_jax._learning.m_step import Prior, Variances
-from riffle_jax._learning.mixtures import Start
+from riffle_jax._learning.prior import Mode, Prior, Variances
 from riffle_jax._learning.result import FitResult
-from riffle_jax._learning.solve import Run
+from riffle_jax._learning.runs import Run
 from riffle_jax._learning.structure import Structure
-from riffle_jax._learning.trees import Parameters
-from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
+from riffle_jax._models.distribution import (
+    Distribution,
+    entries_of,
+    layout_of,
+    pack,
+    smoothing_of,
+    with_smoothing,
+)
 from riffle_jax._models.logit import Logit
 from riffle_jax._models.mixture import assembled, logit_of, with_logit
 
-_TUPLES: dict[str, Any] = {
-    "Parameters": Parameters,
-    "Prior": Prior,
-    "Run": Run,
-    "Start": Start,
-    "State": State,
-    "Statistics": Statistics,
-    "Structure": Structure,
-    "Variances": Variances,
-}
-_KINDS = {built: kind for kind, built in _TUPLES.items()}
-BUILDERS: dict[str, Callable[..., Any]] = _TUPLES | {
+FIELDS = {
+    "FitResult": ("model", "log_likelihoods", "hierarchies", "stop_reason", "agreement"),
+    "Logit": ("coefficients", "covariates"),
+    "Mode": ("parameters", "pull"),
+    "Model": ("layout", "entries", "log_weights"),
+    "Parameters": ("log_odds", "log_weights", "variances", "coefficients"),
+    "Prior": ("smoothing", "mean", "regression"),
+    "Rankings": ("items", "tiers", "weights"),
+    "Run": ("layout", "prior", "state", "log_likelihoods"),
+    "State": (
+        "parameters", "statistics", "mode", "objective", "iteration", "streak", "caution",
+        "converged",
+    ),
+    "Statistics": ("log_likelihood", "options", "observed", "components", "slopes"),
+    "Structure": ("hierarchies", "log_likelihoods", "converged", "imputed", "run"),
+    "Variances": ("copy", "cell", "block", "begun", "bias"),
+    "with_logit": ("model", "logit"),
+    "with_smoothing": ("model", "smoothing"),
+}  # fmt: skip
+_TREES = "Layout", "Hierarchy"  # Their content is the header of a model file.
+_TUPLES = Mode, Parameters, Prior, Run, State, Statistics, Structure, Variances
+BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in _TUPLES} | {
     "FitResult": FitResult,
     "Hierarchy": lambda **header: read_layout(header).hierarchies[0],
     "Layout": lambda **header: read_layout(header),
@@ -47,7 +65,13 @@ BUILDERS: dict[str, Callable[..., Any]] = _TUPLES | {
     "Model": assembled,
     "Rankings": Rankings,
     "with_logit": with_logit,
+    "with_smoothing": with_smoothing,
 }
+
+
+class Record(NamedTuple):
+    kind: str
+    fields: dict[str, Any]
 
 
 def recorded(value: Any) -> Any:
@@ -64,7 +88,8 @@ def recorded(value: Any) -> Any:
         case Distribution():
             numbers = {"entries": entries_of(value), "log_weights": pack(value).log_weights}
             model, logit = record("Model", layout=layout_of(value), **numbers), logit_of(value)
-            return record("with_logit", model=model, logit=logit) if logit else model
+            model = record("with_logit", model=model, logit=logit) if logit else model
+            return record("with_smoothing", model=model, smoothing=smoothing_of(value))
         case Logit():
             described = json.dumps(describe_covariates(value))
             return record("Logit", coefficients=value.coefficients, covariates=described)
@@ -72,8 +97,8 @@ def recorded(value: Any) -> Any:
             return record("FitResult", **vars(value))
         case Record():  # A tuple too.
             return value
-    if type(value) in _KINDS:
-        return record(_KINDS[type(value)], **value._asdict())
+    if type(value) in _TUPLES:
+        return record(type(value).__name__, **value._asdict())
     return tuple(map(recorded, value)) if isinstance(value, tuple) else value
 
 
@@ -82,3 +107,34 @@ def restored(value: Any, builders: Mapping[str, Callable[..., Any]] = BUILDERS) 
         fields = {name: restored(field, builders) for name, field in value.fields.items()}
         return builders[value.kind](**fields)
     return tuple(restored(part, builders) for part in value) if isinstance(value, tuple) else value
+
+
+def decode(
+    value: Any, arrays: Mapping[str, Any], fields: Mapping[str, tuple[str, ...]] = FIELDS
+) -> Any:
+    """A stored value as plain ones: numbers, text, arrays, tuples and `Record`s."""
+    if not isinstance(value, list):
+        return value
+    kind, content = value
+    if kind == "array":
+        return arrays[content][()]
+    if kind in _TREES:
+        return Record(kind, content)
+    parts = tuple(decode(part, arrays, fields) for part in content)
+    if kind == "tuple":
+        return parts
+    names = fields[kind][: len(parts)]  # Last fields that have a default may be left out.
+    return Record(kind, dict(zip(names, parts, strict=True)))
+
+
+def encode(value: Any, store: Callable[[Any], str]) -> Any:
+    """The inverse of `decode`. `store` keeps an array, and gives its name."""
+    if isinstance(value, Record):
+        if value.kind in _TREES:
+            return [*value]
+        if value.fields.keys() != {*FIELDS[value.kind]}:
+            raise TypeError(f"{value.kind} has changed, and needs a new version of checkpoints")
+        return [value.kind, [encode(value.fields[name], store) for name in FIELDS[value.kind]]]
+    if isinstance(value, tuple):
+        return ["tuple", [encode(part, store) for part in value]]
+    return ["array", store(value)] if hasattr(value, "dtype") else value

@@ -5,15 +5,15 @@ from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
+from riffle_jax._base.ballots import folds_of, reweighted
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.layout import Layout
-from riffle_jax._learning.ballots import folds_of, reweighted
-from riffle_jax._learning.m_step import Smoothing
-from riffle_jax._learning.mixtures import TO_READ, Start, start_mixtures
-from riffle_jax._learning.problem import joint_scores, pose
+from riffle_jax._learning.mixtures import TO_READ, scores_of, start_mixtures
+from riffle_jax._learning.prior import Smoothing
+from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.solve import Run, solve
-from riffle_jax._learning.structure import Structure
+from riffle_jax._learning.structure import Structure, run_like
 
 MOST_BLOCS = 32
 _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCS)  # Each about half more than the last.
@@ -23,13 +23,13 @@ _LEAST_BALLOTS_EACH = 20  # Fewer do not make a bloc that is worth reading.
 
 def best_mixture(
     rng: np.random.Generator, data: Rankings, count: int, settings: Settings
-) -> tuple[Start, float]:
+) -> tuple[Run, float]:
     """The likeliest of several starts, and its mean agreement with the others."""
     # Few items leave blocs hard to tell apart, but then another try costs little.
     tries = int(np.clip(2500 // (count * len(data.items) ** 2), 2, _MOST_TRIES))
-    starts = start_mixtures(rng, data, count, tries, TO_READ, settings)
-    ranked = sorted(starts, key=lambda start: -start.run.log_likelihoods[-1])
-    best, *others = (joint_scores(start.fitted, data.tiers).argmax(0) for start in ranked)
+    runs = start_mixtures(rng, data, count, tries, TO_READ, settings)
+    ranked = sorted(runs, key=lambda run: -run.log_likelihoods[-1])
+    best, *others = (scores_of(run, data, settings.of_components)[0].argmax(0) for run in ranked)
     return ranked[0], float(np.mean([agreement(best, own, data.weights) for own in others]))
 
 
@@ -56,15 +56,15 @@ def choose_count(
         return 1
     training, held_out = (reweighted(data, part) for part in folds[0])
     layout = Layout.of(pooled.hierarchies[-1:], "lattice")
-    problem = pose(layout, training.tiers, training.weights)
-    first = Run.start(problem, smoothing or 1e-3, like=pooled.imputed)
-    start = Start(layout, *solve([problem], [first], TO_READ.budget))
-    scores, best = {1: joint_scores(start.fitted, held_out.tiers)[0]}, 1
+    start = run_like(layout, "lattice", smoothing or 1e-3, training, pooled.imputed)
+    budget = settings.within(TO_READ.budget)
+    (run,) = optimise([prepare(layout, "lattice", training, settings.mesh)], [start], budget)
+    scores, best = {1: scores_of(run, held_out, "lattice")[0, 0]}, 1
     for count in _COUNTS:
         if count * _LEAST_BALLOTS_EACH > training.weights.sum() or best not in [*scores][-2:]:
             break
-        (start,) = start_mixtures(rng, training, count, 1, TO_READ, settings)
-        scores[count] = logsumexp(joint_scores(start.fitted, held_out.tiers), axis=0)
+        (run,) = start_mixtures(rng, training, count, 1, TO_READ, settings)
+        scores[count] = logsumexp(scores_of(run, held_out, settings.of_components)[0], axis=0)
         best = max(scores, key=lambda tried: scores[tried] @ held_out.weights)
 
     def is_close(count: int) -> bool:

@@ -15,15 +15,24 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import Float, Shaped
 
+from riffle_jax._base.ballots import (
+    bagged,
+    joined,
+    prepared,
+    select,
+    thinned,
+    total_weight,
+    weight_scale,
+)
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import padded
-from riffle_jax._learning.ballots import joined, prepared, select, thinned, weight_scale
-from riffle_jax._learning.e_step import Inputs, Statistics
-from riffle_jax._learning.problem import Problem, pose
+from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
+from riffle_jax._learning.problem import Problem, prepare
+from riffle_jax._learning.runs import Elsewhere
 from riffle_jax._learning.stream import Stream
-from riffle_jax._learning.trees import Parameters, trees_of
+from riffle_jax._learning.trees import Trees
 from riffle_jax._models.sharding import local_mesh
 
 Value = TypeVar("Value")
@@ -36,7 +45,7 @@ class DataSet:
     """Has `.sample`, the number of `.ballots` in all, and sums over every one of them."""
 
     def __init__(self, data: Rankings | Stream, mesh: Mesh | None, seed: int) -> None:
-        self._mesh = None if mesh is None else local_mesh(mesh)
+        self.mesh = None if mesh is None else local_mesh(mesh)
         self._is_shared = mesh is not None and mesh.is_multi_process
         self._seed = seed
         if isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_IN_MEMORY:
@@ -54,50 +63,46 @@ class DataSet:
             self._source, self._own_ballots = [self.sample], self.sample.weights.sum()
         self.ballots = float(self._gather(np.array(self._own_ballots)).sum())
 
-    def problem(self, layout: Layout, with_tables: bool, fills_ties: bool) -> Problem:
-        """Fitting these trees to all ballots. With `fills_ties`, only top-k rows stop early."""
+    def problem(
+        self, layout: Layout, interleaving: str, bag: tuple[int, int] | None = None
+    ) -> Problem | Elsewhere:
+        """Fitting these trees to all ballots, or to a `bag`: one of so many reweightings."""
 
-        def posed(chunk: Rankings) -> Problem:
-            stops = is_top_k(chunk.tiers) | (not fills_ties)
-            return pose(
-                layout,
-                chunk.tiers,
-                chunk.weights,
-                with_tables,
-                stops=stops,
-                mesh=self._mesh,
-            )
+        def chunks() -> Iterator[Rankings]:
+            rng = np.random.default_rng(self._seed)
+            return (bagged(rng, chunk, *bag) if bag else chunk for chunk in self._chunks())
+
+        def prepared_part(chunk: Rankings) -> Problem:
+            return prepare(layout, interleaving, chunk, self.mesh)
 
         is_streamed = isinstance(self._source, Stream)
-        kept = [] if is_streamed else [*map(posed, self._chunks())]
+        kept = [] if is_streamed else [*map(prepared_part, chunks())]
         if not (is_streamed or self._is_shared):
             return kept[0]
-        trees = trees_of(layout, with_tables)
-        counted, needs_inference, has_subsets = np.zeros(trees.uniform.shape), False, False
-        for part in map(posed, self._chunks()) if is_streamed else kept:
-            counted += part.inputs.counted
-            needs_inference |= bool(part.inputs.parts or part.subsets)
-            has_subsets |= bool(part.subsets)
-        inputs = Inputs(trees, self.ballots, self._gather(counted).sum(0))
+        trees = Trees.of(layout, interleaving)
+        counted, needs_inference = np.zeros(trees.uniform.shape), False
+        for part in map(prepared_part, chunks()) if is_streamed else kept:
+            counted += part.counted
+            needs_inference |= bool(part.parts)
+        problem = Problem(trees, self.ballots, self._gather(counted).sum(0))
         if not self._gather(np.array(needs_inference)).any():
-            return Problem(layout, inputs, agreed=self.agreed)
+            return Elsewhere(problem, None, self.agreed)
 
         def parts() -> Iterator[Problem]:
             """What was counted is not counted again at each pass through a stream."""
-            yield Problem(layout, Inputs(trees, self.ballots, counted))
-            for chunk in self._chunks():
+            yield Problem(trees, self.ballots, counted)
+            for chunk in chunks():
                 is_counted = is_top_k(chunk.tiers) & (len(layout.trees) == 1)
                 if not is_counted.all():
-                    yield posed(select(chunk, ~is_counted))
+                    yield prepared_part(select(chunk, ~is_counted))
 
-        def e_step(parameters: Parameters) -> Statistics:
-            total = Statistics(np.zeros(()), np.zeros_like(counted), np.zeros(len(counted)))
+        def expect(parameters: Parameters) -> Statistics:
+            total = Statistics.of(0 * counted, parameters)
             for part in parts() if is_streamed else kept:
-                total = jax.tree.map(np.add, total, part.statistics(parameters))
+                total = jax.tree.map(np.add, total, expect_on_host(part, parameters))
             return jax.tree.map(lambda array: self._gather(np.asarray(array)).sum(0), total)
 
-        sample = self.sample if self._gather(np.array(has_subsets)).any() else None
-        return Problem(layout, inputs, sample=sample, e_step=e_step, agreed=self.agreed)
+        return Elsewhere(problem, expect, self.agreed)
 
     def total(self, of_chunk: Callable[[Rankings], np.ndarray]) -> np.ndarray:
         """The sum over all ballots of a quantity that is given for any part of them."""
@@ -165,7 +170,7 @@ def _sample(
     """A bounded random part of the ballots, the share that it is, and how many there are."""
     sample, share, ballots = Rankings(items, np.zeros((0, len(items)), np.int32)), 1.0, 0.0
     for chunk in chunks:
-        ballots += chunk.weights.sum()
+        ballots += total_weight(chunk.weights)
         sample = joined([sample, thinned(rng, chunk, share)])
         if sample.tiers.size > _MOST_TIERS_SAMPLED:
             sample = sample.merged()

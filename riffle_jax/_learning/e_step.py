@@ -1,172 +1,186 @@
-"""The E-step: how often ballots take each option, which is the gradient of their likelihood."""
+"""The E-step: the likelihood of all ballots, and its gradient, which is the expected counts."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from riffle_jax._decisions import kernel
-from riffle_jax._decisions.graph import Graph
-from riffle_jax._factors.backend import AnyArray, fori_loop, if_any, scan, varying_as
+from riffle_jax._factors.backend import AnyArray, fori_loop, if_any, matmul, scan, varying_as
 from riffle_jax._factors.decisions import log_options_of
 from riffle_jax._factors.logspace import log_normalise, log_sum
-from riffle_jax._learning import routes
-from riffle_jax._learning.routes import Choices, Routes
-from riffle_jax._learning.trees import Parameters, Trees
-from riffle_jax._models.sharding import BY_ROW, WHOLE
+from riffle_jax._learning.compiling import jit_recent
+from riffle_jax._learning.problem import Part, Problem
+from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
 
-_OVERCORRECTION = 2.5  # A ballot also shapes its component's tree. Validation liked 2 to 3.
+_OVERCORRECTION = 2.5  # More than 1, since a ballot has shaped its component's tree as well.
 
-# From the weight that each component gives each row, to the counts of options.
-Counter: TypeAlias = Callable[[Float[Array, "components rows"]], Float[Array, "components _ 2"]]
+
+class Parameters(NamedTuple):
+    log_odds: Float[AnyArray, "components decisions"]
+    log_weights: Float[AnyArray, " components"]
+    # Of the log-odds' posterior. With these, a ballot's memberships leave its own influence out.
+    variances: Float[AnyArray, "components decisions"] | None = None
+    coefficients: Float[AnyArray, "features components"] | None = None  # They shift the weights.
 
 
 class Statistics(NamedTuple):
     """Sufficient statistics, which add up over ballots."""
 
     log_likelihood: Float[AnyArray, ""]
-    options: Float[AnyArray, "components decisions 2"]
+    options: Float[AnyArray, "components decisions 2"]  # How often each is expected to be taken.
+    observed: Float[AnyArray, "components decisions"]  # How much of their sum the ballots show.
     components: Float[AnyArray, " components"]
+    slopes: Float[AnyArray, "features components"] | None = None  # In the coefficients.
+
+    @classmethod
+    def of(
+        cls, counts: Float[AnyArray, "components decisions 2"], like: Parameters
+    ) -> "Statistics":
+        """Of options that were seen, with no likelihood yet. NumPy stays NumPy."""
+        xp = counts.__array_namespace__()
+        slopes = None if like.coefficients is None else xp.zeros(like.coefficients.shape)
+        return cls(xp.zeros(()), counts, counts.sum(-1), xp.zeros(len(counts)), slopes)
 
 
-class Rows(NamedTuple):
-    """Partial rankings, in chunks. Padding has no weight."""
-
-    tiers: Int[AnyArray, "chunks items rows"]
-    # A ballot's last tier says nothing of the order within it, so it need not be filled in.
-    stops: Bool[AnyArray, "chunks rows"]
-    weights: Float[AnyArray, "chunks rows"]
-    given: Float[AnyArray, "chunks components rows"]  # Memberships to start from.
+def expect(problem: Problem, parameters: Parameters) -> Statistics:
+    counts, log_options = jnp.asarray(problem.counted), log_options_of(parameters.log_odds)
+    counted = Statistics.of(counts, parameters)._replace(
+        log_likelihood=(counts * jnp.where(counts > 0, log_options, 0)).sum()
+    )
+    return _sum(counted, (_on_devices if problem.mesh else _of_parts)(problem, parameters))
 
 
-class TopK(NamedTuple):
-    """Top-k ballots for a mixture of lattices, in chunks. Padding has no weight."""
-
-    choices: Choices
-    weights: Float[AnyArray, "chunks rows"]
-    given: Float[AnyArray, "chunks components rows"]
-
-
-class Inputs(NamedTuple):
-    """Trees and ballots: all that compiled code knows of a fit."""
-
-    trees: Trees
-    ballots: Float[AnyArray, ""]
-    counted: Float[AnyArray, "components decisions 2"]  # Of ballots that need no inference.
-    rows: Rows | None = None
-    graph: Graph | None = None
-    top_k: TopK | None = None
-    routes: Routes | None = None
-    given_until: int = -1  # The first iteration whose memberships are the model's own.
-
-    @property
-    def parts(self) -> list[Rows | TopK]:
-        return [part for part in (self.rows, self.top_k) if part]
+def expect_on_host(problem: Problem, parameters: Parameters) -> Statistics:
+    """In float64, so that sums over many problems stay right past 2^24 ballots."""
+    found = jax.tree.map(lambda own: np.asarray(own, np.float64), _expect(problem, parameters))
+    if problem.can_underflow and np.isinf(found.log_likelihood):
+        return expect_on_host(problem.in_logs(), parameters)
+    return found
 
 
-# How inputs divide among devices.
-SHARDS = Inputs._make(BY_ROW if name in ("rows", "top_k") else WHOLE for name in Inputs._fields)
+def scores(
+    problem: Problem, parameters: Parameters, n_rows: int
+) -> Float[np.ndarray, "2 components rows"]:
+    """The joint log-probability of each component and row: as it is, and leaving the row out.
 
-
-def expect(
-    inputs: Inputs,
-    parameters: Parameters,
-    iteration: Int[AnyArray, ""],
-    axis: str | None = None,
-    skips: bool = False,
-) -> Statistics:
-    """The statistics of all ballots.
-
-    Args:
-        axis: If given, each device along it has a part of the rows.
-        skips: Whether to pass over chunks that have no weight, which takes longer to compile.
+    The second differs only for parameters with `variances`. A row in no part has the log-weights.
     """
-    counted = _counted(inputs, parameters)
-    found = jax.tree.map(jnp.zeros_like, counted)
-
-    def add_chunk(total: Statistics, rows: Rows | TopK) -> tuple[Statistics, None]:
-        def added() -> Statistics:
-            joint, own, count = _infer(inputs, parameters, rows)
-            shares = jnp.where(iteration < inputs.given_until, rows.given, own) * rows.weights[None]
-            scores = jnp.where(rows.weights == 0, 0, log_sum(joint, axis=0))
-            more = Statistics((rows.weights * scores).sum(), count(shares), shares.sum(1))
-            return jax.tree.map(jnp.add, total, more)
-
-        return if_any(rows.weights != 0, added, lambda: total) if skips else added(), None
-
-    for part in inputs.parts:
-        found = scan(add_chunk, found, part)[0]
-    return jax.tree.map(jnp.add, counted, jax.lax.psum(found, axis) if axis else found)
+    log_weights = np.asarray(parameters.log_weights, np.float64)
+    found = np.tile(log_weights[:, None], (2, 1, n_rows + 1))
+    for part, own in zip(problem.parts, _scores(problem, parameters), strict=True):
+        found[:, :, part.index] = np.moveaxis(np.asarray(own), 0, 2)
+    if problem.can_underflow and np.isinf(found[0, :, :-1].max(0)).any():
+        return scores(problem.in_logs(), parameters, n_rows)
+    return found[..., :-1]
 
 
-@jax.jit
-def score(inputs: Inputs, parameters: Parameters) -> list[Float[Array, "chunks 2 components rows"]]:
-    """For each part: the joint log-probability of each component and row, and the memberships."""
-    return [
-        jax.lax.map(lambda rows: jnp.stack(_infer(inputs, parameters, rows)[:2]), part)
-        for part in inputs.parts
-    ]
+_expect = jit_recent(expect)
 
 
-def _counted(inputs: Inputs, parameters: Parameters) -> Statistics:
-    log_options = jnp.where(inputs.counted > 0, log_options_of(parameters.log_odds), 0)
-    nobody = jnp.zeros_like(parameters.log_weights)
-    return Statistics((inputs.counted * log_options).sum(), jnp.asarray(inputs.counted), nobody)
+@jit_recent
+def _scores(
+    problem: Problem, parameters: Parameters
+) -> list[Float[Array, "chunks 2 components _"]]:
+    def of_part(part: Part) -> Array:
+        def of_chunk(chunk: tuple[Any, Array]) -> Array:
+            own = part.scorer.log_prob(log_options_of(parameters.log_odds), chunk[0])
+            joint = own + _log_weights(problem, parameters, chunk[1])
+            return jnp.stack([joint, _leaving_out(part, parameters, chunk[0], own, joint)])
+
+        return jax.lax.map(of_chunk, (part.rows, part.index))
+
+    return [*map(of_part, problem.parts)]
 
 
-def _infer(
-    inputs: Inputs, parameters: Parameters, rows: Rows | TopK
-) -> tuple[Float[Array, "components rows"], Float[Array, "components rows"], Counter]:
-    """The joint log-probabilities, the memberships, and the way to counts."""
-    log_options = [log_options_of(parameters.log_odds)]
-    if parameters.variances is not None:
-        # To first order, a ballot's own weight has raised an option by this much.
-        raised = parameters.variances[..., None] * jnp.exp(2 * log_options[0][..., ::-1])
-        log_options.append(log_options[0] - raised)
-    count: Callable[[Array], Array]
-    if isinstance(rows, TopK):
-        assert inputs.routes
-        scores = routes.totals(inputs.routes, rows.choices, log_options, len(rows.weights))
-        count = partial(routes.counts, inputs.routes, rows.choices, log_options[0].shape[1])
-    else:
-        scores, count = _by_kernel(inputs, rows, log_options)
-    joint = scores[0] + parameters.log_weights[:, None]
-    if len(joint) == 1:
-        return joint, jnp.ones_like(joint), count
-    own = jnp.exp(log_normalise(joint, axis=0))
-    if parameters.variances is not None:
-        own = _without_influence(joint, own, _OVERCORRECTION * (scores[0] - scores[1]))
-    return joint, own, count
+def _on_devices(problem: Problem, parameters: Parameters) -> Statistics:
+    def on_device(chunks: list[tuple[Any, Array]], rest: Problem, own: Parameters) -> Statistics:
+        parts = (p._replace(rows=r, index=i) for p, (r, i) in zip(rest.parts, chunks, strict=True))
+        return jax.lax.psum(_of_parts(replace(rest, parts=(*parts,)), own), AXIS)
+
+    assert problem.mesh
+    rest = replace(problem, parts=tuple(p._replace(rows=None, index=None) for p in problem.parts))
+    chunks = [(part.rows, part.index) for part in problem.parts]
+    return sharded(on_device, problem.mesh, (BY_ROW, WHOLE, WHOLE), WHOLE)(chunks, rest, parameters)
 
 
-def _without_influence(
-    joint: Float[Array, "components rows"],
-    memberships: Float[Array, "components rows"],
-    influence: Float[Array, "components rows"],
-) -> Float[Array, "components rows"]:
-    """The memberships that hold once each ballot's own pull on its components is taken back."""
+def _of_parts(problem: Problem, parameters: Parameters) -> Statistics:
+    total = Statistics.of(jnp.zeros_like(problem.counted), parameters)
+    for part in problem.parts:
 
-    def implied(memberships: Array) -> Array:
-        return jax.nn.softmax(joint - memberships * influence, axis=0)
+        def add(total: Statistics, chunk: tuple[Any, Array], part: Part = part) -> tuple[Any, None]:
+            def added() -> Statistics:
+                return _sum(total, _of_chunk(problem, parameters, part, *chunk))
 
-    # Half steps, as whole ones swing to and fro.
-    return implied(fori_loop(0, 2, lambda _, own: (own + implied(own)) / 2, memberships))
+            return if_any(_by_row(problem.weights, chunk[1]) != 0, added, lambda: total), None
+
+        total = scan(add, total, (part.rows, part.index))[0]
+    return total
 
 
-def _by_kernel(
-    inputs: Inputs, rows: Rows, log_options: list[Float[Array, "components decisions 2"]]
-) -> tuple[list[Float[Array, "components rows"]], Counter]:
-    """The scores for each of `log_options`, and the gradient of the first."""
-
-    def scores(own: Float[Array, "components decisions 2"]) -> Float[Array, "components rows"]:
-        assert inputs.graph
-        return kernel.log_prob(inputs.graph, own.reshape(-1, 2, 1), rows.tiers, rows.stops)
-
+def _of_chunk(
+    problem: Problem, parameters: Parameters, part: Part, rows: Any, index: Int[Array, " rows"]
+) -> Statistics:
+    weights = _by_row(problem.weights, index)
     # In a caller's `shard_map`, the counts must stay each device's own.
-    vary = varying_as(lambda: (rows, log_options))
-    first, pull_back = jax.vjp(scores, vary(log_options[0]))
-    return [first, *map(scores, log_options[1:])], lambda weights: pull_back(vary(weights))[0]
+    vary = varying_as(lambda: (rows, weights, parameters))
+    log_options = vary(log_options_of(parameters.log_odds))
+    own, pull_back = jax.vjp(lambda options: part.scorer.log_prob(options, rows), log_options)
+    log_weights = _log_weights(problem, parameters, index)
+    joint, memberships, score = own + log_weights, jnp.ones_like(own), own[0]
+    if problem.memberships is not None:
+        given = _by_row(problem.memberships, index)
+        inferred = log_normalise(_leaving_out(part, parameters, rows, own, joint), axis=0)
+        memberships = jnp.where(given < 0, jnp.exp(inferred), given)
+        if_given = jnp.where(given > 0, given * own, 0).sum(0)
+        score = jnp.where(given[0] < 0, log_sum(joint, axis=0), if_given)
+    shares = memberships * weights[None]
+    (counts,) = pull_back(vary(shares))
+    total = jnp.where(weights == 0, 0, weights * score).sum()
+    found = Statistics(total, counts, part.observed * counts.sum(-1).clip(0), shares.sum(1))
+    if problem.features is None:
+        return found
+    surplus = shares - jnp.exp(log_weights) * weights[None]
+    return found._replace(slopes=matmul(_by_row(problem.features, index), surplus.T))
+
+
+def _log_weights(
+    problem: Problem, parameters: Parameters, index: Int[Array, " rows"]
+) -> Float[Array, "components #rows"]:
+    if parameters.coefficients is None:
+        return parameters.log_weights[:, None]
+    shifts = matmul(parameters.coefficients.T, _by_row(problem.features, index))
+    return log_normalise(shifts, axis=0)
+
+
+def _leaving_out(
+    part: Part,
+    parameters: Parameters,
+    rows: Any,
+    own: Float[Array, "components rows"],
+    joint: Float[Array, "components rows"],
+) -> Float[Array, "components rows"]:
+    """The joint log-probabilities, had each ballot not pulled its own components toward it."""
+    if parameters.variances is None:
+        return joint
+    # To first order, a ballot's own weight has raised an option by this much.
+    log_options = log_options_of(parameters.log_odds)
+    raised = parameters.variances[..., None] * jnp.exp(2 * log_options[..., ::-1])
+    influence = _OVERCORRECTION * (own - part.scorer.log_prob(log_options - raised, rows))
+
+    def closer(_: Array, memberships: Array) -> Array:
+        # A half step, as whole ones swing to and fro.
+        return (memberships + jax.nn.softmax(joint - memberships * influence, axis=0)) / 2
+
+    return joint - fori_loop(0, 2, closer, jax.nn.softmax(joint, axis=0)) * influence
+
+
+def _by_row(values: Any, index: Int[Array, " rows"]) -> Float[Array, "*lead rows"]:
+    return jnp.asarray(values)[..., index]
+
+
+def _sum(one: Statistics, other: Statistics) -> Statistics:
+    return jax.tree.map(jnp.add, one, other)

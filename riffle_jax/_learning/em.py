@@ -1,130 +1,132 @@
-"""One iteration of EM, its stopping rule, and the loop that runs a batch of fits on the device."""
+"""One iteration of EM, its stopping rule, and the compiled loop that every fit runs.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+Where much is missing, EM's steps are short and keep their direction. So each goes on past the
+M-step's result, with Nesterov's momentum. A step that lowers the objective is taken back, and the
+momentum starts again (O'Donoghue and Candès, 2015).
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._factors.backend import AnyArray
-from riffle_jax._learning.e_step import SHARDS, Inputs, Statistics, expect
-from riffle_jax._learning.m_step import Prior, maximise
-from riffle_jax._learning.trees import Parameters
-from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
+from riffle_jax._learning.e_step import Parameters, Statistics, expect
+from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normalised
+from riffle_jax._learning.problem import Problem
 
 STRETCH = 32  # The most iterations in one call, so that a fit can be saved or interrupted.
-
-EStep: TypeAlias = Callable[[Parameters, Any], Statistics]  # Also takes the iteration's number.
+_CAUTION = 2.0  # How much more of the counts to trust, after a step that went too far without help.
 
 
 class Budget(NamedTuple):
     iterations: int
     tolerance: float  # The least change, in nats per ballot, that is worth another iteration.
+    momentum: float = 1.0  # The most, as a share of the last step. 0 is plain EM.
 
 
 class State(NamedTuple):
     parameters: Parameters
     statistics: Statistics  # As expected under `parameters`.
-    iteration: Int[AnyArray, ""]  # How many are done.
-    objective: Float[AnyArray, ""]  # The log-posterior per ballot, which never falls.
-    converged: Bool[AnyArray, ""]
+    mode: Mode  # What the last M-step gave.
+    objective: Float[AnyArray, ""] = np.float64(-np.inf)  # The log-posterior per ballot.
+    iteration: Int[AnyArray, ""] = np.int32(-1)  # How many are done. The first E-step is not one.
+    streak: Int[AnyArray, ""] = np.int32(0)  # Iterations since one was taken back.
+    caution: Float[AnyArray, ""] = np.float64(1)  # It multiplies `statistics.observed`.
+    converged: Bool[AnyArray, ""] = np.False_
 
 
-def init(prior: Prior) -> State:
-    """The state before any E-step. A first step, which is not counted, leads to the prior mode."""
-    nobody = np.zeros(len(prior.mean))
-    statistics = Statistics(np.zeros(()), np.zeros((*prior.mean.shape, 2)), nobody)
-    return State(
-        Parameters(prior.mean, nobody), statistics, np.int32(-1), np.array(-np.inf), np.False_
+def init(parameters: Parameters, statistics: Statistics | None = None) -> State:
+    """The state before any E-step. It begins at the parameters, or else at the statistics' mode."""
+    nothing = np.zeros((*parameters.log_odds.shape, 2))
+    mode = Mode(parameters, nothing[..., 0])
+    if statistics:
+        return State(parameters, statistics, mode, iteration=np.int32(0))
+    return State(parameters, Statistics.of(nothing, parameters), mode)
+
+
+def step(problem: Problem, prior: Prior, budget: Budget, state: State) -> State:
+    mode, trial = propose(problem, prior, budget, state)
+    return decide(problem, prior, budget, state, mode, trial, expect(problem, trial.parameters))
+
+
+def propose(problem: Problem, prior: Prior, budget: Budget, state: State) -> tuple[Mode, Mode]:
+    """The M-step, and the point past it that is to be tried."""
+    statistics = state.statistics
+    observed = jnp.minimum(state.caution * statistics.observed, statistics.options.sum(-1))
+    mode = maximise(problem.trees, prior, statistics._replace(observed=observed), state.parameters)
+    mode, momentum = _either(state.iteration < 0, state.mode, mode), _momentum(budget, state)
+
+    def beyond(new: Array, old: Array) -> Array:
+        # With no smoothing, log-odds may be infinite.
+        return new + momentum.astype(new.dtype) * jnp.where(jnp.isfinite(new - old), new - old, 0)
+
+    parameters, pull = jax.tree.map(beyond, mode, state.mode)
+    return mode, Mode(parameters._replace(log_weights=normalised(parameters.log_weights)), pull)
+
+
+def decide(
+    problem: Problem,
+    prior: Prior,
+    budget: Budget,
+    state: State,
+    mode: Mode,
+    trial: Mode,
+    statistics: Statistics,
+) -> State:
+    """Move to the trial, whose E-step gave these statistics, unless it went too far."""
+    objective = (
+        statistics.log_likelihood + log_prior(problem.trees, prior, trial)
+    ) / problem.ballots
+    has_begun, has_momentum = state.iteration >= 0, _momentum(budget, state) > 0
+    objective = jnp.where(has_begun, objective, -jnp.inf)  # The start is no mode, and has no pull.
+    counts = state.statistics.options.sum(-1)
+    is_plain = ~has_momentum & (state.caution * state.statistics.observed >= 0.999 * counts).all()
+    streak = jnp.where(has_begun, state.streak + 1, 0)
+    moved = State(
+        trial.parameters,
+        statistics,
+        mode,
+        objective,
+        state.iteration,
+        streak,
+        state.caution,
+        state.converged,
     )
-
-
-def step(e_step: EStep, inputs: Inputs, prior: Prior, state: State, tolerance: float) -> State:
-    parameters, log_prior = maximise(inputs.trees, prior, state.statistics, state.parameters)
-    statistics = e_step(parameters, state.iteration)
-    objective = (statistics.log_likelihood + log_prior) / inputs.ballots
-    converged = (abs(objective - state.objective) <= tolerance) & (state.iteration > 0)
-    return State(parameters, statistics, state.iteration + 1, objective, converged)
+    caution = state.caution * jnp.where(has_momentum, 1, _CAUTION)
+    stayed = state._replace(streak=0 * streak, caution=caution)
+    return _either(is_plain | (objective >= state.objective), moved, stayed)._replace(
+        iteration=state.iteration + 1,
+        converged=abs(objective - state.objective) <= budget.tolerance,
+    )
 
 
 def goes_on(state: State, iterations: Int[AnyArray, ""]) -> Bool[AnyArray, ""]:
     return ~state.converged & (state.iteration < iterations)
 
 
-@partial(jax.jit, static_argnames="mesh")
 def loop(
-    fits: list[tuple[Inputs, Prior, State]], budget: Budget, stretch: int, mesh: Mesh | None = None
-) -> list[tuple[State, Float[Array, " stretch"]]]:
-    """Advance fits of one shape by up to `stretch` iterations, and give their log-likelihoods."""
-
-    def advance(fits: list[tuple[Inputs, Prior, State]], budget: Budget, stretch: int) -> Any:
-        # One count of blocks for all, or `vmap` would copy whole passes at every block.
-        counts = [inputs.graph and inputs.graph.used for inputs, _, _ in fits]
-        used = None if counts[0] is None else jnp.array(counts).max()
-        one = partial(_advance, used, budget, stretch, AXIS if mesh else None)
-        if len(fits) == 1:
-            return [one(*fits[0])]
-        return unstacked(jax.vmap(one)(*_stacked(fits)))
-
-    if mesh:
-        specs = [(SHARDS, WHOLE, WHOLE)] * len(fits), WHOLE, WHOLE
-        return sharded(advance, mesh, specs, WHOLE)(fits, budget, stretch)
-    return advance(fits, budget, stretch)
-
-
-@partial(jax.jit, static_argnames="mesh")
-def loop_apart(
-    fits: list[tuple[Inputs, Prior, State]], budget: Budget, stretch: int, mesh: Mesh
-) -> tuple[State, Float[Array, "fits stretch"]]:
-    """As `loop`, with as many whole fits on each device, and the results stacked."""
-
-    def on_device(own: Any, budget: Budget, stretch: int) -> Any:
-        return _stacked(loop(unstacked(own), budget, stretch))
-
-    return sharded(on_device, mesh, (BY_ROW, WHOLE, WHOLE), BY_ROW)(_stacked(fits), budget, stretch)
-
-
-def _stacked(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *same: jnp.stack(same), *parts)
-
-
-def unstacked(batch: Any) -> list[Any]:
-    count = len(jax.tree.leaves(batch)[0])
-    return [jax.tree.map(lambda array, i=i: array[i], batch) for i in range(count)]
-
-
-@partial(jax.jit, static_argnames="mesh")
-def expect_once(inputs: Inputs, parameters: Parameters, mesh: Mesh | None) -> Statistics:
-    """The E-step alone, for a loop that the host drives."""
-    if not mesh:
-        return expect(inputs, parameters, 0)
-    return sharded(partial(expect, iteration=0, axis=AXIS), mesh, (SHARDS, WHOLE), WHOLE)(
-        inputs, parameters
-    )
-
-
-def _advance(
-    used: Int[Array, ""] | None,
-    budget: Budget,
-    stretch: int,
-    axis: str | None,
-    inputs: Inputs,
-    prior: Prior,
-    state: State,
+    budget: Budget, stretch: int, problem: Problem, prior: Prior, state: State
 ) -> tuple[State, Float[Array, " stretch"]]:
-    inputs = inputs._replace(graph=inputs.graph and inputs.graph._replace(used=used))
+    """Up to `stretch` iterations, and the log-likelihood per ballot after each."""
     first = jnp.maximum(state.iteration, 0)
     until = jnp.minimum(budget.iterations, first + stretch)
 
     def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = step(partial(expect, inputs, axis=axis), inputs, prior, carry[0], budget.tolerance)
+        state = step(problem, prior, budget, carry[0])
         place = jnp.maximum(state.iteration - 1 - first, 0)
-        return state, carry[1].at[place].set(state.statistics.log_likelihood / inputs.ballots)
+        return state, carry[1].at[place].set(state.statistics.log_likelihood / problem.ballots)
 
     trace = jnp.zeros(STRETCH, state.objective.dtype)
     return jax.lax.while_loop(lambda carry: goes_on(carry[0], until), iterate, (state, trace))
+
+
+def _momentum(budget: Budget, state: State) -> Float[Array, ""]:
+    return jnp.minimum(state.streak / (state.streak + 2), budget.momentum)
+
+
+def _either(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
+    return jax.lax.cond(condition, lambda: one, lambda: other)

@@ -1,78 +1,138 @@
 """Ensembles, which are fitted to predict: averaging tames the overfitting of each fit."""
 
-import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp
 
-from riffle_jax._base.hierarchy import nodes_of
-from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import is_inexact, is_top_k, uniform_log_prob
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import stacked
-from riffle_jax._learning.ballots import (
+from riffle_jax._base.ballots import (
+    is_mostly_missing,
     is_sparse,
     reweighted,
-    share_of_pairs,
     subset_cells,
     with_few_picks,
 )
-from riffle_jax._learning.m_step import Smoothing
+from riffle_jax._base.hierarchy import nodes_of
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import is_inexact, is_top_k, uniform_log_prob
+from riffle_jax._decisions.fitted import Fitted
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.padding import stacked
+from riffle_jax._learning.data_set import DataSet
+from riffle_jax._learning.evidence import optimism
 from riffle_jax._learning.mixtures import (
     TO_PREDICT,
-    Start,
-    completed,
-    is_mostly_missing,
     next_round,
+    scores_of,
     start_from_plackett_luce,
 )
-from riffle_jax._learning.plackett_luce import fit_utilities
-from riffle_jax._learning.problem import pose
-from riffle_jax._learning.search.linkage import hierarchy_by_strength
-from riffle_jax._learning.search.methods import find_hierarchy
+from riffle_jax._learning.prior import Smoothing
+from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.solve import Run
-from riffle_jax._learning.structure import Structure, can_show_structure, learn_structure
-from riffle_jax._learning.trees import Fitted, Parameters
+from riffle_jax._learning.structure import Structure, can_show_structure, run_like
+from riffle_jax._learning.trees import Trees
+from riffle_jax._search.impute import completed
+from riffle_jax._search.linkage import hierarchy_by_strength
+from riffle_jax._search.methods import find_hierarchy
+from riffle_jax._search.plackett_luce import fit_utilities
 
 MOST_TREES = 4096  # It stops a slip from filling the memory.
-_TREES_PER_MEMBER = 128  # Twice as many gained under 0.01 nats.
+_TREES_PER_MEMBER = 128  # More add time, and next to no accuracy.
 _MOST_MIXTURES_PER_MEMBER = 4
 _FEWEST_COMPONENTS = 4  # Also all that a few compared items can tell apart.
 # What a member may cost, each some seconds or tens of megabytes: the cells of its trees, those
 # that inference visits for ties, and those of a pass through the rows that hold -1.
 _MOST_CELLS, _MOST_TIED_CELLS, _MOST_SUBSET_CELLS = 2**18, 5e7, 2.5e8
 _MOST_PICKS_IN_ROUNDS = 2**17
-_COMPLETERS = 4  # Mixtures of Plackett-Luces, from which all members draw what is missing.
-_SPREAD = 0.7  # The variance of utilities between the blocs of those. Averaging makes it safe.
-_MOSTLY_SEEN = 0.5  # As a share of pairs.
+_TOO_STRICT = 0.1  # The share of a ballot's influence that is taken out needlessly, for a score.
+# From the members' lead in nats to the single tree's share. The lead is good to about 0.1.
+_SHARE_BY_LEAD = (-0.2, 0.1), (0.98, 0.0)
 
 
 def start_ensemble(
-    rng: np.random.Generator, data: Rankings, members: int, settings: Settings
-) -> tuple[Start, ...]:
-    """One or a few mixtures for each member, with as many components as the ballots can feed."""
+    rng: np.random.Generator, data: Rankings, members: int, single: Run, settings: Settings
+) -> tuple[Run, ...]:
+    """One or a few mixtures for each member, with as many components as the ballots can feed.
+
+    Rows that hold -1 are completed by draws from the fit of a single tree.
+    """
     if is_mostly_missing(data):
-        return start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, members, settings, [_SPREAD])
+        return start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, members, settings)
     data = with_few_picks(rng, data, _MOST_PICKS_IN_ROUNDS)
     count, mixtures = _size(data, members, settings)
-    completers = itertools.cycle(_completers(rng, data, members, settings))
-    ballots = [completed(rng, data, next(completers)) for _ in range(members * mixtures)]
-    starts: Sequence[Start | None] = [None] * len(ballots)
+    ballots = [completed(rng, data, single.fitted) for _ in range(members * mixtures)]
+    runs: Sequence[Run | None] = [None] * len(ballots)
     for number in range(TO_PREDICT.rounds):
-        starts = next_round(rng, ballots, starts, count, TO_PREDICT, number, settings)
-    return tuple(filter(None, starts))
+        runs = next_round(rng, ballots, runs, count, TO_PREDICT, number, settings)
+    found = tuple(filter(None, runs))
+    if not _is_finished_on_sample(data):
+        return found
+    pairs = zip(found, ballots, strict=True)
+    problems = [prepare(run.layout, settings.of_components, own) for run, own in pairs]
+    budget = settings.budget._replace(momentum=TO_PREDICT.budget.momentum)
+    return optimise(
+        problems, [run.again(settings.smoothing) for run in found], budget, settings.mesh
+    )
 
 
 def needs_refit(data: Rankings, settings: Settings) -> bool:
-    """Whether what `start_ensemble` gives should go on to be fitted to all ballots as they are.
+    """Whether what `start_ensemble` gives is to go on to all ballots, as they are.
 
-    Rows that hold -1 would need a gradient for each tree. That is too slow for a large ensemble,
-    and it only overfits a few small subsets.
+    That would only overfit a few small subsets.
     """
     if is_mostly_missing(data):
         return settings.smoothing is not None or can_show_structure(data)
-    return not is_inexact(data.tiers).any()
+    return not _is_finished_on_sample(data)
+
+
+def _is_finished_on_sample(data: Rankings) -> bool:
+    """A gradient through rows that hold -1 is too slow for hundreds of trees."""
+    return bool(is_inexact(data.tiers).any())
+
+
+def combined(
+    data: DataSet,
+    runs: Sequence[Run],
+    size: int,
+    single: Run | None,
+    interleaving: str,
+    settings: Settings,
+) -> tuple[Fitted, Float[np.ndarray, " members"]]:
+    """The average of the runs, and the log-likelihood per ballot as each member joins it.
+
+    Where many small trees only overfit, the `single` tree is blended in. Where the two are about
+    level, the blend is better than either.
+    """
+
+    def of_members(chunk: Rankings) -> Float[np.ndarray, "members 2 rows"]:
+        each = [logsumexp(scores_of(run, chunk, interleaving), axis=1) for run in runs]
+        running = np.logaddexp.accumulate(each) - np.log(1 + np.arange(len(runs)))[:, None, None]
+        return running[len(runs) // size - 1 :: len(runs) // size]
+
+    def blended(single: Run, chunk: Rankings) -> Float[np.ndarray, "members rows"]:
+        own = scores_of(single, chunk, settings.interleaving)[0]
+        return np.logaddexp(np.log1p(-share) + of_members(chunk)[:, 0], np.log(share) + own)
+
+    members = [run.fitted for run in runs]
+    if single and is_mostly_missing(data.sample):
+        share = 0.5  # Both lean on Plackett-Luces, whose optimism is not known.
+    else:
+        scores, left_out = data.mean(of_members).T
+        unseen = left_out[-1] + _TOO_STRICT * (scores[-1] - left_out[-1])
+        share = _share_of(single, unseen, data.ballots, settings) if single else 0.0
+    if not (single and share):
+        return averaged(members, np.full(len(runs), 1 / len(runs))), scores
+    shares = np.append(np.full(len(runs), (1 - share) / len(runs)), share)
+    return averaged([*members, single.fitted], shares), data.mean(partial(blended, single))
+
+
+def _share_of(single: Run, of_members: float, ballots: float, settings: Settings) -> float:
+    """By how each side would score ballots that it had not seen."""
+    flattered = optimism(Trees.of(single.layout, settings.interleaving), single) / ballots
+    return float(np.interp(of_members - (single.log_likelihoods[-1] - flattered), *_SHARE_BY_LEAD))
 
 
 def start_bagged(
@@ -82,34 +142,36 @@ def start_bagged(
     smoothing: Smoothing,
     members: int,
     settings: Settings,
-) -> tuple[Start, ...]:
+) -> tuple[Run, ...]:
     """Single models that differ by searching reweighted ballots."""
-    own, starts = nodes_of(pooled.hierarchies[-1]), []
+    own, runs = nodes_of(pooled.hierarchies[-1]), []
     like = None if is_sparse(data) else pooled.imputed
     for _ in range(members):
-        if is_mostly_missing(data):
+        if settings.hierarchy:
+            found = settings.hierarchy
+        elif is_mostly_missing(data):
             utilities = fit_utilities(reweighted(data, rng.gamma(data.weights)))
             found = hierarchy_by_strength(data.items, utilities)
         else:
             resampled = reweighted(pooled.imputed, rng.gamma(pooled.imputed.weights))
             found = find_hierarchy(rng, resampled, settings.quick_search, own, effort=1 / 8)
-        layout, ballots = Layout.of([found], settings.interleaving), like or data
-        problem = pose(layout, ballots.tiers, ballots.weights, settings.interleaving != "lattice")
-        starts.append(Start(layout, Run.start(problem, smoothing, like=like)))
-    return tuple(starts)
+        layout = Layout.of([found], settings.interleaving)
+        runs.append(run_like(layout, settings.interleaving, smoothing, data, like))
+    return tuple(runs)
 
 
-def averaged(members: list[Fitted]) -> Fitted:
+def averaged(members: Sequence[Fitted], shares: Float[np.ndarray, " members"]) -> Fitted:
     """One mixture of all the members' components, the largest first."""
     trees = [tree for member in members for tree in member.layout.trees]
-    log_odds = [own for member in members for own in member.parameters.log_odds]
-    log_weights = np.concatenate([member.parameters.log_weights for member in members])
+    log_odds = [own for member in members for own in member.log_odds]
+    pairs = zip(members, np.log(shares), strict=True)
+    log_weights = np.concatenate([member.log_weights + share for member, share in pairs])
     order = np.argsort(-log_weights, kind="stable")
-    parameters = Parameters(
+    return Fitted(
+        Layout.joined([trees[index] for index in order]),
         stacked(log_odds, (len(trees), max(map(len, log_odds))))[order],
-        log_weights[order] - float(np.log(len(members))),
+        log_weights[order],
     )
-    return Fitted(Layout.joined([trees[index] for index in order]), parameters)
 
 
 def _size(data: Rankings, members: int, settings: Settings) -> tuple[int, int]:
@@ -118,30 +180,12 @@ def _size(data: Rankings, members: int, settings: Settings) -> tuple[int, int]:
     tied_rows = (~is_top_k(data.tiers) & ~is_inexact(data.tiers)).sum()
     costs = [cells / _MOST_CELLS, tied_rows * cells / _MOST_TIED_CELLS]
     trees = 1 / max(1 / _TREES_PER_MEMBER, *costs, subset_cells(data) / _MOST_SUBSET_CELLS)
-    if settings.search == "exact" or settings.of_components != "lattice":
+    if settings.search != "auto" or settings.of_components != "lattice":
         trees = min(trees, _TREES_PER_MEMBER / 4)  # Each of those costs far more.
-    # A rule that follows the best counts on validation folds, from 30 ballots to 4,000.
+    # The more nats the ballots hold, the more components they can feed.
     wanted = max(0, -uniform_log_prob(data.tiers) @ data.weights) ** (2 / 3) / 20
     most = MOST_TREES // members
     count = int(max(_FEWEST_COMPONENTS, min(wanted, trees, most)))
     return count, int(
         np.clip(round(trees / count), 1, min(_MOST_MIXTURES_PER_MEMBER, most // count))
     )
-
-
-def _completers(
-    rng: np.random.Generator, data: Rankings, members: int, settings: Settings
-) -> Sequence[Fitted | None]:
-    """Small models that draw what is missing. The ensemble's own draws would cost far more."""
-    if not is_inexact(data.tiers).any():
-        return [None]
-    few = min(members, _COMPLETERS)
-    starts = start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, few, settings, [_SPREAD])
-    found = [start.fitted for start in starts]
-    if share_of_pairs(data) > _MOSTLY_SEEN or not is_sparse(data):
-        return found
-    # The draws then decide much of the fit, so half come from a tree that was searched for.
-    pooled = learn_structure(rng, data, settings)
-    assert pooled.run
-    searched = Fitted(Layout.of(pooled.hierarchies[-1:], "lattice"), pooled.run.state.parameters)
-    return [completer for own in found for completer in (searched, own)]

@@ -1,31 +1,28 @@
 """`fit`: from ballots to a model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Literal
+from typing import Literal, TypeVar
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
-from scipy.special import logsumexp
 
+from riffle_jax._base.ballots import is_sparse
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import blocs, ensembles
-from riffle_jax._learning.ballots import is_sparse
-from riffle_jax._learning.covariates import People, fit_with_covariates
+from riffle_jax._learning.cautions import warn_of_disagreement, warn_of_gaps
+from riffle_jax._learning.covariates import People
 from riffle_jax._learning.data_set import DataSet
-from riffle_jax._learning.doubts import warn_of_gaps, warn_of_luck
 from riffle_jax._learning.em import Budget
-from riffle_jax._learning.m_step import Smoothing, Variances
-from riffle_jax._learning.mixtures import MEMBER_TOLERANCE, TO_AVERAGE, Start, start_mixtures
-from riffle_jax._learning.problem import joint_scores
+from riffle_jax._learning.mixtures import TO_AVERAGE, TO_PREDICT, start_mixtures
+from riffle_jax._learning.prior import Smoothing
+from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.result import (
     HIERARCHY_SETTLED,
     OUT_OF_ITERATIONS,
@@ -33,13 +30,26 @@ from riffle_jax._learning.result import (
     FitResult,
     stop_reason,
 )
-from riffle_jax._learning.search.methods import SEARCHES, resolve_search
-from riffle_jax._learning.settings import Settings, checked_number, in_order_of
-from riffle_jax._learning.solve import Run, using
+from riffle_jax._learning.runs import Elsewhere, Run
+from riffle_jax._learning.settings import Settings, in_order_of, number_or_auto
 from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
-from riffle_jax._learning.structure import Structure, choose_smoothing, learn_structure
-from riffle_jax._learning.trees import Fitted, model_of
+from riffle_jax._learning.structure import (
+    Structure,
+    choose_smoothing,
+    first_run,
+    learn_structure,
+    rough_budget,
+)
+from riffle_jax._learning.trees import model_of
+from riffle_jax._models.distribution import with_smoothing
+from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._search.methods import SEARCHES, resolve_search
+
+Choice = TypeVar("Choice")
+
+TOLERANCE = 1e-5
 
 
 def fit(
@@ -54,7 +64,7 @@ def fit(
     covariates: str | Sequence[str] | None = None,
     smoothing: float | Literal["auto"] = "auto",
     max_iterations: int = 300,
-    tolerance: float = 1e-5,
+    tolerance: float | Literal["auto"] = "auto",
     mesh: Mesh | None = None,
     checkpoint: Store | None = None,
     progress: Callable[[str], None] | None = None,
@@ -62,7 +72,7 @@ def fit(
     """Learn a model from partial rankings by EM (Huang, Kapoor and Guestrin, 2011, section 6).
 
     Args:
-        data: The ballots. Rows that hold -1 are fitted by `subset_log_prob`, with L-BFGS.
+        data: The ballots. Rows that hold -1 are scored as by `subset_log_prob`.
         hierarchy: The tree to fit, or None to search for one.
         search: "exact" (up to 16 items), "local", "anchors" (the paper's) or "auto".
         interleaving: "table", "lattice" or "auto".
@@ -71,10 +81,12 @@ def fit(
         ensemble: How many fits to average. `components="auto", ensemble=8` predicts best.
         seed: The same seed gives the same model.
         covariates: Names among `data.covariates`, on which the blocs' weights are to depend.
-        smoothing: "auto" chooses a prior by cross-validation. A number adds that many
+        smoothing: "auto" chooses a prior by the evidence for it. A number adds that many
             uniform ballots to every choice, so 0 is maximum likelihood.
         max_iterations: The limit for each run of EM, and for the rounds of structural EM.
-        tolerance: EM ends when an iteration gains less than this, in nats per ballot.
+        tolerance: The last run of EM ends when an iteration gains less than this, in nats per
+            ballot. "auto" is 1e-5; up to 1e-3 if many rows hold -1; and 0.01 for an ensemble of
+            mixtures.
         mesh: Devices to spread the ballots, starts and folds over. If it spans processes, each
             gives its own part of the ballots.
         checkpoint: A `Checkpoint`, to which progress is saved and from which it resumes.
@@ -84,8 +96,8 @@ def fit(
         A `FitResult`, with the `.model` and the `.stop_reason`.
 
     Raises:
-        ValueError: There are no ballots, a setting is unknown or out of range, or the hierarchy has
-            other items.
+        ValueError: There are no ballots or over 1e30, a setting is unknown or out of range, or the
+            hierarchy has other items.
 
     Examples:
         >>> import riffle_jax as rj
@@ -107,10 +119,12 @@ def fit(
         raise ValueError('the search "anchors" fits one model. For a mixture, use "auto"')
     if checkpoint is not None and not isinstance(checkpoint, Store):
         raise ValueError(f"checkpoint must be a Checkpoint(folder), not {checkpoint!r}")
-    budget = Budget(max_iterations, checked_number("tolerance", tolerance))
-    amount = None if smoothing == "auto" else checked_number("smoothing", smoothing, '"auto" or ')
+    amount, least_gain = (
+        number_or_auto("smoothing", smoothing),
+        number_or_auto("tolerance", tolerance),
+    )
 
-    with using(mesh):
+    with jax.set_mesh(None):
         data_set = DataSet(data, mesh, seed)
     sample, people = data_set.sample, _people(data, covariates, components, ensemble, mesh)
     check_item_count(len(sample.items))
@@ -122,22 +136,33 @@ def fit(
     arguments = {
         "hierarchy": hierarchy, "search": search, "interleaving": interleaving,
         "components": components, "ensemble": ensemble, "seed": seed, "smoothing": amount,
-        "max_iterations": max_iterations, "tolerance": budget.tolerance,
+        "max_iterations": max_iterations, "tolerance": least_gain,
     } | ({"covariates": people.digest()} if people else {})  # fmt: skip
     stages = Stages(Request(data_set, arguments), checkpoint)
     warn_of_gaps(data_set)
-    if amount == 0 and is_inexact(sample.tiers).any():
-        amount = 1e-3  # L-BFGS needs an optimum whose log-odds are finite.
-    if interleaving == "auto" and is_sparse(sample):
-        interleaving = "lattice"  # Such ballots say too little to fill a table.
-    report = progress or (lambda _: None)
-    settings = Settings(hierarchy, search, interleaving, amount, budget, report)
-    with using(mesh):
-        result = stages.once(
-            "result", lambda _: _fit(data_set, people, components, ensemble, settings, stages)
-        )
-    warn_of_luck(result)
+
+    # A component, an approval or a subset says too little to fill a table.
+    of_components = "lattice" if interleaving == "auto" else interleaving
+    if is_sparse(sample) or sample.tiers.max() < 2:
+        interleaving = of_components
+    if least_gain is None:
+        least_gain = _usual_tolerance(data_set, is_averaged=components != 1 and ensemble > 1)
+    budget, report = Budget(max_iterations, least_gain), progress or (lambda _: None)
+    settings = Settings(
+        hierarchy, search, interleaving, of_components, amount, budget, data_set.mesh, report
+    )
+    with jax.set_mesh(None):
+        work = _Fit(data_set, settings, stages)
+        result = stages.once("result", lambda _: work.result(components, ensemble, people))
+    warn_of_disagreement(result)
     return result
+
+
+def _usual_tolerance(data: DataSet, is_averaged: bool) -> float:
+    if is_averaged:  # Fitting such mixtures more closely only overfits them.
+        return TO_PREDICT.budget.tolerance
+    # An iteration through subsets costs a hundred others, and is not worth under a nat in all.
+    return float(np.clip(is_sparse(data.sample) / data.ballots, TOLERANCE, 100 * TOLERANCE))
 
 
 def _people(
@@ -155,101 +180,93 @@ def _people(
     return People(data, values)
 
 
-def _fit(
-    data: DataSet,
-    people: People | None,
-    count: int | str,
-    ensemble: int,
-    settings: Settings,
-    stages: Stages,
-) -> FitResult:
-    def pooled() -> tuple[Structure, Smoothing]:
-        found = stages.once("structure", learn_structure, data.sample, settings)
-        return found, stages.once("smoothing", choose_smoothing, data.sample, found, settings)
+class _Fit:
+    """Trees and a prior are chosen on a sample of the ballots, and then EM runs on all of them."""
 
-    def starts(start: Callable[..., tuple[Start, ...]], *arguments: object) -> tuple[Start, ...]:
-        return stages.once("starts", start, data.sample, *arguments, settings)
+    def __init__(self, data: DataSet, settings: Settings, stages: Stages) -> None:
+        self._data, self._settings, self._stages = data, settings, stages
 
-    if count == "auto" and ensemble == 1:
-        count = stages.once("components", blocs.choose_count, data.sample, *pooled(), settings)
-        count = max(int(count), 2 if people else 1)
-    if count == 1 and (ensemble == 1 or settings.hierarchy):
-        return _fit_single(data, *pooled(), settings, stages)
-    if ensemble == 1:
-        best, agreement = stages.once("blocs", blocs.best_mixture, data.sample, count, settings)
+    def result(self, count: int | str, ensemble: int, people: People | None) -> FitResult:
+        if ensemble > 1:
+            return self._ensemble(count, ensemble)
+        if count == "auto":
+            count = self._choose("components", blocs.choose_count, *self._pooled())
+            count = max(int(count), 2 if people else 1)
+        return self._single() if count == 1 else self._blocs(int(count), people)
+
+    def _single(self) -> FitResult:
+        found, run = self._pooled()[0], self._single_run("runs", self._settings.budget)
+        model = with_smoothing(model_of(run.fitted), run.prior.smoothing)
+        if self._settings.hierarchy:
+            scores, reason = np.array(run.log_likelihoods), stop_reason(run.state.converged)
+            return FitResult(model, scores, found.hierarchies * len(scores), reason)
+        scores = np.array([*found.log_likelihoods, run.log_likelihoods[-1]])
+        reason = HIERARCHY_SETTLED if found.converged else OUT_OF_ROUNDS
+        return FitResult(
+            model, scores, found.hierarchies, reason if run.state.converged else OUT_OF_ITERATIONS
+        )
+
+    def _blocs(self, count: int, people: People | None) -> FitResult:
+        settings = self._settings
+        best, agreement = self._choose("blocs", blocs.best_mixture, count)
+        model: RiffleModel | RiffleMixture
         if people:
-            result = stages.once("covariates", fit_with_covariates, people, best, settings)
+            (run,) = self._run("runs", [people.prepare(best, settings)], settings.budget)
+            model, last = people.finish(run, settings)
         else:
-            result = _fit_members(data, (best,), 1, settings, stages)
-        return replace(result, agreement=agreement)
-    if count == 1:
-        members = starts(ensembles.start_bagged, *pooled(), ensemble)
-    elif count == "auto":
-        members = starts(ensembles.start_ensemble, ensemble)
-    else:
-        members = starts(start_mixtures, count, ensemble, TO_AVERAGE)
-    refits = count != "auto" or ensembles.needs_refit(data.sample, settings)
-    return _fit_members(data, members, ensemble, settings, stages, refits)
+            problem = self._data.problem(best.layout, settings.of_components)
+            (run,) = self._run("runs", [(problem, best.again(settings.smoothing))], settings.budget)
+            model = model_of(ensembles.averaged([run.fitted], np.ones(1)))
+            last = run.log_likelihoods[-1]
+        scores, reason = (
+            np.array([*run.log_likelihoods[:-1], last]),
+            stop_reason(run.state.converged),
+        )
+        return FitResult(with_smoothing(model, run.prior.smoothing), scores, (), reason, agreement)
 
+    def _ensemble(self, count: int | str, size: int) -> FitResult:
+        data, settings, budget, single = self._data, self._settings, self._settings.budget, None
+        interleaving = settings.interleaving if count == 1 else settings.of_components
+        if count == 1:
+            runs = self._choose("starts", ensembles.start_bagged, *self._pooled(), size)
+        elif count != "auto":
+            runs = self._choose("starts", start_mixtures, count, size, TO_AVERAGE)
+        else:
+            finest = min(budget.tolerance, rough_budget(data.sample, settings).tolerance)
+            single = self._single_run("single", budget._replace(tolerance=finest))
+            runs = self._choose("starts", ensembles.start_ensemble, size, single)
+            budget = budget._replace(momentum=TO_PREDICT.budget.momentum)
+        if not single or ensembles.needs_refit(data.sample, settings):
+            # With one hierarchy, single trees can differ only by the ballots' weights.
+            is_bagged = count == 1 and settings.hierarchy
+            problems = [
+                data.problem(run.layout, interleaving, (member, size) if is_bagged else None)
+                for member, run in enumerate(runs)
+            ]
+            starts = [run.again(settings.smoothing) if run.log_likelihoods else run for run in runs]
+            runs = self._run("runs", [*zip(problems, starts, strict=True)], budget)
+        fitted, scores = ensembles.combined(data, runs, size, single, interleaving, settings)
+        model = with_smoothing(model_of(fitted), runs[0].prior.smoothing)
+        is_settled = all(run.state.converged for run in filter(None, [*runs, single]))
+        return FitResult(model, scores, (), stop_reason(is_settled))
 
-def _fit_single(
-    data: DataSet, found: Structure, smoothing: Smoothing, settings: Settings, stages: Stages
-) -> FitResult:
-    settings.progress("fitting by EM")
-    # Tables whose copies cannot differ are lattices, and those are much faster to fit.
-    is_flat = isinstance(smoothing, Variances) and smoothing.copy == 0
-    interleaving = "lattice" if is_flat else settings.interleaving
-    layout, fills_ties = (
-        Layout.of(found.hierarchies[-1:], interleaving),
-        settings.smoothing is not None,
-    )
-    problem = data.problem(layout, interleaving != "lattice", fills_ties)
-    if found.run and interleaving == "lattice":
-        start = found.run.again(smoothing)
-    else:
-        like = found.imputed if problem.sample or not settings.hierarchy else None
-        start = Run.start(problem, smoothing, like=like)
-    (run,) = stages.solve([problem], [start], settings.budget)
-    model = model_of(
-        Fitted(layout, run.state.parameters), Layout.of(layout.hierarchies, settings.interleaving)
-    )
-    if settings.hierarchy:
-        scores, reason = np.array(run.log_likelihoods), stop_reason(run.state.converged)
-        return FitResult(model, scores, layout.hierarchies * len(scores), reason)
-    scores = np.array([*found.log_likelihoods, run.log_likelihoods[-1]])
-    reason = HIERARCHY_SETTLED if found.converged else OUT_OF_ROUNDS
-    return FitResult(
-        model, scores, found.hierarchies, reason if run.state.converged else OUT_OF_ITERATIONS
-    )
+    def _pooled(self) -> tuple[Structure, Smoothing]:
+        """One hierarchy for all ballots, and its prior."""
+        found = self._choose("structure", learn_structure)
+        return found, self._choose("smoothing", choose_smoothing, found)
 
+    def _single_run(self, stage: str, budget: Budget) -> Run:
+        interleaving = self._settings.interleaving
+        start = first_run(self._data.sample, *self._pooled(), interleaving)
+        problem = self._data.problem(start.layout, interleaving)
+        return self._run(stage, [(problem, start)], budget)[0]
 
-def _fit_members(
-    data: DataSet,
-    starts: tuple[Start, ...],
-    ensemble: int,
-    settings: Settings,
-    stages: Stages,
-    refits: bool = True,
-) -> FitResult:
-    settings.progress("fitting by EM")
-    is_mixed, budget = len(starts[0].layout.hierarchies) > 1, settings.budget
-    with_tables = (settings.of_components if is_mixed else settings.interleaving) != "lattice"
-    if len(starts) > 1:
-        budget = budget._replace(tolerance=max(budget.tolerance, MEMBER_TOLERANCE))
-    runs = tuple(start.run for start in starts)
-    if refits:
-        problems = [data.problem(start.layout, with_tables, fills_ties=False) for start in starts]
-        runs = stages.solve(problems, [run.again(settings.smoothing) for run in runs], budget)
-    members = [
-        Fitted(start.layout, run.state.parameters) for start, run in zip(starts, runs, strict=True)
-    ]
+    def _choose(self, stage: str, choose: Callable[..., Choice], *arguments: object) -> Choice:
+        return self._stages.once(stage, choose, self._data.sample, *arguments, self._settings)
 
-    def running_scores(chunk: Rankings) -> Float[np.ndarray, "members rows"]:
-        """Under the first member, the average of the first two, and so on."""
-        scores = [logsumexp(joint_scores(member, chunk.tiers), axis=0) for member in members]
-        running = np.logaddexp.accumulate(scores) - np.log(1 + np.arange(len(members)))[:, None]
-        return running[len(members) // ensemble - 1 :: len(members) // ensemble]
-
-    scores = data.mean(running_scores) if len(runs) > 1 else np.array(runs[0].log_likelihoods)
-    reason = stop_reason(all(run.state.converged for run in runs))
-    return FitResult(model_of(ensembles.averaged(members)), scores, (), reason)
+    def _run(
+        self, stage: str, fits: Sequence[tuple[Problem | Elsewhere, Run]], budget: Budget
+    ) -> tuple[Run, ...]:
+        self._settings.progress("fitting by EM")
+        problems, starts = zip(*fits, strict=True)
+        return self._stages.optimise(stage, problems, starts, budget)

@@ -10,12 +10,13 @@ import optax
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._base.ballots import one_row_each, prepared
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import is_inexact
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import padded
-from riffle_jax._learning.ballots import check_partial_rankings, one_row_each, prepared
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.settings import checked_number, in_order_of
 from riffle_jax._models.riffle import RiffleModel, model_of_logits
@@ -61,7 +62,8 @@ def fit_by_gradient(
         [0, 1, 2]
     """
     data = prepared(data)
-    check_partial_rankings(data, "fit_by_gradient")
+    if is_inexact(data.tiers).any():
+        raise ValueError('fit_by_gradient cannot read -1, "not compared". Use fit for such ballots')
     layout = Layout.of([in_order_of(hierarchy, data)], interleaving)
     check_count("batch_size", batch_size)
     check_count("epochs", epochs)

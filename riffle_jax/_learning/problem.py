@@ -1,216 +1,197 @@
-"""From hierarchies and ballots to the arrays that compiled code reads."""
+"""From trees and ballots to the arrays that compiled code reads.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Kinds of ballot differ here alone, in how a row is scored. Each scorer has a `log_prob`, whose
+gradient is how often the rows are expected to take each option.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float, Int, Shaped
-from scipy.special import softmax
+from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import ballot_lengths, is_inexact, is_top_k
+from riffle_jax._base.tiers import (
+    NOT_COMPARED,
+    ballot_lengths,
+    compared_counts,
+    is_inexact,
+    is_top_k,
+)
+from riffle_jax._decisions import kernel
 from riffle_jax._decisions.graph import Graph, general_graph, tailored_graph
 from riffle_jax._decisions.joined import joined_decisions
+from riffle_jax._decisions.pairs import Pairs
+from riffle_jax._decisions.picks import Ancestors, choices_of
 from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import bucket
-from riffle_jax._learning.e_step import Inputs, Rows, Statistics, TopK, score
-from riffle_jax._learning.em import expect_once
-from riffle_jax._learning.routes import choices_of, has_routes, routes_of
-from riffle_jax._learning.subsets import Subsets
-from riffle_jax._learning.trees import (
-    Fitted,
-    Parameters,
-    Trees,
-    count,
-    trees_of,
-)
+from riffle_jax._factors.padding import bucket, padded
+from riffle_jax._learning.subsets import Subsets, observed_share
+from riffle_jax._learning.trees import Trees, counts_of
 
-_LEAST_SHARE_ROUTED = 0.25  # For fewer top-k rows, a kernel of their own is not worth compiling.
+_INFERRED = np.float32(-1)  # In place of a membership: the model's own.
+_LEAST_SHARE_APART = (
+    0.25  # For fewer top-k rows or pairs, a scorer of their own is not worth compiling.
+)
 # Rows times copies, from which masking tables saves a fit more than a compile for their shapes.
 _LEAST_MASKED = 2**23
 
 
-class Problem(NamedTuple):
-    layout: Layout
-    inputs: Inputs
-    mesh: Mesh | None = None
-    subsets: Subsets | None = None  # The rows that hold -1, which `inputs` leaves out.
-    sample: Rankings | None = None  # If any row holds -1: the ballots, or a random part of them.
-    # For ballots that are not all on the device. It stands in for `inputs` and `subsets`.
-    e_step: Callable[[Parameters], Statistics] | None = None
-    agreed: Callable[[Any], Any] = lambda own: own  # Among the processes that share the ballots.
+class Ties(NamedTuple):
+    """Any partial ranking, by the kernel."""
 
-    def statistics(self, parameters: Parameters, with_counts: bool = True) -> Statistics:
-        """One E-step, in float64, so that sums stay right past 2^24 ballots."""
-        if self.e_step:
-            return self.e_step(parameters)
-        found = expect_once(self.inputs, parameters, self.mesh)
-        found = jax.tree.map(lambda array: np.asarray(array, np.float64), found)
-        if not self.subsets:
-            return found
-        return jax.tree.map(np.add, found, self.subsets.statistics(parameters, with_counts))
+    graph: Graph
+    # A last tier says nothing of the order within it, and EM is quicker if it is not filled in.
+    stops: Bool[AnyArray, ""] = np.True_
+
+    def log_prob(
+        self, log_options: Float[Array, "trees decisions 2"], tiers: Int[Array, "items rows"]
+    ) -> Float[Array, "trees rows"]:
+        stops = jax.numpy.broadcast_to(self.stops, tiers.shape[1:])
+        return kernel.log_prob(self.graph, log_options.reshape(-1, 2, 1), tiers, stops)
 
 
-def pose(
+Scorer: TypeAlias = Ties | Ancestors | Pairs | Subsets
+
+
+class Part(NamedTuple):
+    """The rows of one kind, in chunks."""
+
+    scorer: Scorer
+    rows: Any  # As the scorer reads them.
+    index: Int[AnyArray, "chunks length"]  # Among the problem's rows. Padding has -1.
+    observed: Float[AnyArray, "components decisions"] | float = 1.0  # See `observed_share`.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Trees and ballots: all that compiled code knows of them. Rows end in some with no weight."""
+
+    trees: Trees
+    ballots: Float[AnyArray, ""]  # How many in all.
+    counted: Float[AnyArray, "components decisions 2"]  # Options that need no inference.
+    parts: tuple[Part, ...] = ()
+    weights: Float[AnyArray, " rows"] | None = None
+    memberships: Float[AnyArray, "components rows"] | None = None  # For a mixture.
+    features: Float[AnyArray, "features rows"] | None = None  # Of covariates.
+    mesh: Mesh | None = field(default=None, metadata={"static": True})  # To share the chunks.
+
+    def with_memberships(self, given: Float[np.ndarray, "#components #rows"]) -> "Problem":
+        """Each row counts so much for each component, whatever the model says."""
+        if self.memberships is None:
+            return self
+        spare = self.memberships.shape[1] - given.shape[1]
+        given = np.pad(given, [(0, 0), (0, spare)], mode="edge").astype(np.float32)
+        return replace(self, memberships=np.broadcast_to(given, self.memberships.shape))
+
+    @property
+    def can_underflow(self) -> bool:
+        return any(isinstance(p.scorer, Subsets) and p.scorer.can_underflow for p in self.parts)
+
+    def as_plain_em(self) -> "Problem":
+        """The same with every count taken as observed, and for a caller who cannot try again."""
+        parts = (Part(*part[:3]) for part in self.in_logs().parts)
+        return replace(self, parts=(*parts,))
+
+    def in_logs(self) -> "Problem":
+        """The same, slower, for a row so unlikely that it has underflowed."""
+        parts = (
+            part._replace(scorer=part.scorer.in_logs())
+            if isinstance(part.scorer, Subsets)
+            else part
+            for part in self.parts
+        )
+        return replace(self, parts=(*parts,))
+
+
+def prepare(
     layout: Layout,
-    tiers: Int[np.ndarray, "rows items"],
-    weights: Float[np.ndarray, " rows"],
-    with_tables: bool = False,
-    *,
-    stops: Bool[np.ndarray, " rows"] | None = None,
-    given: Float[np.ndarray, "components rows"] | None = None,
+    interleaving: str,
+    data: Rankings,
     mesh: Mesh | None = None,
-    is_tailored: bool = False,
+    ties: Ties | None = None,
+    counts_top_k: bool = True,
 ) -> Problem:
-    """The problem of fitting these trees to rows without gaps. No shape depends on the weights.
+    """The problem of fitting these trees to rows without gaps between their tiers.
+
+    No shape depends on the weights, and few on the trees, so folds and rounds share compiled code.
 
     Args:
-        with_tables: Whether to leave room for tables.
-        stops: The rows whose last tier is not filled in; by default, all.
-        given: Memberships for the first E-step. Without them, one tree's top-k rows are counted.
-        is_tailored: Whether to compile for these trees alone, however few the rows.
+        interleaving: As it was asked for. Unless it is "lattice", there is room for tables.
+        ties: The scorer for partial rankings, if not the usual one.
+        counts_top_k: Whether a single tree's top-k rows are counted, once and for all.
     """
-    trees, inexact = trees_of(layout, with_tables), is_inexact(tiers)
-    stops = np.ones(len(tiers), bool) if stops is None else stops
-    known = is_top_k(tiers) & stops & (len(layout.hierarchies) == 1 and given is None)
-    inputs = Inputs(trees, float(weights.sum()), np.zeros(trees.uniform.shape))
-    if (counted := known & (weights > 0)).any():
-        count(inputs.counted[0], layout, tiers[counted], weights[counted])
-    rest, devices = ~known & ~inexact, mesh.size if mesh else 1
-    # Routes do the least arithmetic, but in many small steps.
-    routed = rest & is_top_k(tiers) & stops & (has_routes(layout) and not tiles.is_wide())
-    if routed.sum() > _LEAST_SHARE_ROUTED * rest.sum():
-        choices, places = choices_of(tiers[routed], devices)
-        own = np.append(weights[routed], 0)[places]
-        top_k = TopK(choices, own, _chunked(given, routed, places, len(layout.trees)))
-        inputs = inputs._replace(top_k=top_k, routes=routes_of(layout, trees.uniform.shape[1]))
-        rest &= ~routed
-    if rest.any():
-        depth = ballot_lengths(tiers[rest]).max() if stops[rest].all() else len(layout.items)
-        room = trees.uniform.shape[1]
-        if is_tailored or rest.sum() * _copies_within(layout, trees, depth) >= _LEAST_MASKED:
-            graph = tailored_graph(layout, room)
-        else:
-            graph = general_graph(layout, with_tables, room, depth)
-        rows = rows_of(graph, tiers[rest], weights[rest], stops[rest], devices)
-        places = np.arange(rows.weights.size).reshape(rows.weights.shape)
-        rows = rows._replace(given=_chunked(given, rest, places, len(layout.trees)))
-        inputs = inputs._replace(rows=rows, graph=graph)
-    inputs = inputs._replace(given_until=-1 if given is None else 0)
-    if not inexact.any():
-        return Problem(layout, inputs, mesh)
-    subsets = Subsets(layout, tiers[inexact], weights[inexact], mesh)
-    return Problem(layout, inputs, mesh, subsets, Rankings(layout.items, tiers, weights))
+    trees, tiers = Trees.of(layout, interleaving), data.tiers
+    (n_trees, room), devices = trees.has_copies.shape, mesh.size if mesh else 1
+    inexact, top_k, parts = is_inexact(tiers), is_top_k(tiers), []
+    is_counted = top_k & (n_trees == 1 and counts_top_k)
+    counted = counts_of(layout, room, tiers[is_counted], data.weights[is_counted])
+
+    is_tied = ~inexact & ~is_counted
+    # Picks take the least arithmetic, but in many small steps.
+    can_pick = Ancestors.suit(layout) and not tiles.is_wide()
+    if can_pick and top_k.sum() > _LEAST_SHARE_APART * is_tied.sum():
+        choices, places = choices_of(tiers[top_k], devices)
+        index = np.append(np.flatnonzero(top_k), -1)[places]
+        parts.append(Part(Ancestors.of(layout, room), choices, index))
+        is_tied &= ~top_k
+    if is_tied.any():
+        ties = ties or Ties(_graph_for(layout, interleaving, trees, tiers[is_tied]))
+        parts.append(part_of(ties, ties.graph.chunk, tiers, np.flatnonzero(is_tied), devices))
+
+    is_subset = inexact & (tiers.max(1) > 0)  # A row that is one tie says nothing.
+    is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.suit(layout)
+    is_pair &= is_pair.sum() > _LEAST_SHARE_APART * is_subset.sum()
+    for wanted, are_pairs in ((is_pair, True), (is_subset & ~is_pair, False)):
+        if (rows := np.flatnonzero(wanted)).size:
+            scorer = Pairs.of(layout) if are_pairs else Subsets.of(layout, tiers[rows])
+            part = part_of(scorer, getattr(scorer, "chunk", len(rows)), tiers, rows, devices)
+            share = observed_share(layout, room, tiers[rows], data.weights[rows], are_pairs)
+            parts.append(part._replace(observed=share))
+
+    if n_trees == 1 and not parts:
+        return Problem(trees, float(data.weights.sum()), counted)
+    weights = padded(data.weights, [rows_of(len(data))])
+    memberships = np.broadcast_to(_INFERRED, (n_trees, len(weights))) if n_trees > 1 else None
+    return Problem(
+        trees, float(weights.sum()), counted, (*parts,), weights, memberships, None, mesh
+    )
 
 
-def _copies_within(layout: Layout, trees: Trees, depth: int) -> int:
-    """How many decisions of tables a sweep would visit."""
+def rows_of(n_rows: int) -> int:
+    """The length of a problem's arrays by row."""
+    return bucket(n_rows + 1, per_doubling=1)
+
+
+def part_of(
+    scorer: Scorer,
+    most: int,
+    tiers: Int[AnyArray, "rows items"],
+    wanted: Int[np.ndarray, " wanted"],
+    devices: int = 1,
+) -> Part:
+    """The wanted rows, in chunks of about `most` that divide evenly among devices."""
+    chunks = devices * bucket(-(-len(wanted) // (most * devices)), per_doubling=4)
+    length = bucket(max(min(32, most), -(-len(wanted) // chunks)), per_doubling=4)
+    index = padded(wanted.astype(np.int32), [chunks * length], -1).reshape(chunks, length)
+    xp, nothing = tiers.__array_namespace__(), 0 if isinstance(scorer, Ties) else NOT_COMPARED
+    rows = xp.pad(tiers, [(0, 1), (0, 0)], constant_values=nothing)[index]
+    return Part(scorer, rows.swapaxes(1, 2), index)
+
+
+def _graph_for(
+    layout: Layout, interleaving: str, trees: Trees, tiers: Int[np.ndarray, "rows items"]
+) -> Graph:
+    """One that serves any tree, unless there are so many rows that its tables are worth masking."""
+    depth, room = ballot_lengths(tiers).max(), trees.has_copies.shape[1]
     placed = (joined_decisions(tree).placed for tree in layout.trees)
     pairs = zip(placed, trees.has_copies, strict=True)
-    return sum(int(copies[: len(own)][own < depth].sum()) for own, copies in pairs)
-
-
-def rows_of(
-    graph: Graph,
-    tiers: Int[AnyArray, "rows items"],
-    weights: Float[AnyArray, " rows"],
-    stops: Bool[AnyArray, " rows"],
-    devices: int = 1,
-) -> Rows:
-    """Rows in chunks that divide among devices, and that are small enough to stay in a cache."""
-    most = graph.chunk
-    chunks = devices * bucket(-(-len(tiers) // (most * devices)), per_doubling=4)
-    length = bucket(max(32, -(-len(tiers) // chunks)), per_doubling=4)
-
-    def chunked(array: Shaped[AnyArray, "rows *rest"]) -> Shaped[AnyArray, "chunks *rest rows"]:
-        xp, rest = array.__array_namespace__(), array.shape[1:]
-        whole = xp.pad(array, [(0, chunks * length - len(array))] + [(0, 0)] * len(rest))
-        return xp.moveaxis(whole.reshape(chunks, length, *rest), 1, -1)
-
-    ones = np.broadcast_to(1.0, (chunks, graph.n_trees, length))
-    return Rows(chunked(tiers), chunked(stops), chunked(weights), ones)
-
-
-def _chunked(
-    given: Float[np.ndarray, "components rows"] | None,
-    wanted: Bool[np.ndarray, " rows"],
-    places: Int[np.ndarray, "chunks length"],
-    components: int,
-) -> Float[np.ndarray, "chunks components length"]:
-    """The memberships at these places among the wanted rows. Padding gets any row's."""
-    if given is None:
-        return np.broadcast_to(1.0, (len(places), components, places.shape[1]))
-    return given[:, wanted].take(places, axis=1, mode="clip").swapaxes(0, 1)
-
-
-class ByRow:
-    """Rows without gaps, posed once, for a caller that gives each row its own memberships."""
-
-    def __init__(
-        self, layout: Layout, tiers: Int[np.ndarray, "rows items"], with_tables: bool
-    ) -> None:
-        self._inexact, self._shape = is_inexact(tiers), (len(layout.hierarchies), len(tiers))
-        self._subsets = Subsets(layout, tiers[self._inexact], np.ones(self._inexact.sum()))
-        # As weights, the rows' numbers go wherever the rows do.
-        numbers = 1.0 + np.flatnonzero(~self._inexact)
-        given = np.ones((self._shape[0], len(numbers)))
-        self._inputs = pose(layout, tiers[~self._inexact], numbers, with_tables, given=given).inputs
-
-    def scores(self, parameters: Parameters) -> Float[np.ndarray, "2 components rows"]:
-        """The joint log-probability of each component and row, and the E-step's memberships."""
-        found = np.ones((2, *self._shape))
-        if self._inexact.any():
-            joint = self._subsets.joint_scores(parameters, np.arange(self._inexact.sum()))
-            found[:, :, self._inexact] = joint, softmax(joint, axis=0)
-        parts = self._inputs.parts
-        for part, own in zip(parts, score(self._inputs, parameters) if parts else (), strict=True):
-            rows = part.weights[part.weights > 0].astype(int) - 1
-            found[:, :, rows] = np.moveaxis(np.asarray(own), 0, 2)[:, :, part.weights > 0]
-        return found
-
-    def counts(
-        self, parameters: Parameters, shares: Float[np.ndarray, "components rows"]
-    ) -> Float[np.ndarray, "components decisions 2"]:
-        """The expected counts of options, if each component has this weight of each row."""
-
-        def shared(part: Any) -> Any:
-            given = shares[:, part.weights.astype(int) - 1].swapaxes(0, 1)
-            return part._replace(weights=1.0 * (part.weights > 0), given=given)
-
-        counts = np.zeros((*parameters.log_odds.shape, 2))
-        if self._inexact.any():
-            own = shares[:, self._inexact]
-            counts += self._subsets.counts(parameters, np.arange(own.shape[1]), own)[1]
-        if self._inputs.parts:
-            rows, top_k = (
-                part and shared(part) for part in (self._inputs.rows, self._inputs.top_k)
-            )
-            inputs = self._inputs._replace(rows=rows, top_k=top_k, given_until=1)
-            counts += np.asarray(expect_once(inputs, parameters, None).options)
-        return counts
-
-
-def joint_scores(
-    fitted: Fitted, tiers: Int[np.ndarray, "rows items"]
-) -> Float[np.ndarray, "components rows"]:
-    """The joint log-probability of each component and row without gaps."""
-    return _scores(fitted, tiers)[0]
-
-
-def memberships(
-    fitted: Fitted, tiers: Int[np.ndarray, "rows items"]
-) -> Float[np.ndarray, "components rows"]:
-    """As the E-step would give them to these rows without gaps."""
-    return _scores(fitted, tiers)[1]
-
-
-def _scores(
-    fitted: Fitted, tiers: Int[np.ndarray, "rows items"]
-) -> Float[np.ndarray, "2 components rows"]:
-    layout, parameters = fitted
-    with_tables = parameters.log_odds.shape != trees_of(layout, False).has_copies.shape
-    return ByRow(layout, tiers, with_tables).scores(parameters)
+    swept = sum(int(copies[: len(own)][own < depth].sum()) for own, copies in pairs)
+    if len(tiers) * swept >= _LEAST_MASKED:
+        return tailored_graph(layout, room)
+    return general_graph(layout, interleaving != "lattice", room, depth)

@@ -27,7 +27,6 @@ class FitResult:
         log_likelihoods: The mean per training ballot after each iteration; the last is the
             model's. An iteration is a round of structural EM when one hierarchy is searched
             for, a member of an ensemble, an epoch of gradient fitting, or else a step of EM.
-            With covariates, all but the last are less the penalty on their coefficients.
         hierarchies: For a single model, the hierarchy at each iteration.
         stop_reason: Why the fit ended.
         agreement: For a lone mixture, the share of ballots that its other starts put in the same

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+from jax.sharding import Mesh
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.names import check_same_items
@@ -16,20 +17,21 @@ from riffle_jax._learning.em import Budget
 class Settings:
     hierarchy: Hierarchy | None
     search: str
-    interleaving: str
+    interleaving: str  # Of a single tree.
+    of_components: str  # The interleaving in a mixture.
     smoothing: float | None  # None chooses it from the data.
-    budget: Budget
+    budget: Budget  # Of the last run of EM, which is on all ballots.
+    mesh: Mesh | None  # This process's devices.
     progress: Callable[[str], None]
-
-    @property
-    def of_components(self) -> str:
-        """The interleaving in a mixture, whose components see too few ballots for tables."""
-        return "lattice" if self.interleaving == "auto" else self.interleaving
 
     @property
     def quick_search(self) -> str:
         """For a search that is one of many."""
         return "local" if self.search == "auto" else self.search
+
+    def within(self, budget: Budget) -> Budget:
+        """That of a run which only prepares for the last one."""
+        return budget._replace(iterations=min(budget.iterations, self.budget.iterations))
 
 
 def checked_number(argument: str, value: object, alternative: str = "") -> float:
@@ -37,6 +39,10 @@ def checked_number(argument: str, value: object, alternative: str = "") -> float
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise ValueError(f"{argument} must be {alternative}a number from 0 up, not {value!r}")
     return float(value)
+
+
+def number_or_auto(argument: str, value: object) -> float | None:
+    return None if value == "auto" else checked_number(argument, value, '"auto" or ')
 
 
 def in_order_of(hierarchy: Hierarchy, data: Rankings) -> Hierarchy:

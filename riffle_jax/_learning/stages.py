@@ -2,16 +2,15 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._learning.data_set import DataSet
-from riffle_jax._learning.em import Budget
+from riffle_jax._learning.em import Budget, State
 from riffle_jax._learning.problem import Problem
-from riffle_jax._learning.solve import Run, solve
+from riffle_jax._learning.runs import Elsewhere, Run, optimise
 
 Result = TypeVar("Result")
 
@@ -51,9 +50,23 @@ class Stages:
             self._store._put(name, self._stored[name], final=True)
         return self._stored[name]
 
-    def solve(
-        self, problems: Sequence[Problem], runs: Sequence[Run], budget: Budget
+    def optimise(
+        self,
+        name: str,
+        problems: Sequence[Problem | Elsewhere],
+        runs: Sequence[Run],
+        budget: Budget,
     ) -> tuple[Run, ...]:
-        """The last stage, from where it got to."""
-        save = partial(self._store._put, "runs", final=False) if self._saves else None
-        return solve(problems, self._stored.get("runs", runs), budget, save)
+        """Runs on all ballots, from where they got to."""
+
+        def save(runs: tuple[Run, ...]) -> None:
+            self._store._put(name, tuple(run[2:] for run in runs), final=False)
+
+        def resumed(run: Run, stored: tuple[State, tuple[float, ...]]) -> Run:
+            # An earlier release may have been fitting other arrays.
+            is_alike = run.fitted.log_odds.shape == stored[0].parameters.log_odds.shape
+            return Run(run.layout, run.prior, *stored) if is_alike else run
+
+        if len(stored := self._stored.get(name, ())) == len(runs):
+            runs = [*map(resumed, runs, stored)]
+        return optimise(problems, runs, budget, self._data.mesh, save if self._saves else None)

@@ -9,12 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._base.hierarchy import Hierarchy, nodes_of
-from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
-from riffle_jax._factors.layout import Layout
-from riffle_jax._learning.ballots import (
+from riffle_jax._base.ballots import (
     FEW,
+    is_mostly_missing,
     is_sparse,
     joined,
     reweighted,
@@ -24,28 +21,33 @@ from riffle_jax._learning.ballots import (
     subset_cells,
     thinned,
 )
+from riffle_jax._base.hierarchy import Hierarchy, nodes_of
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
+from riffle_jax._decisions.fitted import Fitted
+from riffle_jax._factors.layout import Layout
+from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.em import Budget
-from riffle_jax._learning.impute import DRAWS, impute
-from riffle_jax._learning.m_step import Smoothing, Variances
-from riffle_jax._learning.plackett_luce import fit_utilities
-from riffle_jax._learning.problem import pose
-from riffle_jax._learning.quasi_newton import evident_variances
-from riffle_jax._learning.search.linkage import hierarchy_by_strength, linked_hierarchies
-from riffle_jax._learning.search.methods import find_hierarchy, most_picks
+from riffle_jax._learning.evidence import most_evident, selection_penalty
+from riffle_jax._learning.prior import Prior, Smoothing, Variances
+from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.solve import Run, solve
-from riffle_jax._learning.trees import Fitted
-from riffle_jax._learning.validation import NEARLY_UNIFORM, choose_variances, luck
+from riffle_jax._learning.trees import Trees, counts_of
+from riffle_jax._search.impute import DRAWS, impute
+from riffle_jax._search.linkage import hierarchy_by_strength
+from riffle_jax._search.methods import find_hierarchy, most_picks, sample_to_search
+from riffle_jax._search.plackett_luce import fit_utilities, log_odds_like
 
 _MOST_ROUNDS = 12  # A safeguard: most fits settle within four.
-_WITHIN_A_ROUND = Budget(iterations=10, tolerance=3e-4)  # Finer than `_LEAST_GAIN`.
-_LEAST_GAIN = 1e-3  # In nats per ballot; less is the noise of imputing.
-# The variances that validation scales together, in order.
-_LATTICE_MOVES = [("cell", "block", "begun"), ("cell",), ("bias",), ("block", "begun")]
+_LEAST_GAIN = 1e-3  # Of a round, in nats per ballot. Less is the noise of imputing.
+_SHARE_OF_PENALTY = 0.25  # Nor is it progress to gain this much of what a search finds in noise.
+_ROUGH_ITERATIONS = 10
+# A few items out of many blur which cell was met, and so hide this much of the effects' variance.
+_BLUR = 4.0
 _EFFORT_OF_A_ROUND = 1 / 16  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
-# How often an average pair must be compared. With less, no search beat Plackett-Luce's tree.
-_LEAST_MEETINGS = 8
+_LEAST_MEETINGS = 8  # Of an average pair, for ballots to show more than the items' strengths.
 
 
 class Structure(NamedTuple):
@@ -55,61 +57,65 @@ class Structure(NamedTuple):
     log_likelihoods: tuple[float, ...]  # Of each round but the last, which is yet to be fitted.
     converged: bool
     imputed: Rankings  # Top-k ballots, from the posteriors of the last round.
-    run: Run | None = None  # For subsets, whose fits are too costly to repeat: that of the result.
+    run: Run | None = None  # The result's rough fit, with lattices, if the rounds made one.
 
 
 def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
     """Choose a hierarchy, unless one is given."""
-    if _is_tied(data) or (settings.search == "anchors" and not settings.hierarchy):
+    is_tied = share_of(data, ~is_top_k(data.tiers)) > FEW
+    if not settings.hierarchy and (is_tied or settings.search == "anchors"):
         return _structural_em(rng, _affordable(rng, data), settings)
-    settings.progress("searching for a hierarchy")
-    found = settings.hierarchy or find_hierarchy(
-        rng, impute(rng, data, None, DRAWS), settings.search
-    )
+    found = settings.hierarchy
+    if not found:
+        settings.progress("searching for a hierarchy")
+        found = find_hierarchy(rng, impute(rng, data, None, DRAWS), settings.search)
     return Structure((found,), (), True, impute(rng, data, None))
 
 
-def _is_tied(data: Rankings) -> bool:
-    return share_of(data, ~is_top_k(data.tiers)) > FEW
+def choose_smoothing(
+    rng: np.random.Generator, data: Rankings, found: Structure, settings: Settings
+) -> Smoothing:
+    """The variances with the most evidence, around a rough fit with the usual ones."""
+    if settings.smoothing is not None:
+        return settings.smoothing
+    settings.progress("choosing the smoothing")
+    layout, run = Layout.of(found.hierarchies[-1:], settings.interleaving), found.run
+    if not run or settings.interleaving != "lattice":
+        run = first_run(data, found, Variances(), settings.interleaving)
+        problem = prepare(layout, settings.interleaving, _affordable(rng, data), settings.mesh)
+        (run,) = optimise([problem], [run], rough_budget(data, settings))
+    # Plackett-Luce's tree was not searched for.
+    was_searched = not settings.hierarchy and _is_open(data, settings)
+    variances = most_evident(Trees.of(layout, settings.interleaving), run, was_searched)
+    return Variances(*(_BLUR * own for own in variances)) if is_mostly_missing(data) else variances
 
 
-def _affordable(rng: np.random.Generator, data: Rankings) -> Rankings:
-    """As many of the ballots as can be fitted many times over."""
-    while (cells := subset_cells(data)) > 1.1 * _MOST_SUBSET_CELLS:
-        data = thinned(rng, data, _MOST_SUBSET_CELLS / cells)
-    return data
+def first_run(data: Rankings, found: Structure, smoothing: Smoothing, interleaving: str) -> Run:
+    """Where a fit of the hierarchy that was found can begin."""
+    if found.run and interleaving == "lattice":
+        return found.run.again(smoothing)
+    layout = Layout.of(found.hierarchies[-1:], interleaving)
+    return run_like(layout, interleaving, smoothing, data, found.imputed if found.run else None)
 
 
-def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
-    rounds: list[tuple[Layout, Run]] = []
-    merits: list[float] = []
-    tree, converged, idle = None, False, 0
-    # The paper's search depends much on the draws, so it gets more rounds to gain in.
-    patience = 2 if settings.search == "anchors" else 1
-    is_open = not settings.hierarchy and (settings.search != "auto" or can_show_structure(data))
-    while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
-        settings.progress(f"structural EM, round {len(rounds) + 1}")
-        found, imputed = _propose(rng, data, tree, settings)
-        layout = Layout.of([found], "lattice")
-        problem = pose(layout, data.tiers, data.weights)
-        (run,) = solve([problem], [Run.start(problem, Variances(), like=imputed)], _WITHIN_A_ROUND)
-        repeats = any(layout == earlier for earlier, _ in rounds)
-        rounds.append((layout, run))
-        tree = Fitted(layout, run.state.parameters)
-        # A tree that was searched for must beat Plackett-Luce's by more than luck.
-        merits.append(run.log_likelihoods[-1] + (imputed is None) * luck(data) / data.weights.sum())
-        gain = merits[-1] - max(merits[:-1], default=-np.inf)
-        idle = idle + 1 if repeats or gain < _LEAST_GAIN else 0
-        converged = not is_open or idle == patience
-    best, run = rounds[int(np.argmax(merits))]
-    if best != layout:
-        rounds.append((best, run))
-    hierarchies = tuple(own.hierarchies[0] for own, _ in rounds)
-    scores = tuple(own.log_likelihoods[-1] for _, own in rounds[:-1])
-    if is_sparse(data):
-        return Structure(hierarchies, scores, converged, imputed or impute(rng, data, None), run)
-    imputed = impute(rng, data, Fitted(best, run.state.parameters))
-    return Structure(hierarchies, scores, converged, imputed)
+def run_like(
+    layout: Layout, interleaving: str, smoothing: Smoothing, data: Rankings, like: Rankings | None
+) -> Run:
+    """For `data`. It begins at the fit of some top-k ballots, or else at the prior's mean."""
+    prior = Prior(smoothing, prior_mean(layout, Trees.of(layout, interleaving), data))
+    if not like:
+        return Run.start(layout, prior)
+    counts = counts_of(layout, prior.mean.shape[1], like.tiers, like.weights)
+    return Run.start(layout, prior, Statistics.of(counts, Parameters(prior.mean, np.zeros(1))))
+
+
+def prior_mean(
+    layout: Layout, trees: Trees, data: Rankings
+) -> Float[np.ndarray, "components decisions"]:
+    """The uniform model. Subsets say too little of most decisions, and get Plackett-Luce."""
+    if not is_sparse(data):
+        return trees.even
+    return log_odds_like(layout, trees.even, fit_utilities(data)[None])
 
 
 def can_show_structure(data: Rankings) -> bool:
@@ -121,20 +127,71 @@ def can_show_structure(data: Rankings) -> bool:
     return bool((compared_counts(data.tiers) > 2).any() and meetings >= _LEAST_MEETINGS)
 
 
+def rough_budget(data: Rankings, settings: Settings) -> Budget:
+    """Enough to tell whether a round has gained. With so much missing, each step gains far less."""
+    steps = 20 if is_mostly_missing(data) else 2
+    return settings.within(Budget(_ROUGH_ITERATIONS, _least_gain(data) / steps))
+
+
+def _least_gain(data: Rankings) -> float:
+    noise = _SHARE_OF_PENALTY * selection_penalty(len(data.items)) / data.weights.sum()
+    return max(_LEAST_GAIN, noise)
+
+
+def _is_open(data: Rankings, settings: Settings) -> bool:
+    return settings.search != "auto" or can_show_structure(data)
+
+
+def _affordable(rng: np.random.Generator, data: Rankings) -> Rankings:
+    """As many of the ballots as can be fitted many times over."""
+    while (cells := subset_cells(data)) > 1.1 * _MOST_SUBSET_CELLS:
+        data = thinned(rng, data, _MOST_SUBSET_CELLS / cells)
+    return data
+
+
+def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
+    rounds: list[Run] = []
+    merits: list[float] = []
+    sample, converged, idle = sample_to_search(rng, data), False, 0
+    # The paper's search depends much on the draws, so it gets more rounds to gain in.
+    patience = 2 if settings.search == "anchors" else 1
+    while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
+        settings.progress(f"structural EM, round {len(rounds) + 1}")
+        found, imputed = _propose(rng, sample, rounds, settings)
+        layout = Layout.of([found], "lattice")
+        start = run_like(layout, "lattice", Variances(), sample, imputed)
+        problem = prepare(layout, "lattice", data, settings.mesh)
+        repeats = any(layout == earlier.layout for earlier in rounds)
+        rounds += optimise([problem], [start], rough_budget(data, settings))
+        # A searched tree must beat Plackett-Luce's by more than a search finds in noise.
+        penalty = (imputed is not None) * selection_penalty(len(data.items)) / data.weights.sum()
+        merits.append(rounds[-1].log_likelihoods[-1] - penalty)
+        gain = merits[-1] - max(merits[:-1], default=-np.inf)
+        idle = idle + 1 if repeats or gain < _least_gain(data) else 0
+        converged = idle == patience or not _is_open(sample, settings)
+    best = rounds[int(np.argmax(merits))]
+    if best.layout != layout:
+        rounds.append(best)
+    hierarchies = tuple(run.layout.hierarchies[0] for run in rounds)
+    scores = tuple(run.log_likelihoods[-1] for run in rounds[:-1])
+    # Only tables, and the members of an ensemble, begin at imputed ballots.
+    like = None if is_sparse(sample) and settings.interleaving == "lattice" else best.fitted
+    return Structure(hierarchies, scores, converged, impute(rng, sample, like), best)
+
+
 def _propose(
-    rng: np.random.Generator, data: Rankings, tree: Fitted | None, settings: Settings
+    rng: np.random.Generator, data: Rankings, rounds: list[Run], settings: Settings
 ) -> tuple[Hierarchy, Rankings | None]:
     """A hierarchy, and the ballots that it was found for, imputed under the last round's tree."""
+    tree, is_searched = rounds[-1].fitted if rounds else None, len(rounds) > is_sparse(data)
     if is_sparse(data) and not tree:
-        return settings.hierarchy or hierarchy_by_strength(data.items, fit_utilities(data)), None
+        return hierarchy_by_strength(data.items, fit_utilities(data)), None
     start = nodes_of(tree.layout.hierarchies[0]) if tree else ()
     if is_sparse(data) and settings.search != "anchors":
-        more, less, imputed = _magnified(rng, data, tree)
-        search = settings.quick_search
+        more, less, imputed = _contrasted(rng, data, tree)
+        search = "refine" if is_searched and settings.search == "auto" else settings.quick_search
         return find_hierarchy(rng, more, search, start, _EFFORT_OF_A_ROUND, less=less), imputed
     imputed = impute(rng, data, tree, DRAWS)
-    if settings.hierarchy:
-        return settings.hierarchy, imputed
     if settings.search == "anchors":
         full = impute(rng, data, tree, DRAWS, fully=True)
         return find_hierarchy(rng, imputed, "anchors", full=full), imputed
@@ -142,7 +199,7 @@ def _propose(
     return find_hierarchy(rng, imputed, search, start, _EFFORT_OF_A_ROUND), imputed
 
 
-def _magnified(
+def _contrasted(
     rng: np.random.Generator, data: Rankings, tree: Fitted | None
 ) -> tuple[Rankings, Rankings, Rankings]:
     """Up to ten times the posteriors, the nine times the prior to take off, and plain posteriors.
@@ -158,34 +215,3 @@ def _magnified(
     others = impute(rng, select(data, ~inexact), tree, DRAWS)
     more = joined([reweighted(drawn, (1 + excess) * drawn.weights), others])
     return more, reweighted(prior, excess * prior.weights), joined([drawn, others])
-
-
-def choose_smoothing(
-    rng: np.random.Generator, data: Rankings, found: Structure, settings: Settings
-) -> Smoothing:
-    """Imputed ballots echo the model, so ties are validated as they are, though on lattices."""
-    if settings.smoothing is not None:
-        return settings.smoothing
-    settings.progress("choosing the smoothing")
-    hierarchy, imputed = found.hierarchies[-1], found.imputed
-    if found.run:
-        data = _affordable(rng, data)
-        problem = pose(Layout.of([hierarchy], "lattice"), data.tiers, data.weights)
-        return evident_variances(problem, found.run.prior, found.run.state)
-    data, interleaving = (data, "lattice") if _is_tied(data) else (imputed, settings.interleaving)
-
-    def search_again(weights: Float[np.ndarray, " rows"]) -> Layout:
-        ballots = impute(rng, reweighted(data, weights), None)
-        (start,) = linked_hierarchies(rng, ballots, np.ones((1, len(ballots))))
-        return Layout.of([find_hierarchy(rng, ballots, "refine", nodes_of(start))], interleaving)
-
-    layout, with_tables = Layout.of([hierarchy], interleaving), interleaving != "lattice"
-    moves = [("copy",), *_LATTICE_MOVES, ("copy",)] if with_tables else _LATTICE_MOVES
-    again = None if settings.hierarchy else search_again
-    chosen = choose_variances(rng, data, layout, with_tables, moves, Variances(), again)
-    if interleaving == settings.interleaving or chosen == NEARLY_UNIFORM:
-        return chosen
-    if data.tiers.max() < 2:  # Approvals show only which cell is reached, and not by what way.
-        return chosen._replace(copy=0.0)
-    layout = Layout.of([hierarchy], settings.interleaving)
-    return choose_variances(rng, imputed, layout, True, [("copy",)], chosen)

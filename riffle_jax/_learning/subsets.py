@@ -1,6 +1,6 @@
-"""The E-step for rows that leave items not compared: the gradient of their log-likelihood."""
+"""How a fit scores rows that leave items not compared, and how much such rows say."""
 
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -8,131 +8,113 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 from jaxtyping import Float, Int
-from scipy.special import logsumexp, softmax
 
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts
-from riffle_jax._factors.decisions import log_options_of
+from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded
-from riffle_jax._learning.e_step import Statistics
-from riffle_jax._learning.pairs import has_only_splits, pair_statistics
-from riffle_jax._learning.trees import Fitted, Parameters
-from riffle_jax._models.sharding import BY_ROW, WHOLE, sharded
-from riffle_jax._models.subsets.kernel import Kernel, down, up
+from riffle_jax._models.subsets.kernel import Kernel, Passed, down, up
+from riffle_jax._models.subsets.lanes import Shown
 from riffle_jax._models.subsets.likelihood import kernel_for
 from riffle_jax._models.subsets.sweeps import DIRECT, IN_LOGS
 from riffle_jax._models.subsets.walks import Walks, walks_of
 
-# One call keeps only one core of a CPU busy, so chunks run side by side.
-_THREADS = ThreadPoolExecutor()
-_LEAST_SHARE = 1e-4  # Of a row, for a component to be worth a gradient.
+_LEAST_MEMBERSHIP = 1e-4  # For a row to be worth a component's gradient.
+_TREES_AT_FULL_LENGTH = 4  # A gradient keeps every tree's pass, so more trees get shorter chunks.
+_ROWS_FOR_A_SHARE = 2048  # It need only be roughly right.
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Subsets:
-    """Rows without gaps. What is compiled depends on the rows, and not on their weights."""
+    walks: Walks
+    kernel: Kernel = field(metadata={"static": True})
 
-    def __init__(
-        self,
-        layout: Layout,
-        tiers: Int[np.ndarray, "rows items"],
-        weights: Float[np.ndarray, " rows"],
-        mesh: Mesh | None = None,
-    ) -> None:
-        self._layout, self._mesh, self._tiers = layout, mesh, tiers
-        says_something = tiers.max(1) > 0
-        is_pair = says_something & (compared_counts(tiers) == 2) & has_only_splits(layout)
-        self._wins = np.zeros((len(layout.items),) * 2)
-        winner, loser = ((tiers[is_pair] == tier).argmax(1) for tier in (0, 1))
-        np.add.at(self._wins, (winner, loser), weights[is_pair])
-        self._weights = weights * (says_something & ~is_pair)
+    @classmethod
+    def of(cls, layout: Layout, tiers: Int[AnyArray, "rows items"]) -> "Subsets":
+        """In the quicker arithmetic, in which a very unlikely row can underflow."""
+        walks = walks_of(layout)
+        return cls(walks, kernel_for(walks, tiers, DIRECT))
 
-    def statistics(self, parameters: Parameters, with_counts: bool = True) -> Statistics:
-        options = np.zeros((*parameters.log_odds.shape, 2))
-        found = Statistics(np.zeros(()), options, np.zeros(len(options)))
-        if self._wins.any():
-            found = pair_statistics(Fitted(self._layout, parameters), self._wins)
-        if not (rows := np.flatnonzero(self._weights)).size:
-            return found
-        weights, is_single = self._weights[rows], len(parameters.log_weights) == 1
-        shares = with_counts * weights[None]
-        if not (is_single and with_counts):
-            joint = self.joint_scores(parameters, rows)
-            shares = softmax(joint, axis=0)
-            shares *= with_counts * weights * (shares > _LEAST_SHARE)
-        scores, counts = self.counts(parameters, rows, shares)
-        joint = scores if is_single and with_counts else joint
-        total = found.log_likelihood + logsumexp(joint, axis=0) @ weights
-        return Statistics(total, found.options + counts, found.components + shares.sum(1))
+    @property
+    def can_underflow(self) -> bool:
+        return self.kernel.arithmetic is not IN_LOGS
 
-    def counts(
-        self,
-        parameters: Parameters,
-        rows: Int[np.ndarray, " rows"],
-        shares: Float[np.ndarray, "components rows"],
-    ) -> tuple[Float[np.ndarray, "components rows"], Float[np.ndarray, "components decisions 2"]]:
-        """Each component's scores for the rows that it has a share of, and its expected counts."""
-        scores, counts = np.zeros(shares.shape), np.zeros((*parameters.log_odds.shape, 2))
-        for tree, share in enumerate(shares):
-            if (own := share > 0).any():
-                scores[tree, own], counts[tree] = self._passes(
-                    parameters, tree, rows[own], share[own]
-                )
-        return scores, counts
+    def in_logs(self) -> "Subsets":
+        return Subsets(self.walks, self.kernel._replace(arithmetic=IN_LOGS))
 
-    def joint_scores(
-        self, parameters: Parameters, rows: Int[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, "components rows"]:
-        trees = range(len(parameters.log_weights))
-        scores = [self._passes(parameters, tree, rows, np.zeros(len(rows)))[0] for tree in trees]
-        return np.array(scores) + np.asarray(parameters.log_weights)[:, None]
+    @property
+    def chunk(self) -> int:
+        return max(1, self.kernel.rows // -(-len(self.walks.positions) // _TREES_AT_FULL_LENGTH))
 
-    def _passes(
-        self,
-        parameters: Parameters,
-        tree: int,
-        rows: Int[np.ndarray, " rows"],
-        weights: Float[np.ndarray, " rows"],
-    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "decisions 2"]]:
-        walks, devices = walks_of(self._layout), self._mesh.size if self._mesh else 1
-        own = Walks._make(jax.tree.map(lambda array: array[tree], walks))
-        log_options = log_options_of(np.asarray(parameters.log_odds[tree], np.float64))
-
-        def of_chunk(kernel: Kernel, chunk: Int[np.ndarray, " chunk"]) -> Any:
-            length = [devices * kernel.rows]
-            spread = np.arange(length[0]).reshape(-1, devices).T.ravel()
-            tiers = padded(self._tiers[rows[chunk]], length, NOT_COMPARED)[spread]
-            shares = padded(weights[chunk], length)[spread]
-            scores, counts = jax.device_get(
-                _pass(kernel, self._mesh, own, log_options, tiers, shares)
-            )
-            return scores[spread.argsort()[: len(chunk)]], counts.sum(0, dtype=np.float64)
-
-        for arithmetic in (DIRECT, IN_LOGS):  # The first is faster, but can underflow.
-            kernel = kernel_for(walks, self._tiers, arithmetic)
-            count = 2 * -(-len(rows) // (2 * devices * kernel.rows))
-            chunks = np.array_split(np.arange(len(rows)), count)
-            scores, counts = zip(*_THREADS.map(partial(of_chunk, kernel), chunks), strict=True)
-            if np.isfinite(joined := np.concatenate(scores, dtype=np.float64)).all():
-                break
-        return joined, np.sum(counts, axis=0)
+    def log_prob(
+        self, log_options: Float[Array, "trees decisions 2"], tiers: Int[Array, "items rows"]
+    ) -> Float[Array, "trees rows"]:
+        return _scores(self.kernel, self.walks, log_options, tiers.T)
 
 
-@partial(jax.jit, static_argnames=("kernel", "mesh"))
-def _pass(
+def observed_share(
+    layout: Layout,
+    decisions: int,
+    tiers: Int[np.ndarray, "rows items"],
+    weights: Float[np.ndarray, " rows"],
+    are_pairs: bool,
+) -> Float[np.ndarray, "components decisions"]:
+    """About how much of each decision's expected counts is seen, and not filled in by the model.
+
+    What a row says of a node's bias is what a regression would learn of a slope: the spread, over
+    the compared items, of a variable that tells side A from side B and is 0 outside the node.
+    """
+    some = slice(None, None, 1 + len(tiers) // _ROWS_FOR_A_SHARE)
+    tiers, weights = tiers[some], weights[some] / weights.max()
+    compared = (tiers != NOT_COMPARED).astype(np.float32)
+    m, shares = compared.sum(1, keepdims=True), np.ones((len(layout.trees), decisions))
+    untied = weights * (1 - 1 / (1 + tiers.max(1)) ** 2)
+    for own, tree in zip(shares, layout.trees, strict=True):
+        sides = np.zeros((2, len(tree.items), len(tree.factors)), np.float32)
+        for index, (_, (a, b), _) in enumerate(tree.factors):
+            sides[0, a if b else a[:1], index] = sides[1, b or a[1:], index] = 1
+        (a, b), (p, q) = compared @ sides, sides.sum(1)
+        spread = (a * q**2 + b * p**2 - (a * q - b * p) ** 2 / m) / (p * q * (p + q))
+        # Counts end at a row's last item in the node, and a pair has none above where it is split.
+        filled = (a + b) / (a + b + 1) * ~(are_pairs & (np.maximum(a, b) == 2))
+        share = untied @ (spread * m / (m + 1)) / (weights @ filled + 1e-30)
+        own[: tree.first_decisions[-1]] = np.repeat(
+            share.clip(0.1 / (p + q), 1), np.diff(tree.first_decisions)
+        )
+    return shares
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _scores(
     kernel: Kernel,
-    mesh: Mesh | None,
     walks: Walks,
-    log_options: Float[Array, "decisions 2"],
+    log_options: Float[Array, "trees decisions 2"],
     tiers: Int[Array, "rows items"],
-    weights: Float[Array, " rows"],
-) -> tuple[Float[Array, " rows"], Float[Array, "devices decisions 2"]]:
-    def on_device(walks: Walks, log_options: Array, tiers: Array, weights: Array) -> Any:
-        passed = up(kernel, walks, log_options[None], tiers)
-        count = partial(down, kernel, walks, log_options[None], passed, weights)
-        counts = jax.lax.cond(weights.any(), count, lambda: jnp.zeros_like(log_options[None]))
-        return passed.scores, counts
+) -> Float[Array, "trees rows"]:
+    return _passes_up(kernel, walks, log_options, tiers)[0]
 
-    run = sharded(on_device, mesh, (WHOLE, WHOLE, BY_ROW, BY_ROW), BY_ROW) if mesh else on_device
-    return run(walks, log_options, tiers, weights)
+
+def _passes_up(
+    kernel: Kernel, walks: Walks, log_options: Array, tiers: Array
+) -> tuple[Float[Array, "trees rows"], Any]:
+    passed = jax.lax.map(
+        lambda tree: up(kernel, tree[0], tree[1], tiers), (walks, log_options[:, None])
+    )
+    return passed.scores, (walks, log_options, tiers, passed)
+
+
+def _passes_down(kernel: Kernel, kept: Any, weights: Float[Array, "trees rows"]) -> tuple[Any, ...]:
+    walks, log_options, tiers, passed = kept
+
+    def of_tree(tree: tuple[Walks, Array, Passed, Array]) -> Float[Array, "decisions 2"]:
+        walks, log_options, passed, own = tree
+        # A row that compares nothing costs nothing.
+        rows = jnp.where((own > _LEAST_MEMBERSHIP * weights.sum(0))[:, None], tiers, NOT_COMPARED)
+        shown = Shown.of(rows, walks.positions, kernel.shown)
+        return down(kernel, walks, log_options[None], passed._replace(shown=shown), own)[0]
+
+    return None, jax.lax.map(of_tree, (walks, log_options, passed, weights)), None
+
+
+_scores.defvjp(_passes_up, _passes_down)

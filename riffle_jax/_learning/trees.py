@@ -6,36 +6,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._decisions.entries import entries_from
+from riffle_jax._base.ballots import Picks
+from riffle_jax._decisions.entries import entries_from, option_masses, paths_of, room_of
+from riffle_jax._decisions.fitted import Fitted
 from riffle_jax._decisions.graph import room_for
 from riffle_jax._decisions.joined import joined_decisions
 from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.decisions import (
-    decisions_of,
-    log_options_of,
-    walk,
-)
+from riffle_jax._factors.decisions import decisions_of, log_options_of, walk
 from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import stacked
-from riffle_jax._learning.ballots import Picks
+from riffle_jax._factors.padding import padded, stacked
+from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
 from riffle_jax._models.mixture import RiffleMixture, assembled
 from riffle_jax._models.riffle import RiffleModel
 
-
-class Parameters(NamedTuple):
-    log_odds: Float[AnyArray, "components decisions"]  # Of the first option.
-    log_weights: Float[AnyArray, " components"]
-    # Of the log-odds' posterior. With these, a ballot's memberships leave its own influence out.
-    variances: Float[AnyArray, "components decisions"] | None = None
-
-
-class Fitted(NamedTuple):
-    layout: Layout
-    parameters: Parameters
-
-    def component(self, index: int) -> "Fitted":
-        own = Parameters(self.parameters.log_odds[index, None], np.zeros(1))
-        return Fitted(self.layout.trees[index], own)
+_SUREST = 27.0  # Log-odds that stand in for a certainty, from which EM could never move.
 
 
 class Trees(NamedTuple):
@@ -45,28 +29,35 @@ class Trees(NamedTuple):
     groups: Int[AnyArray, "components 4 decisions"]
     has_copies: Bool[AnyArray, "components decisions"]
 
+    @classmethod
+    def of(cls, layout: Layout, interleaving: str) -> "Trees":
+        joined = [joined_decisions(tree) for tree in layout.trees]
+        n_items = len(layout.items)
+        size = room_for(n_items, n_items, interleaving != "lattice", room_of(layout))
+        groups = np.tile(np.arange(size, dtype=np.int32), (len(joined), 4, 1))
+        for own, tree in zip(groups, joined, strict=True):
+            own[:, : len(tree.groups)] = tree.groups.T
+        has_copies = np.stack([np.bincount(cell)[cell] > 1 for cell in groups[:, 0]])
+        uniform = stacked([tree.uniform for tree in joined], (len(joined), size, 2), fill=0.5)
+        return cls(uniform, groups, has_copies)
 
-def trees_of(layout: Layout, with_tables: bool) -> Trees:
-    joined = [joined_decisions(tree) for tree in layout.trees]
-    n_items = len(layout.items)
-    size = room_for(n_items, n_items, with_tables, max(len(tree.stage) for tree in joined))
-    groups = np.tile(np.arange(size, dtype=np.int32), (len(joined), 4, 1))
-    for own, tree in zip(groups, joined, strict=True):
-        own[:, : len(tree.groups)] = tree.groups.T
-    has_copies = np.stack([np.bincount(cell)[cell] > 1 for cell in groups[:, 0]])
-    uniform = stacked([tree.uniform for tree in joined], (len(joined), size, 2), fill=0.5)
-    return Trees(uniform, groups, has_copies)
+    @property
+    def even(self) -> Float[np.ndarray, "components decisions"]:
+        """The log-odds of the uniform model."""
+        return np.log(self.uniform[..., 0] / self.uniform[..., 1])
 
 
-def count(
-    options: Float[np.ndarray, "decisions 2"],
-    tree: Layout,
+def counts_of(
+    layout: Layout,
+    room: int,
     tiers: Int[np.ndarray, "rows items"],
     weights: Float[np.ndarray, " rows"],
-) -> None:
-    """Add the options that top-k ballots take, which need no inference."""
-    picks, counts = Picks.of(tiers), options.reshape(-1)
-    for factor, start in zip(tree.factors, tree.first_decisions, strict=False):
+) -> Float[np.ndarray, "components room 2"]:
+    """The options that top-k ballots take in the first tree, which need no inference."""
+    tree, picks, counts = layout.trees[0], Picks.of(tiers), np.zeros(len(layout.trees) * room * 2)
+    for factor, start in zip(
+        tree.factors if len(tiers) else (), tree.first_decisions, strict=False
+    ):
         (a, b), decisions = factor.node, decisions_of(factor.kind, factor.shape)
         option_of = np.full(len(tree.items), -1)
         option_of[list(a)], option_of[list(b)] = 0 if b else np.arange(len(a)), 1
@@ -79,25 +70,21 @@ def count(
         own = weights[here.row[starts]]
         for walks, taken in walk(decisions, positions, starts, lengths):
             np.add.at(counts, 2 * start + taken, own[walks])
+    return counts.reshape(-1, room, 2)
 
 
-def model_of(fitted: Fitted, layout: Layout | None = None) -> RiffleModel | RiffleMixture:
-    """The model that was fitted, or the same in a `layout` that has tables for some lattices."""
-    layout, parameters = layout or fitted.layout, fitted.parameters
-    if not isinstance(parameters.log_odds, jax.core.Tracer):
-        parameters = jax.device_get(parameters)  # On the host, nothing has to be compiled.
-    entries = entries_from(log_options_of(parameters.log_odds), fitted.layout, layout)
-    return assembled(layout, entries, parameters.log_weights)
+def model_of(fitted: Fitted) -> RiffleModel | RiffleMixture:
+    layout, log_odds, log_weights = fitted
+    if not isinstance(log_odds, jax.core.Tracer):  # On the host, nothing has to be compiled.
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        log_odds, log_weights = (np.asarray(own, dtype) for own in (log_odds, log_weights))
+    return assembled(layout, entries_from(log_options_of(log_odds), layout), log_weights)
 
 
-def visits_of(
-    tree: Layout, log_odds: Float[np.ndarray, " decisions"]
-) -> Float[np.ndarray, " decisions"]:
-    """The chance that a full ranking meets each decision."""
-    joined, chances = joined_decisions(tree), np.exp(log_options_of(log_odds))
-    visits = np.zeros(len(log_odds) + 1)
-    visits[tree.first_decisions[:-1]] = 1
-    for stage in range(joined.stage.max(initial=0)):
-        here = np.flatnonzero(joined.stage == stage)
-        np.add.at(visits, joined.child[here], visits[here, None] * chances[here])
-    return visits[:-1]
+def fitted_of(model: Distribution, room: int) -> Fitted:
+    """The inverse of `model_of`. A decision that cannot be reached is even."""
+    layout, entries = layout_of(model), np.asarray(entries_of(model), np.float64)
+    masses = option_masses(entries, paths_of(layout), (len(layout.trees), room_of(layout)))
+    log_odds = -np.diff(masses.clip(np.finfo(np.float32).min))[..., 0].clip(-_SUREST, _SUREST)
+    log_weights = np.asarray(pack(model).log_weights, np.float64).clip(-_SUREST)
+    return Fitted(layout, padded(log_odds, (len(log_odds), room)), log_weights)

@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial, wraps
 from numbers import Integral
-from typing import Any, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -35,6 +36,7 @@ from riffle_jax._models.marginals import marginals
 from riffle_jax._models.sharding import by_row, is_sharded, map_rows, whole
 from riffle_jax._models.subsets.likelihood import subset_log_prob
 
+Model = TypeVar("Model", bound="Distribution")
 Query = TypeVar("Query", bound=Callable[..., Any])
 
 
@@ -56,6 +58,8 @@ class Distribution(ABC):
 
     _tables: tuple[Table, ...]
     _layout: Layout = field(metadata={"static": True})
+    # What `fit` chose. It is no part of the pytree, so whatever is made from a model has none.
+    _smoothing: ClassVar[tuple[float, ...] | None] = None
 
     @property
     def items(self) -> tuple[str, ...]:
@@ -318,6 +322,17 @@ def pack_to_score(model: Distribution) -> Packed:
 
 def entries_of(model: Distribution) -> Float[Array, " entries"]:
     return model._layout.entries(pack(model).tables)
+
+
+def smoothing_of(model: Distribution) -> tuple[float, ...] | None:
+    """The variances of the prior that the model was fitted with, or its one number of ballots."""
+    return model._smoothing
+
+
+def with_smoothing(model: Model, smoothing: float | Sequence[float] | None) -> Model:
+    model, numbers = copy(model), None if smoothing is None else (*map(float, np.ravel(smoothing)),)
+    object.__setattr__(model, "_smoothing", numbers)
+    return model
 
 
 def check_model(model: object) -> None:

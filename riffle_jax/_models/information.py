@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float
 
 from riffle_jax._factors.level import Table
-from riffle_jax._models.inference import Packed
+from riffle_jax._models.inference import Packed, possible_trees
 
 _MARK = 1e4  # Far above the log of the number of outcomes at any node.
 
@@ -22,4 +22,5 @@ def expected_log_ratio(model: Packed, others: tuple[Table, ...]) -> Float[Array,
         marked = jnp.where(table == -jnp.inf, -jnp.inf, jnp.where(both, 0, _MARK))
         unbounded = level.log_mass(marked, level.no_evidence())[:, 0] > _MARK / 2
         per_node.append(jnp.where(unbounded, jnp.inf, terms.reshape(len(table), -1).sum(1)))
-    return model.forest.sum_by_tree(per_node)[0]
+    # What was conditioned on something impossible is no distribution.
+    return jnp.where(possible_trees(model), model.forest.sum_by_tree(per_node), jnp.nan)[0]

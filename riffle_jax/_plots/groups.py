@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from riffle_jax._learning.groups import GroupComparison
 from riffle_jax._plots import style
+from riffle_jax._statistics.groups import GroupComparison
 
 _MOST_ITEMS, _MOST_GROUPS = 20, 7
 

@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.backend import on_host
-from riffle_jax._learning.doubts import LEAST_AGREEMENT
+from riffle_jax._learning.cautions import LEAST_AGREEMENT
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._report.markup import listed, percent, row, say, table, tag, text
 from riffle_jax._report.people import Row, chances_of_blocs, members_of_blocs

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from riffle_jax._base.ballots import share_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import items_below
 from riffle_jax._base.tiers import (
@@ -14,7 +15,6 @@ from riffle_jax._base.tiers import (
     is_inexact,
     is_top_k,
 )
-from riffle_jax._learning.ballots import share_of
 
 Kind: TypeAlias = Literal["rankings", "approvals", "comparisons"]
 

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from riffle_jax._base.ballots import reweighted, select
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths
 from riffle_jax._files.read import read
-from riffle_jax._learning.ballots import reweighted, select
 from riffle_jax._models.censoring import censor
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._study.config import Job

@@ -1,5 +1,6 @@
 """Support for subtrees, and intervals for the estimator that was used."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -41,11 +42,13 @@ def test_intervals_follow_the_smoothing_of_the_fit(smoothing):
     assert (high - low).mean() == pytest.approx(3.92 * np.std(refits, axis=0).mean(), rel=0.2)
 
 
-def test_intervals_of_a_model_that_stayed_near_uniform_are_narrow():
-    noise = simulate.uniform_rankings(np.random.default_rng(0), 100, 6)
-    data, hierarchy = rj.Rankings(simulate.names(6), noise), simulate.hierarchy(TREE)
-    chosen, raw = (
-        np.diff(rj.bootstrap(fit.model, data, replicates=40).pairwise_marginals, axis=0).mean()
-        for fit in (rj.fit(data, hierarchy), rj.fit(data, hierarchy, smoothing=0.1))
+def test_a_model_with_no_record_of_its_prior_gets_the_one_that_the_ballots_favour():
+    truth = simulate.planted(0, TREE, scale=0.2)
+    data = simulate.ballots(0, truth, 100, ["full"])
+    chosen, heavy = (rj.fit(data, truth.hierarchy, smoothing=own).model for own in ("auto", 300))
+    recorded, narrow, chosen_anew = (
+        np.diff(rj.bootstrap(model, data, replicates=200).pairwise_marginals, axis=0).mean()
+        for model in (chosen, heavy, jax.device_get(heavy))
     )
-    assert chosen < 0.7 * raw
+    assert chosen_anew == pytest.approx(recorded, rel=0.1)
+    assert narrow < 0.5 * recorded

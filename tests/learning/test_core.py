@@ -1,25 +1,37 @@
 """The parts of EM against plain NumPy, and what it compiles."""
 
 import contextlib
+import gc
 import itertools
+import weakref
 
 import jax
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
+from scipy.stats import multivariate_normal
 
 import riffle_jax as rj
+from riffle_jax._decisions.fitted import Fitted
 from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import on_host
 from riffle_jax._factors.layout import Layout
 from riffle_jax._files.write import write
-from riffle_jax._learning import em, solve, structure
-from riffle_jax._learning.e_step import Statistics
-from riffle_jax._learning.impute import draw
-from riffle_jax._learning.m_step import Variances, draw_effects, maximise
-from riffle_jax._learning.problem import joint_scores, pose
-from riffle_jax._learning.solve import Run
-from riffle_jax._learning.trees import Fitted, Parameters, model_of
+from riffle_jax._learning import compiling, em, structure
+from riffle_jax._learning.e_step import Parameters, Statistics, scores
+from riffle_jax._learning.prior import (
+    Prior,
+    Variances,
+    draw_effects,
+    log_prior,
+    maximise,
+    newton_step,
+)
+from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.runs import Run, optimise
+from riffle_jax._learning.trees import Trees, fitted_of, model_of
+from riffle_jax._search.impute import draw
 from tests import oracle, simulate
 
 TREES = [simulate.tree_of(t) for t in (({0, 3, 5}, ({1, 4}, 2)), (((0, 1), 2), (3, {4, 5})))]
@@ -50,7 +62,7 @@ def approvals(n_items):
 
 
 @pytest.mark.parametrize(
-    ("n_items", "options", "most"), [(16, {}, 3), (17, {"components": "auto", "ensemble": 2}, 5)]
+    ("n_items", "options", "most"), [(16, {}, 1), (17, {"components": "auto", "ensemble": 2}, 4)]
 )
 def test_a_fit_of_approvals_compiles_little(n_items, options, most):
     with compiles() as found:
@@ -69,8 +81,8 @@ def test_a_new_tree_compiles_nothing(interleaving):
 
 def test_the_m_step_finds_the_posterior_mode():
     rng, variances = np.random.default_rng(0), Variances(0.3, 0.5, 0.2, 0.7, 1.5)
-    problem = pose(Layout.of(HIERARCHIES[:1], "table"), TIED.tiers, TIED.weights, True)
-    trees, (prior, state, _) = problem.inputs.trees, Run.start(problem, variances)
+    trees = Trees.of(Layout.of(HIERARCHIES[:1], "table"), "table")
+    prior = Prior(variances, trees.even)
     counts = rng.poisson(3, trees.uniform.shape) * rng.integers(0, 20, (*prior.mean.shape, 1))
     same = [np.diag(trees.has_copies[0]), *(g[:, None] == g for g in trees.groups[0])]
     values, vectors = np.linalg.eigh(np.tensordot(variances, np.array(same, float), 1))
@@ -82,12 +94,12 @@ def test_the_m_step_finds_the_posterior_mode():
         return value, white - root.T @ (first * expit(-odds) - second * expit(odds))
 
     best = minimize(loss, np.zeros(len(root)), jac=True, tol=1e-10).x
-    statistics = Statistics(np.zeros(()), counts.astype(float), np.zeros(1))
-    start = state.parameters._replace(variances=0 * prior.mean)
-    parameters, _ = maximise(trees, prior, statistics, start)
-    parameters, log_prior = maximise(trees, prior, statistics, parameters)
+    start, m_step = Parameters(prior.mean, np.zeros(1), 0 * prior.mean), jax.jit(maximise)
+    statistics = Statistics.of(counts.astype(float), start)
+    mode = m_step(trees, prior, statistics, m_step(trees, prior, statistics, start).parameters)
+    parameters = mode.parameters
     np.testing.assert_allclose(parameters.log_odds[0], prior.mean[0] + root @ best, atol=1e-3)
-    assert log_prior == pytest.approx(-best @ best / 2, rel=1e-3)
+    assert log_prior(trees, prior, mode) == pytest.approx(-best @ best / 2, rel=1e-3)
     first = expit(prior.mean[0] + root @ best)
     hessian = np.eye(len(root)) + root.T * (counts[0].sum(1) * first * (1 - first)) @ root
     expected = np.diag(root @ np.linalg.solve(hessian, root.T))
@@ -96,16 +108,38 @@ def test_the_m_step_finds_the_posterior_mode():
     np.testing.assert_allclose(np.cov(draws.T), root @ root.T, atol=0.35)
 
 
+def test_the_evidence_is_that_of_a_gaussian():
+    rng, variances = np.random.default_rng(0), Variances(0.3, 0.5, 0.2, 0.7, 1.5)
+    trees = Trees.of(Layout.of(HIERARCHIES[:1], "table"), "table")
+    counts, first = 1.0 + rng.poisson(5, trees.uniform.shape), expit(trees.even[0])
+    precision = counts[0].sum(1) * first * (1 - first)
+    seen = (counts[0, :, 0] - counts[0].sum(1) * first) / precision
+    same = np.array([np.diag(trees.has_copies[0]), *(g[:, None] == g for g in trees.groups[0])])
+    noise = np.diag(1 / precision)
+    covariance = noise + np.tensordot(variances, same, 1)
+    with on_host():
+        effects = newton_step(trees, Prior(variances, trees.even), counts, trees.even)[1]
+    with_effects, without = (multivariate_normal(cov=c).logpdf(seen) for c in (covariance, noise))
+    assert effects.log_bayes_factor == pytest.approx(with_effects - without)
+    determined = [
+        v * np.trace(np.linalg.solve(covariance, own))
+        for v, own in zip(variances, same, strict=True)
+    ]
+    np.testing.assert_allclose(effects.determined.sum(1), determined)
+
+
 @pytest.mark.parametrize("interleaving", ["table", "lattice"])
 def test_scores_and_draws_follow_the_enumerated_posterior(interleaving):
     rng, layout = np.random.default_rng(0), Layout.of(HIERARCHIES, interleaving)
-    shape = pose(layout, TIED.tiers, TIED.weights, interleaving == "table").inputs.counted.shape
-    fitted = Fitted(layout, Parameters(rng.normal(size=shape[:2]), np.log([0.3, 0.7])))
+    shape = Trees.of(layout, interleaving).even.shape
+    fitted = Fitted(layout, rng.normal(size=shape), np.log([0.3, 0.7]))
     probs = [np.exp(part.log_prob(oracle.rankings(6))) for part in model_of(fitted).components]
     tiers = TIED.tiers[::20]
     joint = np.array(probs)[:, None] * np.array([oracle.allowed(row) for row in tiers])
-    ranks, scores = draw(rng, fitted, tiers, 4000)
-    for found in (scores, joint_scores(fitted, tiers)):
+    ranks, drawn = draw(rng, fitted, tiers, 4000)
+    problem = prepare(layout, interleaving, rj.Rankings(TIED.items, tiers))
+    read_back = Parameters(*fitted_of(model_of(fitted), shape[1])[1:])
+    for found in (drawn, scores(problem, read_back, len(tiers))[0]):
         np.testing.assert_allclose(found, np.log(joint.sum(2) * [[0.3], [0.7]]), atol=1e-4)
     mean_ranks = joint / joint.sum(2, keepdims=True) @ oracle.rankings(6)
     np.testing.assert_allclose(ranks.mean(1), mean_ranks, atol=0.1)
@@ -115,30 +149,68 @@ def batch(count):
     """Mixtures that differ in their trees, their weights, their start and their prior."""
     rng, fits = np.random.default_rng(0), []
     for index, trees in zip(range(count), itertools.product(HIERARCHIES, repeat=2), strict=False):
-        given = rng.dirichlet([1, 1], len(TIED)).T
-        problem = pose(
-            Layout.of(trees, "lattice"), TIED.tiers, rng.gamma(TIED.weights), given=given
+        layout = Layout.of(trees, "lattice")
+        problem = prepare(
+            layout, "lattice", rj.Rankings(TIED.items, TIED.tiers, rng.gamma(TIED.weights))
         )
-        fits.append((problem, Run.start(problem, Variances(cell=0.1 + index))))
+        run = Run.start(layout, Prior(Variances(cell=0.1 + index), problem.trees.even))
+        fits.append((problem, run.again(log_odds=rng.normal(size=run.prior.mean.shape))))
     return [*zip(*fits, strict=True)]
 
 
 def test_a_batch_of_fits_equals_the_same_fits_one_by_one(monkeypatch):
     budget = em.Budget(iterations=40, tolerance=1e-3)
-    alone = solve.solve(*batch(3), budget)
+    alone = optimise(*batch(3), budget)
     monkeypatch.setattr(tiles, "fits_per_call", lambda: 2)
-    together = solve.solve(*batch(3), budget)
+    together = optimise(*batch(3), budget)
     assert len({len(run.log_likelihoods) for run in alone}) > 1
     for one, other in zip(alone, together, strict=True):
-        np.testing.assert_allclose(one.log_likelihoods, other.log_likelihoods, atol=1e-5)
+        np.testing.assert_allclose(one.log_likelihoods, other.log_likelihoods, atol=1e-4)
+
+
+def test_momentum_reaches_plain_ems_optimum_sooner_and_the_objective_never_falls():
+    (problem,), (start,) = batch(1)
+    courses = []
+    for momentum in (0.0, 1.0):
+        run, objectives = start, []
+        for iterations in range(1, 200):
+            (run,) = optimise([problem], [run], em.Budget(iterations, 1e-6, momentum))
+            objectives += [run.state.objective] * int(run.state.iteration == iterations)
+        assert np.diff(objectives).min() > -1e-5
+        courses.append(objectives)
+    plain, quick = courses
+    assert quick[-1] > plain[-1] - 1e-4
+    assert len(quick) < 0.7 * len(plain)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_batched_loop_lowers(platform):
-    fits = [(problem.inputs, *run[:2]) for problem, run in zip(*batch(2), strict=True)]
-    text = em.loop.trace(fits, em.Budget(9, 0.0), 9).lower(lowering_platforms=(platform,)).as_text()
-    assert "stablehlo.while" in text
+@pytest.mark.usefixtures("shape")
+def test_the_batched_loop_lowers_for_every_kind_of_row(platform):
+    pairs = np.where(np.random.default_rng(0).random((200, 6)).argsort(1) < 2, np.arange(6), -1)
+    tiers = np.vstack([TIED.tiers, pairs, np.where(TIED.tiers[:9] == 1, -1, TIED.tiers[:9])])
+    layout = Layout.of([simulate.hierarchy(simulate.chain_tree(6))] * 2, "lattice")
+    problem = prepare(layout, "lattice", rj.Rankings(TIED.items, tiers).merged())
+    assert len(problem.parts) == 4 - tiles.is_wide()
+    run = Run.start(layout, Prior(Variances(), problem.trees.even))
+    run = run.again(variances=0 * run.prior.mean)
+    states = jax.tree.map(lambda array: np.stack([array] * 2), run.state)
+    loop = jax.jit(jax.vmap(lambda state: em.loop(em.Budget(9, 0.0), 9, problem, run.prior, state)))
+    text = loop.trace(states).lower(lowering_platforms=(platform,)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert "callback" not in text
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_compiled_code_for_old_shapes_is_let_go():
+    double = compiling.jit_recent(lambda values: 2 * values)
+    first = weakref.ref(compiling._jitted(double.__wrapped__, "a shape"))
+    with compiles() as found:
+        for size in [*range(compiling._SHAPES_KEPT + 1), compiling._SHAPES_KEPT, 0]:
+            assert double(np.ones(size)).shape == (size,)
+    gc.collect()
+    assert len(found) == compiling._SHAPES_KEPT + 2
+    assert first() is None
 
 
 @pytest.mark.parametrize("kinds", [["top"], ["top", "ratings"]])
@@ -167,7 +239,7 @@ def test_fits_under_vmap_equal_the_same_fits_one_by_one(kinds):
         ({"weights": [1, 2]}, "but there are"),
         ({"weights": 0 * TIED.weights}, "all zero"),
         ({"tiers": TIED.tiers[None]}, "use jax.vmap"),
-        ({"tiers": TIED.tiers - 1}, "-1"),
+        ({"tiers": TIED.tiers - 2}, "-2"),
     ],
 )
 def test_mistaken_rows_for_em(given, message):

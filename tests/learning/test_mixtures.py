@@ -58,7 +58,7 @@ def test_an_ensemble_is_a_mixture_that_the_seed_decides(truth, components):
     assert components == 1 or one.log_likelihoods[-1] != other.log_likelihoods[-1]
 
 
-def test_blocs_that_are_luck_get_a_warning():
+def test_blocs_that_depend_on_the_seed_get_a_warning():
     noise = simulate.uniform_rankings(np.random.default_rng(0), 4096, 9)
     with pytest.warns(UserWarning, match=r"only [\d.]+% of ballots in the same blocs"):
         assert rj.fit(rj.Rankings(simulate.names(9), noise), components=3).agreement < 0.8

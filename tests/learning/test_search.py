@@ -11,7 +11,7 @@ import pytest
 
 import riffle_jax as rj
 from riffle_jax._base.tiers import uniform_log_prob
-from riffle_jax._learning.search.anchors import triplet_information
+from riffle_jax._search.anchors import triplet_information
 from tests import oracle, simulate
 
 

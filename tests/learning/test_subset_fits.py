@@ -9,10 +9,17 @@ import pytest
 from scipy.special import expit
 
 import riffle_jax as rj
+from riffle_jax._decisions.fitted import Fitted
+from riffle_jax._decisions.pairs import Pairs
 from riffle_jax._factors.layout import Layout
-from riffle_jax._learning import data_set, plackett_luce
-from riffle_jax._learning.problem import pose
-from riffle_jax._learning.trees import Fitted, Parameters, model_of
+from riffle_jax._learning import data_set
+from riffle_jax._learning.e_step import Parameters, expect_on_host
+from riffle_jax._learning.em import Budget
+from riffle_jax._learning.prior import Prior, Variances
+from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.runs import Run, optimise
+from riffle_jax._learning.trees import model_of
+from riffle_jax._search import plackett_luce
 from tests import oracle, simulate
 
 ITEMS, EVERY = simulate.names(6), oracle.rankings(6)
@@ -46,19 +53,66 @@ def test_the_statistics_give_the_enumerated_likelihood_and_its_gradient(sizes):
     rng, layout = np.random.default_rng(0), Layout.of([*map(simulate.hierarchy, TREES)], "lattice")
     rows = [shown(simulate.mixed_observations(rng, 24, 6), size) for size in sizes]
     data = rj.Rankings(ITEMS, np.vstack(rows), 1 + rng.random(24 * len(sizes))).merged()
-    problem = pose(layout, data.tiers, data.weights)
-    log_odds, direction = rng.normal(size=(2, *problem.inputs.counted.shape[:2]))
+    problem = prepare(layout, "lattice", data)
+    assert any(isinstance(part.scorer, Pairs) for part in problem.parts)
+    log_odds, direction = rng.normal(size=(2, *problem.counted.shape[:2]))
     log_weights = np.log([0.3, 0.7])
 
     def total(log_odds):
-        model = model_of(Fitted(layout, Parameters(log_odds, log_weights)))
+        model = model_of(Fitted(layout, log_odds, log_weights))
         return data.weights @ enumerated(np.exp(np.float64(model.log_prob(EVERY))), data.tiers)
 
-    found = problem.statistics(Parameters(log_odds, log_weights))
+    found = expect_on_host(problem, Parameters(log_odds, log_weights))
     gradient = found.options[..., 0] - found.options.sum(-1) * expit(log_odds)
     slope = (total(log_odds + 0.01 * direction) - total(log_odds - 0.01 * direction)) / 0.02
     assert found.log_likelihood == pytest.approx(total(log_odds), abs=1e-3)
     assert (gradient * direction).sum() == pytest.approx(slope, abs=0.01)
+    assert found.options.min() > -1e-4
+
+
+@pytest.mark.parametrize(("size", "x64"), [(2, True), (3, False)])
+def test_em_climbs_the_enumerated_likelihood_and_a_vmap_runs_many_fits(size, x64):
+    rng, hierarchy = np.random.default_rng(0), simulate.hierarchy(TREES[1])
+    tiers = shown(np.asarray(TRUTH.sample(jax.random.key(0), 120)), size).reshape(2, 60, 6)
+    tiers[:, 0] = [0, 0, 1, 1, 2, 2]
+    weights = rng.integers(1, 4, (2, 60)).astype(float)
+
+    def run(em, **given):
+        state, info = jax.lax.scan(lambda s, _: em.step(s, **given), em.init(**given), length=12)
+        return em.model(state).log_prob(EVERY), info
+
+    with jax.enable_x64(x64):
+        em = rj.EM(rj.Rankings(ITEMS, tiers[1], weights[1]), hierarchy, "lattice")
+        given = {"weights": weights} if x64 else {"weights": weights, "tiers": tiers}
+        log_probs, infos = jax.jit(jax.vmap(lambda own: run(em, **own)))(given)
+        alone = jax.jit(lambda: run(em))()[0]
+    tolerance = 1e-9 if x64 else 2e-4
+    np.testing.assert_allclose(log_probs[1], alone, atol=tolerance)
+    for index in range(2):
+        exact = enumerated(np.exp(np.float64(log_probs[index])), tiers[1 if x64 else index])
+        expected = np.average(exact, weights=weights[index])
+        assert infos.log_likelihood[index, -1] == pytest.approx(expected, abs=tolerance)
+        assert (np.diff(infos.objective[index]) > 0).all()
+
+
+def test_traced_gaps_that_em_was_not_made_for_give_nan():
+    em = rj.EM(rj.Rankings(ITEMS, EVERY[:4]), TRUTH.hierarchy)
+    step = jax.jit(lambda tiers: em.step(em.init(), tiers)[1].log_likelihood)
+    assert np.isfinite(step(EVERY[:4]))
+    assert np.isnan(step(shown(EVERY[:4], 3)))
+
+
+def test_a_row_that_underflows_is_scored_in_logs():
+    layout = Layout.of([simulate.hierarchy(TREES[1])], "lattice")
+    data = rj.Rankings(ITEMS, [[4, 3, 2, 1, 0, -1]])
+    problem = prepare(layout, "lattice", data)
+    parameters = Parameters(np.full(problem.trees.even.shape, 80.0), np.zeros(1))
+    log_probs = np.float64(model_of(Fitted(layout, *parameters[:2])).log_prob(EVERY))
+    expected = enumerated(np.exp(log_probs), data.tiers)[0]
+    assert expected < -186 * np.log(2)
+    assert expect_on_host(problem, parameters).log_likelihood == pytest.approx(expected, rel=1e-3)
+    run = Run.start(layout, Prior(Variances(), parameters.log_odds))
+    assert np.isfinite(optimise([problem], [run], Budget(2, 0.0))[0].log_likelihoods).all()
 
 
 def test_plackett_luce_scores_ties_and_subsets_as_enumeration_does():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._files import checkpoint_1
+from riffle_jax._files import records
 from tests import simulate
 from tests.releases import record
 
@@ -34,6 +34,8 @@ def test_names_arguments_and_flags_are_kept(release):
     for name, parameters in then["names"].items():
         old = [p for p in parameters or () if not p[0].startswith("_")]
         new = [p for p in now["names"][name] or () if not p[0].startswith("_")]
+        if name == "fit":  # Its default became a word, which stands for the same number.
+            new = [[*p[:2], "1e-05"] if p[0] == "tolerance" else p for p in new]
         by_place = [p for p in old if p[1] != "KEYWORD_ONLY"]
         assert new[: len(by_place)] == by_place, name
         assert all(p in new for p in old), name
@@ -66,18 +68,24 @@ def test_a_begun_checkpoint_ends_as_well(folder, tmp_path):
     assert type(models[0]) is type(models[1])
 
 
-def test_version_1_is_read_by_name_and_written_as_it_was():
+def test_todays_version_is_read_by_name_and_written_as_it_was():
     stages = {}
-    for path in HERE.glob("0.2.0/*/finished/*.npz"):
+    for path in HERE.glob("checkpoint-2/*/*/*.npz"):
         with np.load(path) as arrays:
             _, name, stored, _ = json.loads(arrays["header"].tobytes())
-            stages[name] = checkpoint_1.decode(stored, arrays)
-        numbers = itertools.count()
-        assert checkpoint_1.encode(stages[name], lambda _, n=numbers: f"arr_{next(n)}") == stored
-    run = stages["blocs"][0].fields["run"]
+            stages[name] = records.decode(stored, arrays)
+        numbers, again = itertools.count(), records.recorded(records.restored(stages[name]))
+        assert records.encode(again, lambda _, n=numbers: f"arr_{next(n)}") == stored
+    run = stages["blocs"][0]
     assert run.fields["state"].fields["statistics"].fields["options"].shape[::2] == (2, 2)
     with pytest.raises(TypeError, match="needs a new version"):
-        checkpoint_1.encode(checkpoint_1.Record("Run", {**run.fields, "more": 1}), str)
+        records.encode(records.Record("Run", {**run.fields, "more": 1}), str)
+
+
+def test_a_begun_fit_of_version_1_searches_no_more(tmp_path):
+    shutil.copytree(HERE / "checkpoint-1" / "model" / "begun", tmp_path, dirs_exist_ok=True)
+    rj.fit(BALLOTS["tied"], checkpoint=rj.Checkpoint(tmp_path), progress=(said := []).append)
+    assert said == ["fitting by EM"]
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import PartitionSpec as P
 
 import riffle_jax as rj
-from riffle_jax._learning import em
+from riffle_jax._learning import runs
 from tests import simulate
 from tests.scale.worker import HIERARCHY, ballots
 
@@ -126,10 +126,11 @@ def check_fits(mesh):
         return rj.bootstrap(model, data, 3, **options).rank_marginals
 
     expected = fitted()
-    with jax.set_mesh(mesh), mock.patch.object(em, "unstacked", wraps=em.unstacked) as spy:
+    with jax.set_mesh(mesh), mock.patch.object(runs, "loops", wraps=runs.loops) as spy:
         np.testing.assert_allclose(fitted(mesh=mesh), expected, atol=2e-3)
         np.testing.assert_allclose(fitted(), expected, atol=2e-3)
-    assert len(spy.call_args.args[0][1]) == 4  # Three replicates, and one again, on four devices.
+    spread = [call.args[0] for call in spy.call_args_list if call.args[0].mesh]
+    assert len(spread[0].fits[0].ballots) == 4  # Three replicates, and one again, on four devices.
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def test_a_checkpoint_that_is_newer_or_damaged_is_named(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "VERSION", checkpoint.VERSION + 1)
         rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
     (tmp_path / "result.stage.npz").write_bytes(b"PK")
     with pytest.raises(ValueError, match=r"result\.stage\.npz is damaged"):

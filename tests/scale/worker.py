@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 import riffle_jax as rj
-from riffle_jax._learning import solve, structure
+from riffle_jax._learning import runs, structure
 from riffle_jax._models.distribution import entries_of
 from tests import simulate
 
@@ -52,11 +52,16 @@ def use_loopback_collectives():
 
 def add_in_another_order():
     """Like a GPU's sums, but coarser: here each fit ends at once, and a search finds a chain."""
-    advance, chain = solve._advance, simulate.hierarchy(simulate.chain_tree(4))
+    advance, chain = runs._advance, simulate.hierarchy(simulate.chain_tree(4))
     structure.find_hierarchy = lambda *_, **__: chain
-    solve._advance = lambda *given: [
-        (state._replace(converged=np.True_), trace) for state, trace in advance(*given)
-    ]
+
+    def hasty(fits, *rest):
+        found = advance(fits, *rest)
+        if isinstance(fits[0][0], runs.Elsewhere):  # This is already what the processes agreed.
+            return found
+        return [(state._replace(converged=np.True_), trace) for state, trace in found]
+
+    runs._advance = hasty
 
 
 if __name__ == "__main__":

@@ -1,0 +1,175 @@
+"""Ballots on the host: as sequences of choices, and split into parts."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
+
+FEW = 0.05  # Up to this share of ballots, how they are imputed hardly matters.
+FOLDS = 5
+_LEAST_SHARE_OF_PAIRS = 0.1  # As in rankings of 3 items out of 8.
+# Past this, a weight is split in equal shares: chance would not change them noticeably.
+_MOST_SPLIT = 1e12
+_MOST_BALLOTS = 1e30  # Their log-likelihood is then still finite in float32.
+
+
+class Picks(NamedTuple):
+    """Top-k ballots as one list of the items that they name: row by row, best first."""
+
+    row: Int[np.ndarray, " picks"]
+    item: Int[np.ndarray, " picks"]
+
+    @classmethod
+    def of(cls, tiers: Int[np.ndarray, "rows items"]) -> "Picks":
+        """The picks of top-k rows that have no gaps between their tiers."""
+        order = np.argsort(tiers, axis=1, kind="stable")
+        row, place = np.nonzero(np.arange(tiers.shape[1]) < tiers.max(1, keepdims=True))
+        return cls(row, order[row, place])
+
+    def among(self, wanted: Bool[np.ndarray, " picks"]) -> "Picks":
+        return Picks(self.row[wanted], self.item[wanted])
+
+    def sum_before(self, values: Shaped[np.ndarray, " picks"]) -> Shaped[np.ndarray, " picks"]:
+        """For each pick, the sum of `values` over the earlier picks of its row."""
+        before = np.cumsum(values) - values
+        opens_row = np.diff(self.row, prepend=-1) != 0
+        return before - before[np.maximum.accumulate(np.arange(len(values)) * opens_row)]
+
+
+def prepared(data: Rankings) -> Rankings:
+    """The data with equal rows merged, once it is known that a model can be fitted to it."""
+    if not isinstance(data, Rankings):
+        raise ValueError(
+            f"expected Rankings, not {type(data).__name__}. "
+            "Use read(path) for a file, or Rankings(items, tiers) for an array"
+        )
+    total_weight(data.weights)
+    merged = data.merged()
+    if not len(merged):
+        raise ValueError("there are no ballots to fit: the data has no row with a positive weight")
+    return reweighted(merged, weight_scale(data.weights) * merged.weights)
+
+
+def total_weight(weights: Float[np.ndarray, " rows"]) -> float:
+    if weights.max(initial=0) > _MOST_BALLOTS or weights.sum() > _MOST_BALLOTS:
+        raise ValueError(
+            f"the weights add up to over {_MOST_BALLOTS:g}, and the largest is {weights.max():g}. "
+            "A weight counts ballots, so divide them all by one number"
+        )
+    return float(weights.sum())
+
+
+def weight_scale(weights: Float[Any, " rows"]) -> Float[Any, ""]:
+    """A row is at least one observation, so weights such as shares of 1 must not count for less."""
+    xp, largest = weights.__array_namespace__(), weights.max(initial=0)
+    relative = weights / (largest + (largest == 0))
+    return xp.maximum(1.0, relative.sum() / ((relative**2).sum() * largest + (largest == 0)))
+
+
+def share_of(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:
+    return float(data.weights[rows].sum() / data.weights.sum())
+
+
+def is_sparse(data: Rankings) -> bool:
+    """Whether more than a few ballots leave items not compared."""
+    return share_of(data, is_inexact(data.tiers)) > FEW
+
+
+def share_of_pairs(data: Rankings) -> float:
+    """Of all pairs of items, the share that an average ballot compares."""
+    compared, n_items = compared_counts(data.tiers), len(data.items)
+    pairs = np.average(compared * (compared - 1), weights=data.weights)
+    return pairs / (n_items**2 - n_items) if n_items > 1 else 1.0
+
+
+def is_mostly_missing(data: Rankings) -> bool:
+    """Then imputed ballots would show the model that they were drawn from, and not the data."""
+    return share_of_pairs(data) < _LEAST_SHARE_OF_PAIRS
+
+
+def subset_cells(data: Rankings) -> float:
+    """About how many states one pass through the rows that hold -1 visits. Pairs need none."""
+    compared = compared_counts(data.tiers[is_inexact(data.tiers)])
+    return float(compared[compared > 2].sum() * len(data.items) ** 2 / 2)
+
+
+def until_implied(
+    tiers: Int[np.ndarray, "*batch items"], rankings: Int[np.ndarray, "*batch items"]
+) -> Int[np.ndarray, "*batch items"]:
+    """The shortest top-k rows of these full rankings that imply the observations."""
+    matters = (tiers != NOT_COMPARED) & (tiers < tiers.max(-1, keepdims=True))
+    return np.minimum(rankings, ((rankings + 1) * matters).max(-1, keepdims=True))
+
+
+def split(
+    rng: np.random.Generator, weights: Float[np.ndarray, " rows"], shares: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "parts rows"]:
+    """Send each ballot to one part at random. `shares` are `[parts]` or `[rows, parts]`.
+
+    The fraction of a ballot that a weight may end in goes to one part as a whole.
+    """
+    shares = np.broadcast_to(shares, (len(weights), shares.shape[-1])).astype(np.float64)
+    shares /= shares.sum(1, keepdims=True)
+    whole = np.floor(np.minimum(weights, _MOST_SPLIT))
+    rest = (weights - whole)[:, None]
+    last = np.where(rest < 1, rng.multinomial(1, shares), shares)
+    return (rng.multinomial(whole.astype(np.int64), shares) + rest * last).T
+
+
+def folds_of(
+    rng: np.random.Generator, weights: Float[np.ndarray, " rows"], enough: float
+) -> list[tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]]:
+    """Weights to train on and to hold out, for as many folds as hold out `enough` ballots."""
+    folds = [((weights - own).clip(0), own) for own in split(rng, weights, np.ones(FOLDS))]
+    usable = [fold for fold in folds if all(map(np.any, fold))]
+    return usable[: max(1, math.ceil(FOLDS * enough / weights.sum()))]
+
+
+def one_row_each(data: Rankings, most: int) -> Rankings:
+    """A row for each ballot, or about `most` rows that each stand for several."""
+    ballots_per_row = max(1.0, data.weights.sum() / most)
+    copies = np.ceil(data.weights / ballots_per_row).astype(np.int64)
+    weights = np.repeat(data.weights / np.maximum(copies, 1), copies)
+    return Rankings(data.items, np.repeat(data.tiers, copies, axis=0), weights)
+
+
+def thinned(rng: np.random.Generator, data: Rankings, share: float) -> Rankings:
+    """A random share of the ballots."""
+    if share >= 1:
+        return data
+    return reweighted(data, split(rng, data.weights, np.array([share, 1 - share]))[0])
+
+
+def bagged(rng: np.random.Generator, data: Rankings, member: int, members: int) -> Rankings:
+    """One of several random reweightings, over which each row keeps its weight on average."""
+    drawn = rng.gamma(data.weights, size=(members, len(data))) + np.finfo(float).tiny
+    return Rankings(data.items, data.tiers, data.weights * (drawn[member] / drawn.mean(0)))
+
+
+def with_few_picks(rng: np.random.Generator, data: Rankings, most: float) -> Rankings:
+    """Top-k ballots, thinned if their rows name more than `most` items in all."""
+    while (picks := data.tiers.max(1).sum()) > 1.1 * most:
+        data = thinned(rng, data, most / picks)
+    return data
+
+
+def reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
+    """The rows that these weights count."""
+    return Rankings(data.items, data.tiers[weights > 0], weights[weights > 0])
+
+
+def select(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> Rankings:
+    return reweighted(data, data.weights * rows)
+
+
+def joined(parts: Sequence[Rankings]) -> Rankings:
+    tiers, weights = (
+        np.concatenate(arrays)
+        for arrays in zip(*((p.tiers, p.weights) for p in parts), strict=True)
+    )
+    return Rankings(parts[0].items, tiers, weights)

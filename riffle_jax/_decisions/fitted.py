@@ -1,0 +1,18 @@
+"""A model in the form in which it is learned: trees, and the log-odds of their decisions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.layout import Layout
+
+
+class Fitted(NamedTuple):
+    layout: Layout
+    log_odds: Float[AnyArray, "components decisions"]  # Of the first option. Then comes padding.
+    log_weights: Float[AnyArray, " components"]
+
+    def component(self, index: int) -> "Fitted":
+        return Fitted(self.layout.trees[index], self.log_odds[index, None], np.zeros(1))

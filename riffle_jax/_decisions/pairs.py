@@ -1,0 +1,116 @@
+"""Pairs under trees of lattices: one matrix of pairwise marginals scores any number of them.
+
+A tree lines its items up so that a node's sides hold consecutive positions. Each cell of a lattice
+then sets one position against another, and all cells together tile the upper half of a matrix.
+Every chance below is a sum of products of options, so its gradient gives true expected counts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._factors.backend import AnyArray, map_trees, matmul, scan
+from riffle_jax._factors.indexing import at
+from riffle_jax._factors.layout import Layout, heights_of
+from riffle_jax._factors.logspace import safe_log
+from riffle_jax._factors.padding import at_least
+
+_MOST_MERGED = 2**24  # Entries of one tree's matrices. A chain of 200 items has about so many.
+_NEVER, _ALWAYS = 0, 1  # Chances that come before those of the cells.
+# What is known of a cell: the chance that its item of side A comes next from there, or that of B;
+# and that its item of A precedes that of B, or the reverse.
+_NEXT, _PRECEDES = 0, 2
+
+
+class Pairs(NamedTuple):
+    positions: Int[AnyArray, "trees items"]
+    # By anti-diagonal and row of the matrix: the decision, and whether each of these leads to it:
+    # the start of its lattice, an item of side A, and an item of side B.
+    cells: Int[AnyArray, "trees diagonals 4 items"]
+    # For the nodes of each height, where to find two chances: that one position precedes another,
+    # and that the node moves it to that one.
+    merges: Int[AnyArray, "trees heights 2 items items"]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Pairs":
+        n_items, most = len(layout.items), max(max(_heights(tree)) for tree in layout.trees) + 1
+        heights = at_least(min(n_items - 1, 2 * n_items.bit_length()), most)
+        laid_out = (_laid_out(tree, heights) for tree in layout.trees)
+        return cls(layout.positions, *map(np.stack, zip(*laid_out, strict=True)))
+
+    @staticmethod
+    def suit(layout: Layout) -> bool:
+        """A leaf of two items is a lattice too."""
+        if not all(own.kind == "lattice" or own.node.size == 2 for own in layout.factors):
+            return False
+        most = max(max(_heights(tree), default=0) for tree in layout.trees)
+        return 2 * most * len(layout.items) ** 2 <= _MOST_MERGED
+
+    def log_prob(
+        self, log_options: Float[Array, "trees decisions 2"], tiers: Int[Array, "items rows"]
+    ) -> Float[Array, "trees rows"]:
+        """Of rows that put one item in tier 0, and one in tier 1."""
+        items = jnp.arange(len(tiers), dtype=tiers.dtype)[:, None]
+        pair = (items * jnp.where(tiers == 0, len(tiers), tiers == 1)).sum(0)
+        pairwise = map_trees(lambda tree: _pairwise(*tree), (self, jnp.exp(log_options)))
+        return safe_log(
+            at(
+                pairwise.reshape(len(pairwise), -1),
+                (slice(None), pair.clip(0, len(tiers) ** 2 - 1)),
+            )
+        )
+
+
+def _pairwise(tree: Pairs, chances: Float[Array, "decisions 2"]) -> Float[Array, "items items"]:
+    """The chance that one item precedes another."""
+
+    def visit(last: Array, diagonal: tuple[Array, Array]) -> tuple[Array, Array]:
+        (is_first, after_a, after_b), own = diagonal
+        above, left = after_a[None] * jnp.pad(last[:, :-1], [(0, 0), (1, 0)]), after_b[None] * last
+        flows = (is_first + above[_NEXT] + left[_NEXT + 1])[None] * own.T
+        earlier = jnp.stack([left[_PRECEDES], above[_PRECEDES + 1]])
+        return (found := jnp.concatenate([flows, flows + earlier])), found
+
+    def merge(carry: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
+        (places, pairwise), (precedes, moves) = carry, level
+        pairwise += matmul(matmul(places, precedes), places.T)
+        return (matmul(places, moves), pairwise), None
+
+    # The chance that each item holds each position, within the nodes that are merged so far.
+    places = jax.nn.one_hot(tree.positions, len(tree.positions), dtype=chances.dtype)
+    diagonals = tree.cells[:, 1:].astype(chances.dtype), at(chances, tree.cells[:, 0])
+    of_cells = scan(visit, jnp.zeros_like(places, shape=(4, len(places))), diagonals)[1]
+    levels = at(jnp.append(jnp.array([_NEVER, _ALWAYS], chances.dtype), of_cells), tree.merges)
+    return scan(merge, (places, jnp.zeros_like(places)), levels)[0][1]
+
+
+def _heights(tree: Layout) -> list[int]:
+    return [*heights_of(tree.hierarchies[0])]
+
+
+def _laid_out(
+    tree: Layout, heights: int
+) -> tuple[Int[np.ndarray, "diagonals 4 items"], Int[np.ndarray, "heights 2 items items"]]:
+    n = len(tree.items)
+    cells, merges = np.zeros((2 * n, 4, n), np.int32), np.full((heights, 2, n, n), _NEVER, np.int32)
+    merges[:, 1, range(n), range(n)] = _ALWAYS
+    for factor, first, height in zip(
+        tree.factors, tree.first_decisions, _heights(tree), strict=False
+    ):
+        p, q = factor.shape if factor.node.b else (1, 1)
+        start, (i, j) = tree.starts[0][factor.node.members], np.indices((p, q))
+        a, b = start + i, start + p + j
+        cells[a + b, :, a] = np.stack([first + i * q + j, i + j == 0, i > 0, j > 0], axis=-1)
+        known = 2 + (4 * (a + b) + np.arange(4)[:, None, None]) * n + a
+        precedes, moves = merges[height]
+        precedes[a, b], precedes[b, a] = known[_PRECEDES:]
+        moves[start : start + p + q] = _NEVER
+        moves[a, a + j], moves[b, a + j] = known[:_PRECEDES]
+        # What follows all of the other side is placed by no decision.
+        moves[a[:, -1], a[:, -1] + q] = known[_PRECEDES + 1, :, -1]
+        moves[b[-1], b[-1]] = known[_PRECEDES, -1]
+    return cells, merges

@@ -1,0 +1,67 @@
+"""Warnings of what the ballots leave open."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.sparse.csgraph import connected_components
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
+from riffle_jax._base.warning import FitWarning
+from riffle_jax._learning.data_set import DataSet
+from riffle_jax._learning.result import FitResult
+
+_MOST_NAMED = 20
+LEAST_AGREEMENT = 0.8  # Parties in large elections reach over 0.9.
+
+
+def warn_of_gaps(data: DataSet) -> None:
+    """Name the items that were never compared, and the groups of items that never meet."""
+    items = np.array(data.sample.items, object)
+    if not is_inexact(data.sample.tiers).any() or len(items) == 1:
+        return
+    if connected_components(_meetings(data.sample))[0] == 1:
+        return
+    count, group = connected_components(data.total(_meetings))
+    is_alone = np.bincount(group)[group] == 1
+    groups = [_listed(items, group == own) for own in range(count) if not is_alone[group == own][0]]
+    if is_alone.any():
+        _warn(
+            f"these items were never compared with another, so their places are guesses: "
+            f"{_listed(items, is_alone)}"
+        )
+    if len(groups) > 1:
+        _warn(
+            f"the comparisons fall into {len(groups)} groups that never meet, so the order between "
+            f"groups is a guess: {_first([f'({names})' for names in groups])}"
+        )
+
+
+def warn_of_disagreement(result: FitResult) -> None:
+    if result.agreement is not None and result.agreement < LEAST_AGREEMENT:
+        _warn(
+            f"the mixture's starts put only {result.agreement:.1%} of ballots in the same blocs, "
+            "so another seed may tell another story. Try fewer components"
+        )
+
+
+def _meetings(data: Rankings) -> Float[np.ndarray, "items items"]:
+    """How many rows compare both of two items. A row that is one tie says nothing."""
+    compared = data.tiers != NOT_COMPARED
+    compared &= (compared & (data.tiers < data.tiers.max(1, keepdims=True))).any(1, keepdims=True)
+    return compared.T.astype(float) @ compared
+
+
+def _listed(items: np.ndarray, wanted: Bool[np.ndarray, " items"]) -> str:
+    return _first([*map(repr, items[wanted])])
+
+
+def _first(parts: Sequence[str]) -> str:
+    more = len(parts) - _MOST_NAMED
+    return ", ".join(parts[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FitWarning, stacklevel=4)  # At the call of `fit`.

@@ -1,0 +1,206 @@
+"""The prior, and the M-step that finds the posterior mode for given counts.
+
+A decision's log-odds are a mean, plus a Gaussian effect for each of the nested groups that it is
+in. So a table backs off to its lattice, a lattice to a biased riffle, and that to the mean.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from riffle_jax._factors.backend import AnyArray, added, matmul, scan, while_loop, xp
+from riffle_jax._factors.decisions import log_options_of
+from riffle_jax._factors.indexing import at
+from riffle_jax._factors.logspace import log_normalise
+from riffle_jax._learning.e_step import Parameters, Statistics
+from riffle_jax._learning.trees import Trees
+
+_LONGEST_STEP = 1.5  # On one logit, Newton's method cycles from about 2.2 away.
+_LAST_STEP = 0.05  # The error after a step is about its square.
+_MOST_STEPS = 30  # Enough to reach odds of 10^12, at about 1 for each step.
+
+
+class Variances(NamedTuple):
+    """Of the effect of each kind of group, from the smallest up. These are the usual ones."""
+
+    copy: float = 0.05
+    cell: float = 0.2
+    block: float = 0.2
+    begun: float = 0.3
+    bias: float = 1.0
+
+
+Smoothing: TypeAlias = Variances | float  # A number is that many uniform ballots at every choice.
+
+
+class Regression(NamedTuple):
+    """For coefficients of covariates, whose prior is Gaussian too."""
+
+    precisions: Float[AnyArray, " features"]
+    # The inverse of a bound on their curvature (Böhning, 1992), so that no step goes too far.
+    step: Float[AnyArray, "features features"]
+
+
+class Prior(NamedTuple):
+    smoothing: Smoothing
+    mean: Float[AnyArray, "components decisions"]  # Log-odds. A number of ballots ignores them.
+    regression: Regression | None = None
+
+
+class Mode(NamedTuple):
+    parameters: Parameters
+    # The log-prior's gradient in the log-odds, negated. It is linear in them, and so gives the
+    # log-prior anywhere on the line through two modes.
+    pull: Float[AnyArray, "components decisions"]
+
+
+class Effects(NamedTuple):
+    """A Gaussian posterior. A kind of group has a place for each decision, as many as it uses."""
+
+    total: Float[AnyArray, "components decisions"]  # Of the groups that each decision is in.
+    variance: Float[AnyArray, "components decisions"]  # Of that total.
+    pull: Float[AnyArray, "5 groups"]  # Each group's effect, over its prior variance.
+    determined: Float[AnyArray, "5 groups"]  # The share of that variance which the data removes.
+    log_bayes_factor: Float[AnyArray, ""]  # Against no effects at all.
+
+
+def maximise(trees: Trees, prior: Prior, statistics: Statistics, start: Parameters) -> Mode:
+    """The M-step, from statistics that were expected under `start`."""
+    counts = observed_counts(statistics, start)
+    variances, coefficients = start.variances, start.coefficients
+    if isinstance(prior.smoothing, Variances):
+        log_odds, pull, spread = _newton(trees, prior, counts, start.log_odds)
+        variances = None if variances is None else spread
+    else:
+        uniform = prior.smoothing * trees.uniform
+        # An option keeps some of its count, or one step could rule it out for good.
+        seen = statistics.observed / statistics.options.sum(-1).clip(1e-30)
+        counts = xp.maximum(counts + uniform, seen[..., None] * (statistics.options + uniform) / 2)
+        counts = counts.clip(0) + (counts.sum(-1, keepdims=True) <= 0) * trees.uniform
+        log_odds, pull = xp.log(counts[..., 0] / counts[..., 1]), xp.zeros_like(seen)
+    if prior.regression and coefficients is not None:
+        slopes = statistics.slopes - prior.regression.precisions[:, None] * coefficients
+        coefficients = coefficients + matmul(prior.regression.step, slopes)
+    # One more ballot keeps a component that has lost its own from vanishing.
+    log_weights = normalised(xp.log1p(statistics.components))
+    return Mode(Parameters(log_odds, log_weights, variances, coefficients), pull)
+
+
+def normalised(log_weights: Float[Array, " components"]) -> Float[Array, " components"]:
+    return log_normalise(log_weights) if len(log_weights) > 1 else xp.zeros_like(log_weights)
+
+
+def observed_counts(
+    statistics: Statistics, parameters: Parameters
+) -> Float[AnyArray, "components decisions 2"]:
+    """Less those that only repeat the model. They change no gradient, and shorten every step."""
+    filled_in = statistics.options.sum(-1) - statistics.observed
+    chances = xp.exp(log_options_of(parameters.log_odds))
+    return statistics.options - filled_in[..., None] * chances
+
+
+def log_prior(trees: Trees, prior: Prior, mode: Mode) -> Float[Array, ""]:
+    """It is 0 where it is highest."""
+    log_odds, log_weights, _, coefficients = mode.parameters
+    if isinstance(prior.smoothing, Variances):
+        total = -(mode.pull * (log_odds - prior.mean)).sum() / 2
+    else:
+        uniform = prior.smoothing * trees.uniform
+        even = xp.log(trees.uniform / trees.uniform.sum(-1, keepdims=True))
+        total = (uniform * xp.where(uniform > 0, log_options_of(log_odds) - even, 0)).sum()
+    if prior.regression and coefficients is not None:
+        return total - (prior.regression.precisions[:, None] * coefficients**2).sum() / 2
+    return total + (log_weights + xp.log(len(log_weights))).sum()
+
+
+def draw_effects(
+    rng: np.random.Generator, trees: Trees, smoothing: Smoothing
+) -> Float[np.ndarray, "components decisions"]:
+    """How far a draw from the prior is from its mean. A number of ballots has no mean to move."""
+    if not isinstance(smoothing, Variances):
+        return np.zeros(trees.has_copies.shape)
+    copy, *others = (rng.normal(0, own**0.5, trees.has_copies.shape) for own in smoothing)
+    by_group = np.take_along_axis(np.stack(others, axis=1), np.asarray(trees.groups), axis=2)
+    return copy * trees.has_copies + by_group.sum(1)
+
+
+def newton_step(
+    trees: Trees,
+    prior: Prior,
+    counts: Float[AnyArray, "components decisions 2"],
+    log_odds: Float[AnyArray, "components decisions"],
+) -> tuple[Float[AnyArray, "components decisions"], Effects]:
+    """Toward the mode, with the counts taken as Gaussian observations near these log-odds."""
+    first, second = xp.exp(log_options_of(log_odds, axis=0))
+    gradient = counts[..., 0] * second - counts[..., 1] * first
+    precision = (counts[..., 0] + counts[..., 1]).clip(0) * first * second
+    evidence = gradient + precision * (log_odds - prior.mean)
+    effects = _posterior(trees, xp.array(prior.smoothing, log_odds.dtype), precision, evidence)
+    return (prior.mean + effects.total - log_odds).clip(-_LONGEST_STEP, _LONGEST_STEP), effects
+
+
+def _newton(
+    trees: Trees,
+    prior: Prior,
+    counts: Float[Array, "components decisions 2"],
+    start: Float[Array, "components decisions"],
+) -> tuple[Array, Array, Array]:
+    """The mode's log-odds, its pull, and the variances of its log-odds."""
+
+    def improve(carry: Any) -> Any:
+        log_odds, *_, steps = carry
+        step, effects = newton_step(trees, prior, counts, log_odds)
+        pull = effects.pull[0].reshape(step.shape)
+        return log_odds + step, pull, effects.variance, xp.abs(step).max(), steps + 1
+
+    return while_loop(
+        lambda carry: (carry[3] > _LAST_STEP) & (carry[4] < _MOST_STEPS),
+        improve,
+        (start, start, start, xp.array(xp.inf, start.dtype), xp.int32(0)),
+    )[:3]
+
+
+def _posterior(
+    trees: Trees,
+    variances: Float[Array, " 5"],
+    precision: Float[Array, "components decisions"],
+    evidence: Float[Array, "components decisions"],
+) -> Effects:
+    """From Gaussian observations of the totals. `evidence` is the precision times the observation.
+
+    Groups nest, so a pass up and a pass down solve this exactly (Chou, Willsky and Benveniste,
+    1994).
+    """
+    shape, is_copy = precision.shape, xp.arange(len(variances))[:, None] == 0
+    spread = xp.where(is_copy & ~trees.has_copies.reshape(1, -1), 0, variances[:, None])
+    firsts = xp.arange(0, precision.size, shape[1], dtype=np.int32)
+    groups = (trees.groups + firsts[:, None, None]).swapaxes(0, 1).reshape(4, -1)
+    levels = spread, xp.pad(groups, [(0, 1), (0, 0)])
+
+    def up(message: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
+        variance, group = level
+        weakened = message / (1 + variance * message[:, 0])[:, None]
+        return added(xp.zeros_like(message), group, weakened), message
+
+    def down(
+        above: tuple[Array, Array], level: tuple[tuple[Array, Array], Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        (variance, group), (precision, evidence) = level[0], level[1].T
+        (total, spread), kept = (at(own, group) for own in above), 1 / (1 + variance * precision)
+        pull = kept * evidence - kept * precision * total
+        determined = (1 - kept) * (1 - kept * precision * spread)
+        gain = (variance * kept * evidence * evidence + xp.log(kept)).sum() / 2
+        return (total + variance * pull, kept * (variance + kept * spread)), (
+            pull,
+            determined,
+            gain,
+        )
+
+    _, messages = scan(up, xp.stack([precision.ravel(), evidence.ravel()], axis=1), levels)
+    zeros = xp.zeros_like(precision.ravel())
+    totals, (pull, determined, gains) = scan(down, (zeros, zeros), (levels, messages), reverse=True)
+    return Effects(
+        totals[0].reshape(shape), totals[1].reshape(shape), pull, determined, gains.sum()
+    )

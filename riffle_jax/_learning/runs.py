@@ -1,0 +1,143 @@
+"""Running fits to their end: any number of folds, starts, members or replicates, in batches."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from riffle_jax._decisions.fitted import Fitted
+from riffle_jax._factors import tiles
+from riffle_jax._factors.backend import map_trees
+from riffle_jax._factors.layout import Layout
+from riffle_jax._learning import em
+from riffle_jax._learning.compiling import jit_recent
+from riffle_jax._learning.e_step import Parameters, Statistics
+from riffle_jax._learning.prior import Prior, Smoothing
+from riffle_jax._learning.problem import Problem
+from riffle_jax._models.sharding import BY_ROW, WHOLE, sharded
+
+
+class Run(NamedTuple):
+    """A fit of some trees, as far as it has got."""
+
+    layout: Layout
+    prior: Prior
+    state: em.State
+    log_likelihoods: tuple[float, ...] = ()  # Per ballot, after each iteration.
+
+    @classmethod
+    def start(cls, layout: Layout, prior: Prior, statistics: Statistics | None = None) -> "Run":
+        """From the prior's mean, or from the mode for some statistics."""
+        log_weights = np.full(len(prior.mean), -np.log(len(prior.mean)))
+        return cls(layout, prior, em.init(Parameters(prior.mean, log_weights), statistics))
+
+    def again(self, smoothing: Smoothing | None = None, **parameters: Any) -> "Run":
+        """A new run, for any ballots, that begins where this one is but for these changes."""
+        prior = self.prior if smoothing is None else self.prior._replace(smoothing=smoothing)
+        return Run(self.layout, prior, em.init(self.state.parameters._replace(**parameters)))
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(self.layout, *self.state.parameters[:2])
+
+
+class Elsewhere(NamedTuple):
+    """A problem whose ballots are in a stream, or shared among processes."""
+
+    problem: Problem  # With none of their rows.
+    expect: Callable[[Parameters], Statistics] | None  # None if all of them were counted.
+    agreed: Callable[[Any], Any]  # One process's value, for all.
+
+
+def optimise(
+    problems: Sequence[Problem | Elsewhere],
+    runs: Sequence[Run],
+    budget: em.Budget,
+    mesh: Mesh | None = None,
+    save: Callable[[tuple[Run, ...]], None] | None = None,
+) -> tuple[Run, ...]:
+    """Go on until every run has converged or used its budget, and `save` all on the way.
+
+    Problems that have no mesh for their rows are spread over this one, as whole fits.
+    """
+    problems, runs = list(problems), list(runs)
+    budget = em.Budget(int(budget[0]), *map(float, budget[1:]))  # Other types would compile again.
+    for batch, devices in _batches(problems, mesh):
+        while any(em.goes_on(runs[index].state, budget.iterations) for index in batch):
+            fits = [(problems[i], runs[i].prior, runs[i].state) for i in batch]
+            found = _advance(fits, budget, 1 if save else em.STRETCH, devices)
+            for index, (state, trace) in dict(zip(batch, found, strict=True)).items():
+                problem, run = problems[index], runs[index]
+                if isinstance(problem, Problem) and problem.can_underflow and np.isinf(trace).any():
+                    problems[index] = problem.in_logs()
+                    continue
+                new = trace[: int(state.iteration) - len(run.log_likelihoods)].tolist()
+                runs[index] = Run(run.layout, run.prior, state, (*run.log_likelihoods, *new))
+            if save:
+                save(tuple(runs))
+    return tuple(runs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Batch:
+    fits: tuple[Problem, Prior, em.State]  # Each array has a first axis for them.
+    mesh: Mesh | None = field(metadata={"static": True})
+
+
+def _advance(
+    fits: list[tuple[Any, Prior, em.State]], budget: em.Budget, stretch: int, mesh: Mesh | None
+) -> list[tuple[em.State, Float[np.ndarray, " stretch"]]]:
+    source, prior, state = fits[0]
+    if not isinstance(source, Elsewhere):
+        stacked = jax.tree.map(lambda *same: np.stack(same), *fits)
+        found = jax.device_get(loops(_Batch(stacked, mesh), budget, stretch))
+        return [jax.tree.map(lambda array, i=i: array[i], found) for i in range(len(fits))]
+    if not source.expect:
+        return source.agreed(_advance([(source.problem, prior, state)], budget, stretch, None))
+    # The same step, with the host in the middle.
+    mode, trial = _propose(source.problem, prior, budget, state)
+    statistics = source.expect(jax.device_get(trial.parameters))
+    state = jax.device_get(_decide(source.problem, prior, budget, state, mode, trial, statistics))
+    trace = np.array([state.statistics.log_likelihood / source.problem.ballots])
+    return [source.agreed((state, trace))]
+
+
+_propose, _decide = jit_recent(em.propose), jit_recent(em.decide)
+
+
+@jit_recent
+def loops(batch: _Batch, budget: em.Budget, stretch: int) -> Any:
+    def on_device(fits: Any, budget: em.Budget, stretch: int) -> Any:
+        return map_trees(lambda fit: em.loop(budget, stretch, *fit), fits)
+
+    if batch.mesh:
+        on_device = sharded(on_device, batch.mesh, (BY_ROW, WHOLE, WHOLE), BY_ROW)
+    return on_device(batch.fits, budget, stretch)
+
+
+def _batches(
+    problems: Sequence[Problem | Elsewhere], mesh: Mesh | None
+) -> Iterator[tuple[list[int], Mesh | None]]:
+    """Runs of problems that have one shape. A short batch repeats some, and so needs no compile."""
+
+    def shape(index: int) -> Any:
+        problem = problems[index]
+        # Subsets' loops have lengths that depend on the tree, and fill a device by themselves.
+        if isinstance(problem, Elsewhere) or problem.can_underflow:
+            return index
+        leaves, structure = jax.tree.flatten(problem)
+        return structure, *map(np.shape, leaves)
+
+    for _, group in itertools.groupby(range(len(problems)), shape):
+        alike = list(group)
+        own = mesh if alike[1:] and not getattr(problems[alike[0]], "mesh", None) else None
+        devices = own.size if own else 1
+        width = devices * min(tiles.fits_per_call(), -(-len(alike) // devices))
+        for start in range(0, len(alike), width):
+            yield np.resize(alike[start : start + width], width).tolist(), own

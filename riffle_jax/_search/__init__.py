@@ -1,0 +1,1 @@
+"""Proposing hierarchies and starting points, on the host, from a bounded sample of ballots."""

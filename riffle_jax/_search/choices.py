@@ -1,0 +1,92 @@
+"""All that a search needs of top-k ballots: how often each item follows each set of items."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int, Integer
+
+from riffle_jax._base.ballots import Picks
+from riffle_jax._base.hierarchy import Side
+from riffle_jax._search.score import node_scores, split_scores
+
+LARGEST_LEAF = 4  # A leaf of 5 would have 119 parameters, and splits have 10.
+_CELLS_AT_ONCE = 2**17  # Candidates times choices: small enough to stay in a cache.
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Counts of (the set already ranked, the next item), and the scores that follow from them."""
+
+    gone: Float[np.ndarray, "items choices"]
+    item: Int[np.ndarray, " choices"]
+    counts: Float[np.ndarray, " choices"]
+
+    @classmethod
+    def of(
+        cls, tiers: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]
+    ) -> "Choices":
+        """Of top-k rows. Weights may be negative, and a cell whose count ends up so is empty."""
+        picks, n_items = Picks.of(tiers), tiers.shape[1]
+        # Sums of random 64-bit numbers tell sets apart, however many items there are.
+        as_gone, as_next = np.random.default_rng(0).integers(2**64, size=(2, n_items), dtype="u8")
+        keys = picks.sum_before(as_gone[picks.item]) + as_next[picks.item]
+        _, first, choice = np.unique(keys, return_index=True, return_inverse=True)
+        row, item = picks.row[first], picks.item[first]
+        gone = np.ascontiguousarray((tiers[row] < tiers[row, item, None]).T, np.float32)
+        return cls(gone, item, np.bincount(choice, weights[picks.row], len(item)))
+
+    @property
+    def n_items(self) -> int:
+        return len(self.gone)
+
+    def score_splits(
+        self, sides: Integer[np.ndarray, "splits items"]
+    ) -> Float[np.ndarray, " splits"]:
+        """Score splits that mark side A with 1, side B with 2, and other items with 0."""
+        sizes = np.stack([(sides == 1).sum(1), (sides == 2).sum(1)])
+        rows, columns = np.minimum(sizes, int(self.gone.sum(0).max(initial=0))) + 1
+        scores = []
+        for batch in self._batches(len(sides), cells=int((rows * columns).max(initial=1))):
+            side, width, cells = sides[batch], columns[batch], rows[batch] * columns[batch]
+            starts = np.cumsum(cells) - cells
+            strides = np.where(side == 1, width[:, None], side // 2).astype(np.float32)
+            index = (3 * strides @ self.gone).astype(np.intp)
+            index += (side + 3 * starts[:, None]).take(self.item, axis=1)
+            counts = self._tally(index, 3 * cells.sum()).reshape(-1, 3).T[1:]
+            node = np.repeat(np.arange(len(side)), cells)
+            placed = np.divmod(np.arange(len(node)) - starts[node], width[node])
+            left = sizes[:, batch].take(node, axis=1) - placed
+            scores.append(split_scores(counts, left, node, len(side)))
+        return np.concatenate([np.zeros(0), *scores])
+
+    def score_leaves(self, leaves: Sequence[Side]) -> Float[np.ndarray, " leaves"]:
+        """Score leaves of one size. Their cells are the sets of their items already ranked."""
+        members = np.array(leaves)
+        size = members.shape[1]
+        options = np.arange(size)
+        remaining = 1 - (np.arange(1 << size) >> options[:, None] & 1)
+        scores = []
+        for batch in self._batches(len(members), cells=1 << size):
+            node = np.arange(len(members[batch]))[:, None]
+            option = np.full((len(node), self.n_items), size)
+            option[node, members[batch]] = options
+            bits = np.where(option < size, 1 << option, 0).astype(np.float32)
+            index = (bits @ self.gone).astype(np.intp)
+            index += ((option * len(node) + node) << size).take(self.item, axis=1)
+            counts = self._tally(index, (size + 1) * len(node) << size).reshape(size + 1, -1)[:-1]
+            left = np.tile(remaining, len(node))
+            cells = np.flatnonzero(counts.any(0) & (left.sum(0) > 1))
+            counts, uniform = counts[:, cells], left[:, cells] / left[:, cells].sum(0)
+            scores.append(node_scores(counts, uniform, cells >> size, len(node)))
+        return np.concatenate(scores)
+
+    def _batches(self, count: int, cells: int) -> list[slice]:
+        length = max(4, _CELLS_AT_ONCE // max(len(self.item), cells))
+        return [slice(start, start + length) for start in range(0, count, length)]
+
+    def _tally(
+        self, index: Int[np.ndarray, "candidates choices"], bins: int
+    ) -> Float[np.ndarray, " bins"]:
+        counts = np.bincount(index.ravel(), np.tile(self.counts, len(index)), bins)
+        return counts.clip(0.0)

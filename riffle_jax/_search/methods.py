@@ -1,0 +1,83 @@
+"""The searches by name, and what each can take on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from riffle_jax._base.ballots import thinned, with_few_picks
+from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
+from riffle_jax._base.names import check_choice
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._search import anchors, exact
+from riffle_jax._search.choices import LARGEST_LEAF, Choices
+from riffle_jax._search.local import local_search, refine
+from riffle_jax._search.scorer import Scorer
+
+SEARCHES = ("auto", "exact", "local", "anchors")
+_MOST_ITEMS = {"exact": exact.MOST_ITEMS, "anchors": anchors.MOST_ITEMS}
+_MOST_ITEMS_FOR_AUTO_EXACT = 11  # Under a second.
+_MOST_TIERS_IMPUTED = 2**18  # About a second for each round.
+
+
+def resolve_search(search: str, n_items: int) -> str:
+    """The search that a name stands for, once it is known to cope with this many items."""
+    check_choice("search", search, SEARCHES)
+    if n_items > _MOST_ITEMS.get(search, n_items):
+        raise ValueError(
+            f"the {search} search takes at most {_MOST_ITEMS[search]} items, and the data has "
+            f'{n_items}. Use the search "local" or "auto"'
+        )
+    if search == "auto":
+        return "exact" if n_items <= _MOST_ITEMS_FOR_AUTO_EXACT else "local"
+    return search
+
+
+def find_hierarchy(
+    rng: np.random.Generator,
+    data: Rankings,
+    search: str,
+    start: Sequence[Node] = (),
+    effort: float = 1.0,
+    full: Rankings | None = None,
+    less: Rankings | None = None,
+) -> Hierarchy:
+    """Search top-k ballots, with those in `less` taken off the counts.
+
+    "refine" climbs briefly from `start`. "local" also has other starts, within its `effort`.
+    "anchors" needs `full` rankings to propose cuts from.
+    """
+    if len(data.items) == 1:
+        return hierarchy_of(data.items, ())
+    search = resolve_search(search, len(data.items)) if search == "auto" else search
+    part = data if search == "exact" else searchable(rng, data)
+    tiers, weights = part.tiers, part.weights
+    if less is not None and len(taken := thinned(rng, less, weights.sum() / data.weights.sum())):
+        tiers, weights = np.vstack([tiers, taken.tiers]), np.append(weights, -taken.weights)
+    choices = Choices.of(tiers, weights)
+    if search == "exact":
+        nodes = exact.exact_search(choices)
+    elif search == "anchors" and full:
+        scorer = Scorer(choices, LARGEST_LEAF)
+        nodes = scorer.nodes(anchors.anchors_search(searchable(rng, full), scorer))
+    elif search == "refine":
+        nodes = refine(choices, start)
+    else:
+        nodes = local_search(rng, choices, start, effort)
+    return hierarchy_of(data.items, nodes)
+
+
+def sample_to_search(rng: np.random.Generator, data: Rankings) -> Rankings:
+    """As many of the ballots as are worth imputing."""
+    while data.tiers.size > 1.1 * _MOST_TIERS_IMPUTED:
+        data = thinned(rng, data, _MOST_TIERS_IMPUTED / data.tiers.size)
+    return data
+
+
+def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:
+    """As many of the ballots as leave a heuristic search the effort to try its moves."""
+    return with_few_picks(rng, data, most_picks(len(data.items)))
+
+
+def most_picks(n_items: int) -> float:
+    """With few items there are few distinct choices, however many ballots make them."""
+    return 4e6 if n_items <= 14 else max(2e4, 4e6 / n_items)

@@ -1,0 +1,1 @@
+"""The uncertainty of an answer: the bootstrap, and the test of groups."""
