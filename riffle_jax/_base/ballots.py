@@ -1,7 +1,7 @@
 """Ballots on the host: as sequences of choices, and split into parts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,8 +153,15 @@ def bagged(rng: np.random.Generator, data: Rankings, member: int, members: int) 
 
 def with_few_picks(rng: np.random.Generator, data: Rankings, most: float) -> Rankings:
     """Top-k ballots, thinned if their rows name more than `most` items in all."""
-    while (picks := data.tiers.max(1).sum()) > 1.1 * most:
-        data = thinned(rng, data, most / picks)
+    return bounded(rng, data, lambda own: own.tiers.max(1).sum(), most)
+
+
+def bounded(
+    rng: np.random.Generator, data: Rankings, cost: Callable[[Rankings], float], most: float
+) -> Rankings:
+    """A random part of the ballots, whose rows cost about `most` or less."""
+    while (now := cost(data)) > 1.1 * most:
+        data = thinned(rng, data, most / now)
     return data
 
 

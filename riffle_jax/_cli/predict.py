@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _SAMPLES = 8192
 _MOST_TOP = 10_000
-_PROPOSERS = 32  # The likeliest components of a mixture, from whose own best the search starts.
+_PROPOSERS = 32  # The likeliest components of a mixture, among which the search climbs.
 
 
 class Prediction(NamedTuple):
@@ -123,7 +123,8 @@ def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> 
     from riffle_jax import RiffleModel
     from riffle_jax._factors.backend import on_host
     from riffle_jax._models.distribution import pack
-    from riffle_jax._models.likeliest import climb, of_each_tree
+    from riffle_jax._models.likeliest import best_of, climb, of_each_tree
+    from riffle_jax._models.mixture import only_trees
 
     with on_host():  # One ballot is answered long before its queries could be compiled.
         posterior, membership = model.condition(tiers), None
@@ -131,9 +132,9 @@ def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> 
             best = posterior.most_probable(k)
         else:
             membership = np.exp(pack(posterior).log_weights)
-            proposed = of_each_tree(pack(posterior), k=max(k, 8)).rankings
-            proposed = proposed[np.argsort(-membership)[:_PROPOSERS]]
-            best = climb(pack(posterior), proposed.reshape(-1, len(tiers)), k=max(k, 8))
+            few = pack(only_trees(posterior, np.argsort(-membership)[:_PROPOSERS]))
+            proposed = of_each_tree(few, k=max(k, 8)).rankings.reshape(-1, len(tiers))
+            best = best_of(pack(posterior), climb(few, proposed, k=max(k, 8)).rankings, k)
         has_choice = (tiers == tiers.max()).sum() > 1
         return Prediction(
             float(model.log_prob(tiers)),

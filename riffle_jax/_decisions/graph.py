@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._decisions.schedule import Schedule, Selection, lanes_of, schedule_of, slots_of
+from riffle_jax._decisions.schedule import Schedule, Selection, places_of, schedule_of, slots_of
 from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import END, outcome_paths
@@ -123,17 +123,17 @@ def _graph_of_model(layout: Layout, is_wide: bool) -> Graph:
 
 def _tabulated(layout: Layout) -> list[tuple[Tabulated, list[int]]]:
     """Each level that is not of lattices, and its factors."""
-    levels = zip(layout.forest.levels, layout.forest.seats, layout.members, strict=True)
+    levels = zip(layout.forest.levels, layout.forest.placements, layout.members, strict=True)
     return [
-        (Tabulated(level, seats.tree), members)
-        for level, seats, members in levels
+        (Tabulated(level, placement.tree), members)
+        for level, placement, members in levels
         if not isinstance(level, Lattices)
     ]
 
 
 def _needs(selections: Sequence[Selection], width: int) -> tuple[int, int]:
     """The most blocks and slots that any tree fills."""
-    blocks = max(int(lanes_of(own, width).max(initial=-1)) // width + 1 for own in selections)
+    blocks = max(int(places_of(own, width).max(initial=-1)) // width + 1 for own in selections)
     return blocks, max(len(slots_of(own)[0].item) for own in selections)
 
 

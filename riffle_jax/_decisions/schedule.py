@@ -14,7 +14,7 @@ from riffle_jax._factors.padding import padded
 
 
 class Schedule(NamedTuple):
-    """Decisions in blocks. None depends on another in its block. A *lane* is a place in a block."""
+    """Decisions in blocks. None depends on another in its block."""
 
     decision: Int[AnyArray, "blocks width"]
     slot: Int[AnyArray, "blocks width"]
@@ -42,7 +42,7 @@ class Selection(NamedTuple):
 
 
 @lru_cache(maxsize=TREES_KEPT)
-def lanes_of(selection: Selection, width: int) -> Int[np.ndarray, " wanted"]:
+def places_of(selection: Selection, width: int) -> Int[np.ndarray, " wanted"]:
     """The flat place of each decision, if every stage begins a new block."""
     stage = joined_decisions(selection.tree).stage[selection.wanted]
     order, sizes = np.argsort(stage, kind="stable"), np.bincount(stage)
@@ -64,18 +64,18 @@ def slots_of(selection: Selection) -> tuple[Slots, Int[np.ndarray, " wanted"]]:
 @lru_cache(maxsize=TREES_KEPT)
 def schedule_of(selection: Selection, blocks: int, width: int, n_slots: int) -> Schedule:
     tree, wanted, end = selection.tree, np.flatnonzero(selection.wanted), blocks * width
-    joined, lanes = joined_decisions(tree), lanes_of(selection, width)
-    lane_of = np.full(len(joined.stage) + 1, end, np.int32)
-    lane_of[wanted] = lanes
-    child, roots = lane_of[joined.child[wanted]], lane_of[tree.first_decisions[:-1]]
+    joined, places = joined_decisions(tree), places_of(selection, width)
+    place_of = np.full(len(joined.stage) + 1, end, np.int32)
+    place_of[wanted] = places
+    child, roots = place_of[joined.child[wanted]], place_of[tree.first_decisions[:-1]]
     parent = np.full((end + 1, 2), 2 * end + 1, np.int32)
-    parent[child, [0, 1]] = (lanes + lanes // width * width)[:, None] + [0, width]
+    parent[child, [0, 1]] = (places + places // width * width)[:, None] + [0, width]
     parent[roots, 0] = 2 * end
     slots, slot = slots_of(selection)
 
     def laid_out(values: Int[np.ndarray, "wanted *options"], fill: int = 0) -> np.ndarray:
         spread = np.full((end, *values.shape[1:]), fill, np.int32)
-        spread[lanes] = values
+        spread[places] = values
         return np.moveaxis(spread.reshape(blocks, width, *values.shape[1:]), 1, -1)
 
     return Schedule(
@@ -83,7 +83,7 @@ def schedule_of(selection: Selection, blocks: int, width: int, n_slots: int) -> 
         laid_out(slot),
         laid_out(joined.rank[wanted, 1]),
         laid_out(child, fill=end),
-        laid_out(parent[lanes], fill=2 * end + 1),
+        laid_out(parent[places], fill=2 * end + 1),
         padded(roots, [len(tree.items)], fill=end),
         slots.padded(n_slots),
     )

@@ -43,13 +43,13 @@ def _sweep_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     return _total(schedule, values), matmul(change, flows)
 
 
-def _total(schedule: Schedule, values: Float[Array, "lanes rows"]) -> Float[Array, " rows"]:
+def _total(schedule: Schedule, values: Float[Array, "places rows"]) -> Float[Array, " rows"]:
     return at(values, schedule.roots).sum(0)
 
 
 def _backward(
     schedule: Schedule, used: Used, windows: Int[Array, "slots rows"], log_options: Options
-) -> Float[Array, "lanes rows"]:
+) -> Float[Array, "places rows"]:
     room, width = schedule.slot.shape
     blocks = room if used is None else used
 
@@ -69,7 +69,7 @@ def _forward(
     used: Used,
     windows: Int[Array, "slots rows"],
     log_options: Options,
-    values: Float[Array, "lanes rows"],
+    values: Float[Array, "places rows"],
 ) -> Float[Array, "flows rows"]:
     room, width = schedule.slot.shape
 
@@ -90,7 +90,7 @@ def _terms(
     schedule: Schedule,
     windows: Int[Array, "slots rows"],
     log_options: Options,
-    values: Float[Array, "lanes rows"],
+    values: Float[Array, "places rows"],
     block: Int[Array, ""],
 ) -> tuple[list[Float[Array, "width rows"]], Bool[Array, "width rows"]]:
     """The log-mass by way of each option in a block, and where a row is over."""

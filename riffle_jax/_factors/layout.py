@@ -40,7 +40,7 @@ class Factor(NamedTuple):
         return KINDS[self.kind].entry_shape(self.shape)
 
 
-class Seats(NamedTuple):
+class Placement(NamedTuple):
     """Where a level's nodes sit in their trees. Padding belongs to the tree after the last.
 
     A tree lines its items up so that those below a node have consecutive *positions*.
@@ -58,7 +58,7 @@ class Forest:
     """The hierarchies as arrays: the form in which they reach compiled code."""
 
     levels: tuple[Level, ...]
-    seats: tuple[Seats, ...]
+    placements: tuple[Placement, ...]
     positions: Int[AnyArray, "trees items"]
     # Each tree's nodes as (level, index), children first; padding names the level after the last.
     schedule: Int[AnyArray, "trees items 2"]
@@ -77,8 +77,8 @@ class Forest:
     ) -> Float[Array, "trees *rest"]:
         """Add up a quantity that is given for each node of each level."""
         total = xp.zeros((self.n_trees, *rest), per_node[0].dtype if per_node else float)
-        for values, seats in zip(per_node, self.seats, strict=True):
-            total = total + sum_by_tree(values, seats.tree, self.n_trees)
+        for values, placement in zip(per_node, self.placements, strict=True):
+            total = total + sum_by_tree(values, placement.tree, self.n_trees)
         return total
 
 
@@ -225,7 +225,7 @@ def _plant(layout: Layout) -> Forest:
     first_factors = np.cumsum([0, *map(len, layout.kinds)])
     schedule = np.full((n_trees, n_items, 2), (len(layout.members), 0), np.int32)
     levels: list[Level] = []
-    seats = []
+    placements = []
     for members in layout.members:
         level = KINDS[factors[members[0]].kind].stack([factors[index].node for index in members])
         trees = np.array([factors[index].tree for index in members], np.int32)
@@ -236,8 +236,8 @@ def _plant(layout: Layout) -> Forest:
         of_tree = [np.flatnonzero(trees == tree).astype(np.int32) for tree in range(n_trees)]
         count = [len(level.items)]
         levels.append(level)
-        seats.append(
-            Seats(
+        placements.append(
+            Placement(
                 padded(trees, count, fill=n_trees),
                 padded(np.array(start, np.int32), count),
                 padded(np.array([heights[index] for index in members], np.int32), count),
@@ -245,7 +245,7 @@ def _plant(layout: Layout) -> Forest:
             )
         )
     height = bucket(max(heights, default=0) + 1)
-    return Forest(tuple(levels), tuple(seats), layout.positions, schedule, height)
+    return Forest(tuple(levels), tuple(placements), layout.positions, schedule, height)
 
 
 def _starts(hierarchy: Hierarchy) -> Iterator[tuple[Side, int]]:

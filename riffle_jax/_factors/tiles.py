@@ -8,9 +8,9 @@ import jax
 
 _CPU_CHUNK_CELLS = 2**21  # Enough to fill the vector units, and little enough for the cache.
 _MOST_CPU_CELLS = 2**24
-_READS_OF_A_LANE = 8
+_READS_OF_A_PLACE = 8
 _CPU_BATCH_TIERS = 2**22
-_CPU_LANES = 2**10
+_CPU_STATES = 2**10
 _CPU_SUBSET_WIDTH = 4  # With fewer, a CPU does not vectorise.
 _BYTES_PER_CELL = 16  # A gradient holds about four floats for each.
 _SHARE_OF_MEMORY = 1 / 8  # The rest is for the caller's own arrays, and for a `vmap`.
@@ -30,14 +30,14 @@ def rows_per_chunk(cells_per_row: int) -> int:
     return _power_of_two(_device_cells() // max(cells_per_row, 1))
 
 
-def rows_per_sweep(lanes: int, masks: int) -> int:
-    """The same, for so many lanes of a sweep and cells of masks. A sweep reads its lanes again."""
-    return rows_per_chunk(masks + lanes * (1 if is_wide() else _READS_OF_A_LANE))
+def rows_per_sweep(places: int, masks: int) -> int:
+    """The same, for so many places of a sweep and cells of masks. A sweep reads its places again."""
+    return rows_per_chunk(masks + places * (1 if is_wide() else _READS_OF_A_PLACE))
 
 
-def rows_per_own_sweep(lanes: int) -> int:
+def rows_per_own_sweep(places: int) -> int:
     """The same where each row has its own options, whose arrays are as large as the sweep's."""
-    most = rows_per_sweep(2 * lanes, 0)
+    most = rows_per_sweep(2 * places, 0)
     return most if is_wide() else min(most, max(128, most // 8))
 
 
@@ -73,11 +73,11 @@ def subset_width(widest_stage: int) -> int:
     return widest_stage if is_wide() else _CPU_SUBSET_WIDTH
 
 
-def subset_lanes(n_items: int, wanted: int, cells_per_lane: int) -> int:
+def subset_states(n_items: int, wanted: int, cells_per_state: int) -> int:
     """How many states such a pass visits at once, where `wanted` would hold those of all rows."""
     if is_wide():
-        return min(wanted, rows_per_chunk(cells_per_lane))
-    return min(_CPU_LANES, 16 * n_items**2)
+        return min(wanted, rows_per_chunk(cells_per_state))
+    return min(_CPU_STATES, 16 * n_items**2)
 
 
 def most_cells(on_cpu: int) -> int:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
 from riffle_jax._base.names import checked_names
@@ -205,9 +205,9 @@ def _read_version_1(
     layout = read_layout(header)
     entries = _array(archive, "log_probs.npy", int(layout.offsets[-1]))
     log_weights = _array(archive, "log_weights.npy", len(layout.hierarchies))
-    _check_sums(log_weights)
-    for factor, table in zip(layout.factors, np.split(entries, layout.offsets[1:-1]), strict=False):
-        _check_sums(table.reshape(factor.entry_shape))
+    _check_sums(log_weights, [len(log_weights)])
+    shapes = [factor.entry_shape for factor in layout.factors]
+    _check_sums(entries, [own[-1] for own in shapes for _ in range(math.prod(own[:-1]))])
     precision = jax.dtypes.canonicalize_dtype(float)
     tables = jax.device_put(layout.tables(entries.astype(precision)))
     if header["type"] == "mixture":
@@ -233,8 +233,9 @@ def _array(archive: zipfile.ZipFile, name: str, length: int) -> Float[np.ndarray
     return np.frombuffer(stream.read(), dtype, length).astype(np.float64)
 
 
-def _check_sums(log_probs: Float[np.ndarray, "*choices options"]) -> None:
+def _check_sums(log_probs: Float[np.ndarray, " options"], sizes: list[int]) -> None:
     """Each choice must have a total probability of 1, or of 0 if it can never be reached."""
-    totals = logsumexp(log_probs, axis=-1)
+    with np.errstate(invalid="ignore"):
+        totals = np.logaddexp.reduceat(log_probs, np.cumsum([0, *sizes])[:-1])
     if not ((np.abs(totals) < 1e-2) | (totals == -np.inf)).all():
         raise ValueError("its probabilities do not add up to 1")

@@ -30,7 +30,7 @@ from riffle_jax._models.subsets.walks import walks_of
 
 Rows: TypeAlias = tuple[Float[Array, "rows outputs"], Int[Array, "rows items"]]
 # From the link's strengths and the outputs after the utilities, to each row's score.
-Route: TypeAlias = Callable[[Array, Array], Float[Array, " rows"]]
+Method: TypeAlias = Callable[[Array, Array], Float[Array, " rows"]]
 
 # In decisions of a sweep: what a walk's visit costs, and what it must save to be worth compiling.
 _VISIT_COST, _LEAST_SAVING = 2, 128
@@ -65,7 +65,7 @@ def _log_prob_jvp(primals: tuple[Origin, Rows], tangents: Any) -> tuple[Array, A
 def _scores(origin: Origin, rows: Rows) -> Float[Array, " rows"]:
     def of_chunk(outputs: Array, tiers: Array) -> Array:
         strength = strengths(origin.link, outputs[: origin.n_items])
-        return _by_route(origin, tiers, lambda route: route(strength, outputs[origin.n_items :]))
+        return _by_method(origin, tiers, lambda method: method(strength, outputs[origin.n_items :]))
 
     return _in_chunks(origin, of_chunk, rows)
 
@@ -75,11 +75,11 @@ def _scores_and_slopes(origin: Origin, rows: Rows) -> tuple[Array, Float[Array, 
         utilities, rest = jnp.split(outputs, [origin.n_items])
         strength, to_utilities = jax.vjp(partial(strengths, origin.link), utilities)
 
-        def with_slopes(route: Route) -> tuple[Array, tuple[Array, Array]]:
-            scores, pull_back = jax.vjp(route, strength, rest)
+        def with_slopes(method: Method) -> tuple[Array, tuple[Array, Array]]:
+            scores, pull_back = jax.vjp(method, strength, rest)
             return scores, pull_back(jnp.ones_like(scores))
 
-        scores, (by_strength, by_rest) = _by_route(origin, tiers, with_slopes)
+        scores, (by_strength, by_rest) = _by_method(origin, tiers, with_slopes)
         return scores, jnp.concatenate([*to_utilities(by_strength), by_rest]).T
 
     return _in_chunks(origin, of_chunk, rows)
@@ -90,7 +90,9 @@ def _in_chunks(origin: Origin, of_chunk: Callable[[Array, Array], Any], rows: Ro
     return map_chunks(lambda own: of_chunk(*map(transposed, own)), rows, chunk)
 
 
-def _by_route(origin: Origin, tiers: Int[Array, "items rows"], use: Callable[[Route], Any]) -> Any:
+def _by_method(
+    origin: Origin, tiers: Int[Array, "items rows"], use: Callable[[Method], Any]
+) -> Any:
     """A sweep serves any rows. Where all are top-k, a walk meets far fewer decisions."""
     swept = partial(use, partial(_swept, origin, tiers))
     walk = None if len(origin.log_weights) else walk_of(origin.layout)

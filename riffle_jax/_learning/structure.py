@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from riffle_jax._base.ballots import (
     FEW,
+    bounded,
     is_mostly_missing,
     is_sparse,
     joined,
@@ -19,7 +20,6 @@ from riffle_jax._base.ballots import (
     share_of,
     share_of_pairs,
     subset_cells,
-    thinned,
 )
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
@@ -69,7 +69,8 @@ def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings
     if not found:
         settings.progress("searching for a hierarchy")
         found = find_hierarchy(rng, impute(rng, data, None, DRAWS), settings.search)
-    return Structure((found,), (), True, impute(rng, data, None))
+    sample = sample_to_search(rng, data) if is_tied else data
+    return Structure((found,), (), True, impute(rng, sample, None))
 
 
 def choose_smoothing(
@@ -144,22 +145,20 @@ def _is_open(data: Rankings, settings: Settings) -> bool:
 
 def _affordable(rng: np.random.Generator, data: Rankings) -> Rankings:
     """As many of the ballots as can be fitted many times over."""
-    while (cells := subset_cells(data)) > 1.1 * _MOST_SUBSET_CELLS:
-        data = thinned(rng, data, _MOST_SUBSET_CELLS / cells)
-    return data
+    return bounded(rng, data, subset_cells, _MOST_SUBSET_CELLS)
 
 
 def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
     rounds: list[Run] = []
     merits: list[float] = []
-    sample, converged, idle = sample_to_search(rng, data), False, 0
+    converged, idle = False, 0
     # The paper's search depends much on the draws, so it gets more rounds to gain in.
     patience = 2 if settings.search == "anchors" else 1
     while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
         settings.progress(f"structural EM, round {len(rounds) + 1}")
-        found, imputed = _propose(rng, sample, rounds, settings)
+        found, imputed = _propose(rng, data, rounds, settings)
         layout = Layout.of([found], "lattice")
-        start = run_like(layout, "lattice", Variances(), sample, imputed)
+        start = run_like(layout, "lattice", Variances(), data, imputed)
         problem = prepare(layout, "lattice", data, settings.mesh)
         repeats = any(layout == earlier.layout for earlier in rounds)
         rounds += optimise([problem], [start], rough_budget(data, settings))
@@ -168,15 +167,17 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
         merits.append(rounds[-1].log_likelihoods[-1] - penalty)
         gain = merits[-1] - max(merits[:-1], default=-np.inf)
         idle = idle + 1 if repeats or gain < _least_gain(data) else 0
-        converged = idle == patience or not _is_open(sample, settings)
+        converged = idle == patience or not _is_open(data, settings)
     best = rounds[int(np.argmax(merits))]
     if best.layout != layout:
         rounds.append(best)
     hierarchies = tuple(run.layout.hierarchies[0] for run in rounds)
     scores = tuple(run.log_likelihoods[-1] for run in rounds[:-1])
     # Only tables, and the members of an ensemble, begin at imputed ballots.
-    like = None if is_sparse(sample) and settings.interleaving == "lattice" else best.fitted
-    return Structure(hierarchies, scores, converged, impute(rng, sample, like), best)
+    like = None if is_sparse(data) and settings.interleaving == "lattice" else best.fitted
+    return Structure(
+        hierarchies, scores, converged, impute(rng, sample_to_search(rng, data), like), best
+    )
 
 
 def _propose(
@@ -186,6 +187,7 @@ def _propose(
     tree, is_searched = rounds[-1].fitted if rounds else None, len(rounds) > is_sparse(data)
     if is_sparse(data) and not tree:
         return hierarchy_by_strength(data.items, fit_utilities(data)), None
+    data = sample_to_search(rng, data)
     start = nodes_of(tree.layout.hierarchies[0]) if tree else ()
     if is_sparse(data) and settings.search != "anchors":
         more, less, imputed = _contrasted(rng, data, tree)

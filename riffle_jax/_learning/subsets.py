@@ -14,8 +14,8 @@ from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.layout import Layout
 from riffle_jax._models.subsets.kernel import Kernel, Passed, down, up
-from riffle_jax._models.subsets.lanes import Shown
 from riffle_jax._models.subsets.likelihood import kernel_for
+from riffle_jax._models.subsets.states import Shown
 from riffle_jax._models.subsets.sweeps import DIRECT, IN_LOGS
 from riffle_jax._models.subsets.walks import Walks, walks_of
 

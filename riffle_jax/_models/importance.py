@@ -45,7 +45,7 @@ def draw_tree(
         level, table = jax.tree.map(
             lambda array: array[node, None], (forest.levels[index], model.tables[index])
         )
-        return draw_node(level, table, forest.seats[index].start[node], key, bounds, draws)
+        return draw_node(level, table, forest.placements[index].start[node], key, bounds, draws)
 
     branches = [partial(at_level, index) for index in range(len(forest.levels))]
 

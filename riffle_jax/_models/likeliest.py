@@ -28,15 +28,19 @@ def of_each_tree(model: Packed, k: int) -> MostProbable:
     some = min(k, math.factorial(forest.n_items))
     certain = np.where(np.arange(some) == 0, 0, -np.inf).astype(model.log_weights.dtype)
     by_node, ranks = [xp.tile(certain, (len(trees), 1, 1))], []
-    for level, table, seats in zip(forest.levels, model.tables, forest.seats, strict=True):
-        found, is_real = level.likeliest(table, some), seats.of_tree[..., None] >= 0
-        by_node.append(xp.where(is_real, found.log_probs[seats.of_tree], certain[None, None]))
+    for level, table, placement in zip(forest.levels, model.tables, forest.placements, strict=True):
+        found, is_real = level.likeliest(table, some), placement.of_tree[..., None] >= 0
+        by_node.append(xp.where(is_real, found.log_probs[placement.of_tree], certain[None, None]))
         ranks.append(found.ranks)
     log_probs, choices = _best_sums(xp.concatenate(by_node, axis=1).swapaxes(0, 1))
     ends = np.cumsum([own.shape[1] for own in by_node])
     outcomes = [
-        own[seats.of_tree[:, None], choices[..., start:end]].reshape(-1, end - start, own.shape[-1])
-        for own, seats, start, end in zip(ranks, forest.seats, ends[:-1], ends[1:], strict=True)
+        own[placement.of_tree[:, None], choices[..., start:end]].reshape(
+            -1, end - start, own.shape[-1]
+        )
+        for own, placement, start, end in zip(
+            ranks, forest.placements, ends[:-1], ends[1:], strict=True
+        )
     ]
     rankings = assemble(forest, trees.repeat(some), outcomes).reshape(len(trees), some, -1)
     log_probs = xp.where(possible_trees(model)[:, None], log_probs, -xp.inf)

@@ -4,7 +4,7 @@ A split maps each side's rank marginals through the chance that its j-th item la
 The order of a pair is settled where the two items first share a node.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -36,9 +36,10 @@ def marginals(model: Packed) -> Marginals:
     """Both kinds of marginal, averaged over the trees."""
     forest, n_items = model.forest, model.forest.n_items
     branches: list[Callable[..., Marginals]] = [
-        partial(_join_sides if level.b_width else _order_leaf, level, seats.start, one, other)
-        for level, seats, table in zip(forest.levels, forest.seats, model.tables, strict=True)
-        for one, other in [level.marginals(table)]
+        _branch(level, placement.start, *level.marginals(table))
+        for level, placement, table in zip(
+            forest.levels, forest.placements, model.tables, strict=True
+        )
     ]
     branches.append(lambda node, so_far: so_far)
     # Rows are positions in the tree, with room for a padded node that starts at the last one.
@@ -64,6 +65,16 @@ def marginals(model: Packed) -> Marginals:
     return scan(add_tree, Marginals(*[zeros[:n_items, :n_items]] * 2), trees)[0]
 
 
+def _branch(
+    level: Level, starts: Int[Array, " nodes"], one: Array, other: Array
+) -> Callable[..., Marginals]:
+    """What needs no lower node is worked out for the whole level at once."""
+    if not level.b_width:
+        return partial(_order_leaf, level, starts, one, other)
+    moves = skew(one), skew(other)
+    return partial(_join_sides, level, starts, moves, [d[..., :-1].cumsum(2) for d in (one, other)])
+
+
 def _order_leaf(
     level: Level,
     starts: Int[Array, " nodes"],
@@ -82,8 +93,8 @@ def _order_leaf(
 def _join_sides(
     level: Level,
     starts: Int[Array, " nodes"],
-    a_delays: Float[Array, "nodes a_width b_width+1"],
-    b_delays: Float[Array, "nodes b_width a_width+1"],
+    moves: Sequence[Float[Array, "nodes _ _"]],  # By side: from its own ranks to the node's.
+    precedes: Sequence[Float[Array, "nodes _ _"]],  # And that one of its ranks beats the other's.
     node: Int[Array, ""],
     so_far: Marginals,
 ) -> Marginals:
@@ -91,10 +102,10 @@ def _join_sides(
     b_start = a_start + p
     a = block_of(so_far.rank, (a_start, 0), (level.a_width, level.a_width))
     b = block_of(so_far.rank, (b_start, 0), (level.b_width, level.b_width))
-    rank = _write(so_far.rank, matmul(a, skew(a_delays[node])), (a_start, 0), (p, p + q))
-    rank = _write(rank, matmul(b, skew(b_delays[node])), (b_start, 0), (q, p + q))
-    a_first = matmul(matmul(a, a_delays[node, :, :-1].cumsum(1)), b.T)
-    b_first = matmul(b, matmul(b_delays[node, :, :-1].cumsum(1), a.T))
+    rank = _write(so_far.rank, matmul(a, moves[0][node]), (a_start, 0), (p, p + q))
+    rank = _write(rank, matmul(b, moves[1][node]), (b_start, 0), (q, p + q))
+    a_first = matmul(matmul(a, precedes[0][node]), b.T)
+    b_first = matmul(b, matmul(precedes[1][node], a.T))
     pairwise = _write(so_far.pairwise, a_first, (a_start, b_start), (p, q))
     return Marginals(rank, _write(pairwise, b_first, (b_start, a_start), (q, p)))
 

@@ -344,6 +344,15 @@ def shifts_for(
     return shifts - logsumexp(log_weights + shifts, axis=1, keepdims=True)
 
 
+def only_trees(model: Distribution, trees: Int[np.ndarray, " kept"]) -> Distribution:
+    """Some components of a concrete mixture, whose weights no longer add up to 1."""
+    layout, entries = layout_of(model), np.asarray(entries_of(model))
+    ends = layout.offsets[np.cumsum([0, *map(len, layout.kinds)])]
+    own = np.concatenate([entries[ends[tree] : ends[tree + 1]] for tree in trees])
+    kept = Layout.joined([layout.trees[tree] for tree in trees])
+    return assembled(kept, own, np.asarray(pack(model).log_weights)[trees])
+
+
 def assembled(
     layout: Layout, entries: Float[AnyArray, " entries"], log_weights: Float[AnyArray, " trees"]
 ) -> "RiffleModel | RiffleMixture":

@@ -32,8 +32,10 @@ def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count 
         if forest.n_trees > 1:
             trees = jax.random.categorical(keys[-1], model.log_weights, shape=numbers.shape)
         ranks = []
-        for index, (level, seats) in enumerate(zip(forest.levels, forest.seats, strict=True)):
-            nodes = seats.of_tree[trees]
+        for index, (level, placement) in enumerate(
+            zip(forest.levels, forest.placements, strict=True)
+        ):
+            nodes = placement.of_tree[trees]
             drawn = level.sample(model.tables[index], keys[index], nodes.ravel())
             ranks.append(drawn.reshape(*nodes.shape, level.width))
         rankings = assemble(forest, trees, ranks)
@@ -51,11 +53,11 @@ def assemble(
     """Each outcome permutes its node's positions. Apply them from the leaves up."""
     spare, rows = forest.n_items, np.arange(len(trees))[:, None, None]  # Padding moves the spare.
     moves = xp.tile(xp.arange(spare + 1, dtype=np.int32), (forest.heights, len(trees), 1))
-    for level, seats, outcome in zip(forest.levels, forest.seats, ranks, strict=True):
-        nodes, slots = seats.of_tree[trees], np.arange(level.width)[None, None]
+    for level, placement, outcome in zip(forest.levels, forest.placements, ranks, strict=True):
+        nodes, slots = placement.of_tree[trees], np.arange(level.width)[None, None]
         gap = xp.where(slots < level.a_width, 0, level.a_width - level.sizes[nodes, :1])
         real = level.real_slots[nodes] & (nodes >= 0)[..., None]
-        start, height = seats.start[nodes, None], seats.height[nodes, None]
+        start, height = placement.start[nodes, None], placement.height[nodes, None]
         source = xp.where(real, start + slots - gap, spare)
         moves = placed(moves, (height, rows, source), start + outcome)
     return scan(lambda at, move: (move[rows[..., 0], at], None), forest.positions[trees], moves)[0]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from riffle_jax._base.ballots import thinned, with_few_picks
+from riffle_jax._base.ballots import bounded, thinned, with_few_picks
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
@@ -16,7 +16,7 @@ from riffle_jax._search.scorer import Scorer
 SEARCHES = ("auto", "exact", "local", "anchors")
 _MOST_ITEMS = {"exact": exact.MOST_ITEMS, "anchors": anchors.MOST_ITEMS}
 _MOST_ITEMS_FOR_AUTO_EXACT = 11  # Under a second.
-_MOST_TIERS_IMPUTED = 2**18  # About a second for each round.
+_TIERS_IMPUTED = 2**16, 2**18  # The search of a round then takes a second or two.
 
 
 def resolve_search(search: str, n_items: int) -> str:
@@ -68,9 +68,8 @@ def find_hierarchy(
 
 def sample_to_search(rng: np.random.Generator, data: Rankings) -> Rankings:
     """As many of the ballots as are worth imputing."""
-    while data.tiers.size > 1.1 * _MOST_TIERS_IMPUTED:
-        data = thinned(rng, data, _MOST_TIERS_IMPUTED / data.tiers.size)
-    return data
+    most = np.clip(most_picks(len(data.items)) / 2, *_TIERS_IMPUTED)
+    return bounded(rng, data, lambda own: own.tiers.size, most)
 
 
 def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 from scipy.special import log_softmax, logsumexp, softmax
 
+from riffle_jax._base.ballots import bounded
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts
 from riffle_jax._factors.decisions import decisions_of, sets_of
 from riffle_jax._factors.layout import Layout
 
@@ -20,6 +21,7 @@ _EVIDENCE_ROUNDS = 3  # The variance need only be roughly right.
 _PRIOR_ITEMS = 0.25  # The variance is estimated as if this many more items had shown one of 1.
 _SCALE_VARIANCE = 0.5  # In logs.
 _DEPARTURE_VARIANCE = 0.7  # Of a bloc's utilities: between slight differences and two camps.
+_MOST_COMPARED = 2**19
 _MOST_UTILITY = 30.0  # Keeps sums of strengths finite.
 
 
@@ -35,6 +37,7 @@ class Mixture(NamedTuple):
 
 def fit_utilities(data: Rankings) -> Float[np.ndarray, " items"]:
     """The posterior mode of the log-strengths, under a Gaussian that MacKay's (1992) rule fits."""
+    data = _bounded(data)
     tiers, utilities, variance = _Tiers(data), np.zeros(len(data.items)), 1.0
 
     def loss(utilities: np.ndarray) -> tuple[float, np.ndarray]:
@@ -55,6 +58,7 @@ def fit_mixture(rng: np.random.Generator, data: Rankings, count: int) -> Mixture
 
     The scale lets some people answer with more noise than others, at the cost of one parameter.
     """
+    data = _bounded(data)
     tiers, pooled = _Tiers(data), fit_utilities(data)
     ends = np.cumsum([count, count, len(pooled)])
     # Of the logits, the logs of the scales, the shared utilities, and the departures.
@@ -89,6 +93,12 @@ def fit_mixture(rng: np.random.Generator, data: Rankings, count: int) -> Mixture
     each = np.repeat([data.weights.sum(), seen @ pooled**2], count) / count
     information = np.r_[each, seen, np.tile(seen / count, count)]
     return unpacked(_minimised(loss, start, precisions + information, 1e-5))[0]
+
+
+def _bounded(data: Rankings) -> Rankings:
+    """Any number of pairs of up to 512 items is within the bound, since equal rows are merged."""
+    rng = np.random.default_rng(0)
+    return bounded(rng, data, lambda own: compared_counts(own.tiers).sum(), _MOST_COMPARED)
 
 
 def _minimised(

@@ -78,7 +78,7 @@ def test_random_hierarchies_against_enumeration(seed):
     )
     rankings = simulate.uniform_rankings(rng, 256, n)
     top_k = np.minimum(rankings, rng.integers(0, n, (256, 1)))
-    # This many rows take the route for top-k ballots, unless a tie or a wide gap rules it out.
+    # This many rows take the shortcut for top-k ballots, unless a tie or a wide gap rules it out.
     for batch in (top_k, 40 * top_k, simulate.censor_mixed(rng, rankings)):
         np.testing.assert_allclose(model.log_prob(batch), oracle.log_prob(probs, batch), atol=2e-5)
     given = simulate.censor_mixed(rng, rankings[:1], ["ratings"])[0]

@@ -10,7 +10,7 @@ from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.best_worst import find_best_worst, read_best_worst
 from riffle_jax._files.tables.blt_table import is_blt_table, read_blt_table
-from riffle_jax._files.tables.doubts import check_no_errors, check_settled, point_out_ignored
+from riffle_jax._files.tables.checks import check_no_errors, check_settled, point_out_ignored
 from riffle_jax._files.tables.grid import Grid
 from riffle_jax._files.tables.header import table_of
 from riffle_jax._files.tables.item_blocks import find_item_columns, find_item_rows, kind_of

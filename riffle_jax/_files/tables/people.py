@@ -15,7 +15,7 @@ from riffle_jax._files.labels import check_thousands, number_in_covariate
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import MISSING, unguarded
-from riffle_jax._files.tables.doubts import check_no_errors
+from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.table import Column, Table
 
 

@@ -12,7 +12,7 @@ from riffle_jax._files.labels import check_thousands, folded, number_of
 from riffle_jax._files.lines.numbered import weight_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.doubts import check_no_errors
+from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.item_blocks import numbers_in
 from riffle_jax._files.tables.table import Block, Column, Table
 

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import fori_loop, scan, while_loop
 from riffle_jax._factors.indexing import at, row
-from riffle_jax._models.subsets.lanes import Grids, Lanes, Shown
+from riffle_jax._models.subsets.states import Grids, Shown, States
 from riffle_jax._models.subsets.sweeps import (
     BACKWARD,
     BY_POSITION,
@@ -42,7 +42,7 @@ class Kernel(NamedTuple):
 
     rows: int
     shown: int  # The most items that a row compares.
-    lanes: int  # A row with more states than this scores NaN.
+    states: int  # How many are visited at once. A row with more scores NaN.
     has_ties: bool  # Above a last tier.
     arithmetic: Arithmetic
 
@@ -62,25 +62,25 @@ def up(
     """Each row's log-probability, and what its gradient needs."""
     shown = Shown.of(tiers, walks.positions, kernel.shown)
 
-    def visit(node: Nodes, lanes: Lanes, carry: Any) -> Any:
+    def visit(node: Nodes, states: States, carry: Any) -> Any:
         scores, chains, before, after = carry
-        sweeps, is_inner = _sweeps(kernel, walks, log_options, shown, chains, node, lanes)
+        sweeps, is_inner = _sweeps(kernel, walks, log_options, shown, chains, node, states)
         before, after = sweeps.masses(FORWARD, is_inner, before), sweeps.masses(BACKWARD, 1, after)
         flows = partial(
-            sweeps.flows, before=before, after=after, mass=at(after[walks.width], lanes.first)
+            sweeps.flows, before=before, after=after, mass=at(after[walks.width], states.first)
         )
 
         def of_rank(rank: Array) -> tuple[Array, Array]:
-            return _own_places(shown, node, lanes, rank), sweeps.tally(BY_RANK, rank, flows)[0].T
+            return _own_places(shown, node, states, rank), sweeps.tally(BY_RANK, rank, flows)[0].T
 
         chains = _added_for_each(of_rank, node.size * is_inner, tiers.shape[1], chains)
-        log_mass = jnp.where(lanes.is_first, kernel.arithmetic.log(after[walks.width]), 0)
-        log_mass = jnp.where(lanes.overflows, jnp.nan, log_mass)
-        return scores.at[lanes.row].add(log_mass), chains, before, after
+        log_mass = jnp.where(states.is_first, kernel.arithmetic.log(after[walks.width]), 0)
+        log_mass = jnp.where(states.overflows, jnp.nan, log_mass)
+        return scores.at[states.row].add(log_mass), chains, before, after
 
     zeros = partial(jnp.zeros, dtype=log_options.dtype)
     chains = zeros((len(walks.room_for_ranks) * shown.tier.size, 2))
-    start = zeros(len(tiers)), chains, *zeros((2, len(walks.room_for_points), kernel.lanes))
+    start = zeros(len(tiers)), chains, *zeros((2, len(walks.room_for_points), kernel.states))
     scores, chains, _, _ = _visit_all(kernel, walks, shown, visit, start, reverse=False)
     return Passed(scores, shown, chains)
 
@@ -100,20 +100,20 @@ def down(
     weights = jnp.where(scores == -jnp.inf, 0, weights)
     zeros = partial(jnp.zeros, dtype=log_options.dtype)
 
-    def visit(node: Nodes, lanes: Lanes, carry: Any) -> Any:
+    def visit(node: Nodes, states: States, carry: Any) -> Any:
         counts, uses, before, after, paid_before, paid_after = carry
-        sweeps, is_inner = _sweeps(kernel, walks, log_options, shown, chains, node, lanes)
+        sweeps, is_inner = _sweeps(kernel, walks, log_options, shown, chains, node, states)
 
-        def pay_at(rank: Array) -> Float[Array, "kinds lanes"]:
-            used, had = (_read(a, _own_places(shown, node, lanes, rank)) for a in (uses, chains))
+        def pay_at(rank: Array) -> Float[Array, "kinds states"]:
+            used, had = (_read(a, _own_places(shown, node, states, rank)) for a in (uses, chains))
             return ratio(used, had) - ratio(used[0] + used[1], had[0] + had[1])[None]
 
         pay = _set_for_each(pay_at, node.size * is_inner, jnp.zeros_like(sweeps.kinds))
         before, after = sweeps.masses(FORWARD, 1, before), sweeps.masses(BACKWARD, 1, after)
         paid_before = sweeps.expected(FORWARD, is_inner, before, pay, paid_before)
         paid_after = sweeps.expected(BACKWARD, is_inner, after, pay, paid_after)
-        mass, mean = (at(values[walks.width], lanes.first) for values in (after, paid_after))
-        base = weights[lanes.row] - mean
+        mass, mean = (at(values[walks.width], states.first) for values in (after, paid_after))
+        base = weights[states.row] - mean
 
         def used(edges: Edges) -> ByKind:
             hidden, shown = sweeps.flows(edges, before, after, mass)
@@ -127,13 +127,13 @@ def down(
 
         def add_position(position: Array, totals: tuple[Array, Chains]) -> tuple[Array, Chains]:
             more, counts = sweeps.tally(BY_POSITION, position, used, totals[0])
-            where = _places_in_side(shown, node, lanes, position)
+            where = _places_in_side(shown, node, states, position)
             return counts, totals[1].at[where].add(more.T, mode="drop")
 
         counts, uses = fori_loop(jnp.int32(0), node.size + 1, add_position, (counts, uses))
         return counts, uses, before, after, paid_before, paid_after
 
-    by_point = zeros((4, len(walks.room_for_points), kernel.lanes))
+    by_point = zeros((4, len(walks.room_for_points), kernel.states))
     options = Edges._make(walks.grouped.swapaxes(0, 1)).option
     start = zeros((*options.shape, len(log_options))), jnp.zeros_like(chains), *by_point
     counts = _visit_all(kernel, walks, shown, visit, start, reverse=True)[0]
@@ -144,17 +144,17 @@ def down(
 def _visit_all(
     kernel: Kernel, walks: Walks, shown: Shown, visit: Callable[..., Any], carry: Any, reverse: bool
 ) -> Any:
-    """Visit each node with all of its states, a vector of lanes at a time."""
+    """Visit each node with all of its states, a vector of them at a time."""
 
     def at_node(carry: Any, node: Nodes) -> tuple[Any, None]:
         grids = Grids.of(shown, node)
 
-        def at_lanes(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            lanes = Lanes.of(shown, grids, state[0], kernel.lanes, kernel.has_ties)
-            return lanes.stop, visit(node, lanes, state[1])
+        def at_states(now: tuple[Array, Any]) -> tuple[Array, Any]:
+            states = States.of(shown, grids, now[0], kernel.states, kernel.has_ties)
+            return states.stop, visit(node, states, now[1])
 
         start = jnp.zeros_like(grids.ends[-1, -1]), carry
-        return while_loop(lambda now: now[0] < grids.ends[-1, -1], at_lanes, start)[1], None
+        return while_loop(lambda now: now[0] < grids.ends[-1, -1], at_states, start)[1], None
 
     return scan(at_node, carry, walks.nodes, reverse=reverse)[0]
 
@@ -166,36 +166,36 @@ def _sweeps(
     shown: Shown,
     chains: Chains,
     node: Nodes,
-    lanes: Lanes,
+    states: States,
 ) -> tuple[Sweeps, Array]:
     """A node's passes, given the chains of its sides, and whether it has a parent."""
     of, n_items = kernel.arithmetic.of, shown.tiers.shape[1]
 
-    def kinds_at(position: Array) -> Float[Array, "kinds lanes"]:
+    def kinds_at(position: Array) -> Float[Array, "kinds states"]:
         side = jnp.int32(position >= node.a_size)
-        tier = at(shown.tiers, (lanes.row, node.start + position))
-        flows = _read(chains, _places_in_side(shown, node, lanes, position))
+        tier = at(shown.tiers, (states.row, node.start + position))
+        flows = _read(chains, _places_in_side(shown, node, states, position))
         is_lone, own = (
             node.first_ranks_of_sides[side] < 0,
             ratio(flows, (flows[0] + flows[1])[None]),
         )
-        hidden = jnp.where(row(lanes.has_more, side), jnp.where(is_lone, tier < 0, own[0]), 1)
-        compared = row(lanes.may_go, side) * jnp.where(is_lone, tier == lanes.tier, own[1])
+        hidden = jnp.where(row(states.has_more, side), jnp.where(is_lone, tier < 0, own[0]), 1)
+        compared = row(states.may_go, side) * jnp.where(is_lone, tier == states.tier, own[1])
         return of(jnp.stack([hidden, compared]))
 
     nothing = of(jnp.array([1, 0], log_options.dtype))[:, None, None]
-    kinds = jnp.broadcast_to(nothing, (2, n_items + 1, kernel.lanes))
+    kinds = jnp.broadcast_to(nothing, (2, n_items + 1, kernel.states))
     kinds = _set_for_each(kinds_at, node.size, kinds)
     own = kernel.arithmetic.of_log(log_options).reshape(len(log_options), -1).T
     options = jnp.concatenate([jnp.broadcast_to(nothing[..., 0], (2, len(log_options))), own])
-    return Sweeps(kernel.arithmetic, walks, node, lanes, options, kinds), node.size < n_items
+    return Sweeps(kernel.arithmetic, walks, node, states, options, kinds), node.size < n_items
 
 
 def _set_for_each(
-    value: Callable[[Array], Float[Array, "kinds lanes"]],
+    value: Callable[[Array], Float[Array, "kinds states"]],
     count: Int[Array, ""],
-    values: Float[Array, "kinds places lanes"],
-) -> Float[Array, "kinds places lanes"]:
+    values: Float[Array, "kinds places states"],
+) -> Float[Array, "kinds places states"]:
     """With `value` at the first `count` places: one by one, or on an accelerator all at once."""
     if not tiles.is_wide():
         return fori_loop(jnp.int32(0), count, lambda i, own: own.at[:, i].set(value(i)), values)
@@ -205,7 +205,7 @@ def _set_for_each(
 
 
 def _added_for_each(
-    term: Callable[[Array], tuple[Int[Array, " lanes"], Float[Array, "lanes kinds"]]],
+    term: Callable[[Array], tuple[Int[Array, " states"], Float[Array, "states kinds"]]],
     count: Int[Array, ""],
     most: int,
     chains: Chains,
@@ -222,26 +222,26 @@ def _added_for_each(
     return add(chains, jnp.where(numbers[:, None] < count, places, _NO_PLACE), values)
 
 
-def _own_places(shown: Shown, node: Nodes, lanes: Lanes, rank: Array) -> Int[Array, " lanes"]:
-    """Where each lane is in the node's chain."""
-    return _places(shown, lanes, node.first_rank + rank, lanes.placed[0] + lanes.placed[1])
+def _own_places(shown: Shown, node: Nodes, states: States, rank: Array) -> Int[Array, " states"]:
+    """Where each state is in the node's chain."""
+    return _places(shown, states, node.first_rank + rank, states.placed[0] + states.placed[1])
 
 
 def _places_in_side(
-    shown: Shown, node: Nodes, lanes: Lanes, position: Array
-) -> Int[Array, " lanes"]:
-    """Where each lane is in the chain of a position's side, if that has a say."""
+    shown: Shown, node: Nodes, states: States, position: Array
+) -> Int[Array, " states"]:
+    """Where each state is in the chain of a position's side, if that has a say."""
     side = jnp.int32(position >= node.a_size)
     first = node.first_ranks_of_sides[side]
-    places = _places(shown, lanes, first + position - side * node.a_size, row(lanes.placed, side))
+    places = _places(shown, states, first + position - side * node.a_size, row(states.placed, side))
     return jnp.where(
-        row(lanes.has_more, side) & (first >= 0) & (position < node.size), places, _NO_PLACE
+        row(states.has_more, side) & (first >= 0) & (position < node.size), places, _NO_PLACE
     )
 
 
-def _places(shown: Shown, lanes: Lanes, rank: Array, placed: Array) -> Int[Array, " lanes"]:
-    return rank * shown.tier.size + lanes.row * shown.tier.shape[1] + placed
+def _places(shown: Shown, states: States, rank: Array, placed: Array) -> Int[Array, " states"]:
+    return rank * shown.tier.size + states.row * shown.tier.shape[1] + placed
 
 
-def _read(chains: Chains, places: Int[Array, " lanes"]) -> Float[Array, "kinds lanes"]:
+def _read(chains: Chains, places: Int[Array, " states"]) -> Float[Array, "kinds states"]:
     return at(chains, jnp.minimum(places, len(chains) - 1)).T

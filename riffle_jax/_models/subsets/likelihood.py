@@ -21,14 +21,14 @@ from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees
 from riffle_jax._models.sharding import map_rows
 from riffle_jax._models.subsets.kernel import Kernel, down, up
-from riffle_jax._models.subsets.lanes import sizes_of
+from riffle_jax._models.subsets.states import sizes_of
 from riffle_jax._models.subsets.sweeps import IN_LOGS, Arithmetic
 from riffle_jax._models.subsets.walks import Walks, walks_of
 
 Options: TypeAlias = Float[Array, "#rows decisions 2"]
 
 MOST_COMPARED_EXACTLY = 3
-_MOST_ROWS_FOLDED = 16  # A model with more fills a vector of lanes by itself.
+_MOST_ROWS_FOLDED = 16  # A model with more fills a vector of states by itself.
 _MOST_MASSES = 2**27  # In one pass through a node: 512 MB.
 _MOST_LINKS = 2**23  # In the chains of a chunk of rows, if it has more than one.
 
@@ -64,12 +64,12 @@ def kernel_for(walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Ar
             "memory. Keep fewer items, or score it with estimate_log_prob"
         )
     # Few rows have over twice as many states as items. Those that do not fit get another turn.
-    usual = tiles.subset_lanes(
+    usual = tiles.subset_states(
         n_items, bucket(tiers.size // n_items * min(states, 2 * shown)), points
     )
-    lanes = min(most, max(usual, bucket(states)))
-    rows = min(4 * lanes, tiles.most_cells(_MOST_LINKS) // walks.room_for_ranks.shape[1]) // shown
-    return Kernel(max(1, rows), shown, lanes, has_ties, arithmetic)
+    at_once = min(most, max(usual, bucket(states)))
+    rows = min(4 * at_once, tiles.most_cells(_MOST_LINKS) // walks.room_for_ranks.shape[1]) // shown
+    return Kernel(max(1, rows), shown, at_once, has_ties, arithmetic)
 
 
 @partial(jax.jit, static_argnames=("kernel", "room", "by_tree"))
@@ -148,7 +148,7 @@ def _counts(
 def _as_more_rows(
     function: Callable[..., Array], kernel: Kernel, walks: Walks, log_options: Options, *rows: Array
 ) -> Array:
-    """Under a `vmap`, a batch becomes more rows. Otherwise each would get a vector of lanes."""
+    """Under a `vmap`, a batch becomes more rows. Otherwise each would get a vector of states."""
     call = jax.custom_batching.custom_vmap(partial(function, kernel))
 
     @call.def_vmap

@@ -1,4 +1,4 @@
-"""Forward and backward passes through one node, for one vector of lanes."""
+"""Forward and backward passes through one node, for one vector of states."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 
 from riffle_jax._factors.backend import fori_loop
 from riffle_jax._factors.indexing import at, row, write
-from riffle_jax._models.subsets.lanes import Lanes
+from riffle_jax._models.subsets.states import States
 from riffle_jax._models.subsets.walks import NOWHERE, START, Edges, Nodes, Walks
 
-ByPoint: TypeAlias = Float[Array, "points lanes"]
-ByEdge: TypeAlias = Float[Array, "width lanes"]
+ByPoint: TypeAlias = Float[Array, "points states"]
+ByEdge: TypeAlias = Float[Array, "width states"]
 ByKind: TypeAlias = tuple[ByEdge, ByEdge]  # For an item that is not compared, and one that is.
 FORWARD, BACKWARD = 0, 1
 BY_RANK, BY_POSITION = 0, 1
@@ -67,15 +67,15 @@ class Sweeps(NamedTuple):
     arithmetic: Arithmetic
     walks: Walks
     node: Nodes
-    lanes: Lanes
+    states: States
     chances: Float[Array, "options #rows"]
-    kinds: Float[Array, "kinds positions lanes"]  # The chance that a position holds each kind.
+    kinds: Float[Array, "kinds positions states"]  # The chance that a position holds each kind.
 
     def masses(self, direction: int, wanted: Any, masses: ByPoint) -> ByPoint:
         """The mass of the walks that a row allows, up to each state or from it on."""
         zero, whole = self.arithmetic[:2]
         masses = (
-            masses.at[NOWHERE].set(zero).at[START].set(jnp.where(self.lanes.is_first, whole, zero))
+            masses.at[NOWHERE].set(zero).at[START].set(jnp.where(self.states.is_first, whole, zero))
         )
 
         def mass(masses: ByPoint, edges: list[Edges], _: Array) -> ByEdge:
@@ -90,7 +90,7 @@ class Sweeps(NamedTuple):
         direction: int,
         wanted: Any,
         masses: ByPoint,
-        pay: Float[Array, "kinds ranks lanes"],
+        pay: Float[Array, "kinds ranks states"],
         means: ByPoint,
     ) -> ByPoint:
         """The mean of what those walks are paid for their edges."""
@@ -112,20 +112,20 @@ class Sweeps(NamedTuple):
         return self._sweep(direction, wanted, means, mean)
 
     def paid(
-        self, direction: int, edges: Edges, pay: Float[Array, "kinds ranks lanes"], means: ByPoint
+        self, direction: int, edges: Edges, pay: Float[Array, "kinds ranks states"], means: ByPoint
     ) -> ByKind:
         """The pay for edges, and the mean of that beyond them."""
         hidden, shown = (at(own, edges.rank) for own in pay)
         if direction == FORWARD:
             before = at(means, edges.tail)
-            return hidden + before, self.lanes.from_before(shown + before, edges.side, 0)
+            return hidden + before, self.states.from_before(shown + before, edges.side, 0)
         after = at(means, edges.head)
-        return hidden + after, shown + self.lanes.from_after(after, edges.side, 0)
+        return hidden + after, shown + self.states.from_after(after, edges.side, 0)
 
     def flows(
-        self, edges: Edges, before: ByPoint, after: ByPoint, mass: Float[Array, " lanes"]
+        self, edges: Edges, before: ByPoint, after: ByPoint, mass: Float[Array, " states"]
     ) -> ByKind:
-        """The posterior chance of each edge, where all of a lane's row has this mass."""
+        """The posterior chance of each edge, where all of a state's row has this mass."""
         whole, times, share = self.arithmetic.whole, self.arithmetic.times, self.arithmetic.share
         hidden, shown = (
             share(times(at(before, edges.tail), term), times(mass, whole)[None])
@@ -139,7 +139,7 @@ class Sweeps(NamedTuple):
         group: Array,
         values: Callable[[Edges], ByKind],
         by_edge: Array | None = None,
-    ) -> tuple[Float[Array, "kinds lanes"], Any]:
+    ) -> tuple[Float[Array, "kinds states"], Any]:
         """The sum of values over one group of edges. Each edge's own is added to `by_edge`."""
 
         def add(block: Array, totals: tuple[ByEdge, ByEdge, Any]) -> tuple[ByEdge, ByEdge, Any]:
@@ -161,7 +161,7 @@ class Sweeps(NamedTuple):
 
     def _by_row(self, values: ByEdge, rows: int) -> Float[Array, "width #rows"]:
         if rows > 1:
-            return jax.ops.segment_sum(values.T, self.lanes.row, rows).T
+            return jax.ops.segment_sum(values.T, self.states.row, rows).T
         # A product is several times faster than a sum on a CPU.
         return jnp.matmul(values, jnp.ones_like(values[0]), precision="highest")[:, None]
 
@@ -169,15 +169,15 @@ class Sweeps(NamedTuple):
         zero, whole, times = self.arithmetic.zero, self.arithmetic.whole, self.arithmetic.times
         chance = at(self.chances, edges.option)
         if chance.shape[1] > 1:
-            chance = at(chance, (slice(None), self.lanes.row))
+            chance = at(chance, (slice(None), self.states.row))
         hidden, shown = (times(chance, at(own, edges.position)) for own in self.kinds)
         if direction == FORWARD:
             before = at(masses, edges.tail)
-            return times(hidden, before), self.lanes.from_before(
+            return times(hidden, before), self.states.from_before(
                 times(shown, before), edges.side, zero
             )
         after = at(masses, edges.head)
-        return times(hidden, after), times(shown, self.lanes.from_after(after, edges.side, whole))
+        return times(hidden, after), times(shown, self.states.from_after(after, edges.side, whole))
 
     def _sweep(
         self, direction: int, wanted: Any, values: ByPoint, value: Callable[..., ByEdge]

@@ -63,34 +63,34 @@ class Grids(NamedTuple):
         return cls(before, within, states + (states[:, -1].cumsum() - states[:, -1])[:, None])
 
 
-class Lanes(NamedTuple):
+class States(NamedTuple):
     """The states of as many whole rows as fit, from a given state on. An axis of 2 is the sides."""
 
     stop: Int[Array, ""]  # The state after the last.
     overflows: Bool[Array, ""]  # Whether they are of one row, which does not fit.
-    row: Int[Array, " lanes"]
-    tier: Int[Array, " lanes"]
-    placed: Int[Array, "2 lanes"]
-    has_more: Bool[Array, "2 lanes"]
-    may_go: Bool[Array, "2 lanes"]  # Whether the side's next compared item may come now.
-    first: Int[Array, " lanes"]  # The first lane of the same row.
-    is_first: Bool[Array, " lanes"]
-    is_last: Bool[Array, " lanes"]  # After one more compared item, any order will do.
-    # The lane after a compared item of A, and the reverse or -1. After one of B, and in a leaf or
-    # with no ties, it is the next lane, which is far cheaper to read.
-    after: Int[Array, " lanes"] | None
-    before: Int[Array, " lanes"] | None
+    row: Int[Array, " states"]
+    tier: Int[Array, " states"]
+    placed: Int[Array, "2 states"]
+    has_more: Bool[Array, "2 states"]
+    may_go: Bool[Array, "2 states"]  # Whether the side's next compared item may come now.
+    first: Int[Array, " states"]  # The first state of the same row.
+    is_first: Bool[Array, " states"]
+    is_last: Bool[Array, " states"]  # After one more compared item, any order will do.
+    # The state after a compared item of A, and the reverse or -1. After one of B, and in a leaf or
+    # with no ties, it is the next state, which is far cheaper to read.
+    after: Int[Array, " states"] | None
+    before: Int[Array, " states"] | None
 
     @classmethod
     def of(
         cls, shown: Shown, grids: Grids, start: Int[Array, ""], width: int, has_ties: bool
-    ) -> "Lanes":
-        most, lane = shown.tier.shape[1], jnp.arange(width, dtype=jnp.int32)
+    ) -> "States":
+        most, place = shown.tier.shape[1], jnp.arange(width, dtype=jnp.int32)
         row_ends, ends = grids.ends[:, -1], grids.ends.ravel()
         stop = jnp.where(row_ends <= start + width, row_ends, 0).max()
         overflows = stop <= start
         stop = jnp.where(overflows, jnp.where(row_ends > start, row_ends, ends[-1]).min(), stop)
-        state, in_use = jnp.minimum(start + lane, stop - 1), start + lane < stop
+        state, in_use = jnp.minimum(start + place, stop - 1), start + place < stop
         item = jnp.searchsorted(ends, state, side="right")
         row, begins = item // most, jnp.pad(ends, (1, 0))
         before, within = (at(counts.reshape(2, -1), (slice(None), item)) for counts in grids[:2])
@@ -102,8 +102,8 @@ class Lanes(NamedTuple):
             at((grids.before + grids.within)[..., -1], (slice(None), row)),
         )
         is_last |= (total - placed).sum(0) == 1
-        after = jnp.where(may_go[0] & ~is_last, lane + within[1] + 1, width)
-        before = jnp.full(width, -1, jnp.int32).at[after].set(lane, mode="drop")
+        after = jnp.where(may_go[0] & ~is_last, place + within[1] + 1, width)
+        before = jnp.full(width, -1, jnp.int32).at[after].set(place, mode="drop")
         return cls(
             stop,
             overflows,
@@ -113,14 +113,14 @@ class Lanes(NamedTuple):
             placed < total,
             may_go,
             first,
-            lane == first,
+            place == first,
             is_last,
             after % width if has_ties else None,
             before if has_ties else None,
         )
 
     def from_after(self, values: Array, side: int | Int[Array, " width"], at_end: float) -> Array:
-        """Values `[width, lanes]`, each from the lane after a compared item of a side."""
+        """Values `[width, states]`, each from the state after a compared item of a side."""
         moved = _shifted(values, 1)
         if self.after is not None and not (isinstance(side, int) and side):
             moved = jnp.where(
