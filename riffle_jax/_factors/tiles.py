@@ -31,7 +31,7 @@ def rows_per_chunk(cells_per_row: int) -> int:
 
 
 def rows_per_sweep(places: int, masks: int) -> int:
-    """The same, for so many places of a sweep and cells of masks. A sweep reads its places again."""
+    """The same, for so many places of a sweep, which it reads again, and cells of masks."""
     return rows_per_chunk(masks + places * (1 if is_wide() else _READS_OF_A_PLACE))
 
 

@@ -1,4 +1,4 @@
-"""Warnings of what the ballots leave open."""
+"""Warnings of what the ballots leave open, and of what a fit cannot use."""
 
 import warnings
 from collections.abc import Sequence
@@ -37,6 +37,11 @@ def warn_of_gaps(data: DataSet) -> None:
             f"the comparisons fall into {len(groups)} groups that never meet, so the order between "
             f"groups is a guess: {_first([f'({names})' for names in groups])}"
         )
+
+
+def warn_of_idle_search(search: str, hierarchy: object) -> None:
+    if hierarchy is not None and search != "auto":
+        _warn(f"a hierarchy is given, so the search {search!r} is not used. Leave one of them out")
 
 
 def warn_of_disagreement(result: FitResult) -> None:

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from riffle_jax._base.ballots import (
-    is_mostly_missing,
     is_sparse,
     reweighted,
     subset_cells,
@@ -59,7 +58,7 @@ def start_ensemble(
 
     Rows that hold -1 are completed by draws from the fit of a single tree.
     """
-    if is_mostly_missing(data):
+    if settings.goes_by_strength(data):
         return start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, members, settings)
     data = with_few_picks(rng, data, _MOST_PICKS_IN_ROUNDS)
     count, mixtures = _size(data, members, settings)
@@ -83,7 +82,7 @@ def needs_refit(data: Rankings, settings: Settings) -> bool:
 
     That would only overfit a few small subsets.
     """
-    if is_mostly_missing(data):
+    if settings.goes_by_strength(data):
         return settings.smoothing is not None or can_show_structure(data)
     return not _is_finished_on_sample(data)
 
@@ -117,7 +116,7 @@ def combined(
         return np.logaddexp(np.log1p(-share) + of_members(chunk)[:, 0], np.log(share) + own)
 
     members = [run.fitted for run in runs]
-    if single and is_mostly_missing(data.sample):
+    if single and settings.goes_by_strength(data.sample):
         share = 0.5  # Both lean on Plackett-Luces, whose optimism is not known.
     else:
         scores, left_out = data.mean(of_members).T
@@ -149,7 +148,7 @@ def start_bagged(
     for _ in range(members):
         if settings.hierarchy:
             found = settings.hierarchy
-        elif is_mostly_missing(data):
+        elif settings.goes_by_strength(data):
             utilities = fit_utilities(reweighted(data, rng.gamma(data.weights)))
             found = hierarchy_by_strength(data.items, utilities)
         else:

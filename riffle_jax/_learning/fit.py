@@ -16,7 +16,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import blocs, ensembles
-from riffle_jax._learning.cautions import warn_of_disagreement, warn_of_gaps
+from riffle_jax._learning.cautions import warn_of_disagreement, warn_of_gaps, warn_of_idle_search
 from riffle_jax._learning.covariates import People
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
@@ -139,6 +139,7 @@ def fit(
         "max_iterations": max_iterations, "tolerance": least_gain,
     } | ({"covariates": people.digest()} if people else {})  # fmt: skip
     stages = Stages(Request(data_set, arguments), checkpoint)
+    warn_of_idle_search(search, hierarchy)
     warn_of_gaps(data_set)
 
     # A component, an approval or a subset says too little to fill a table.

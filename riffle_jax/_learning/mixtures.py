@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import softmax
 
-from riffle_jax._base.ballots import is_mostly_missing, reweighted
+from riffle_jax._base.ballots import reweighted
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._decisions.fitted import Fitted
@@ -69,7 +69,7 @@ def start_mixtures(
     settings: Settings,
 ) -> tuple[Run, ...]:
     """Each round completes the rows that hold -1 anew, which is far cheaper than their gradient."""
-    if is_mostly_missing(data):
+    if settings.goes_by_strength(data):
         return start_from_plackett_luce(rng, data, count, members, settings)
     runs: Sequence[Run | None] = [None] * members
     for number in range(plan.rounds):

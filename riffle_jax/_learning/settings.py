@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 from jax.sharding import Mesh
 
+from riffle_jax._base.ballots import is_mostly_missing
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
@@ -28,6 +29,10 @@ class Settings:
     def quick_search(self) -> str:
         """For a search that is one of many."""
         return "local" if self.search == "auto" else self.search
+
+    def goes_by_strength(self, data: Rankings) -> bool:
+        """Whether several trees are to come from Plackett-Luces, and not from imputed ballots."""
+        return self.search == "auto" and is_mostly_missing(data)
 
     def within(self, budget: Budget) -> Budget:
         """That of a run which only prepares for the last one."""

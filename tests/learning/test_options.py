@@ -47,6 +47,11 @@ def test_an_ensemble_keeps_to_its_tolerance_and_its_limit(components):
     assert not rj.fit(TIED, **options, tolerance=1e-4, max_iterations=3).converged
 
 
+def test_a_search_beside_a_hierarchy_is_named():
+    with pytest.warns(UserWarning, match="the search 'exact' is not used"):
+        rj.fit(TIED, HIERARCHIES[0], "exact")
+
+
 def test_one_row_with_a_gap_changes_neither_smoothing_nor_tolerance():
     rows, hierarchy = [[0, 1, 2], [0, 2, 1]], rj.Hierarchy(["a", "b", "c"], ("a", ("b", "c")))
     data = rj.Rankings(hierarchy.items, [*rows, [-1, 0, 1]], [60, 39, 1])

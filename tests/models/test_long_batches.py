@@ -1,4 +1,4 @@
-"""The shortcuts that only long batches take: look-ups, halves of masks, and the gathering of ties."""
+"""What only long batches take: look-ups, halves of masks, and the gathering of ties."""
 
 import itertools
 
