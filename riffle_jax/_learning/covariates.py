@@ -68,8 +68,11 @@ class People:
         for covariate in self._covariates:
             own = slice(len(variances), len(variances) + len(covariate.means))
             variances += [self._most_evident(own, gram, surplus)] * len(covariate.means)
-        precisions = 1 / np.array(variances)
-        regression = Regression(precisions, np.linalg.inv(gram / 2 + np.diag(precisions)))
+        used, step = np.flatnonzero(variances), np.zeros_like(gram)
+        precisions = np.divide(1, variances, out=np.zeros(len(gram)), where=np.array(variances) > 0)
+        curvature = gram / 2 + np.diag(precisions)
+        step[np.ix_(used, used)] = np.linalg.inv(curvature[np.ix_(used, used)])
+        regression = Regression(precisions, step)
 
         coefficients = padded(log_weights[None] - log_weights.mean(), [len(variances)])
         run = blocs.again(settings.smoothing, coefficients=coefficients)
@@ -109,4 +112,4 @@ class People:
         variances = _VARIANCES[:, None, None]
         spread = 1 + variances * np.outer(of_features, of_blocs).clip(0)
         evidence = (variances * slopes**2 / spread - np.log(spread)).sum((1, 2)) / 2
-        return _VARIANCES[evidence.argmax() if evidence.max() > _LEAST_EVIDENCE else 0]
+        return _VARIANCES[evidence.argmax()] if evidence.max() > _LEAST_EVIDENCE else 0.0

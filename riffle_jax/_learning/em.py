@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.backend import AnyArray, switch
 from riffle_jax._learning.e_step import Parameters, Statistics, expect
 from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normalised
 from riffle_jax._learning.problem import Problem
@@ -129,4 +129,4 @@ def _momentum(budget: Budget, state: State) -> Float[Array, ""]:
 
 
 def _either(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
-    return jax.lax.cond(condition, lambda: one, lambda: other)
+    return switch(condition, [lambda: other, lambda: one])

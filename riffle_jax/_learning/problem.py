@@ -73,12 +73,12 @@ class Problem:
     """Trees and ballots: all that compiled code knows of them. Rows end in some with no weight."""
 
     trees: Trees
-    ballots: Float[AnyArray, ""]  # How many in all.
-    counted: Float[AnyArray, "components decisions 2"]  # Options that need no inference.
+    ballots: Float[AnyArray, "*fits"]  # How many in all.
+    counted: Float[AnyArray, "*fits components decisions 2"]  # Options that need no inference.
     parts: tuple[Part, ...] = ()
-    weights: Float[AnyArray, " rows"] | None = None
-    memberships: Float[AnyArray, "components rows"] | None = None  # For a mixture.
-    features: Float[AnyArray, "features rows"] | None = None  # Of covariates.
+    weights: Float[AnyArray, "*fits rows"] | None = None
+    memberships: Float[AnyArray, "*fits components rows"] | None = None  # For a mixture.
+    features: Float[AnyArray, "*fits features rows"] | None = None  # Of covariates.
     mesh: Mesh | None = field(default=None, metadata={"static": True})  # To share the chunks.
 
     def with_memberships(self, given: Float[np.ndarray, "#components #rows"]) -> "Problem":

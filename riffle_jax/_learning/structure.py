@@ -47,6 +47,7 @@ _ROUGH_ITERATIONS = 10
 _BLUR = 4.0
 _EFFORT_OF_A_ROUND = 1 / 16  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
+_LEAST_BALLOTS_DOUBTED = 5  # Fewer could never be told from noise, and would teach nothing.
 _LEAST_MEETINGS = 8  # Of an average pair, for ballots to show more than the items' strengths.
 
 
@@ -85,8 +86,8 @@ def choose_smoothing(
         run = first_run(data, found, Variances(), settings.interleaving)
         problem = prepare(layout, settings.interleaving, _affordable(rng, data), settings.mesh)
         (run,) = optimise([problem], [run], rough_budget(data, settings))
-    # Plackett-Luce's tree was not searched for.
     was_searched = not settings.hierarchy and _is_open(data, settings)
+    was_searched &= bool(data.weights.sum() >= _LEAST_BALLOTS_DOUBTED)
     variances = most_evident(Trees.of(layout, settings.interleaving), run, was_searched)
     return Variances(*(_BLUR * own for own in variances)) if is_mostly_missing(data) else variances
 

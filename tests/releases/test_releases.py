@@ -75,7 +75,8 @@ def test_todays_version_is_read_by_name_and_written_as_it_was():
             _, name, stored, _ = json.loads(arrays["header"].tobytes())
             stages[name] = records.decode(stored, arrays)
         numbers, again = itertools.count(), records.recorded(records.restored(stages[name]))
-        assert records.encode(again, lambda _, n=numbers: f"arr_{next(n)}") == stored
+        written = records.encode(again, lambda _, n=numbers: f"arr_{next(n)}")
+        assert json.loads(json.dumps(written)) == stored
     run = stages["blocs"][0]
     assert run.fields["state"].fields["statistics"].fields["options"].shape[::2] == (2, 2)
     with pytest.raises(TypeError, match="needs a new version"):

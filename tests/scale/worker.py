@@ -59,7 +59,7 @@ def add_in_another_order():
         found = advance(fits, *rest)
         if isinstance(fits[0][0], runs.Elsewhere):  # This is already what the processes agreed.
             return found
-        return [(state._replace(converged=np.True_), trace) for state, trace in found]
+        return [(state._replace(converged=state.iteration > 0), trace) for state, trace in found]
 
     runs._advance = hasty
 
