@@ -8,7 +8,7 @@ import typer
 
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, ballot_count, note, progress_bar, show, show_json
-from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
@@ -19,7 +19,7 @@ _PICTURES = (".png", ".svg")
 
 @with_reading_options
 def compare(
-    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    file: Files,
     by: Annotated[str, typer.Option(metavar="COLUMN", help="The column that names the groups.")],
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="PLOT", help="A .png or .svg file.")
@@ -39,7 +39,7 @@ def compare(
             raise ValueError(
                 f"cannot write {output}: a plot's extension is {' or '.join(_PICTURES)}"
             )
-        check_replaceable(output, "a plot", force, file)
+        check_replaceable(output, "a plot", force, *file)
     data = Reader(replace(read.options, covariates=(by, *read.options.covariates)))(file)
     if not read.options.covariates and len(data.covariates) > 1:
         raise ValueError(f"--by takes one column, and {by!r} names {len(data.covariates)}")

@@ -9,7 +9,7 @@ import typer
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of, outline
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, progress_display, show, show_json
-from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._cli.startup import start_jax
 
@@ -26,7 +26,7 @@ def _choice(names: str, text: str) -> Any:
 
 @with_reading_options
 def fit(
-    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    file: Files,
     output: Annotated[
         Path | None,
         typer.Option("-o", "--output", metavar="MODEL", help="Where to save the model."),
@@ -56,7 +56,7 @@ def fit(
     To predict, use --components auto --ensemble 8, which is too large to read.
     """
     if output:
-        check_replaceable(output, "a model", force, file)
+        check_replaceable(output, "a model", force, *file)
     if bootstrap == 1:
         raise ValueError(f"--bootstrap needs at least 2 refits, not {bootstrap}")
     data = read(file)

@@ -1,14 +1,11 @@
 """`riffle-jax inspect`: how a file was read, and what is in it."""
 
-from typing import Annotated
-
 import numpy as np
-import typer
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._cli.output import JsonFlag, ballot_count, show, show_json
-from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._files.errors import quoted
 from riffle_jax._files.read import read_with_report
 from riffle_jax._files.report import Report
@@ -19,7 +16,7 @@ _MOST_LISTED = 50
 
 @with_reading_options
 def inspect(
-    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    file: Files,
     json: JsonFlag = False,
     *,
     read: Reader,

@@ -13,7 +13,7 @@ from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, show, show_json
 from riffle_jax._cli.predict_file import predict_file
-from riffle_jax._cli.reading import Reader, with_reading_options
+from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._cli.startup import leave_the_gpu_alone
 from riffle_jax._files.errors import counted
@@ -45,7 +45,8 @@ def predict(
         typer.Argument(metavar="RANKING", help='What is known: "A|B,C" is A, then B and C tied.'),
     ] = "",
     file: Annotated[
-        str | None, typer.Option("--data", metavar="FILE", help="Complete every ballot in a file.")
+        list[str] | None,
+        typer.Option("--data", metavar="FILE", help=f"Complete every ballot in a file. {REPEAT}"),
     ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="OUT.csv", help="Where those go.")
@@ -64,13 +65,13 @@ def predict(
     """Complete a partial ranking, with each item's expected rank and chances; or a whole file."""
     import riffle_jax as rj
 
-    if file is not None:
+    if file:
         if observation or json or top:
             raise ValueError(
                 "--data writes a table, so it takes neither a RANKING, --top nor --json"
             )
         if output:
-            check_replaceable(output, "predictions", force, model_file, file)
+            check_replaceable(output, "predictions", force, model_file, *file)
         predict_file(model_file, file, output, read, samples, seed)
         return
     read.refuse_flags("--data FILE", "unranked")

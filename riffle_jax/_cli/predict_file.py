@@ -16,13 +16,18 @@ from riffle_jax._files.spreadsheet import csv_pieces, guarded
 
 
 def predict_file(
-    model_file: Path, file: str, output: Path | None, read: Reader, samples: int | None, seed: int
+    model_file: Path,
+    files: list[str],
+    output: Path | None,
+    read: Reader,
+    samples: int | None,
+    seed: int,
 ) -> None:
     from riffle_jax import RiffleMixture
     from riffle_jax._models.completion import MOST_MEMBERSHIPS, complete
 
     model = shared.open_model(model_file)
-    data, source = shared.read_for_model(read, file, model)
+    data, source = shared.read_for_model(read, files, model)
     with progress_bar("completing") as progress:
         found, rows = complete(model, data, samples, seed, progress)
     is_mixture = isinstance(model, RiffleMixture)

@@ -14,7 +14,14 @@ from riffle_jax._files.options import LINE_LAYOUTS, MEANINGS, TABLE_LAYOUTS, Opt
 from riffle_jax._files.read import read_with_report
 from riffle_jax._files.report import Report
 
-FILE_HELP = "A file of rankings, or a public data set such as dataset:meath."
+Files = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="FILE...",
+        help="A file of rankings, several of one contest, or a data set such as dataset:meath.",
+    ),
+]
+REPEAT = "Repeat the flag for a contest in several files."
 
 # The type, placeholder and help of each field of `Options`.
 _FLAGS: dict[str, tuple[Any, str | None, str]] = {
@@ -34,22 +41,25 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "sheet": (str, "NAME", "The sheet of a workbook, by name or number."),
     "separator": (str, "CHAR", "The character between a table's cells, or 'tab'."),
     "encoding": (str, "NAME", "The text encoding, such as cp1252."),
-    "id": (str, "COLUMN", "The column that names each ballot."),
-    "covariates": (list[str], "LIST", "The columns that say who answered: age,region."),
+    "id": (list[str], "LIST", "The column that names each voter, or several: Batch,Paper."),
+    "covariates": (list[str], "LIST", "The columns that say who answered: age,region or 2-6."),
 }
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads a command's FILE with the flags given, and says on standard error how it did."""
+    """Reads a command's files with the flags given, and says on standard error how it did."""
 
     options: Options
 
-    def __call__(self, file: str) -> Rankings:
-        return self.with_report(file)[0]
+    def __call__(self, files: Sequence[str]) -> Rankings:
+        return self.with_report(files)[0]
 
-    def with_report(self, file: str, expected: Sequence[str] = ()) -> tuple[Rankings, Report]:
-        data, report = read_with_report(file, self.options, expected)
+    def with_report(
+        self, files: Sequence[str], expected: Sequence[str] = (), cluster: str | None = None
+    ) -> tuple[Rankings, Report]:
+        """`expected` are a model's items. The column `cluster` gives the report's `clusters`."""
+        data, report = read_with_report([*files], self.options, expected, cluster)
         for line in data.notes:
             note(line)
         return data, report

@@ -7,7 +7,7 @@ import typer
 
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_display
-from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._files.atomic import atomic_writer
 
@@ -17,8 +17,8 @@ def report(
     model_file: shared.ModelFile,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="OUT.html", help="The page.")],
     file: Annotated[
-        str | None,
-        typer.Option("--data", metavar="FILE", help=f"The ballots to count. {FILE_HELP}"),
+        list[str] | None,
+        typer.Option("--data", metavar="FILE", help=f"The ballots to count. {REPEAT}"),
     ] = None,
     bootstrap: shared.Replicates = 0,
     samples: shared.Samples = None,
@@ -35,7 +35,7 @@ def report(
     from riffle_jax._report.figures import Sweeping
     from riffle_jax._report.page import Subject, report_page
 
-    check_replaceable(output, "a report", force, model_file, file)
+    check_replaceable(output, "a report", force, model_file, *file or ())
     if bootstrap and not file:
         raise ValueError("--bootstrap resamples ballots, so it needs --data FILE")
     model = shared.open_model(model_file)
@@ -44,7 +44,9 @@ def report(
     if data is not None and source and source.places is not None and len(source.categories) <= 2:
         sweeping = Sweeping(*(data.weights @ (source.places == own).all(1) for own in (0, 1)))
     if data is not None and file:  # The page is for sharing, so it names no folder.
-        notes = [line.replace(file, Path(file).name) for line in data.notes]
+        notes = [*data.notes]
+        for path in sorted(file, key=len, reverse=True):
+            notes = [line.replace(path, Path(path).name) for line in notes]
         data = rj.Rankings(data.items, data.tiers, data.weights, None, data.covariates, notes=notes)
     score, support = None, {}
     with progress_display() as progress:
@@ -54,7 +56,8 @@ def report(
             if bootstrap and isinstance(model, rj.RiffleModel):
                 support = rj.bootstrap(model, data, bootstrap, seed, progress=progress).support
         progress("counting")
-        name, agreement = Path(file or model_file).name, agreement_in(model_file)
+        name = ", ".join(Path(path).name for path in file or [str(model_file)])
+        agreement = agreement_in(model_file)
         page = report_page(Subject(name, model, agreement, data, sweeping, score, support), seed)
     if score:
         shared.warn_about(score)

@@ -9,7 +9,7 @@ import typer
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, show_json
-from riffle_jax._cli.reading import Reader, with_reading_options
+from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.report import Report
@@ -27,7 +27,8 @@ def sample(
         str, typer.Option(metavar="RANKING", help='Complete this observation, such as "A|B".')
     ] = "",
     like: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Stop, tie and omit as these ballots do.")
+        list[str] | None,
+        typer.Option(metavar="FILE", help=f"Stop, tie and omit as these ballots do. {REPEAT}"),
     ] = None,
     seed: shared.Seed = 0,
     json: JsonFlag = False,
@@ -40,20 +41,21 @@ def sample(
 
     from riffle_jax import simulate
 
-    if like is None:
+    if not like:
         read.refuse_flags("--like FILE")
     check_output(output)
-    check_replaceable(output, "simulated rankings", force, model_file, like)
+    check_replaceable(output, "simulated rankings", force, model_file, *like or ())
     model = shared.open_model(model_file)
     check_shape(count, len(model.items))
-    real = None if like is None else read.with_report(like, model.items)[0]
+    real = read.with_report(like, model.items)[0] if like else None
     if given:
         tiers = Rankings.parse([given], model.items).tiers[0]
         if model.log_prob(tiers) == -np.inf:
             raise ValueError(f"the model gives {given!r} a probability of zero")
         model = model.condition(tiers)
     source = Report("", metadata={"MODIFICATION TYPE": "synthetic"})
-    write_from(source, simulate(jax.random.key(seed), model, count, real), output)
+    drawn = simulate(jax.random.key(seed), model, count, real)
+    write_from(source, drawn, output, force)
     note(f"wrote {count:,} simulated rankings to {output}")
     if json:
         show_json({"items": model.items, "ballots": count, "output": str(output)})

@@ -1,18 +1,14 @@
 """`riffle-jax score`: how well a model predicts a file."""
 
-from typing import Annotated
-
-import typer
-
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, show_json
-from riffle_jax._cli.reading import FILE_HELP, Reader, with_reading_options
+from riffle_jax._cli.reading import Files, Reader, with_reading_options
 
 
 @with_reading_options
 def score(
     model_file: shared.ModelFile,
-    file: Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)],
+    file: Files,
     samples: shared.Samples = None,
     seed: shared.Seed = 0,
     json: JsonFlag = False,

@@ -35,10 +35,10 @@ def open_model(path: Path) -> "RiffleModel | RiffleMixture":
 
 
 def read_for_model(
-    read: Reader, file: str, model: "RiffleModel | RiffleMixture"
+    read: Reader, files: list[str], model: "RiffleModel | RiffleMixture"
 ) -> tuple[Rankings, Report]:
     """A file's ballots over the model's items. Those that it lacks are omitted on every ballot."""
-    data, source = read.with_report(file, model.items)
+    data, source = read.with_report(files, model.items)
     known = {name.casefold(): name for name in getattr(model, "covariates", ())}
     # A file that we wrote brings its covariates along, but they are used only when asked for.
     asked = data.covariates if read.options.covariates else {}

@@ -4,9 +4,11 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+_DRAFT = ".riffle-jax-{}.tmp"
 
 
 @contextmanager
@@ -18,7 +20,7 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(path).resolve()
-    draft = target.with_name(f".riffle-jax-{secrets.token_hex(6)}.tmp")
+    draft = target.with_name(_DRAFT.format(secrets.token_hex(6)))
     try:
         with draft.open("xb") as stream:
             yield stream
@@ -29,6 +31,13 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Delete what killed writers left in a folder to which nobody else is writing."""
+    for draft in folder.glob(_DRAFT.format("*")):
+        with suppress(OSError):  # A finished fit can be read from a read-only folder.
+            draft.unlink()
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

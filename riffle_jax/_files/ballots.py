@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.people import Values
+from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.limits import check_shape
 
 # What a place on a ballot can hold instead of an item's index.
@@ -25,6 +26,7 @@ class Ballots:
         places: Smaller is better. An entry may also be `OMITTED` or `NOT_COMPARED`.
         faults: The rows that had a "repeat", a "skip" or an "overvote".
         owners: Where a ballot takes several rows of a table, the ballot of each of those.
+        voters: What a long table calls each ballot.
     """
 
     items: Sequence[str]
@@ -34,12 +36,24 @@ class Ballots:
     owners: Int[np.ndarray, " table_rows"] | None = None
     ids: Values | None = None
     covariates: dict[str, Values] = field(default_factory=dict)
+    clusters: Values | None = None
+    voters: Sequence[str] = ()
 
     def without(self, unwanted: Iterable[int]) -> "Ballots":
         """The same ballots with some items struck out."""
         kept = sorted(set(range(len(self.items))).difference(unwanted))
         items = [self.items[item] for item in kept]
         return replace(self, items=items, places=self.places[:, kept])
+
+    def over(self, items: Sequence[str], unranked: str) -> "Ballots":
+        """The same ballots over more items: omitted, or in a tie for last that is spelled out."""
+        check_shape(len(self.weights), len(items))
+        last = self.places.max(axis=1, keepdims=True)
+        shares_last = (self.places == last).sum(axis=1, keepdims=True) > 1
+        place = np.where(shares_last & (last != NOT_COMPARED) & (unranked == "last"), last, OMITTED)
+        own = {name: index for index, name in enumerate(self.items)}
+        places = np.hstack([self.places, place])[:, [own.get(name, -1) for name in items]]
+        return replace(self, items=items, places=places)
 
     def with_blank(self, weight: float) -> "Ballots":
         """The same ballots, and one more row that ranks nothing."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._files import checkpoint_0, checkpoint_1
-from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._files.atomic import atomic_writer, remove_drafts
 from riffle_jax._files.content import DAMAGED
 from riffle_jax._files.records import decode, encode, recorded, restored
 from riffle_jax._learning.settings import checked_number
@@ -63,6 +63,8 @@ class Checkpoint(Store):
         for path in sorted(self._folder.glob(f"*{_SUFFIX}")):
             version, name, value = self._read(path, request)
             by_version[version][name] = value
+        if not jax.process_index():
+            remove_drafts(self._folder)
         earlier = checkpoint_0.migrated(by_version[0], request)
         return earlier | checkpoint_1.migrated(by_version[1]) | by_version[2]
 

@@ -21,9 +21,6 @@ def finish(
     ballots: Ballots, options: Options, report: Report, expected: Sequence[str] = ()
 ) -> Rankings:
     """Apply the options that mean the same for every format, and count the repairs."""
-    if not len(ballots.weights) or not ballots.items:
-        raise ReadError("it holds no rankings. Check that it is the right file, and whole")
-    ballots = replace(ballots, items=_told_apart(ballots.items, report))
     if options.rename:
         ballots = _renamed(ballots, options.rename)
     if options.keep or options.drop:
@@ -47,6 +44,7 @@ def finish(
         report.remarks.append("blank ballots dropped")
         report.kept = ~blank
     report.places = places[kept] if report.categories else None
+    report.clusters = None if ballots.clusters is None else ballots.clusters[kept]
     return Rankings(
         ballots.items,
         tiers_of(places[kept], report.unranked),
@@ -57,8 +55,10 @@ def finish(
     )
 
 
-def _told_apart(names: Sequence[str], report: Report) -> list[str]:
-    """The names, with a number added to each later use of one."""
+def told_apart(ballots: Ballots, report: Report) -> Ballots:
+    """One file's ballots, with a number added to each later use of a name."""
+    if not len(ballots.weights) or not (names := ballots.items):
+        raise ReadError("it holds no rankings. Check that it is the right file, and whole")
     taken = set(names)
     uses: Counter[str] = Counter()
     distinct = []
@@ -72,7 +72,7 @@ def _told_apart(names: Sequence[str], report: Report) -> list[str]:
     numbered = [name for name in distinct if name not in taken]
     if numbered:
         report.warnings.append(f"items that share a name were told apart: {listing(numbered, 3)}")
-    return distinct
+    return replace(ballots, items=distinct)
 
 
 def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
@@ -104,7 +104,7 @@ def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:
 
 
 def _over(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
-    """Add a model's other items as omitted, or to the tie for last if a ballot spells that out."""
+    """Add a model's other items."""
     absent = [name for name in expected if name not in ballots.items]
     if strangers := [name for name in ballots.items if name not in expected]:
         hint = f" {suggestion(strangers[0], absent)}" if absent else ""
@@ -114,17 +114,12 @@ def _over(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
         )
     if not absent:
         return ballots
-    places = ballots.places
-    last = places.max(axis=1, keepdims=True)
-    shares_last = ((places == last).sum(axis=1, keepdims=True) > 1) & (last != NOT_COMPARED)
-    place = np.where(shares_last & (report.unranked == "last"), last, OMITTED)
     report.warnings.append(
         f"the file lacks {listing(absent, 3)}, taken as omitted and so {report.omissions} on every "
         f"ballot. {option('unranked', 'last' if report.unranked == 'unknown' else 'unknown')} "
         "gives the other reading"
     )
-    places = np.hstack([places, np.repeat(place, len(absent), axis=1)])
-    return replace(ballots, items=[*ballots.items, *absent], places=places)
+    return ballots.over([*ballots.items, *absent], report.unranked)
 
 
 def _point_out_lookalikes(names: Sequence[str], report: Report) -> None:

@@ -42,15 +42,15 @@ class Options:
     sheet: str | None = None
     separator: str | None = None
     encoding: str | None = None
-    id: str | None = None
+    id: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in ("columns", "scale", "stop_at", "keep", "drop", "covariates"):
+        for name in ("columns", "scale", "stop_at", "keep", "drop", "id", "covariates"):
             setattr(self, name, _words(getattr(self, name)))
         for name in ("markers", "rename"):
             setattr(self, name, _pairs(name, getattr(self, name)))
-        for name in ("weight", "sheet", "separator", "encoding", "id"):
+        for name in ("weight", "sheet", "separator", "encoding"):
             if getattr(self, name) is not None:
                 setattr(self, name, str(getattr(self, name)))
         for name, choices in _CHOICES.items():

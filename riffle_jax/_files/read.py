@@ -1,7 +1,10 @@
 """Reading rankings from a file, whatever its format."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +13,9 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.content import content_of, is_workbook
 from riffle_jax._files.errors import ReadError
-from riffle_jax._files.finish import finish
+from riffle_jax._files.finish import finish, told_apart
 from riffle_jax._files.foreign import check_no_counts, check_not_foreign
+from riffle_jax._files.join import joined
 from riffle_jax._files.lines.abif import is_abif, read_abif
 from riffle_jax._files.lines.bars import is_bars, read_bars
 from riffle_jax._files.lines.blt import is_blt, read_blt
@@ -59,7 +63,7 @@ def read(
     sheet: str | int | None = None,
     separator: str | None = None,
     encoding: str | None = None,
-    id: str | int | None = None,
+    id: str | int | Iterable[str | int] | None = None,
     covariates: str | Iterable[str | int] | None = None,
 ) -> Rankings:
     """Read a file of ballots or a table, recognised from its content.
@@ -69,6 +73,7 @@ def read(
 
     Args:
         source: A path, a public data set such as "dataset:meath", or a pandas or polars frame.
+            A list of those is read as one contest.
         layout: "preflib", "blt", "abif", "cef", "json", "bars", "rank-columns", "item-columns",
             "item-rows", "mark-grid", "long", "one-cell", "approval-cell", "pairs", "best-worst"
             or "pabulib".
@@ -88,7 +93,7 @@ def read(
         sheet: The sheet of a workbook, by name or by number from 1.
         separator: The character between a table's cells.
         encoding: The text encoding.
-        id: The column that names each ballot, to be kept as text in `.ids`.
+        id: The column that names each voter, or several, to be kept as text in `.ids`.
         covariates: The columns to keep in `.covariates`, as numbers or as categories.
 
     Returns:
@@ -112,25 +117,58 @@ def read(
 
 
 def read_with_report(
-    source: Any, options: Options, expected: Sequence[str] = ()
+    source: Any, options: Options, expected: Sequence[str] = (), cluster: str | None = None
 ) -> tuple[Rankings, Report]:
-    """The rankings, and the account of how they were read. `expected` are a model's items."""
-    if not is_frame(source) and not isinstance(source, str | os.PathLike):
-        raise ValueError(
-            f"read takes a path or a data frame, not {type(source).__name__}. For lists and "
-            "arrays, use Rankings.from_orderings, from_ranks or from_scores"
-        )
-    report = Report("the data frame" if is_frame(source) else os.fspath(source))
+    """The rankings, and the account of how they were read.
+
+    `expected` are a model's items. The column `cluster` gives the report's `clusters`.
+    """
+    sources = _listed(source)
+    parts = []
+    for each, name in zip(sources, _names(sources), strict=True):
+        with _named_in_errors(name):
+            report = Report(name, cluster=cluster)
+            ballots = told_apart(_ballots(each, options, report), report)
+            if cluster and ballots.clusters is None:
+                raise ReadError(f"it is {report.layout}, which has no column {cluster!r}")
+        parts.append((ballots, report))
+    with _named_in_errors(name := ", ".join(_names(sources))):
+        if len(parts) > 1:
+            ballots = joined(parts, options, report := Report(name, cluster=cluster))
+        return finish(ballots, options, report, expected), report
+
+
+def _listed(source: Any) -> list[Any]:
+    sources = [*source] if isinstance(source, list | tuple | Iterator) else [source]
+    for each in sources or [source]:
+        if not is_frame(each) and not isinstance(each, str | os.PathLike):
+            raise ValueError(
+                f"read takes a path, a data frame or a list of those, not {each!r:.40}. For lists "
+                "and arrays of rankings, use Rankings.from_orderings, from_ranks or from_scores"
+            )
+    paths = [Path(each).expanduser().resolve() for each in sources if not is_frame(each)]
+    for path, count in Counter(paths).most_common(1):
+        if count > 1:
+            raise ValueError(f"{path.name} is given twice, so its ballots would count twice")
+    return sources
+
+
+def _names(sources: Sequence[Any]) -> list[str]:
+    frame = "data frame {}" if sources[1:] else "the data frame"
+    return [frame.format(n) if is_frame(s) else os.fspath(s) for n, s in enumerate(sources, 1)]
+
+
+@contextmanager
+def _named_in_errors(name: str) -> Iterator[None]:
     try:
-        data = finish(_ballots(source, options, report), options, report, expected)
+        yield
     except MemoryError:
         raise ValueError(
-            f"{report.source}: its size is over the limit of memory. Read it in parts"
+            f"{name}: its size is over the limit of memory. Read it in parts"
         ) from None
     except ValueError as error:
         line = f", line {error.line}" if isinstance(error, ReadError) and error.line else ""
-        raise ValueError(f"{report.source}{line}: {error}") from None
-    return data, report
+        raise ValueError(f"{name}{line}: {error}") from None
 
 
 def path_of(source: str | os.PathLike[str]) -> Path | None:
@@ -144,7 +182,7 @@ def path_of(source: str | os.PathLike[str]) -> Path | None:
 
 def _ballots(source: Any, options: Options, report: Report) -> Ballots:
     if is_frame(source):
-        options.header = 1
+        options = replace(options, header=1)
         return read_table(grid_of(rows_of([source.columns, *frame_rows(source)])), options, report)
     if isinstance(source, str) and source.startswith(_DATASET_PREFIX):
         from riffle_jax._files.datasets import dataset_content

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from riffle_jax._base.names import listing
+from riffle_jax._base.people import Values
 from riffle_jax._files.errors import counted, shortened
 
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
@@ -25,6 +26,9 @@ class Report:
         places: With those, each item's category on each ballot, or why it has none.
         kept: Which of the file's ballots were kept, if some may not have been.
         metadata: The header of a PrefLib file.
+        best: Whether "low" or "high" numbers were taken to be better, if there were any.
+        cluster: The column of a table that a command wants a label from, for each ballot.
+        clusters: Those labels, as text.
     """
 
     source: str
@@ -42,6 +46,9 @@ class Report:
     places: Int[np.ndarray, "rows items"] | None = None
     kept: Bool[np.ndarray, " ballots"] | None = None
     metadata: dict[str, str] = field(default_factory=dict)
+    best: str | None = None
+    cluster: str | None = None
+    clusters: Values | None = None
 
     @property
     def omissions(self) -> str:

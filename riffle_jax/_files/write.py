@@ -1,15 +1,20 @@
 """Writing rankings as PrefLib or CSV, in a form that `read` gives back with no option."""
 
+import csv
+import io
 import os
 import re
 import warnings
 from collections.abc import Iterator
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
+from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import without_gaps
 from riffle_jax._files.atomic import atomic_writer, check_writable
+from riffle_jax._files.errors import shortened
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
@@ -19,6 +24,15 @@ from riffle_jax._files.tables.grid import EXACT_HEADING
 from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines
 
 _OWN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight",.*"Rank \[')
+# A CSV file has no place for metadata, so simulated rows show in a weight that no other row has.
+_SIMULATED_WEIGHT = "1.0"
+_SIMULATED = re.compile(rb"[^\n]*\n1\.0,|(#.*\n)*# MODIFICATION TYPE: *synthetic")
+# The lines of a PrefLib header that only restate the ballots, or when they were written.
+_DERIVED = re.compile(
+    r"# (FILE NAME|DATA TYPE|MODIFICATION \w+|PUBLICATION DATE|RELATES TO|NUMBER [A-Z ]+"
+    r"|\w+ NAME [0-9]+|OMITTED ALTERNATIVES|BLANK BALLOTS):.*|[^:]*:\s*"
+)
+OPENING_BYTES = 2**22
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
@@ -36,8 +50,12 @@ def is_own_csv(opening: bytes) -> bool:
 
 
 def is_written_form(opening: bytes) -> bool:
-    """Whether a file opens as one that `write` makes, and so holds nothing but rankings."""
+    """Whether a file opens as one that `write` makes."""
     return is_own_csv(opening) or opening.startswith(b"# FILE NAME:")
+
+
+def is_simulated(opening: bytes) -> bool:
+    return is_written_form(opening) and bool(_SIMULATED.match(opening))
 
 
 def write(data: Rankings, path: str | os.PathLike[str]) -> None:
@@ -62,11 +80,14 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(data, Rankings):
         raise ValueError(f"write takes Rankings, not {type(data).__name__}. For a model, use save")
-    write_from(Report(""), data, path)
+    write_from(Report(""), data, path, force=True)
 
 
-def write_from(source: Report, data: Rankings, path: str | os.PathLike[str]) -> None:
-    """As `write`, with the account of a file that may say more than the rankings do."""
+def write_from(source: Report, data: Rankings, path: str | os.PathLike[str], force: bool) -> None:
+    """As `write`, with the account of a file that may say more than the rankings do.
+
+    Without `force`, the new file must keep whatever the old one holds beside its rankings.
+    """
     check_output(path)
     kind = _extension(path)
     try:
@@ -74,6 +95,8 @@ def write_from(source: Report, data: Rankings, path: str | os.PathLike[str]) -> 
         lines, losses = (
             (_csv(data, source), []) if kind == "csv" else preflib_lines(data, Path(path), source)
         )
+        if not force and Path(path).is_file():
+            lines = _checked_against(Path(path), iter(lines))
         with atomic_writer(path) as stream:
             stream.writelines(piece.encode() for piece in lines)
     except ValueError as error:
@@ -87,6 +110,29 @@ def write_from(source: Report, data: Rankings, path: str | os.PathLike[str]) -> 
         losses.append("PrefLib has no place for ids or covariates. A .csv file keeps them")
     for loss in losses:
         warnings.warn(f"{path}: {loss}", stacklevel=3)
+
+
+def _checked_against(old: Path, lines: Iterator[str]) -> Iterator[str]:
+    """The same lines, once their header is known to have all that the old file's has."""
+    opening = [*islice(lines, 1 if _extension(old) == "csv" else 9)]
+    with old.open("rb") as stream:
+        held = _beside_rankings(stream.read(OPENING_BYTES).decode(errors="replace"))
+    kept = _beside_rankings("".join(opening))
+    if lost := [shortened(each, 40) for each in held if each not in kept]:
+        raise ValueError(
+            f"it holds {listing(lost, 3)}, which would be lost. "
+            "Give another name, or --force to replace it"
+        )
+    return chain(opening, lines)
+
+
+def _beside_rankings(opening: str) -> list[str]:
+    """The headings of ids and covariates, or the lines that describe a PrefLib file."""
+    if opening.startswith("#"):
+        header = takewhile(lambda line: line.startswith("#"), opening.splitlines())
+        return [line for line in header if not _DERIVED.fullmatch(line)]
+    headings = next(csv.reader(io.StringIO(opening.lstrip("\ufeff"), newline="")), [])
+    return [heading for heading in headings if not heading.startswith(EXACT_HEADING)]
 
 
 def _extension(path: str | os.PathLike[str]) -> str:
@@ -115,9 +161,12 @@ def _csv(data: Rankings, source: Report) -> Iterator[str]:
     # A tie of all items is a blank ballot, unless the source says that all were marked best.
     all_best = False if source.places is None else ~source.places.any(axis=1)
     tiers[~(tiers.any(axis=1) | all_best)] = -2
+    weights = _cells(data.weights)
+    if source.metadata.get("MODIFICATION TYPE") == "synthetic":
+        weights = [_SIMULATED_WEIGHT if weight == "1" else weight for weight in weights]
     rows = (
         [*person, *map(cells.__getitem__, row.tolist())]
-        for row, *person in zip(tiers, _cells(data.weights), *people.values(), strict=True)
+        for row, *person in zip(tiers, weights, *people.values(), strict=True)
     )
     is_ascii = all("".join(texts).isascii() for texts in (header, *people.values()))
     return csv_pieces(header, rows, is_ascii, quoting=True)

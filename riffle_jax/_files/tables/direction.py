@@ -49,7 +49,8 @@ def ranks_of(numbers: Numbers, question: str, options: Options, report: Report) 
     sample = sample_of(numbers)
     zero = zero_in(sample) if values[0] == 0 and not labels.given("0") else Zero(False, True)
     zero_is_blank = zero.is_unranked
-    if (options.best or _shown(sample, values, zero_is_blank, hint, report)) == "high":
+    report.best = options.best or _shown(sample, values, zero_is_blank, hint, report)
+    if report.best == "high":
         report.remarks.append(f"numbers are scores, {values[-1]:g} is best")
         report.has_scores = True
         return -numbers

@@ -58,12 +58,16 @@ def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
     if options.layout is not None and options.layout not in _LAYOUTS:
         raise ReadError(f"it is a table, which the layout {options.layout} is not. Leave it out")
     table = table_of(grid, options, report)
-    chosen, person = table.named(options.columns), Person.of(table, options)
+    chosen, person = table.named(options.columns), Person.of(table, options, report)
     weight = weight_column(table, [*chosen, *person.columns], options)
     answers = [c for c in table.columns if not any(map(_DISPLAY_ORDER.search, c.headings))]
     pool = [column for column in chosen or answers or table.columns if column is not weight]
     if person.columns and not chosen:
         pool = _without_person(pool, person, table, options)
+    elif person.id and (options.layout == "long" or len(person.id_parts) > 1):
+        rest = [column for column in pool if column not in person.id_parts]
+        if len(rest) == 2 and (options.layout == "long" or find_long([person.id, *rest], options)):
+            pool = [person.id, *rest]
     if not pool:
         raise ReadError(f"it has only weights, ids and covariates. Try {option('weight', 'none')}")
     block = _given_block(pool, options) if chosen else _surest_block(table, pool, options, report)
@@ -94,8 +98,8 @@ def _without_person(
     """Ids and covariates hold no rankings, but a long table needs its column of voters."""
     rest = [column for column in pool if column not in person.columns]
     if options.layout in (None, "long") and not table.is_as_written:
-        for column in person.columns:
-            widened = [each for each in pool if each in rest or each is column]
+        for column in [person.id] if person.id and person.id_parts[1:] else person.columns:
+            widened = sorted([*rest, column], key=lambda each: each.number)
             if any(block.columns[0] is column for block in find_long(widened, options)):
                 return widened
     return rest

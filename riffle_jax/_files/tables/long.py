@@ -156,7 +156,8 @@ def read_long(
         "overvote": np.isin(voters, rows[choices == OVERVOTE]),
     }
     places = places_in(codes, values, value.name, options, report)
-    return Ballots(labels.items, places, weights[first_rows], faults, rows)
+    named = [table.texts[code] for code in voter.codes[first_rows].tolist()]
+    return Ballots(labels.items, places, weights[first_rows], faults, rows, voters=named)
 
 
 def _evidence(voter: Column, item: Column, options: Options) -> float:

@@ -62,7 +62,7 @@ def read_pabulib(grid: Grid, options: Options, report: Report) -> Ballots:
         return by_score(scored + [(project, default) for project in names.keys() - set(chosen)])
 
     used = _columns(votes, "vote", *["points"] * (kind in _POINTS))
-    person = Person.of(votes, options)
+    person = Person.of(votes, options, report)
     votes.account_for(used, report, person.columns)
     report.remarks.append(f"its vote_type is {kind}")
     report.has_scores = kind in _POINTS

@@ -20,43 +20,53 @@ from riffle_jax._files.tables.table import Column, Table
 
 
 class Person(NamedTuple):
-    """The id's column, if there is one, and each covariate's by its name."""
+    """The columns of the id, each covariate's by its name, and that of the clusters' labels."""
 
+    id_parts: list[Column]
     id: Column | None
     covariates: dict[str, Column]
+    cluster: Column | None
 
     @classmethod
-    def of(cls, table: Table, options: Options) -> "Person":
+    def of(cls, table: Table, options: Options, report: Report) -> "Person":
         """The columns that the user names. In a file that we wrote, by default, all of them."""
         others = [c for c in table.columns[1:] if table.is_as_written and not c.is_as_written]
         ids = [column for column in others[:1] if column.headings == ("id",)]
         covariates = {unguarded(c.headings[0]): c for c in others[len(ids) :]}
-        if options.id is not None and len(ids := table.named([options.id])) > 1:
-            numbers = ", ".join(str(column.number) for column in ids)
-            raise ReadError(f"the id must be one column. Give its number, among {numbers}")
+        if options.id:
+            ids = [*table.by_name(options.id).values()]
         if options.covariates:
             covariates = table.by_name(options.covariates)
-        return cls(next(iter(ids), None), covariates)
+        labels = [*table.by_name([report.cluster]).values()] if report.cluster else []
+        return cls(ids, table.combined(ids), covariates, table.combined(labels))
 
     @property
     def columns(self) -> list[Column]:
-        return [*filter(None, [self.id]), *self.covariates.values()]
+        return [*self.id_parts, *self.covariates.values(), *filter(None, [self.cluster])]
 
     def attached(self, ballots: Ballots, table: Table, options: Options, report: Report) -> Ballots:
         """The ballots, with their ids and covariates."""
         check_no_errors(table, self.columns)
-        ids = None
+
+        def texts_in(column: Column) -> Values:
+            texts = np.array(table.texts, object)[_by_ballot(column, table, ballots)]
+            return np.array([*map(unguarded, texts)], object) if table.is_as_written else texts
+
         if self.id:
-            texts = np.array(table.texts, object)[_by_ballot(self.id, table, ballots)]
-            ids = np.array([*map(unguarded, texts)], object) if table.is_as_written else texts
-            report.remarks.append(f"ids from {quoted(self.id.title)}")
+            ballots = replace(ballots, ids=texts_in(self.id))
+            report.remarks.append(f"ids from {listing([part.title for part in self.id_parts])}")
+        if self.cluster:
+            ballots = replace(ballots, clusters=(labels := texts_in(self.cluster)))
+            if not all(labels):
+                line = table.line_of(0, [self.cluster])[0]
+                raise ReadError(f"{quoted(self.cluster.title)} is empty. Label every row", line)
         covariates = {
             name: _values(_by_ballot(column, table, ballots), column, table, options, report)
             for name, column in self.covariates.items()
         }
         if covariates:
             report.remarks.append(f"covariates {listing([*covariates])}")
-        return replace(ballots, ids=ids, covariates=covariates)
+        return replace(ballots, covariates=covariates)
 
 
 def _by_ballot(column: Column, table: Table, ballots: Ballots) -> Int[np.ndarray, " ballots"]:

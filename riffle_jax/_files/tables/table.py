@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from riffle_jax._base.names import suggestion
 from riffle_jax._base.ranks import sample_of
+from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.labels import Labels, cleaned, folded
 from riffle_jax._files.report import Report
@@ -165,6 +166,20 @@ class Table:
                 if column not in found.values() and found.setdefault(name, column) is not column:
                     raise ReadError(f"several columns are headed {quoted(name)}. Give one's number")
         return found
+
+    def combined(self, columns: Sequence[Column]) -> Column | None:
+        """One column that names each row as these do together, as in '12|7'."""
+        if len(columns) < 2:
+            return next(iter(columns), None)
+        cells = np.stack([column.codes for column in columns], axis=1)
+        firsts, inverse = distinct_rows(cells)
+        codes = np.where(cells.any(axis=1), len(self.texts) + inverse, 0).astype(np.int32)
+        self.texts.extend(
+            "|".join(re.sub(r"[|\\]", r"\\\g<0>", self.texts[code]) for code in row)
+            for row in cells[firsts].tolist()
+        )
+        name = f"voter ({', '.join(column.title for column in columns)})"
+        return Column(columns[0].number, (name,), "", name, codes, self.texts, columns[0].labels)
 
     def _parts(self, entries: Iterable[str]) -> list[str]:
         split = ([entry] if self._with_heading(entry) else entry.split(",") for entry in entries)

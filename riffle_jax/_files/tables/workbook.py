@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +32,7 @@ def read_workbook(content: bytes, options: Options, report: Report) -> Ballots:
     for name in names:
         with _parsing():
             grid = _grid(book, name, content)
-        attempt, others = Report(report.source), [other for other in names if other != name]
+        attempt, others = deepcopy(report), [other for other in names if other != name]
         choose = f"Choose with {option('sheet', others[0])}" if others else ""
         try:
             ballots = read_table(grid, options, attempt)
