@@ -8,12 +8,12 @@ from scipy.special import logsumexp
 from riffle_jax._base.ballots import folds_of, reweighted
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.layout import Layout
-from riffle_jax._learning.mixtures import TO_READ, scores_of, start_mixtures
+from riffle_jax._learning.mixtures import LEAST_SMOOTHING, TO_READ, scores_of, start_mixtures
 from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.structure import Structure, run_like
+from riffle_jax._learning.structure import Structure, prior_utilities, run_like
 
 MOST_BLOCS = 32
 _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCS)  # Each about half more than the last.
@@ -55,8 +55,8 @@ def choose_count(
     if not (folds := folds_of(rng, data.weights, enough=0)):
         return 1
     training, held_out = (reweighted(data, part) for part in folds[0])
-    layout = Layout.of(pooled.hierarchies[-1:], "lattice")
-    start = run_like(layout, "lattice", smoothing or 1e-3, training, pooled.imputed)
+    layout, utilities = Layout.of(pooled.hierarchies[-1:], "lattice"), prior_utilities(training)
+    start = run_like(layout, "lattice", smoothing or LEAST_SMOOTHING, utilities, pooled.imputed)
     budget = settings.within(TO_READ.budget)
     (run,) = optimise([prepare(layout, "lattice", training, settings.mesh)], [start], budget)
     scores, best = {1: scores_of(run, held_out, "lattice")[0, 0]}, 1

@@ -17,10 +17,14 @@ def jit_recent(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @wraps(function)
     def call(*arguments: Any) -> Result:
-        leaves, structure = jax.tree.flatten(arguments)
-        return _jitted(function, (structure, *map(np.shape, leaves)))(*arguments)
+        return _jitted(function, shapes_of(arguments))(*arguments)
 
     return call
+
+
+def shapes_of(arrays: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, *map(np.shape, leaves)
 
 
 @lru_cache(maxsize=_SHAPES_KEPT)

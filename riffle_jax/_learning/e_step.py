@@ -1,5 +1,7 @@
 """The E-step: the likelihood of all ballots, and its gradient, which is the expected counts."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -56,10 +58,17 @@ def expect(problem: Problem, parameters: Parameters) -> Statistics:
 
 def expect_on_host(problem: Problem, parameters: Parameters) -> Statistics:
     """In float64, so that sums over many problems stay right past 2^24 ballots."""
-    found = jax.tree.map(lambda own: np.asarray(own, np.float64), _expect(problem, parameters))
-    if problem.can_underflow and np.isinf(found.log_likelihood):
-        return expect_on_host(problem.in_logs(), parameters)
-    return found
+    is_double, pieces = jax.enable_x64.value, problem.pieces()
+
+    def of_piece(piece: Problem) -> Statistics:
+        with jax.enable_x64(is_double):  # Each thread has its own setting.
+            found = jax.device_get(_expect(piece, parameters))
+        is_lost = piece.can_underflow and np.isinf(found.log_likelihood)
+        return of_piece(piece.in_logs()) if is_lost else found
+
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        found = [*(threads.map if pieces[1:] else map)(of_piece, pieces)]
+    return jax.tree.map(lambda *own: np.sum(own, axis=0, dtype=np.float64), *found)
 
 
 def scores(

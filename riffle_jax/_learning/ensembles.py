@@ -31,7 +31,7 @@ from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.structure import Structure, can_show_structure, run_like
+from riffle_jax._learning.structure import Structure, can_show_structure, prior_utilities, run_like
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.impute import completed
 from riffle_jax._search.linkage import hierarchy_by_strength
@@ -120,7 +120,7 @@ def combined(
         share = 0.5  # Both lean on Plackett-Luces, whose optimism is not known.
     else:
         scores, left_out = data.mean(of_members).T
-        unseen = left_out[-1] + _TOO_STRICT * (scores[-1] - left_out[-1])
+        unseen = (1 - _TOO_STRICT) * left_out[-1] + _TOO_STRICT * scores[-1]
         share = _share_of(single, unseen, data.ballots, settings) if single else 0.0
     if not (single and share):
         return averaged(members, np.full(len(runs), 1 / len(runs))), scores
@@ -144,7 +144,7 @@ def start_bagged(
 ) -> tuple[Run, ...]:
     """Single models that differ by searching reweighted ballots."""
     own, runs = nodes_of(pooled.hierarchies[-1]), []
-    like = None if is_sparse(data) else pooled.imputed
+    like, pooled_utilities = None if is_sparse(data) else pooled.imputed, prior_utilities(data)
     for _ in range(members):
         if settings.hierarchy:
             found = settings.hierarchy
@@ -155,7 +155,7 @@ def start_bagged(
             resampled = reweighted(pooled.imputed, rng.gamma(pooled.imputed.weights))
             found = find_hierarchy(rng, resampled, settings.quick_search, own, effort=1 / 8)
         layout = Layout.of([found], settings.interleaving)
-        runs.append(run_like(layout, settings.interleaving, smoothing, data, like))
+        runs.append(run_like(layout, settings.interleaving, smoothing, pooled_utilities, like))
     return tuple(runs)
 
 

@@ -38,7 +38,7 @@ _AROUND_PLACKETT_LUCE = Variances(copy=0.02, cell=0.05, block=0.05, begun=0.1, b
 _POOLED_FIT = Budget(iterations=2, tolerance=1e-2)  # Rough, as it is only a prior's mean.
 _LEAST_MEMBERSHIP = 0.02  # Of the ballots that a component's search reads.
 _SHARE_IN_ORDER = 1 / 8  # Of an ensemble's trees. It costs little where no one follows the list.
-_LEAST_SMOOTHING = 1e-3  # While trees are chosen, ballots that are not seen must stay possible.
+LEAST_SMOOTHING = 1e-3  # While trees are chosen, ballots that are not seen must stay possible.
 
 
 class Plan(NamedTuple):
@@ -114,7 +114,7 @@ def next_round(
             Prior(_AROUND_THE_POOLED_FIT, own) for own in pooled_means(problems, pooled, mesh)
         ]
     else:
-        priors = [Prior(settings.smoothing or _LEAST_SMOOTHING, own.trees.even) for own in problems]
+        priors = [Prior(settings.smoothing or LEAST_SMOOTHING, own.trees.even) for own in problems]
     begun = optimise(
         with_given, [*map(start, layouts, priors)], budget._replace(iterations=0), mesh
     )

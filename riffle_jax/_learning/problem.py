@@ -34,9 +34,8 @@ from riffle_jax._learning.subsets import Subsets, observed_share
 from riffle_jax._learning.trees import Trees, counts_of
 
 _INFERRED = np.float32(-1)  # In place of a membership: the model's own.
-_LEAST_SHARE_APART = (
-    0.25  # For fewer top-k rows or pairs, a scorer of their own is not worth compiling.
-)
+# For fewer top-k rows or pairs, a scorer of their own is not worth compiling.
+_LEAST_SHARE_APART = 0.25
 # Rows times copies, from which masking tables saves a fit more than a compile for their shapes.
 _LEAST_MASKED = 2**23
 
@@ -92,6 +91,21 @@ class Problem:
     @property
     def can_underflow(self) -> bool:
         return any(isinstance(p.scorer, Subsets) and p.scorer.can_underflow for p in self.parts)
+
+    def pieces(self) -> list["Problem"]:
+        """Problems whose statistics add up to this one's, for a CPU's cores to share.
+
+        A pass through subsets is a long chain of small steps, which XLA leaves to one core.
+        """
+        if not self.parts or self.mesh or tiles.is_wide():
+            return [self]
+        *others, (scorer, rows, index, observed) = self.parts
+        if not isinstance(scorer, Subsets) or len(index) == 1:
+            return [self]
+        pairs = zip(rows[:, None], index[:, None], strict=True)
+        own = (Part(scorer, *chunk, observed) for chunk in pairs if chunk[1].max() >= 0)
+        uncounted = replace(self, counted=0 * self.counted)
+        return [replace(self, parts=(*others,)), *(replace(uncounted, parts=(p,)) for p in own)]
 
     def as_plain_em(self) -> "Problem":
         """The same with every count taken as observed, and for a caller who cannot try again."""

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,8 @@ from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import map_trees
 from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import em
-from riffle_jax._learning.compiling import jit_recent
-from riffle_jax._learning.e_step import Parameters, Statistics
+from riffle_jax._learning.compiling import jit_recent, shapes_of
+from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
 from riffle_jax._learning.prior import Prior, Smoothing
 from riffle_jax._learning.problem import Problem
 from riffle_jax._models.sharding import BY_ROW, WHOLE, sharded
@@ -47,11 +48,11 @@ class Run(NamedTuple):
 
 
 class Elsewhere(NamedTuple):
-    """A problem whose ballots are in a stream, or shared among processes."""
+    """A problem whose ballots are in a stream, or shared among processes or threads."""
 
     problem: Problem  # With none of their rows.
     expect: Callable[[Parameters], Statistics] | None  # None if all of them were counted.
-    agreed: Callable[[Any], Any]  # One process's value, for all.
+    agreed: Callable[[Any], Any] = lambda same: same  # One process's value, for all.
 
 
 def optimise(
@@ -65,7 +66,7 @@ def optimise(
 
     Problems that have no mesh for their rows are spread over this one, as whole fits.
     """
-    problems, runs = list(problems), list(runs)
+    problems, runs = [*map(_shared_among_cores, problems)], list(runs)
     budget = em.Budget(int(budget[0]), *map(float, budget[1:]))  # Other types would compile again.
     for batch, devices in _batches(problems, mesh):
         while any(em.goes_on(runs[index].state, budget.iterations) for index in batch):
@@ -81,6 +82,13 @@ def optimise(
             if save:
                 save(tuple(runs))
     return tuple(runs)
+
+
+def _shared_among_cores(problem: Problem | Elsewhere) -> Problem | Elsewhere:
+    if isinstance(problem, Elsewhere) or len(problem.pieces()) == 1:
+        return problem
+    bare = Problem(problem.trees, problem.ballots, problem.counted)
+    return Elsewhere(bare, partial(expect_on_host, problem))
 
 
 @jax.tree_util.register_dataclass
@@ -131,8 +139,7 @@ def _batches(
         # Subsets' loops have lengths that depend on the tree, and fill a device by themselves.
         if isinstance(problem, Elsewhere) or problem.can_underflow:
             return index
-        leaves, structure = jax.tree.flatten(problem)
-        return structure, *map(np.shape, leaves)
+        return shapes_of(problem)
 
     for _, group in itertools.groupby(range(len(problems)), shape):
         alike = list(group)

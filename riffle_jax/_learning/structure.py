@@ -97,27 +97,34 @@ def first_run(data: Rankings, found: Structure, smoothing: Smoothing, interleavi
     if found.run and interleaving == "lattice":
         return found.run.again(smoothing)
     layout = Layout.of(found.hierarchies[-1:], interleaving)
-    return run_like(layout, interleaving, smoothing, data, found.imputed if found.run else None)
+    like = found.imputed if found.run else None
+    return run_like(layout, interleaving, smoothing, prior_utilities(data), like)
 
 
 def run_like(
-    layout: Layout, interleaving: str, smoothing: Smoothing, data: Rankings, like: Rankings | None
+    layout: Layout,
+    interleaving: str,
+    smoothing: Smoothing,
+    utilities: Float[np.ndarray, " items"] | None,
+    like: Rankings | None,
 ) -> Run:
-    """For `data`. It begins at the fit of some top-k ballots, or else at the prior's mean."""
-    prior = Prior(smoothing, prior_mean(layout, Trees.of(layout, interleaving), data))
+    """It begins at the fit of some top-k ballots, or else at the prior's mean."""
+    prior = Prior(smoothing, prior_mean(layout, Trees.of(layout, interleaving), utilities))
     if not like:
         return Run.start(layout, prior)
     counts = counts_of(layout, prior.mean.shape[1], like.tiers, like.weights)
     return Run.start(layout, prior, Statistics.of(counts, Parameters(prior.mean, np.zeros(1))))
 
 
+def prior_utilities(data: Rankings) -> Float[np.ndarray, " items"] | None:
+    """Subsets say too little of most decisions, so their prior is centred on Plackett-Luce."""
+    return fit_utilities(data) if is_sparse(data) else None
+
+
 def prior_mean(
-    layout: Layout, trees: Trees, data: Rankings
+    layout: Layout, trees: Trees, utilities: Float[np.ndarray, " items"] | None
 ) -> Float[np.ndarray, "components decisions"]:
-    """The uniform model. Subsets say too little of most decisions, and get Plackett-Luce."""
-    if not is_sparse(data):
-        return trees.even
-    return log_odds_like(layout, trees.even, fit_utilities(data)[None])
+    return trees.even if utilities is None else log_odds_like(layout, trees.even, utilities[None])
 
 
 def can_show_structure(data: Rankings) -> bool:
@@ -152,14 +159,17 @@ def _affordable(rng: np.random.Generator, data: Rankings) -> Rankings:
 def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
     rounds: list[Run] = []
     merits: list[float] = []
-    converged, idle = False, 0
+    converged, idle, utilities = False, 0, prior_utilities(data)
     # The paper's search depends much on the draws, so it gets more rounds to gain in.
     patience = 2 if settings.search == "anchors" else 1
     while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
         settings.progress(f"structural EM, round {len(rounds) + 1}")
-        found, imputed = _propose(rng, data, rounds, settings)
+        if rounds or utilities is None:
+            found, imputed = _propose(rng, data, rounds, settings)
+        else:
+            found, imputed = hierarchy_by_strength(data.items, utilities), None
         layout = Layout.of([found], "lattice")
-        start = run_like(layout, "lattice", Variances(), data, imputed)
+        start = run_like(layout, "lattice", Variances(), utilities, imputed)
         problem = prepare(layout, "lattice", data, settings.mesh)
         repeats = any(layout == earlier.layout for earlier in rounds)
         rounds += optimise([problem], [start], rough_budget(data, settings))
@@ -186,8 +196,6 @@ def _propose(
 ) -> tuple[Hierarchy, Rankings | None]:
     """A hierarchy, and the ballots that it was found for, imputed under the last round's tree."""
     tree, is_searched = rounds[-1].fitted if rounds else None, len(rounds) > is_sparse(data)
-    if is_sparse(data) and not tree:
-        return hierarchy_by_strength(data.items, fit_utilities(data)), None
     data = sample_to_search(rng, data)
     start = nodes_of(tree.layout.hierarchies[0]) if tree else ()
     if is_sparse(data) and settings.search != "anchors":

@@ -1,5 +1,6 @@
 """Mixtures of riffle models, each with its own hierarchy."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn
@@ -102,15 +103,8 @@ class RiffleMixture(Distribution):
     @for_each
     def components(self) -> tuple[RiffleModel, ...]:
         """The riffle models that are mixed."""
-        entries = entries_of(self)
-        if not is_traced(entries):  # Slicing on the host saves compiling a program for each.
-            entries = jax.device_get(entries)
-        models, start = [], 0
-        for layout in self._layout.trees:
-            stop = start + layout.offsets[-1]
-            models.append(RiffleModel(jax.device_put(layout.tables(entries[start:stop])), layout))
-            start = stop
-        return tuple(models)
+        pairs = zip(self._layout.trees, _entries_by_tree(self), strict=True)
+        return tuple(RiffleModel(jax.device_put(tree.tables(own)), tree) for tree, own in pairs)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -346,11 +340,17 @@ def shifts_for(
 
 def only_trees(model: Distribution, trees: Int[np.ndarray, " kept"]) -> Distribution:
     """Some components of a concrete mixture, whose weights no longer add up to 1."""
-    layout, entries = layout_of(model), np.asarray(entries_of(model))
-    ends = layout.offsets[np.cumsum([0, *map(len, layout.kinds)])]
-    own = np.concatenate([entries[ends[tree] : ends[tree + 1]] for tree in trees])
-    kept = Layout.joined([layout.trees[tree] for tree in trees])
-    return assembled(kept, own, np.asarray(pack(model).log_weights)[trees])
+    entries, kept = _entries_by_tree(model), [layout_of(model).trees[tree] for tree in trees]
+    own = np.concatenate([entries[tree] for tree in trees])
+    return assembled(Layout.joined(kept), own, np.asarray(pack(model).log_weights)[trees])
+
+
+def _entries_by_tree(model: Distribution) -> list[Float[AnyArray, " _entries"]]:
+    entries = entries_of(model)
+    if not is_traced(entries):  # Slicing on the host saves compiling a program for each.
+        entries = jax.device_get(entries)
+    ends = np.cumsum([0, *(tree.offsets[-1] for tree in layout_of(model).trees)])
+    return [entries[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
 def assembled(

@@ -22,7 +22,7 @@ from riffle_jax._learning.prior import Prior, Smoothing, Variances, draw_effects
 from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import checked_number
-from riffle_jax._learning.structure import prior_mean
+from riffle_jax._learning.structure import prior_mean, prior_utilities
 from riffle_jax._learning.trees import Trees, fitted_of, model_of
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack, smoothing_of
 from riffle_jax._models.marginals import marginals
@@ -163,7 +163,7 @@ class _Refits:
         """Of the prior. They depend on the ballots for subsets, and for a mixture."""
         layout = self._fitted.layout
         if len(layout.trees) == 1 or is_mostly_missing(self._data):
-            return [prior_mean(layout, self._trees, own) for own in replicates]
+            return [prior_mean(layout, self._trees, prior_utilities(own)) for own in replicates]
         problems = [self._problem(completed(self._rng, own, self._fitted)) for own in replicates]
         start = Run.start(layout, Prior(Variances(), self._trees.even))
         return pooled_means(problems, [start] * len(problems), self._mesh)
