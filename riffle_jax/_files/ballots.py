@@ -18,6 +18,10 @@ OVERVOTE = -2
 Faults = dict[str, Bool[np.ndarray, " rows"]]
 
 
+def is_placed(places: Int[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
+    return (places != OMITTED) & (places != NOT_COMPARED)
+
+
 @dataclass
 class Ballots:
     """Ballots as a file gives them, before omissions get a meaning.
@@ -26,6 +30,7 @@ class Ballots:
         places: Smaller is better. An entry may also be `OMITTED` or `NOT_COMPARED`.
         faults: The rows that had a "repeat", a "skip" or an "overvote".
         owners: Where a ballot takes several rows of a table, the ballot of each of those.
+        origins: Where a row of a table gives several ballots, the row of each.
         voters: What a long table calls each ballot.
     """
 
@@ -34,6 +39,7 @@ class Ballots:
     weights: Float[np.ndarray, " rows"]
     faults: Faults = field(default_factory=dict)
     owners: Int[np.ndarray, " table_rows"] | None = None
+    origins: Int[np.ndarray, " rows"] | None = None
     ids: Values | None = None
     covariates: dict[str, Values] = field(default_factory=dict)
     clusters: Values | None = None
@@ -48,7 +54,7 @@ class Ballots:
     def over(self, items: Sequence[str], unranked: str) -> "Ballots":
         """The same ballots over more items: omitted, or in a tie for last that is spelled out."""
         check_shape(len(self.weights), len(items))
-        last = self.places.max(axis=1, keepdims=True)
+        last = self.places.max(axis=1, keepdims=True, initial=NOT_COMPARED)
         shares_last = (self.places == last).sum(axis=1, keepdims=True) > 1
         place = np.where(shares_last & (last != NOT_COMPARED) & (unranked == "last"), last, OMITTED)
         own = {name: index for index, name in enumerate(self.items)}

@@ -6,10 +6,11 @@ import gzip
 import io
 import lzma
 import sys
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from riffle_jax._files.errors import ReadError
 from riffle_jax._files.limits import check_bytes
 
 _ZIP = b"PK\x03\x04"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _UNPACKERS: dict[bytes | tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -57,8 +59,22 @@ def content_of(path: Path) -> bytes:
 
 
 def is_workbook(content: bytes) -> bool:
-    """Whether bytes from `content_of` are an Excel workbook."""
-    return content.startswith(_ZIP)
+    """Whether bytes from `content_of` are a spreadsheet's own file."""
+    return content.startswith((_ZIP, OLD_EXCEL))
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Around a library that opens a container, where damage can raise anything anywhere."""
+    try:
+        with warnings.catch_warnings():
+            # Its warnings are about styles and extensions, which hold no data.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except (ReadError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in Rust is no Exception.
+        raise ReadError(f"cannot read the {kind} ({error}). Save it again, or as .csv") from None
 
 
 def pieces_of(stream: Any) -> Iterator[bytes]:
@@ -85,11 +101,9 @@ def _unpacked(content: bytes, is_inner: bool = False) -> bytes:
         check_bytes(sum(member.file_size for member in archive.infolist()))
         names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
         names = [name for name in names if not name.endswith("/")]
-        if "[Content_Types].xml" in names:
+        if "[Content_Types].xml" in names or "mimetype" in names:
             _check_true_size(archive)
             return content
-        if "mimetype" in names:
-            raise ReadError("it is an OpenDocument file. Save it as .xlsx or .csv")
         if "model.json" in names:
             raise ReadError("it is a model file. Give a file of rankings")
         if len(names) != 1 or is_inner:
@@ -99,7 +113,7 @@ def _unpacked(content: bytes, is_inner: bool = False) -> bytes:
 
 
 def _check_true_size(workbook: zipfile.ZipFile) -> None:
-    """Unpack every part and keep nothing. A header may lie, and openpyxl reads some parts whole."""
+    """Unpack every part and keep nothing. A header may lie, and some parts are read whole."""
     total = 0
     for member in workbook.infolist():
         # zipfile puts no bound on one step of any other method.

@@ -1,6 +1,8 @@
 """The error that readers raise, and the wording that their messages share."""
 
 import shlex
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 
 class ReadError(ValueError):
@@ -10,20 +12,56 @@ class ReadError(ValueError):
         super().__init__(problem)
         self.line = line
 
+    def reworded(self, problem: str, line: int | None) -> Self:
+        """The same error, as a caller that knows more of its place tells it."""
+        self.args, self.line = (problem,), line
+        return self
+
+
+class Remedy(NamedTuple):
+    """Options that may settle a doubt, and when they are the right ones."""
+
+    options: dict[str, Any]
+    when: str = ""
+
+
+class Doubt(ReadError):
+    """A fault that options may settle. `advice.advised` tries each before it is offered.
+
+    Attributes:
+        otherwise: A clause on what else the user can do.
+    """
+
+    def __init__(
+        self, problem: str, *remedies: Remedy, line: int | None = None, otherwise: str = ""
+    ) -> None:
+        super().__init__(problem, line)
+        self.remedies, self.otherwise = remedies, otherwise
+
 
 class NoRankings(ReadError):
     """A table that holds nothing like rankings, so that another sheet may be the one meant."""
 
 
-def option(name: str, value: str | int | list[str] | dict[str, str]) -> str:
+def option(name: str, value: Any) -> str:
     """An option, spelled for the command line and for Python."""
-    flag = "--" + name.replace("_", "-")
-    if isinstance(value, dict):
-        words = [f"{key}={entry}" for key, entry in value.items()]
-    else:
-        words = value if isinstance(value, list) else [str(value)]
-    typed = " ".join(f"{flag} {shlex.quote(word)}" for word in words)
-    return f"{typed} (Python: {name}={value!r})"
+    return spelled({name: value})
+
+
+def spelled(options: Mapping[str, Any]) -> str:
+    typed = []
+    for name, value in options.items():
+        if isinstance(value, dict):
+            words = [f"{key}={entry}" for key, entry in value.items()]
+        else:
+            words = value if isinstance(value, list) else [str(value)]
+        typed += [f"--{name.replace('_', '-')} {shlex.quote(word)}" for word in words]
+    return f"{' '.join(typed)} (Python: {', '.join(f'{n}={v!r}' for n, v in options.items())})"
+
+
+def flag(name: str) -> str:
+    """An option whose value only the user knows."""
+    return f"--{name} (Python: {name}=)"
 
 
 def shortened(text: str, most: int) -> str:

@@ -1,5 +1,6 @@
 """From a file's ballots to `Rankings`: names, chosen items, omissions and blank ballots."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,13 +9,18 @@ import numpy as np
 
 from riffle_jax._base.names import index_of, listing, suggestion
 from riffle_jax._base.omissions import OMITTED, tiers_of
+from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, counted, option
-from riffle_jax._files.labels import folded
+from riffle_jax._files.labels import Labels, folded
 from riffle_jax._files.options import FAULTS, Options
+from riffle_jax._files.plausible import check_no_twins
 from riffle_jax._files.report import Report
+
+# These declare their items, or show only a few on each ballot, so that twins may never meet.
+_KEEPS_APART = re.compile("PrefLib|BLT|pabulib|item-|pairs|best-worst")
 
 
 def finish(
@@ -25,6 +31,8 @@ def finish(
         ballots = _renamed(ballots, options.rename)
     if options.keep or options.drop:
         ballots = _chosen(ballots, options, report)
+    if not report.is_as_written and not _KEEPS_APART.search(report.entries or report.layout):
+        check_no_twins(ballots, options)
     _point_out_lookalikes(ballots.items, report)
     report.unranked = options.unranked or report.unranked
     if expected:
@@ -32,6 +40,8 @@ def finish(
 
     places, weights = ballots.places, ballots.weights
     blank = (places == OMITTED).all(axis=1)
+    report.has_omissions = bool((places == OMITTED).any())
+    covariates = with_one_spelling(ballots.covariates, options, report)
     for fault in FAULTS:
         rows = ballots.faults.get(fault)
         report.repairs[f"{fault}s"] = 0.0 if rows is None else float(weights[rows].sum())
@@ -50,15 +60,14 @@ def finish(
         tiers_of(places[kept], report.unranked),
         weights[kept],
         None if ballots.ids is None else ballots.ids[kept],
-        {name: values[kept] for name, values in ballots.covariates.items()},
+        {name: values[kept] for name, values in covariates.items()},
         notes=report.notes(len(ballots.items), weights[kept].sum()),
     )
 
 
 def told_apart(ballots: Ballots, report: Report) -> Ballots:
     """One file's ballots, with a number added to each later use of a name."""
-    if not len(ballots.weights) or not (names := ballots.items):
-        raise ReadError("it holds no rankings. Check that it is the right file, and whole")
+    names = ballots.items
     taken = set(names)
     uses: Counter[str] = Counter()
     distinct = []
@@ -73,6 +82,31 @@ def told_apart(ballots: Ballots, report: Report) -> Ballots:
     if numbered:
         report.warnings.append(f"items that share a name were told apart: {listing(numbered, 3)}")
     return replace(ballots, items=distinct)
+
+
+def with_one_spelling(
+    covariates: dict[str, Values], options: Options, report: Report
+) -> dict[str, Values]:
+    """Categories that differ only in case or spacing take the commonest of their spellings."""
+    labels, joined = Labels(options.markers), dict(covariates)
+    for name, values in covariates.items():
+        if is_numeric(values) or report.is_as_written:
+            continue
+        usual: dict[str, str] = {}
+        changes = {}
+        for text, _ in Counter(filter(None, values)).most_common():
+            first = usual.setdefault(" ".join(text.casefold().split()), text)
+            if first != text and labels.given(text) != "literal":
+                changes[text] = first
+        if changes:
+            shown = ", ".join(f"{old!r} as {new!r}" for old, new in [*changes.items()][:3])
+            more = f" and {len(changes) - 3} more" if len(changes) > 3 else ""
+            report.warnings.append(
+                f"under {name!r}, read {shown}{more}. To keep one apart, "
+                f"use {option('markers', {next(iter(changes)): 'literal'})}"
+            )
+            joined[name] = np.array([changes.get(text, text) for text in values], object)
+    return joined
 
 
 def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:

@@ -2,18 +2,14 @@
 
 import re
 
-from riffle_jax._files.errors import ReadError, option
+from riffle_jax._files.errors import Doubt, ReadError, Remedy
 
 _AS_TABLE = "Give the rankings as .csv or .xlsx"
 _BINARY: dict[bytes | tuple[bytes, ...], str] = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"%PDF-": "a PDF document",
     b"{\\rtf": "an RTF document",
-    b"PAR1\x15": "a Parquet file",
     b"ARROW1": "an Arrow file",
     b"SQLite format 3": "an SQLite database",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
     b"\x93NUMPY": "a NumPy array",
     (b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"): "an R data file",
     b"version https://git-lfs": "a Git LFS pointer, and not the data",
@@ -49,7 +45,8 @@ def check_no_counts(text: str) -> None:
     lines = [line.strip() for line in text[: 2**14].split("\n")[:50]]
     lines = [line for line in lines if line and not line.startswith("#")]
     if sum(bool(_COUNTED_LIST.fullmatch(line)) for line in lines) > 0.8 * len(lines) > 0:
-        raise ReadError(
-            "its lines open with counts, but commas may part ties or places. For ties use "
-            f"{option('layout', 'abif')}. For places write '3: a|b', or add PrefLib's header"
+        raise Doubt(
+            "its lines open with counts, but commas may part ties or places",
+            Remedy({"layout": "abif"}, "they part ties"),
+            otherwise="for places write '3: a|b', or add PrefLib's header",
         )

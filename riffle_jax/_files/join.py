@@ -10,7 +10,7 @@ from riffle_jax._base.names import listing
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.people import Values, are_known, as_text, is_numeric
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import ReadError, counted, option, quoted
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import FAULTS, Options
@@ -69,7 +69,7 @@ def _check_alike(parts: Sequence[Part], options: Options) -> None:
     while near := [index for index in apart if names[index] & linked]:
         linked = linked.union(*(names[index] for index in near))
         apart = [index for index in apart if index not in near]
-    if apart:
+    if apart and linked:
         raise ReadError(
             f"{parts[apart[0]][1].source} shares no item with {parts[0][1].source}, so they hold "
             "separate contests. Read them one at a time, or match their names with --rename"
@@ -88,12 +88,8 @@ def _check_voters(parts: Sequence[Part], report: Report) -> None:
         shared, ours, theirs = np.intersect1d(one.voters, other.voters, return_indices=True)
         if not len(shared):
             continue
-        marked = [
-            (places != OMITTED) & (places != NOT_COMPARED)
-            for places in (one.places[ours], other.places[theirs])
-        ]
         where = f"in both {first.source} and {second.source}"
-        if not (marked[0] & marked[1]).any():
+        if not (is_placed(one.places[ours]) & is_placed(other.places[theirs])).any():
             raise ReadError(
                 f"the voter {quoted(str(shared[0]))} has rows {where}. Keep a voter's rows in one "
                 "file, or if they are two voters, add a column that tells them apart to --id"
@@ -110,7 +106,9 @@ def _merge_accounts(accounts: Sequence[Report], report: Report) -> None:
             is_general = len(sources) == len(accounts) or kind.startswith("columns")
             getattr(report, kind).append(line if is_general else f"in {', '.join(sources)}: {line}")
     report.layout = " and ".join(dict.fromkeys(own.layout for own in accounts))
+    report.entries = " and ".join(own.entries or own.layout for own in accounts)
     report.unranked = "unknown" if all(own.unranked == "unknown" for own in accounts) else "last"
+    report.is_as_written = all(own.is_as_written for own in accounts)
     report.has_scores = any(own.has_scores for own in accounts)
     if all(one.categories == other.categories for one, other in pairwise(accounts)):
         report.categories = accounts[0].categories

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import NO_MARK, OVERVOTE
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.report import Report
 
 # What stands in for a formula that a workbook holds no value of.
@@ -83,20 +83,22 @@ def check_thousands(lines: Mapping[str, int], markers: Mapping[str, str]) -> Non
     others = "".join(text for text in lines if text not in grouped)
     for text, mark in grouped.items():
         if mark not in others and "literal" not in map(markers.get, grouped):
-            raise ReadError(
-                f"{text} may have a decimal mark or a thousands separator. Save it without "
-                f"separators or, if all are decimals, use {option('markers', {text: 'literal'})}",
-                lines[text],
+            raise Doubt(
+                f"{text} may have a decimal mark or a thousands separator",
+                Remedy({"markers": {text: "literal"}}, "all are decimals"),
+                line=lines[text],
+                otherwise="save the numbers without thousands separators",
             )
 
 
 def spreadsheet_error(text: str, line: int | None = None) -> ReadError:
     if text == UNCOMPUTED:
         return ReadError("a formula has no value. Open the workbook and save it again", line)
-    return ReadError(
-        f"{quoted(text)} is a spreadsheet's error. Mend the formula, or say what the cell means "
-        f"with {option('markers', {text: 'unranked'})}",
-        line,
+    return Doubt(
+        f"{quoted(text)} is a spreadsheet's error",
+        Remedy({"markers": {text: "unranked"}}, "the cell means no mark"),
+        line=line,
+        otherwise="mend the formula",
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import combinations
 from typing import TypeVar
 
 import numpy as np
@@ -39,7 +40,7 @@ def ballots_of(
             try:
                 marks.add_groups([*map(labels.choice, group)] for group in ranking_in(entry))
             except ReadError as error:
-                raise ReadError(str(error), line) from None
+                raise error.reworded(str(error), line) from None
         rows.append(known[entry])
     labels.describe(report)
     check_shape(len(rows), len(labels.items))
@@ -65,3 +66,12 @@ def recurring_share(lists: Iterable[Iterable[str]]) -> float:
     """The share of mentions whose name is in several lists. Rankings draw on few names."""
     uses = Counter(name for names in lists for name in set(names))
     return sum(count for count in uses.values() if count > 1) / max(1, uses.total())
+
+
+def reordered_share(lists: Sequence[Sequence[str]]) -> float:
+    """Of the lists of several names, the share with two that another list has the other way."""
+    pairs = [
+        {pair for pair in combinations(names[:30], 2) if pair[0] != pair[1]} for names in lists
+    ]
+    turned = {(second, first) for own in pairs for first, second in own}
+    return sum(not turned.isdisjoint(own) for own in pairs) / max(1, sum(map(bool, pairs)))

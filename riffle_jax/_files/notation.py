@@ -1,4 +1,4 @@
-"""A ranking written as text: `c|a|b,d`, `c > a > b = d`, `c;a;b` or `["c", ["a", "b"]]`."""
+"""A ranking written as text: `c|a|b,d`, `c > a = b`, `c;a;b`, `c a b` or `["c", ["a", "b"]]`."""
 
 import json
 import re
@@ -8,11 +8,11 @@ from contextlib import suppress
 
 from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.labels import cleaned
-from riffle_jax._files.named import Ranking, names_in
+from riffle_jax._files.named import Ranking, names_in, recurring_share, reordered_share
 from riffle_jax._files.report import Report
 
 # What may stand between one place and the next, and then between the names in a tie.
-_TIES = {"|": r"[,;\t]", ">": r"[=~]", ";": None, ",": None}
+_TIES = {"|": r"[,;\t]", ">": r"[=~]", ";": None, ",": None, " ": None}
 _ARROW = re.compile(r"(?<=\s)[-=]+>|(?<=\w)-+>(?=\w)|>>+")
 _LIST_TOKEN = re.compile(r"""("(?:[^"\\]|\\.)*")|'([^']*)'|([][{}])|([^][{},\s][^][{},]*)""")
 _OPENING = re.compile(r"(\(?[0-9.]+\)?\s*[x\xd7*]?\s+|[^:]+:\s*)(.+)")
@@ -21,10 +21,18 @@ _CLOSING = re.compile(r"(.+?)(\s+[x\xd7]?\s*[(\[]?[0-9.]+[)\]]?|\s*[:^/]\s*[0-9.
 
 def separator_of(texts: Sequence[str]) -> str | None:
     """What stands between the places of these rankings, if anything does."""
-    counts = {mark: sum(mark in text for text in texts) for mark in _TIES}
+    counts = {mark: sum(mark in text for text in texts) for mark in _TIES if mark != " "}
     most = max(counts.values())
     marks = [mark for mark, count in counts.items() if count > most / 3]
-    return next((mark for mark in marks if not is_part_of_names(mark, texts)), None)
+    spaces = " " if not most and _are_spaced_names(texts) else None
+    return next((mark for mark in marks if not is_part_of_names(mark, texts)), spaces)
+
+
+def _are_spaced_names(texts: Sequence[str]) -> bool:
+    """Whether the same few words come in various orders, unlike those of names or of prose."""
+    lists = [text.split() for text in set(texts)]
+    has_repeat = sum(len(set(words)) < len(words) for words in lists) > len(lists) / 10
+    return not has_repeat and recurring_share(lists) >= 0.8 and reordered_share(lists) >= 0.3
 
 
 def is_part_of_names(mark: str, texts: Sequence[str], separators: str = ";,") -> bool:
@@ -52,7 +60,7 @@ def split_rankings(texts: Mapping[str, int], separator: str, report: Report) -> 
             rankings[text] = listed
             continue
         plain = _ARROW.sub(">", text) if separator == ">" else text
-        places[text] = [group.strip() for group in plain.split(separator)]
+        places[text] = [group.strip() for group in plain.split(separator.strip() or None)]
         for group in places[text]:
             uses[group] += count
     tie = _TIES[separator]

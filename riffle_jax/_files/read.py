@@ -5,15 +5,18 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from riffle_jax._base.in_memory import frame_rows, is_frame
+from riffle_jax._base.in_memory import is_frame
+from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._files.advice import advised
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.content import content_of, is_workbook
-from riffle_jax._files.errors import ReadError
-from riffle_jax._files.finish import finish, told_apart
+from riffle_jax._files.errors import NoRankings, ReadError, counted
+from riffle_jax._files.finish import finish, told_apart, with_one_spelling
 from riffle_jax._files.foreign import check_no_counts, check_not_foreign
 from riffle_jax._files.join import joined
 from riffle_jax._files.lines.abif import is_abif, read_abif
@@ -25,22 +28,30 @@ from riffle_jax._files.lines.preflib import is_preflib, read_preflib
 from riffle_jax._files.options import TABLE_LAYOUTS, Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.delimited import delimited_grid
-from riffle_jax._files.tables.grid import grid_of, rows_of
-from riffle_jax._files.tables.layouts import read_table
+from riffle_jax._files.tables.grid import GridReader
+from riffle_jax._files.tables.layouts import read_people, read_table
 from riffle_jax._files.tables.pabulib import pabulib_separator
-from riffle_jax._files.tables.workbook import read_workbook
+from riffle_jax._files.tables.typed import frame_grid, typed_format, typed_grid
+from riffle_jax._files.tables.workbook import read_workbook, sheets_in
 from riffle_jax._files.text import text_of
-from riffle_jax._files.write import is_own_csv
+from riffle_jax._files.write import is_own_csv, is_simulated
 
 _DATASET_PREFIX = "dataset:"
-# How to recognise each format that is not a table, the strictest test first, and how to read it.
+# How to recognise each format that is not a table, the strictest test first.
 _LINE_FORMATS = {
-    "blt": (is_blt, read_blt),
-    "preflib": (is_preflib, read_preflib),
-    "cef": (is_cef, read_cef),
-    "abif": (is_abif, read_abif),
-    "json": (is_json, read_json),
-    "bars": (is_bars, read_bars),
+    "blt": is_blt,
+    "preflib": is_preflib,
+    "cef": is_cef,
+    "abif": is_abif,
+    "json": is_json,
+    "bars": is_bars,
+}
+_LINE_READERS = {
+    "blt": read_blt,
+    "preflib": read_preflib,
+    "cef": read_cef,
+    "abif": read_abif,
+    "bars": read_bars,
 }
 
 
@@ -123,19 +134,59 @@ def read_with_report(
 
     `expected` are a model's items. The column `cluster` gives the report's `clusters`.
     """
+    ballots, report = _gathered(source, read_table, options, cluster)
+    with _named_in_errors(report.source):
+        return finish(ballots, options, report, expected), report
+
+
+class People(NamedTuple):
+    """The rows of a table, without any rankings."""
+
+    ids: Values | None
+    covariates: dict[str, Values]
+    notes: tuple[str, ...]
+
+
+def read_covariates(source: Any, options: Options) -> People:
+    """Only the columns `options.covariates` and `options.id`, for every row of a table."""
+    if not options.covariates:
+        raise ValueError("name the columns to read with --covariates")
+    rest = replace(
+        options,
+        id=(),
+        covariates=(),
+        markers={},
+        header=None,
+        sheet=None,
+        separator=None,
+        encoding=None,
+    )
+    if unused := [name for name, value in vars(rest).items() if value]:
+        raise ValueError(f"no rankings are read from this table. Leave out {' and '.join(unused)}")
+    rows, report = _gathered(source, read_people, options, None)
+    covariates = with_one_spelling(rows.covariates, options, report)
+    facts = [f"read {report.source}: {counted(len(rows.weights), 'row')}", *report.remarks]
+    return People(rows.ids, covariates, ("; ".join(facts), *report.checks))
+
+
+def _gathered(
+    source: Any, read_grid: GridReader, options: Options, cluster: str | None
+) -> tuple[Ballots, Report]:
     sources = _listed(source)
     parts = []
     for each, name in zip(sources, _names(sources), strict=True):
         with _named_in_errors(name):
             report = Report(name, cluster=cluster)
-            ballots = told_apart(_ballots(each, options, report), report)
+            ballots = _ballots(each, read_grid, options, report)
+            if not len(ballots.weights) or (read_grid is read_table and not ballots.items):
+                raise ReadError("it holds no rankings. Check that it is the right file, and whole")
             if cluster and ballots.clusters is None:
                 raise ReadError(f"it is {report.layout}, which has no column {cluster!r}")
-        parts.append((ballots, report))
+        parts.append((told_apart(ballots, report), report))
+    if len(parts) == 1:
+        return parts[0]
     with _named_in_errors(name := ", ".join(_names(sources))):
-        if len(parts) > 1:
-            ballots = joined(parts, options, report := Report(name, cluster=cluster))
-        return finish(ballots, options, report, expected), report
+        return joined(parts, options, report := Report(name, cluster=cluster)), report
 
 
 def _listed(source: Any) -> list[Any]:
@@ -168,7 +219,8 @@ def _named_in_errors(name: str) -> Iterator[None]:
         ) from None
     except ValueError as error:
         line = f", line {error.line}" if isinstance(error, ReadError) and error.line else ""
-        raise ValueError(f"{name}{line}: {error}") from None
+        kind = NoRankings if isinstance(error, NoRankings) else ValueError
+        raise kind(f"{name}{line}: {error}") from None
 
 
 def path_of(source: str | os.PathLike[str]) -> Path | None:
@@ -180,10 +232,10 @@ def path_of(source: str | os.PathLike[str]) -> Path | None:
     return Path(source).expanduser()
 
 
-def _ballots(source: Any, options: Options, report: Report) -> Ballots:
+def _ballots(source: Any, read_grid: GridReader, options: Options, report: Report) -> Ballots:
+    """One source's ballots. It is opened once, however many options a doubt has to try."""
     if is_frame(source):
-        options = replace(options, header=1)
-        return read_table(grid_of(rows_of([source.columns, *frame_rows(source)])), options, report)
+        return advised(partial(read_grid, frame_grid(source)), replace(options, header=1), report)
     if isinstance(source, str) and source.startswith(_DATASET_PREFIX):
         from riffle_jax._files.datasets import dataset_content
 
@@ -191,17 +243,34 @@ def _ballots(source: Any, options: Options, report: Report) -> Ballots:
     else:
         content = content_of(Path(source).expanduser())
     if is_workbook(content):
-        return read_workbook(content, options, report)
+        sheets = sheets_in(content, options.encoding)
+        return advised(partial(read_workbook, sheets, read_grid), options, report)
     if options.sheet is not None:
         raise ReadError("it is not a workbook, so it has no sheets. Leave out sheet")
+    if kind := typed_format(content):
+        if options.header not in (None, 1) or options.separator:
+            raise ReadError(f"a {kind} file names its own columns. Leave out header and separator")
+        report.details.append(f"a {kind} file")
+        grid = typed_grid(content, kind, options)
+        return advised(partial(read_grid, grid), replace(options, header=1), report)
     text = text_of(content, options.encoding, report)
     del content
-    separator = pabulib_separator(text)
-    if layout := None if separator else _line_format(text, options):
-        return _LINE_FORMATS[layout][1](text, options, report)
-    grid = delimited_grid(text, options.separator or separator, report)
-    del text
-    return read_table(grid, options, report)
+    if is_own := is_own_csv(opening := text[: 2**16].encode(errors="replace")):
+        report.metadata = {"MODIFICATION TYPE": "synthetic"} if is_simulated(opening) else {}
+    separator = "," if is_own else pabulib_separator(text)
+    cells = cache(partial(delimited_grid, text, options.separator or separator))
+
+    def read_text(options: Options, report: Report) -> Ballots:
+        layout = None if separator else _line_format(text, options)
+        if layout == "json":
+            return read_json(text, read_grid, options, report)
+        if layout:
+            return _LINE_READERS[layout](text, options, report)
+        grid, report.separator = cells()
+        report.details.append(f"separator {report.separator!r}")
+        return read_grid(grid, options, report)
+
+    return advised(read_text, options, report)
 
 
 def _line_format(text: str, options: Options) -> str | None:
@@ -209,9 +278,7 @@ def _line_format(text: str, options: Options) -> str | None:
     check_not_foreign(text)
     if options.layout in TABLE_LAYOUTS:
         return "json" if is_json(text) else None
-    if not options.layout and is_own_csv(text[: 2**16].encode(errors="replace")):
-        return None  # Its names may hold any other format's marks.
-    found = (layout for layout, (recognises, _) in _LINE_FORMATS.items() if recognises(text))
+    found = (layout for layout, recognises in _LINE_FORMATS.items() if recognises(text))
     layout = options.layout or next(found, None)
     if layout is None:
         check_no_counts(text)

@@ -9,6 +9,9 @@ from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._files.errors import counted, shortened
 
+# In the notes of `Rankings`, by which `write` labels them.
+SIMULATED = "the ballots are simulated"
+
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
 
 
@@ -17,6 +20,7 @@ class Report:
     """How a file was read.
 
     Attributes:
+        entries: The layout of the table that a JSON file's entries make.
         details: Plain facts, such as the separator, which only `inspect` shows.
         remarks: How marks and weights were understood.
         warnings: Guesses and oddities that the user should check.
@@ -27,12 +31,15 @@ class Report:
         kept: Which of the file's ballots were kept, if some may not have been.
         metadata: The header of a PrefLib file.
         best: Whether "low" or "high" numbers were taken to be better, if there were any.
+        has_omissions: Whether some ballot leaves out an item. None if no file was read.
+        is_as_written: Whether `write` made the file, so that its text holds to the letter.
         cluster: The column of a table that a command wants a label from, for each ballot.
         clusters: Those labels, as text.
     """
 
     source: str
     layout: str = ""
+    entries: str = ""
     separator: str = ""
     unranked: str = "last"
     columns_used: list[str] = field(default_factory=list)
@@ -47,12 +54,18 @@ class Report:
     kept: Bool[np.ndarray, " ballots"] | None = None
     metadata: dict[str, str] = field(default_factory=dict)
     best: str | None = None
+    has_omissions: bool | None = None
+    is_as_written: bool = False
     cluster: str | None = None
     clusters: Values | None = None
 
     @property
     def omissions(self) -> str:
         return _OMISSIONS[self.unranked]
+
+    @property
+    def checks(self) -> list[str]:
+        return [f"check: {'; '.join(self.warnings)}"] if self.warnings else []
 
     def check_total(self, promised: float | None, found: float) -> None:
         if promised is not None and promised != found:
@@ -72,5 +85,6 @@ class Report:
         repairs = [f"{kind} {total:,.12g}" for kind, total in self.repairs.items() if total]
         if repairs:
             facts.append(f"ballots repaired: {', '.join(repairs)}")
-        checks = [f"check: {'; '.join(self.warnings)}"] if self.warnings else []
-        return ("; ".join(facts), *checks)
+        if self.metadata.get("MODIFICATION TYPE") == "synthetic":
+            facts.append(SIMULATED)
+        return ("; ".join(facts), *self.checks)

@@ -2,13 +2,18 @@
 
 import csv
 import io
+import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
+
+from riffle_jax._files.labels import Labels, cleaned
 
 GUARD = "'"
 MISSING = re.compile(r"|-|\.|<?na>?|n/a|#n/a|nan|null", re.I)
 
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 _ROWS_AT_A_TIME = 2**14
 
 
@@ -17,7 +22,17 @@ def guarded(text: str) -> str:
     return GUARD + text if text.lstrip(" ")[:1] in (*"=+-@\t\r\n", GUARD) else text
 
 
+def exact(text: str, guard: bool = False) -> str:
+    """A cell that `unguarded` gives back to the letter, though reading cleans every cell."""
+    if cleaned(text) != text or _UNPRINTABLE.search(text) or (guard and text.startswith('"')):
+        return GUARD + json.dumps(text).replace("&", r"\u0026").replace("_x", r"\u005fx")
+    return GUARD + text if guard or Labels({}).meaning(text) == "error" else guarded(text)
+
+
 def unguarded(text: str) -> str:
+    if text.startswith(f'{GUARD}"'):
+        with suppress(ValueError):
+            return str(json.loads(text[1:]))
     return text.removeprefix(GUARD)
 
 

@@ -18,8 +18,8 @@ from riffle_jax._files.errors import shortened
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
-from riffle_jax._files.report import Report
-from riffle_jax._files.spreadsheet import GUARD, MISSING, csv_pieces, guarded
+from riffle_jax._files.report import SIMULATED, Report
+from riffle_jax._files.spreadsheet import MISSING, csv_pieces, exact
 from riffle_jax._files.tables.grid import EXACT_HEADING
 from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines
 
@@ -80,7 +80,13 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(data, Rankings):
         raise ValueError(f"write takes Rankings, not {type(data).__name__}. For a model, use save")
-    write_from(Report(""), data, path, force=True)
+    is_made_up = any(SIMULATED in note for note in data.notes)
+    write_from(
+        Report("", metadata={"MODIFICATION TYPE": "synthetic"} if is_made_up else {}),
+        data,
+        path,
+        force=True,
+    )
 
 
 def write_from(source: Report, data: Rankings, path: str | os.PathLike[str], force: bool) -> None:
@@ -150,10 +156,10 @@ def _check_content(data: Rankings) -> None:
 
 
 def _csv(data: Rankings, source: Report) -> Iterator[str]:
-    people = {} if data.ids is None else {"id": [*map(guarded, data.ids)]}
+    people = {} if data.ids is None else {"id": [*map(exact, data.ids)]}
     for name, values in data.covariates.items():
         is_taken = name in ("id", "weight") or name.startswith(EXACT_HEADING)
-        people[GUARD + name if is_taken else guarded(name)] = _cells(values)
+        people[exact(name, is_taken)] = _cells(values)
     # "Rank [name]" gives the direction, and no spreadsheet takes it for a formula or a date.
     header = ["weight", *people, *(f"{EXACT_HEADING}{name}]" for name in data.items)]
     cells = [*map(str, range(1, len(data.items) + 1)), "", "N/A"]  # NOT_COMPARED indexes the last.
@@ -178,5 +184,5 @@ def _cells(values: Values) -> list[str]:
         return [repr(value).removesuffix(".0").removeprefix("nan") for value in values.tolist()]
     texts = set(filter(None, values))
     like_numbers = None not in map(number_in_covariate, texts)
-    cells = {t: GUARD + t if like_numbers or MISSING.fullmatch(t) else guarded(t) for t in texts}
+    cells = {t: exact(t, like_numbers or bool(MISSING.fullmatch(t))) for t in texts}
     return [cells.get(value, "") for value in values]

@@ -42,7 +42,8 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
     if not listed:
         raise ValueError(f"a .{kind} file cannot hold ballots that are all blank. Use .csv")
 
-    header = _description(path, kind, source) | {
+    modification = _modification([order for _, order in listed], kind, data, source)
+    header = _description(path, kind, modification, source) | {
         "NUMBER ALTERNATIVES": len(data.items),
         "NUMBER VOTERS": sum(count for count, _ in listed),
         "NUMBER UNIQUE PREFERENCES" if kind == "cat" else "NUMBER UNIQUE ORDERS": len(listed),
@@ -64,11 +65,27 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
     return [f"{line}\n" for line in lines], losses
 
 
-def _description(path: Path, kind: str, source: Report) -> dict[str, object]:
+def _modification(orders: list[Order], kind: str, data: Rankings, source: Report) -> str:
+    """PrefLib's word for how far the orders are from those that people gave."""
+    before = source.metadata.get("MODIFICATION TYPE") or "original"
+    if before in ("synthetic", "imbued") or (kind == "cat" and source.categories):
+        return before
+    if source.categories == ["Yes"]:  # To leave an item out of these is to say no to it.
+        return "induced"
+    whole = [order for order in orders if sum(map(len, order)) == len(data.items)]
+    ends_in_tie = any(len(order[-1]) > 1 for order in whole)
+    omits = source.has_omissions
+    if omits is None:  # In memory, omissions are the only tie on a ballot, for last.
+        omits = ends_in_tie and not any(_has_tie(order[:-1]) for order in orders)
+    if omits and source.unranked == "last" and (kind in ("soc", "toc", "cat") or ends_in_tie):
+        return "imbued"
+    return "induced" if source.has_scores else before
+
+
+def _description(path: Path, kind: str, modification: str, source: Report) -> dict[str, object]:
     today = datetime.date.today().isoformat()
-    kept = {"TITLE": path.stem, "DESCRIPTION": "", "MODIFICATION TYPE": "original"}
-    kept |= {"PUBLICATION DATE": today}
-    title, description, modification, published = (
+    kept = {"TITLE": path.stem, "DESCRIPTION": "", "PUBLICATION DATE": today}
+    title, description, published = (
         source.metadata.get(key) or default for key, default in kept.items()
     )
     return {

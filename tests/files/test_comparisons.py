@@ -108,3 +108,32 @@ def test_a_winner_beside_ranks_makes_no_pairs(read):
         "Red|Black|White",
         "White|Black|Red",
     ]
+
+
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        ("p1,p2,wins1,wins2,ties", {}),
+        ("home.team,away.team,home.wins,away.wins,draws", {}),
+        ("player,opponent,won,lost,drawn", {}),
+        ("p,q,r,s,t", {"layout": "pairs", "columns": "1-5", "weight": "3-4"}),
+    ],
+)
+def test_counts_of_wins(read, header, options):
+    rows = "Tea,Jam,7,3,0,x\nJam,Rye,0,2,1,y\nRye,Tea,4,,0,z\n"
+    data = read(f"{header},judge\n{rows}", id="judge", **options)
+    assert bars(data) == ["Tea|Jam", "Jam|Tea", "Rye|Jam", "Jam,Rye", "Rye|Tea"]
+    assert (data.weights.tolist(), "".join(data.ids)) == ([7, 3, 2, 1, 4], "xxyyz")
+
+
+@pytest.mark.parametrize(
+    ("header", "outcomes"),
+    [
+        ("model_a,model_b,winner", ["model_a", "model_b", "tie"]),
+        ("generator_1,generator_2,preference", ["1", "2", "tie"]),
+        ("baseline,model,winner", ["Tea", "Rye", "tie"]),
+    ],
+)
+def test_pairs_against_one_baseline(read, header, outcomes):
+    rows = "Tea,Jam,{}\nTea,Rye,{}\nTea,Fig,{}\n".format(*outcomes)
+    assert bars(read(f"{header}\n{rows * 2}")) == ["Tea|Jam", "Rye|Tea", "Fig,Tea"] * 2

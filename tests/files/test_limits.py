@@ -62,3 +62,9 @@ def test_a_workbook_that_hides_its_size_is_never_held_whole(read, monkeypatch, l
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**23
+
+
+def test_too_many_lines_are_refused_before_any_is_split(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ROWS", 1000)
+    with pytest.raises(ValueError, match="ballots: 5,001 rows are over"):
+        read(gzip.compress(b"rank1,rank2\n" + b"a,b\n" * 5000))

@@ -89,3 +89,16 @@ def test_projects_go_by_their_ids_where_names_fail(read):
 def test_a_broken_file_is_refused_with_its_cause(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a > b # early, by post\nb > a * 1 #late\n", ["a|b", "b|a"]),
+        ("a > b#proxy\nb > a\n", ["a|b", "b|a"]),
+        ("Team #1 > Team #2\nTeam #2 > Team #1\n", ["Team #1|Team #2", "Team #2|Team #1"]),
+        ("C# > C\nC > C#\n", ["C#|C", "C|C#"]),
+    ],
+)
+def test_a_comment_after_a_vote_is_no_part_of_a_name(read, text, expected):
+    assert bars(read(text)) == expected

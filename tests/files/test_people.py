@@ -10,6 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import riffle_jax as rj
+from riffle_jax._files.errors import NoRankings
+from riffle_jax._files.options import Options
+from riffle_jax._files.read import read_covariates, read_with_report
 from tests.files.helpers import bars
 from tests.files.samples import SAMPLES
 from tests.files.test_round_trips import AWKWARD, reusing_a_folder
@@ -72,13 +75,62 @@ def test_frames(frame):
     assert people(direct) == expected
 
 
-def test_one_word_among_numbers_is_pointed_out(read):
-    text = "age,1st,2nd\n" + "".join(f"{age},a,b\n" for age in [*range(20, 26), "secret"])
-    assert "--markers secret=unknown" in read(text, covariates="age").notes[1]
-    assert (
-        np.nanmax(read(text, covariates="age", markers={"secret": "unknown"}).covariates["age"])
-        == 25
+def column_of(cells):
+    return "x,1st,2nd\n" + "".join(f"{cell},a,b\n" for cell in cells)
+
+
+@pytest.mark.parametrize("slip", ["about 34", "inf"])
+@pytest.mark.parametrize("numbers", [range(20, 26), [0, 1] * 3])
+def test_one_word_among_numbers_is_refused(read, slip, numbers):
+    text = column_of([*numbers, slip])
+    with pytest.raises(ValueError, match=f"ballots, line 8: '{slip}' under 'x' .*--markers"):
+        read(text, covariates="x")
+    missing, kept = (read(text, covariates="x", markers={slip: m}) for m in ("unknown", "literal"))
+    np.testing.assert_array_equal(missing.covariates["x"], [*numbers, np.nan])
+    assert kept.covariates["x"][-1] == slip
+
+
+def test_a_few_levels_with_a_word_are_categories(read):
+    data = read(column_of(["0", "1", "2", "3+"] * 3), covariates="x")
+    assert data.covariates["x"][:4].tolist() == ["0", "1", "2", "3+"]
+    assert "'3+' under 'x', on line 5" in data.notes[1]
+
+
+def test_case_does_not_part_categories(read):
+    text = column_of(["north", "North", "South", "North"])
+    data = read(text, covariates="x")
+    assert data.covariates["x"].tolist() == ["North", "North", "South", "North"]
+    assert "'north' as 'North'" in data.notes[1]
+    assert read(text, covariates="x", markers={"north": "literal"}).covariates["x"][0] == "north"
+
+
+def test_a_range_of_covariates(read):
+    assert [*read(SURVEY, covariates="2-4").covariates] == ["kids", "town", "zip"]
+
+
+def test_none_is_missing_in_a_budget(read):
+    text = SAMPLES["pabulib"].replace(",58", ",None")
+    np.testing.assert_array_equal(
+        read(text, covariates="age").covariates["age"], [31, np.nan, np.nan, 19, 44]
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "who,age,town\n01,30,Ely\n02,,ely\n",
+        '{"who":"01","age":30,"town":"Ely"}\n{"who":"02","town":"Ely"}',
+    ],
+)
+def test_covariates_without_rankings(tmp_path, text):
+    (path := tmp_path / "people").write_text(text)
+    options = Options(id="who", covariates="2-3")
+    with pytest.raises(NoRankings):
+        read_with_report(path, options)
+    found = read_covariates([path], options)
+    assert people(found) == {"ids": ["01", "02"], "age": [30, None], "town": ["Ely", "Ely"]}
+    with pytest.raises(ValueError, match="Leave out best"):
+        read_covariates(path, Options(covariates="age", best="low"))
 
 
 @pytest.mark.parametrize(
@@ -103,8 +155,8 @@ def test_mistakes(read, build, message):
 
 
 words = st.sampled_from(
-    [w for w in AWKWARD if w.isascii() and "&" not in w] + ["'", "-", "07", "id"]
-)
+    [*AWKWARD, "'", "-", "07", "id", "#REF!", " a", "a", "A", "a\rb", '\'"a"', '"a"', "_x000D_"]
+) | st.text(st.characters(), min_size=1, max_size=4).filter(str.strip)
 numbers = st.sampled_from([1.234, -5.0, 1e-300, 2e21, np.nan])
 
 
@@ -124,7 +176,7 @@ def test_a_csv_file_keeps_them_as_text(tmp_path, draws, names, has_ids):
     for name in names:
         np.testing.assert_array_equal(back.covariates[name], data.covariates[name])
     assert (bars(back), back.weights.tolist()) == (bars(data), [1, 2.5, 3])
-    with (tmp_path / "out.csv").open(newline="") as stream:
+    with (tmp_path / "out.csv").open(newline="", encoding="utf-8") as stream:
         cells = {cell for row in csv.reader(stream) for cell in row}
     assert {cell for cell in cells if cell.startswith(("=", "-", "+", "@"))} <= {"-5"}
 

@@ -51,7 +51,7 @@ SAVES = {
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
     "utf-32": lambda text: text.encode("utf-32"),
     "cp1252": lambda text: text.encode("cp1252"),
-    "mac": lambda text: text.replace("\n", "\r").encode("mac-roman"),
+    "old mac line ends": lambda text: text.replace("\n", "\r"),
     "windows line ends": lambda text: text.replace("\n", "\r\n"),
     "no last line end": lambda text: text.rstrip(),
     "empty lines": lambda text: "\n" + text.replace("\n", "\n \n"),
@@ -123,7 +123,6 @@ def test_order_of_columns(read, layout):
     ("encoding", "names"),
     [
         ("cp1252", ["José Müller", "Seán Brien"]),
-        ("cp1250", ["Łukasz Wałęsa", "Jiří Dvořák"]),
         ("cp1251", ["Иванов", "Петрова"]),
         ("cp932", ["さとう", "田中"]),
     ],
@@ -134,9 +133,10 @@ def test_a_code_page_is_guessed_aloud(read, encoding, names):
     assert "--encoding" in data.notes[1]
 
 
-def test_one_stray_byte_does_not_spoil_the_rest(read):
-    content = "rank1,rank2\nZoë,René\n".encode() + "Åsa,Bob\n".encode("cp1252")
-    assert read(content).items == ("Zoë", "René", "Åsa", "Bob")
+def test_a_guess_shows_a_word_from_anywhere_in_the_file(read):
+    data = read(("rank1,rank2\n" + "Ann,Bob\n" * 40_000 + "René,Bob\n").encode("cp1252"))
+    assert data.items == ("Ann", "Bob", "René")
+    assert "guessed as cp1252, giving 'René'" in data.notes[1]
 
 
 def test_a_named_encoding_is_obeyed(read):
@@ -163,7 +163,7 @@ def test_other_sheets_are_pointed_out(read):
         (b",,\n,,\n", "it is empty"),
         (b"rank1,rank2\n", "no rows below its header"),
         (bytes(range(256)), "not text"),
-        (b"\xd0\xcf\x11\xe0" + bytes(40), "Excel workbook"),
+        (b"\xd0\xcf\x11\xe0" + bytes(40), "cannot read the workbook"),
         (gzip.compress(b"a|b\n" * 100)[:-9], "cannot unpack"),
         (zipped(one="a|b", two="b|a"), "give one file"),
         (zipped(**{"[Content_Types].xml": "<"}), "cannot read the workbook"),

@@ -187,3 +187,30 @@ def test_names_that_hold_the_marks_of_other_formats(name, tmp_path):
     rj.write(data := rj.Rankings([name, "z"], [[0, 1], [1, 0]]), tmp_path / "marks.csv")
     again = rj.read(tmp_path / "marks.csv")
     assert (again.items, again.tiers.tolist()) == (data.items, data.tiers.tolist())
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "word"),
+    [
+        ("a|b|c\nb|a\nc\n", "soi", "original"),
+        ("a|b|c\nb|a\nc\n", "toc", "imbued"),
+        ("a|b|c\nc|a\n", "soc", "imbued"),
+        ("a|b|c\nc|a,b\n", "toc", "original"),
+        ("a,b,c\n1,0,0\n0,1,1\n", "toc", "induced"),
+        ("a,b,c\n1,0,0\n0,1,1\n", "cat", "original"),
+        ('"weight","Rank [a]","Rank [b]"\n1.0,1,2\n', "soc", "synthetic"),
+    ],
+)
+def test_the_modification_type(command, tmp_path, text, kind, word):
+    (source := tmp_path / "source").write_text(text)
+    command("convert", source, tmp_path / f"out.{kind}")
+    assert f"TYPE: {word}\n" in (tmp_path / f"out.{kind}").read_text()
+
+
+def test_write_labels_padded_and_simulated_orders(tmp_path):
+    path = tmp_path / "out.toc"
+    write(rj.Rankings.parse(["a", "b|a"], ["a", "b", "c"]), path)
+    assert "TYPE: imbued" in path.read_text()
+    path.write_text(path.read_text().replace("imbued", "synthetic"))
+    write(rj.read(path), path)
+    assert "TYPE: synthetic" in path.read_text()

@@ -54,6 +54,9 @@ EXPORTS = {
     "arrows in a cell": "id,ranking\n1,b > a > c\n2,c > b > a\n",
     "commas in a cell": 'id,ranking\n1,"b, a, c"\n2,"c, b, a"\n',
     "a list in a cell": "id,ranking\n1,\"['b', 'a']\"\n2,\"['c', 'b', 'a']\"\n",
+    "spaces in a cell": "start,trees,_id\n9:00,b a c,1\n9:05,c b a,2\n",
+    "percentages": "judge,a,b,c\nx,30%,69.5 %,0\ny,1%,9%,90%\n",
+    "the rank of an overvote": "a,b,c,overvote_rank\n2,1,3,\n3,2,1,3\n",
     "one column": "Favourites\nb;a;c;\nc;b;a;\n",
     "clear ballot": "RowNumber,Status,"
     + ",".join(f"Choice_1_1:Mayor:{r}:Number of Winners 1:{x}:NON" for x in "abc" for r in (1, 2))
@@ -258,3 +261,15 @@ def test_items_can_be_dropped_or_kept(read):
 def test_a_mistaken_option_is_refused(read, options, message):
     with pytest.raises(ValueError, match=message):
         read(FAULTY, **options)
+
+
+def test_spaces_part_names_only_if_their_order_varies(read):
+    assert read("id,vote\n1,Al Roy\n2,Bo Roy\n3,Al Roy\n", columns=2).items == ("Al Roy", "Bo Roy")
+    ticked = read("id,likes\n1,a b\n2,b c\n3,a\n4,a c\n", layout="approval-cell")
+    assert bars(ticked) == ["a,b|c", "b,c|a", "a|b,c", "a,c|b"]
+    assert bars(read("b a c\nc b a\na b c\n")) == ["b|a|c", "c|b|a", "a|b|c"]
+
+
+def test_a_line_of_sizes_is_no_ballot(read):
+    data = read("4,3\n" + "1,2,3\n3,1,2\n" * 2, layout="item-columns")
+    assert data.tiers.tolist() == [[0, 1, 2], [2, 0, 1]] * 2

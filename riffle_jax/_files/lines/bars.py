@@ -12,10 +12,12 @@ from riffle_jax._files.lines.numbered import numbered_lines, weights_of
 from riffle_jax._files.named import ballots_of, recurring_share
 from riffle_jax._files.notation import check_names, is_part_of_names, split_rankings
 from riffle_jax._files.options import Options
+from riffle_jax._files.plausible import check_not_orderings
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.words import OUTCOME
 
 _COUNTED = re.compile(r"([0-9][0-9.]*(?:,[0-9]{3})*)\s*:(.*)|(.*)\*\s*([0-9.]+)")
+_COMMENT = re.compile(r"[ \t]#.*|(?<=\w)# ?[^\W\d].*")
 _HEADING = re.compile(
     r"rank|ballot|vote|order|preference|poll|survey|report|result|answer|response|\S+ \S+ \S+ ",
     re.I,
@@ -70,7 +72,9 @@ def read_bars(text: str, options: Options, report: Report) -> Ballots:
         check_names(rankings.values())
     weights = weights_of([(number, count) for number, _, count in lines], options)
     entries = ((number, line) for number, line, _ in lines)
-    return ballots_of(entries, rankings.__getitem__, weights, options, report)
+    ballots = ballots_of(entries, rankings.__getitem__, weights, options, report)
+    check_not_orderings(ballots, options, [])
+    return ballots
 
 
 def _separator(lines: Sequence[str]) -> str:
@@ -81,7 +85,9 @@ def _separator(lines: Sequence[str]) -> str:
 
 def _ballot_lines(text: str) -> Iterable[tuple[int, str, str]]:
     """Each line's number, ranking and count."""
+    has_comments = _has_comments(text)
     for number, line in numbered_lines(text):
+        line = _COMMENT.sub("", line) if has_comments else line
         line = cleaned(line.rstrip(",;").replace("\t", ","))
         if re.fullmatch(r'"[^"]*"', line):
             line = line[1:-1]
@@ -92,6 +98,19 @@ def _ballot_lines(text: str) -> Iterable[tuple[int, str, str]]:
             yield number, (match[2] or match[3] or "").strip(), match[1] or match[4]
         else:
             yield number, line, "1"
+
+
+def _has_comments(text: str) -> bool:
+    """Whether a # ends lines after a whole name, as in CEF, and is not part of 'Team #1'."""
+    lines = [line for _, line in islice(numbered_lines(text), 2000)] if "#" in text else []
+    whole = _words(re.sub(r"[^|>,;=~]*#.*|\*.*", "", line) for line in lines)
+    for mark in islice(_COMMENT.finditer(text), 300):
+        before = text[text.rfind("\n", 0, mark.start()) + 1 : mark.start()]
+        last = re.split("[|>,;=~]", before.partition("*")[0])[-1].strip()
+        is_set_off = re.match(r"\s#\s+\D", mark[0]) and re.search("[|>]", before)
+        if "#" not in before and (is_set_off or (last in whole and not mark[0][2:3].isdigit())):
+            return True
+    return False
 
 
 def _words(lines: Iterable[str]) -> set[str]:

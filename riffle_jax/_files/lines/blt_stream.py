@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.lines.numbered import Line
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
@@ -88,10 +88,11 @@ def _zeros_end_ballots(ballots: list[Words], ids: dict[str, int], options: Optio
         return True
     if any(len(part) == 1 for _, parts in split for part in parts):
         return False
-    raise ReadError(
-        "a 0 inside the line may end a ballot, or be a skipped rank. Use "
-        f"{option('markers', {'0': 'literal'})} if it ends one, or 'unranked' for a skip",
-        split[0][0],
+    raise Doubt(
+        "a 0 inside the line may end a ballot, or be a skipped rank",
+        Remedy({"markers": {"0": "literal"}}, "it ends one"),
+        Remedy({"markers": {"0": "unranked"}}, "it is a skip"),
+        line=split[0][0],
     )
 
 

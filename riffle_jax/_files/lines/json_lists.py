@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.labels import cleaned
+from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import numbered_lines
 from riffle_jax._files.named import Ranking, ballots_of, names_in, recurring_share
 from riffle_jax._files.options import Options
+from riffle_jax._files.plausible import check_not_orderings
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.grid import grid_of, rows_of
-from riffle_jax._files.tables.layouts import read_table
+from riffle_jax._files.tables.grid import GridReader, grid_of, rows_of
 
 _OPENING = re.compile(
     r"""(\s*//.*)*\s*(\[\s*([]\[{"']|(null|-?[0-9.]+)\s*(,|]\s*$))|\{\s*["'}])""", re.M
@@ -30,22 +31,25 @@ def is_json(text: str) -> bool:
     return bool(_OPENING.match(text))
 
 
-def read_json(text: str, options: Options, report: Report) -> Ballots:
+def read_json(text: str, read_grid: GridReader, options: Options, report: Report) -> Ballots:
     """A ballot for each list of names. Records and lists of numbers are read as a table."""
     entries, lines = _entries(text)
+    check_shape(len(entries), 0)
     trusted = options.layout == "json" or len(entries) < 3
     if options.layout == "json":
         options = replace(options, layout=None)
     try:
-        ballots = _ballots(entries, trusted, options, report)
+        ballots = _ballots(entries, trusted, read_grid, options, report)
     except ReadError as error:
         index = (error.line or 0) - 2
         if index < 0 or lines:
-            raise ReadError(f"as JSON, {error}", lines[index] if index >= 0 else None) from None
-        raise ReadError(f"in entry {index + 1} of the JSON list, {error}") from None
+            raise error.reworded(
+                f"as JSON, {error}", lines[index] if index >= 0 else None
+            ) from None
+        raise error.reworded(f"in entry {index + 1} of the JSON list, {error}", None) from None
     if report.layout:
         report.remarks.insert(0, f"its entries are laid out as {report.layout}")
-    report.layout = "json"
+    report.layout, report.entries = "json", report.layout
     return ballots
 
 
@@ -71,20 +75,30 @@ def _entries(text: str) -> tuple[list[Any], list[int]]:
     return whole, []
 
 
-def _ballots(entries: list[Any], trusted: bool, options: Options, report: Report) -> Ballots:
+def _ballots(
+    entries: list[Any], trusted: bool, read_grid: GridReader, options: Options, report: Report
+) -> Ballots:
     """Entries are numbered from 2, as the rows below a header are."""
+
+    def table(rows: Sequence[list[Any]], header: int) -> Ballots:
+        """The first row is for the keys, if any. `header` is the row that names the columns."""
+        if blank := sum(all(cell is None for cell in row) for row in rows[1:]):
+            report.warnings.append(f"{blank:,} of its entries are empty, and were skipped")
+        grid = replace(grid_of(rows_of(rows)), header_rows=1)
+        return read_grid(grid, replace(options, header=header), report)
+
     if entries and all(isinstance(entry, dict) for entry in entries):
         records = [_flat(entry) for entry in entries]
         keys = [*dict.fromkeys(key for record in records for key in record)]
-        return _table([keys, *([*map(record.get, keys)] for record in records)], 1, options, report)
+        return table([keys, *([*map(record.get, keys)] for record in records)], 1)
     if entries and all(isinstance(entry, str) for entry in entries):
-        return _table([[entry] for entry in ("entries", *entries)], 1, options, report)
+        return table([[entry] for entry in ("entries", *entries)], 1)
     if not trusted and _has_header(entries):
-        return _table([[], *entries], 2, options, report)
+        return table([[], *entries], 2)
     values = {type(value) for entry in entries if isinstance(entry, list) for value in entry}
     if values & {int, float} and values <= {int, float, type(None)}:
         rows = [_listed(entry, number) for number, entry in enumerate(entries, 2)]
-        return _table([[], *rows], 0, options, report)
+        return table([[], *rows], 0)
     if unused := options.for_tables():
         raise ReadError(f"its lists of names are no table. Leave out {' and '.join(unused)}")
     known: dict[int, Ranking] = {}  # Equal lines are one object, and so are converted once.
@@ -93,11 +107,11 @@ def _ballots(entries: list[Any], trusted: bool, options: Options, report: Report
             known[id(entry)] = _ranking(entry, number)
     rankings = [known[id(entry)] for entry in entries]
     if not trusted and recurring_share(map(names_in, rankings[:2000])) < 0.25:
-        raise ReadError(
-            f"its lists share few names. If they are rankings, use {option('layout', 'json')}"
-        )
+        raise Doubt("its lists share few names", Remedy({"layout": "json"}, "they are rankings"))
     weights = np.ones(len(rankings))
-    return ballots_of(enumerate(rankings, 2), lambda ranking: ranking, weights, options, report)
+    ballots = ballots_of(enumerate(rankings, 2), lambda ranking: ranking, weights, options, report)
+    check_not_orderings(ballots, options, [])
+    return ballots
 
 
 def _has_header(entries: list[Any]) -> bool:
@@ -109,24 +123,13 @@ def _has_header(entries: list[Any]) -> bool:
     return all(isinstance(cell, str) and cell not in below for cell in rows[0])
 
 
-def _table(rows: Sequence[list[Any]], header: int, options: Options, report: Report) -> Ballots:
-    """The first row is for the keys, if there are any. `header` is the row that names columns."""
-    if blank := sum(all(cell is None for cell in row) for row in rows[1:]):
-        report.warnings.append(f"{blank:,} of its entries are empty, and were skipped")
-    grid = replace(grid_of(rows_of(rows)), has_keys=True)
-    return read_table(grid, replace(options, header=header), report)
-
-
 def _flat(record: dict[str, Any]) -> dict[str, Any]:
     """A record's cells. One such as `"scores": {"a": 5}` gives the column `scores [a]`."""
     cells: dict[str, Any] = {}
     for key, value in record.items():
         inner = value.items() if isinstance(value, dict) else None
         cells |= {key: value} if inner is None else {f"{key} [{k}]": v for k, v in inner}
-    return {
-        key: json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
-        for key, value in cells.items()
-    }
+    return cells
 
 
 def _listed(entry: Any, number: int) -> list[Any]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import canonical, folded, words_of
 from riffle_jax._files.named import Ranking, ballots_of
 from riffle_jax._files.options import Options
@@ -42,12 +42,12 @@ def read_best_worst(
     if options.scale or options.best:
         return read_item_columns(table, columns, weights, options, report)
     if doubt := _doubt_about_codes(columns):
-        raise ReadError(doubt)
+        raise doubt
     n_shown = len(columns) - (1 if _CHOSEN.fullmatch(columns[-1].name) else 2)
     if n_shown < 2:
         raise ReadError(
             "best-worst has the items shown, then the best, then the worst. "
-            f"Give the columns in that order, as in {option('columns', '1-5')}"
+            f"List the columns in that order with {flag('columns')}"
         )
     picks = Picks(columns[:n_shown], columns[n_shown:])
     clashes = set()
@@ -57,9 +57,10 @@ def read_best_worst(
         if picks.is_blank(cell) and cell not in names:
             return TIE
         if side is None or (side != TIE and not names[side]):
-            raise ReadError(
-                f"{quoted(cell)} is not the name, letter or number of an item on its row. "
-                f"Correct it, or use {option('markers', {cell[:60]: 'unranked'})}"
+            raise Doubt(
+                f"{quoted(cell)} is not the name, letter or number of an item on its row",
+                Remedy({"markers": {cell: "unranked"}}, "it means no pick"),
+                otherwise="correct it",
             )
         return side
 
@@ -95,10 +96,11 @@ def _with_picks(columns: Sequence[Column], options: Options) -> Iterator[Block]:
         ]
         yield from (Block("best-worst", [*shown, *picks], Evidence.BOTH) for shown in fitting)
         if not fitting and not options.layout and lists_names(picks):
-            doubt = (
+            doubt = Doubt(
                 f"{quoted(picks[0].title)} and {quoted(picks[1].title)} seem to be best-worst "
-                "picks, but no columns say which items were shown. Add those, or compare only "
-                f"the two with {option('layout', 'pairs')} and {option('columns', spans(picks))}"
+                "picks, but no columns say which items were shown",
+                Remedy({"layout": "pairs", "columns": spans(picks)}, "comparing the two will do"),
+                otherwise="add those columns",
             )
             yield Block("best-worst", picks, Evidence.TICKS, doubt)
 
@@ -130,21 +132,28 @@ def _with_codes(columns: Sequence[Column], options: Options) -> Iterator[Block]:
             yield Block("best-worst", members, Evidence.BOTH, doubt)
 
 
-def _doubt_about_codes(columns: Sequence[Column]) -> str:
+def _doubt_about_codes(columns: Sequence[Column]) -> Doubt | None:
     """The question to ask if two codes each come once on a row, for the best and the worst."""
     texts = {text for column in columns for text in column.values}
     if len(columns) < 3 or len(texts) not in (2, 3):
-        return ""
+        return None
     cells = np.stack([column.sample for column in columns], axis=1)
     codes = [code for code in np.unique(cells).tolist() if columns[0].texts[code] in texts]
     counts = {columns[0].texts[code]: (cells == code).sum(axis=1) for code in codes}
     once = sorted(text for text, count in counts.items() if count.max() == 1 and text != "0")
     is_asked = any(_ASKS_FOR_BOTH.search(heading) for heading in columns[0].headings)
     if len(once) != 2 or not (is_asked or any(_CODE.fullmatch(folded(text)) for text in once)):
-        return ""
-    return (
+        return None
+    shown = [*texts.difference(once)]
+    return Doubt(
         f"columns {spans(columns)} seem to be a best-worst (MaxDiff) question, and tools differ in "
-        f"their codes. Use {option('layout', 'best-worst')}, and list the codes best first: "
-        f"{option('scale', 'BEST,SHOWN,WORST')}, here with {quoted(once[0])} and "
-        f"{quoted(once[1])}. Leave SHOWN empty if blank items were shown, and out if they were not"
+        "their codes",
+        *(
+            Remedy(
+                {"layout": "best-worst", "scale": ",".join([best, *between, worst])},
+                f"{quoted(best)} is best" + ("" if shown else f" and blank items were {said}"),
+            )
+            for between, said in ([(shown, "")] if shown else [([], "not shown"), ([""], "shown")])
+            for best, worst in (once, once[::-1])
+        ),
     )

@@ -35,7 +35,8 @@ def body_of(
         raise NoRankings("it has no rows below its header. Check that the export finished")
     if empty := ((grid.empty_lines > lines[0]) & (grid.empty_lines < lines[-1])).sum():
         report.remarks.append(f"{counted(empty, 'empty row')} skipped")
-    _fill_merged(codes, lines, grid, report)
+    if grid.merged:
+        _fill_merged(codes := codes.copy(), lines, grid, report)
     return codes, lines
 
 

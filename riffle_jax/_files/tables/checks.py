@@ -1,16 +1,23 @@
 """Checks on the columns that were chosen to be read, and on those that were left out."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from riffle_jax._base.names import listing
-from riffle_jax._files.errors import ReadError, option
-from riffle_jax._files.labels import spreadsheet_error
+from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.errors import Doubt, Remedy, option, quoted
+from riffle_jax._files.labels import number_of, spreadsheet_error
 from riffle_jax._files.options import Options
+from riffle_jax._files.plausible import check_not_orderings, check_one_question
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.item_blocks import kind_of
+from riffle_jax._files.tables.rank_columns import rank_in
 from riffle_jax._files.tables.table import Block, Column, Table, spans
+from riffle_jax._files.tables.words import cell_value
+
+_COUNTED = re.compile(r"[0-9]+\s*[:*\xd7]\s*(.*)")
 
 
 def check_settled(block: Block, options: Options) -> None:
@@ -18,15 +25,15 @@ def check_settled(block: Block, options: Options) -> None:
     if options.layout:
         return
     if block.doubt:
-        raise ReadError(block.doubt)
+        raise block.doubt
     anonymous = all(not column.name or column.name.isdigit() for column in block.columns)
     numeric = all(kind_of(column, options) in ("number", "empty") for column in block.columns)
     exact = block.columns[0].question or options.best
     if block.layout == "item-columns" and anonymous and numeric and not exact:
-        raise ReadError(
-            "its columns have no names, so the numbers may be ranks or items. Use "
-            f"{option('layout', 'item-columns')} if each column is an item, "
-            f"or {option('layout', 'rank-columns')} if each is a rank"
+        raise Doubt(
+            "its columns have no names, so the numbers may be ranks or items",
+            Remedy({"layout": "item-columns"}, "each column is an item"),
+            Remedy({"layout": "rank-columns"}, "each is a rank"),
         )
 
 
@@ -39,6 +46,75 @@ def check_no_errors(table: Table, columns: Sequence[Column]) -> None:
             text = table.texts[code]
             if text[:1] in "#E" and column.labels.meaning(text) == "error":
                 raise spreadsheet_error(text, table.line_of(code, [column])[0])
+
+
+def check_nothing_dropped(table: Table, block: Block, ignored: Sequence[Column]) -> None:
+    """Stop at a neighbour that holds more of the same marks: after a count, or with no heading."""
+    if block.layout not in ("rank-columns", "item-columns"):
+        return
+    marks = {text for column in block.columns for text in column.values}
+    numbers = [number for number in map(number_of, marks) if number is not None]
+    places = [column.number for column in block.columns]
+
+    def is_mark(text: str) -> bool:
+        number = None if re.match("0[0-9]", text) else number_of(text)
+        return text in marks or (
+            number is not None and 0 <= number <= max(numbers, default=-1) + len(places)
+        )
+
+    for column in (column for column in ignored if column.values):
+        text = next(iter(column.values))
+        line = table.line_of(table.texts.index(text), [column])[0]
+        counted = [_COUNTED.fullmatch(text) for text in column.values]
+        if (
+            column.number == min(places) - 1
+            and all(m and is_mark(m[1] or text) for m in counted)
+            and not column.is_bookkeeping
+        ):
+            raise Doubt(
+                f"{quoted(text)} under {quoted(column.title)} seems to be a count and then a mark",
+                line=line,
+                otherwise="give the counts a column of their own, headed 'count'",
+            )
+        is_unheaded = column.headings and not column.name and all(c.name for c in block.columns)
+        if column.number == max(places) + 1 and is_unheaded and all(map(is_mark, column.values)):
+            rest = [c for c in ignored if c.number > max(places) and not c.name and c.values]
+            raise Doubt(
+                f"{quoted(text)} has no heading above it, and would be dropped",
+                Remedy({"columns": spans([*block.columns, *rest])}, "it is part of the ballot"),
+                Remedy({"columns": spans(block.columns)}, "it is not"),
+                line=line,
+            )
+
+
+def check_items(block: Block, ballots: Ballots, options: Options) -> None:
+    """Stop where the names in the cells do not look like items."""
+    columns = block.columns
+    if block.layout in ("item-columns", "item-rows", "mark-grid") or not ballots.items:
+        return
+    each = [
+        Remedy({"layout": "one-cell", "columns": spans([c])}, f"{quoted(c.title)} is meant")
+        for c in columns
+    ]
+    check_not_orderings(ballots, options, each if block.layout == "rank-columns" else [])
+    if (
+        block.layout in ("rank-columns", "one-cell")
+        and options.layout != "approval-cell"
+        and not options.best
+    ):
+        are_marks = all(cell_value(name, {}) for name in ballots.items)
+        is_headed = all(map(rank_in, columns)) and not are_marks
+        shared = [
+            c
+            for c in columns
+            if any(c.values.keys() & d.values.keys() for d in columns if d is not c)
+        ]
+        remedies = [Remedy({"layout": "item-columns"}, "each column is an item")] * are_marks
+        remedies += [Remedy({"columns": spans(shared)}, "those hold the ranks")] * (
+            1 < len(shared) < len(columns)
+        )
+        if not (is_headed and options.layout and options.columns):
+            check_one_question(ballots, options, is_headed, remedies)
 
 
 def point_out_ignored(

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from riffle_jax._files.errors import ReadError, option
+from riffle_jax._files.errors import ReadError, flag
 from riffle_jax._files.labels import number_of
+from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import lines_of
-from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import Grid, Row, grid_of
 
 _SEPARATORS = ",\t;|"
@@ -17,18 +17,19 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)
 _SAMPLE_LINES = 300
 
 
-def delimited_grid(text: str, separator: str | None, report: Report) -> Grid:
-    """The cells of CSV, TSV and their kin."""
+def delimited_grid(text: str, separator: str | None) -> tuple[Grid, str]:
+    """The cells of CSV, TSV and their kin, and what separates them."""
     if declared := _DECLARED.match(text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = separator or _separator(text)
-    report.details.append(f"separator {separator!r}")
-    report.separator = separator
+    n_lines = text.count("\n") - text.count("\n\n")
+    if '"' not in text:  # A quoted separator parts no cells.
+        check_shape(n_lines, text.count(separator) // (n_lines + 1) + 1, "columns")
     try:
-        return grid_of(_rows(text, separator, strict=True))
+        return grid_of(_rows(text, separator, strict=True)), separator
     except csv.Error:
         # Spaces after a closing quote are harmless, as long as no quote swallows a line.
-        return grid_of(_rows(text, separator, strict=False))
+        return grid_of(_rows(text, separator, strict=False)), separator
 
 
 def _reader(lines: Iterator[str], separator: str, strict: bool = False) -> Any:
@@ -52,7 +53,7 @@ def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
             raise
         raise ReadError(
             f"cannot split it at {separator!r}: {error}. Mend the quotes, "
-            f"or name the separator, as in {option('separator', ';')}",
+            f"or name the separator with {flag('separator')}",
             line,
         ) from None
 

@@ -14,7 +14,7 @@ from riffle_jax._base.ranks import (
     sample_of,
     zero_in,
 )
-from riffle_jax._files.errors import ReadError, option
+from riffle_jax._files.errors import Doubt, Remedy, option
 from riffle_jax._files.labels import Labels
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
@@ -22,6 +22,7 @@ from riffle_jax._files.report import Report
 # With this many items, marks from 1 to the number of items may just as well be a rating scale.
 _USUAL_SCALES = (3, 4, 5, 6, 7, 10)
 MISSING_CODES = (-999, -99, -98, -77, -9, -8, 97, 98, 99, 997, 998, 999, 9999)
+DIRECTIONS = Remedy({"best": "low"}, "they are ranks"), Remedy({"best": "high"}, "they are scores")
 _BEST = r"best|most|favou?rite|highest|top|first|excellent"
 _WORST = r"worst|least|lowest|poor|last"
 _ONE_IS = r"\b(?:1|one)\b\W*(?:(?:is|being|as|for|means|the|your)\W+)*"
@@ -112,10 +113,10 @@ def _shown(
             f"If they are worse, use {option('best', 'low')}"
         )
         return "high"
-    raise ReadError(
+    raise Doubt(
         f"its {sample.shape[1]} items are marked from {values[0]:g} to {values[-1]:g}, which does "
-        f"not show whether low or high is better. Use {option('best', 'low')} for ranks, "
-        f"or {option('best', 'high')} for scores"
+        "not show whether low or high is better",
+        *DIRECTIONS,
     )
 
 
@@ -141,8 +142,13 @@ def _check_codes(values: np.ndarray, labels: Labels) -> None:
             raise _unexplained(code)
 
 
-def _unexplained(code: int) -> ReadError:
-    return ReadError(
-        f"the mark {code} looks like a code for a missing answer. Say what it means with "
-        f"{option('markers', {str(code): 'unknown'})}, or 'unranked', or 'literal' for a number"
+def _unexplained(code: int) -> Doubt:
+    meanings = {
+        "unknown": "it means no opinion",
+        "unranked": "it means no mark",
+        "literal": "it is a mark",
+    }
+    return Doubt(
+        f"the mark {code} looks like a code for a missing answer",
+        *(Remedy({"markers": {str(code): meaning}}, when) for meaning, when in meanings.items()),
     )

@@ -1,7 +1,8 @@
 """A rectangle of cells, stored as numbers into one list of distinct texts."""
 
+import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, islice
 from typing import Any
@@ -9,9 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.labels import cleaned
 from riffle_jax._files.limits import check_shape
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
 
 Row = tuple[int, Sequence[str]]
 
@@ -30,11 +34,15 @@ class Grid:
     codes: Int[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
     empty_lines: Int[np.ndarray, " empty"]
-    has_keys: bool = False  # Whether the header is known to be one row, as the keys of records are.
+    header_rows: int = 0  # How many the header takes, where the format says, as records' keys do.
     merged: Sequence[tuple[int, int, int, int]] = ()  # First column and line, then last, from 1.
+    hides_merged: bool = False  # Whether there may be merged cells that `merged` lacks.
 
     def row(self, index: int) -> list[str]:
         return [self.texts[code] for code in self.codes[index].tolist()]
+
+
+GridReader = Callable[[Grid, Options, Report], Ballots]
 
 
 def grid_of(rows: Iterable[Row]) -> Grid:
@@ -75,6 +83,8 @@ def rows_of(values: Iterable[Iterable[Any]]) -> Iterator[Row]:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return "" if np.isnan(value) else repr(float(value)).removesuffix(".0")
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False, default=str)
     return "" if value is None else str(value)
 
 

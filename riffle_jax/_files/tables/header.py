@@ -38,13 +38,16 @@ def table_of(grid: Grid, options: Options, report: Report) -> Table:
     codes, lines = body_of(grid, first, body, report)
     if len(headings) == 1 and _lacks_row_names(headings[0], codes, grid.texts):
         headings = [["", *headings[0][:-1]]]
+    texts = [*grid.texts]  # A table may add to them.
     columns = [
-        Column(index + 1, tuple(row[index] for row in headings), *names, cells, grid.texts, labels)
+        Column(index + 1, tuple(row[index] for row in headings), *names, cells, texts, labels)
         for index, (names, cells) in enumerate(
             zip(column_names(headings, codes.shape[1]), codes.T, strict=True)
         )
     ]
-    return Table(columns, grid.texts, lines)
+    table = Table(columns, texts, lines)
+    report.is_as_written = table.is_as_written
+    return table
 
 
 class _Top:
@@ -66,14 +69,16 @@ class _Top:
         if line not in self.grid.lines[:_TOP_ROWS]:
             raise ReadError(f"the header must be among the first {_TOP_ROWS} filled lines", line)
         index = int(np.searchsorted(self.grid.lines, line))
-        if self.grid.has_keys:
-            return index, index + 1
+        if self.grid.header_rows:
+            return index, index + self.grid.header_rows
         return index - self._has_questions_above(index), self._end_of_header(index)
 
     def header_rows(self) -> tuple[int, int]:
         """Where the header starts and ends. They are equal if there is none."""
         if self.rows[0][0] == "weight" and self.rows[0][-1].startswith(EXACT_HEADING):
             return 0, 1
+        if self._opens_with_sizes():
+            return 1, 1
         wide = self.filled >= 0.6 * self.filled.max()
         start = next((row for row in np.flatnonzero(wide).tolist() if not self._is_title(row)), 0)
         if self._is_ballot(start):
@@ -85,6 +90,12 @@ class _Top:
                 return start, start
             start -= 1
         return start - self._has_questions_above(start), self._end_of_header(start)
+
+    def _opens_with_sizes(self) -> bool:
+        """Whether a short first line counts the full rows of numbers below it."""
+        first, n_rows = self.rows[0], len(self.grid.codes) - 1
+        is_short = n_rows > 3 and self.filled[0] < self.filled[1:].min() == len(first)
+        return is_short and first[0] == str(n_rows) and "".join(first).isdigit()
 
     def _are_write_ins(self, stop: int) -> bool:
         """Whether the first rows are lone names, like many ballots below that name one stranger."""
@@ -145,6 +156,9 @@ class _Top:
         below = below[(below != self.codes[index]).any(axis=1)]
         seen = set(np.unique(below).tolist())
         parts = {part for code in seen for part in _parts(self.grid.texts[code])}
+        words = (
+            {word for part in parts for word in part.split()} if len(self.rows[0]) == 1 else set()
+        )
         verdicts = []
         for column, cell in enumerate(self.rows[index]):
             if not cell:
@@ -160,7 +174,8 @@ class _Top:
                 near = number is not None and abs(number - min(numbers)) <= 2 * reach
                 verdicts.append("label" if number is None else "usual" if near else "new")
             else:
-                known = number is None and parts.issuperset(_parts(cell))
+                is_list = len(cell.split()) > 1 and words.issuperset(cell.split())
+                known = number is None and (is_list or parts.issuperset(_parts(cell)))
                 verdicts.append("usual" if known else "new")
         return verdicts
 

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from riffle_jax._base.ranks import CONVINCING, Numbers, ranking_share
-from riffle_jax._files.errors import option
+from riffle_jax._files.errors import Doubt, Remedy
+from riffle_jax._files.labels import number_of
 from riffle_jax._files.options import Options
-from riffle_jax._files.tables.direction import MISSING_CODES, looks_ranked
+from riffle_jax._files.tables.direction import DIRECTIONS, MISSING_CODES, looks_ranked
 from riffle_jax._files.tables.table import Block, Column, Evidence
 from riffle_jax._files.tables.words import TICK, cell_value, ladder_of, scale_of
 
@@ -18,7 +19,7 @@ _TICKS = f"word {ladder_of(TICK)}"
 
 
 def kind_of(column: Column, options: Options) -> str:
-    """What most cells hold: "number", "ordinal", "word N" for one scale, "text" or "empty"."""
+    """What most cells hold: a kind of `cell_value`, "word N" for one scale, "text" or "empty"."""
     if options.scale not in column.kinds:
         column.kinds[options.scale] = _kind_of(column, options)
     return column.kinds[options.scale]
@@ -32,6 +33,8 @@ def _kind_of(column: Column, options: Options) -> str:
     for text, count in column.values.items():
         kind, value = cell_value(text, scale) or ("text", 0)
         tally[f"word {ladder_of(value)}" if kind == "word" else kind] += count
+    if "percent" in tally and all(number_of(text) in (None, 0) for text in column.values):
+        tally["percent"] += tally.pop("number", 0)
     if tally.pop("text", 0) > tally.total():
         return "text"
     return tally.most_common(1)[0][0] if tally else "empty"
@@ -44,11 +47,15 @@ def find_item_columns(columns: Sequence[Column], options: Options) -> list[Block
     for column, kind in kinds.items():
         if kind not in ("text", "empty"):
             groups[column.question, "number" if kind == "ordinal" else kind].append(column)
+    for (question, kind), members in [*groups.items()]:
+        if kind == "number" and (question, "percent") in groups:  # A share of nothing is often 0.
+            groups[question, "percent"] += [c for c in members if [*c.values] == ["0"]]
+            groups[question, "percent"].sort(key=lambda column: column.number)
     numeric = [column for column in columns if kinds[column] in ("number", "ordinal")]
     # Names such as "Ann [Green]" can pass for questions, and split one ranking into several.
     if len({column.question for column in numeric}) > 1:
         together = _items_among(numeric)
-        if len(together) > 1 and ranking_share(_sample(together)) >= 0.9:
+        if len(together) > 1 and ranking_share(numbers_under(together)) >= 0.9:
             groups = defaultdict(list, {k: v for k, v in groups.items() if k[1] != "number"})
             groups["", "number"] = together
     blocks = []
@@ -61,13 +68,12 @@ def find_item_columns(columns: Sequence[Column], options: Options) -> list[Block
         if len(members) < 2:
             continue
         if kind != "number":
-            blocks.append(
-                Block("item-columns", members, Evidence.TICKS if kind == _TICKS else Evidence.MARKS)
-            )
+            evidence = {_TICKS: Evidence.TICKS, "percent": Evidence.LISTS}.get(kind, Evidence.MARKS)
+            blocks.append(Block("item-columns", members, evidence))
         elif contests := _contests(members):
             blocks += [Block("item-columns", contest, Evidence.CELLS) for contest in contests]
         else:
-            doubt = "" if options.best else _doubt_about_matrix(members, columns)
+            doubt = None if options.best else _doubt_about_matrix(members, columns)
             blocks.append(Block("item-columns", members, Evidence.MARKS, doubt))
     return blocks
 
@@ -80,23 +86,24 @@ def find_item_rows(columns: Sequence[Column], options: Options) -> list[Block]:
     ballots = [column for column in columns if kind_of(column, options) in ("number", "ordinal")]
     if names is None or len(ballots) < 2:
         return []
-    numbers = _sample(ballots)
+    numbers = numbers_under(ballots)
     are_ticks = np.median(np.nanmax(numbers, axis=0, initial=0)) <= 1
     share = ranking_share(numbers.T)
     if are_ticks or share < CONVINCING or ranking_share(numbers) >= CONVINCING:
         return []
     if share >= 0.9 and names is columns[0]:
         return [Block("item-rows", [names, *ballots], Evidence.HEADINGS)]
-    doubt = (
-        f"most of its columns rank its rows. Use {option('layout', 'item-rows')} if each row is "
-        f"an item, or {option('layout', 'item-columns')} if each is a ballot"
+    doubt = Doubt(
+        "most of its columns rank its rows",
+        Remedy({"layout": "item-rows"}, "each row is an item"),
+        Remedy({"layout": "item-columns"}, "each row is a ballot"),
     )
     return [Block("item-rows", [names, *ballots], Evidence.KEYS, doubt)]
 
 
 def _contests(columns: list[Column]) -> list[list[Column]]:
     """The runs of columns that each hold a ranking, if these are nothing but such runs."""
-    numbers = _sample(columns)
+    numbers = numbers_under(columns)
     if ranking_share(numbers) >= CONVINCING:
         return [columns]
     firsts, marked = np.cumsum(numbers == 1, axis=1), np.cumsum(numbers > 0, axis=1)
@@ -109,17 +116,17 @@ def _contests(columns: list[Column]) -> list[list[Column]]:
     return [columns] if looks_ranked(numbers) else []
 
 
-def _doubt_about_matrix(members: Sequence[Column], columns: Sequence[Column]) -> str:
+def _doubt_about_matrix(members: Sequence[Column], columns: Sequence[Column]) -> Doubt | None:
     if {column.name for column in members} != columns[0].values.keys():
-        return ""
-    return (
-        "its rows and columns have the same names, as in a matrix of pairwise counts. Give those "
-        "as rows of winner, loser and count. If each row is a ballot, "
-        f"use {option('best', 'high')} or 'low'"
+        return None
+    return Doubt(
+        "its rows and columns have the same names, as in a matrix of pairwise counts",
+        *(remedy._replace(when=f"each row is a ballot and {remedy.when}") for remedy in DIRECTIONS),
+        otherwise="give the counts as rows of winner, loser and count",
     )
 
 
-def _sample(columns: Sequence[Column]) -> Numbers:
+def numbers_under(columns: Sequence[Column]) -> Numbers:
     return np.stack([numbers_in(column) for column in columns], axis=1)
 
 

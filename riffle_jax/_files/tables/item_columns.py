@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from riffle_jax._base.omissions import places_of
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, check_thousands, folded
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
@@ -17,7 +17,7 @@ from riffle_jax._files.tables.direction import approvals, ranks_of
 from riffle_jax._files.tables.table import Column, Table
 from riffle_jax._files.tables.words import TICK, UNPLACED, cell_value, scale_of
 
-_MOST_CATEGORIES = 21
+_MOST_CATEGORIES, _MOST_STRAYS = 21, 5
 
 
 @dataclass
@@ -49,6 +49,8 @@ def read_item_rows(
     names, *ballots = columns
     if not ballots:
         raise ReadError("item-rows needs a column of names, and then a column for each ballot")
+    if options.weight not in (None, "none"):
+        raise ReadError("each of its ballots is a column, so none has a weight. Leave it out")
     if not names.codes.all():
         line = int(table.lines[np.argmin(names.codes)])
         raise ReadError(f"the item has no name in {quoted(names.title)}. Give it one", line)
@@ -85,15 +87,22 @@ def cell_values(
         )
     if "ordinal" in kinds:
         kinds["ordinal"] += kinds.pop("number", [])
-    strays = kinds.pop("", None) or (kinds["word"] if len(kinds) > 1 else None)
+    if "percent" in kinds and not values.numbers[kinds.get("number", [])].any():
+        kinds["percent"] += kinds.pop("number", [])
+    strays = kinds.pop("", None)
+    odd = kinds.get("word") or min(kinds.values(), key=len, default=None)
+    strays = strays or (odd if len(kinds) > 1 else None)
     if strays:
         line, column = table.line_of(strays[0], columns)
         text = table.texts[strays[0]]
-        raise ReadError(
-            f"{quoted(text)} under {quoted(column.title)} is not a rank or a score. Correct it, "
-            f"or say what it means with {option('markers', {text[:60]: 'unranked'})}, or give "
-            f"a scale's words, best first, as in {option('scale', 'Good,Fair,Poor')}",
-            line,
+        unmarked = {table.texts[code]: "unranked" for code in strays}
+        # To take every cell for no mark would settle nothing.
+        are_few = len(strays) <= _MOST_STRAYS and len(kinds) > (odd is strays)
+        raise Doubt(
+            f"{quoted(text)} under {quoted(column.title)} is not a rank or a score like the others",
+            *[Remedy({"markers": unmarked}, "that means no mark")] * are_few,
+            line=line,
+            otherwise=f"correct it, or list a scale's words, best first, with {flag('scale')}",
         )
     values.kind = next(iter(kinds), "number")
     if values.kind == "word":
@@ -118,10 +127,15 @@ def places_in(
     numbers = values.numbers[codes]
     if values.kind == "number":
         ranks = ranks_of(numbers, question, options, report)
+    elif values.kind == "percent":
+        report.best = options.best or "high"
+        report.remarks.append(f"percentages are scores, {report.best} is best")
+        report.has_scores = report.best == "high"
+        ranks = -numbers if report.has_scores else numbers
     elif values.kind == "ordinal":
         ranks = -numbers if options.best == "high" else numbers
     elif options.best:
-        raise ReadError(f"its cells are words. Order them with {option('scale', 'Best,Worst')}")
+        raise ReadError(f"its cells are words. Order them with {flag('scale')}")
     elif np.isin(values.numbers[~np.isnan(values.numbers)], (TICK, TICK - 2)).all():
         ranks = approvals(numbers == TICK, np.isnan(numbers), options, report)
     else:

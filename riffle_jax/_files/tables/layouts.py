@@ -3,14 +3,30 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import NoRankings, ReadError, option, quoted, shortened
+from riffle_jax._files.errors import (
+    Doubt,
+    NoRankings,
+    ReadError,
+    Remedy,
+    flag,
+    option,
+    shortened,
+)
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.best_worst import find_best_worst, read_best_worst
 from riffle_jax._files.tables.blt_table import is_blt_table, read_blt_table
-from riffle_jax._files.tables.checks import check_no_errors, check_settled, point_out_ignored
+from riffle_jax._files.tables.checks import (
+    check_items,
+    check_no_errors,
+    check_nothing_dropped,
+    check_settled,
+    point_out_ignored,
+)
 from riffle_jax._files.tables.grid import Grid
 from riffle_jax._files.tables.header import table_of
 from riffle_jax._files.tables.item_blocks import find_item_columns, find_item_rows, kind_of
@@ -18,7 +34,7 @@ from riffle_jax._files.tables.item_columns import read_item_columns, read_item_r
 from riffle_jax._files.tables.long import find_long, read_long
 from riffle_jax._files.tables.mark_grid import find_mark_grids, read_mark_grid
 from riffle_jax._files.tables.one_cell import find_one_cell, read_one_cell
-from riffle_jax._files.tables.pabulib import is_pabulib, read_pabulib
+from riffle_jax._files.tables.pabulib import is_pabulib, read_pabulib, sections_of
 from riffle_jax._files.tables.pairs import find_pairs, read_pairs
 from riffle_jax._files.tables.people import Person
 from riffle_jax._files.tables.rank_columns import (
@@ -27,6 +43,7 @@ from riffle_jax._files.tables.rank_columns import (
     lists_names,
     read_rank_columns,
 )
+from riffle_jax._files.tables.scales import check_scales, described
 from riffle_jax._files.tables.table import Block, Column, Evidence, Table, spans
 from riffle_jax._files.tables.weights import counts_beside, weight_column, weights_in
 
@@ -44,14 +61,18 @@ _LAYOUTS = {
 }
 _WITH_MARKS = ("item-columns", "item-rows", "long", "best-worst")
 # The order in which a form showed its items is a perfect ranking, and nobody's preference.
-_DISPLAY_ORDER = re.compile(r"(?i:display order)|^DO-|_DO(_[0-9]+)?$")
+# Nor is the rank at which a ballot went wrong an item's.
+_NO_ANSWER = re.compile(
+    r"^DO-|_DO(_[0-9]+)?$|(?i:display order"
+    r"|^(has|is)?[ _]?((over|under)[ _]?voted?|duplicate|skipped)([ _]?(rank|at|count))?s?$)"
+)
 
 
 def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
     """The ballots in a table of any layout."""
     if options.layout in (None, "blt") and is_blt_table(grid):
-        if options.id or options.covariates:
-            raise ReadError("a BLT file does not say who voted. Leave out id and covariates")
+        if unused := [name for name in options.for_tables() if name not in ("sheet", "separator")]:
+            raise ReadError(f"it is a BLT file. Leave out {' and '.join(unused)}")
         return read_blt_table(grid, options, report)
     if options.layout == "pabulib" or (options.layout is None and is_pabulib(grid)):
         return read_pabulib(grid, options, report)
@@ -60,7 +81,7 @@ def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
     table = table_of(grid, options, report)
     chosen, person = table.named(options.columns), Person.of(table, options, report)
     weight = weight_column(table, [*chosen, *person.columns], options)
-    answers = [c for c in table.columns if not any(map(_DISPLAY_ORDER.search, c.headings))]
+    answers = [c for c in table.columns if not any(map(_NO_ANSWER.search, c.headings))]
     pool = [column for column in chosen or answers or table.columns if column is not weight]
     if person.columns and not chosen:
         pool = _without_person(pool, person, table, options)
@@ -69,27 +90,47 @@ def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
         if len(rest) == 2 and (options.layout == "long" or find_long([person.id, *rest], options)):
             pool = [person.id, *rest]
     if not pool:
-        raise ReadError(f"it has only weights, ids and covariates. Try {option('weight', 'none')}")
+        raise NoRankings("found no rankings: it has only weights, ids and covariates")
     block = _given_block(pool, options) if chosen else _surest_block(table, pool, options, report)
     report.layout = options.layout or block.layout
     takes_scale = block.layout == "pairs" and not options.best
-    if (options.best or options.scale) and block.layout not in _WITH_MARKS and not takes_scale:
-        raise ReadError(
-            f"as {block.layout} it has no marks for best or scale to order. Leave them out, "
-            f"or use {option('layout', 'item-columns')}"
+    takes_best = (
+        block.layout == "one-cell" and not options.scale and options.layout != "approval-cell"
+    )
+    if (options.best or options.scale) and not (
+        block.layout in _WITH_MARKS or takes_scale or takes_best
+    ):
+        raise Doubt(
+            f"as {block.layout} it has no marks for best or scale to order",
+            Remedy({"layout": "item-columns"}, "each column is an item"),
+            otherwise="leave them out",
         )
     check_no_errors(table, block.columns)
     if weight is None and options.weight is None:
         weight = counts_beside(table, block, person.columns, options, report)
     table.account_for(block.columns, report, [weight, *person.columns])
-    if not chosen:
-        used = {*block.columns, weight}
-        point_out_ignored(block, [column for column in pool if column not in used], options, report)
+    used = {*block.columns, weight}
+    ignored = [column for column in pool if column not in used]
+    check_nothing_dropped(table, block, ignored)
+    point_out_ignored(block, ignored, options, report)
+    if block.layout == "item-columns" and not table.is_as_written:
+        first, last = block.columns[0].number, block.columns[-1].number
+        check_scales(
+            block.columns, options, report, [c for c in ignored if first < c.number < last]
+        )
     weights = weights_in(table, weight, options, report)
     if block.layout == "item-rows" and person.columns:
         raise ReadError("each of its ballots is a column, so none has an id or covariates")
     ballots = _LAYOUTS[block.layout][1](table, block.columns, weights, options, report)
+    check_items(block, ballots, options)
     return person.attached(ballots, table, options, report)
+
+
+def read_people(grid: Grid, options: Options, report: Report) -> Ballots:
+    """A ballot of no items for each row, with its id and covariates."""
+    table = sections_of(grid, options)[-1] if is_pabulib(grid) else table_of(grid, options, report)
+    rows = Ballots([], np.zeros((len(table.lines), 0), np.int32), np.ones(len(table.lines)))
+    return Person.of(table, options, report).attached(rows, table, options, report)
 
 
 def _without_person(
@@ -141,22 +182,21 @@ def _surest_block(table: Table, columns: list[Column], options: Options, report:
         check_no_errors(table, columns)
         raise NoRankings(
             f"found no rankings under {listing([shortened(c.title, 30) for c in columns], 6)}. "
-            f"Name their columns with {option('columns', '2-5')} and their layout with "
-            f"{option('layout', 'rank-columns')}, or a scale's words, best first, with "
-            f"{option('scale', 'Good,Fair,Poor')}"
+            f"Name their columns with {flag('columns')} and their layout with {flag('layout')}, "
+            f"or a scale's words, best first, with {flag('scale')}"
         )
     best, *others = blocks
     if rivals := [block for block in others if block.evidence == best.evidence]:
-        if (
-            all({*block.columns} & {*best.columns} for block in rivals)
-            and rivals[0].layout != best.layout
-        ):
-            remedy = f"{option('layout', best.layout)}, or {rivals[0].layout!r}"
-        else:
-            remedy = option("columns", spans(best.columns))
-        raise ReadError(
-            f"several sets of columns could hold the rankings: {_described([best, *rivals])}. "
-            f"Choose with {remedy}"
+        tied = [best, *rivals]
+        overlap = all({*block.columns} & {*best.columns} for block in rivals)
+        says_layout = overlap and rivals[0].layout != best.layout
+        raise Doubt(
+            "several sets of columns could hold the rankings: "
+            + described([block.columns for block in tied]),
+            *(
+                Remedy({"layout": b.layout} if says_layout else {"columns": spans(b.columns)})
+                for b in tied
+            ),
         )
     check_settled(best, options)
     others = [
@@ -167,20 +207,13 @@ def _surest_block(table: Table, columns: list[Column], options: Options, report:
         and (
             block.evidence > Evidence.KEYS
             or block.columns[0].question
-            or best.layout == "item-columns"
+            or best.layout in ("item-columns", "one-cell")
         )
     ]
     if others:
+        unread = described([block.columns for block in others])
         report.warnings.append(
-            f"read columns {_described([best])}, and not {_described(others)}. "
+            f"read columns {described([best.columns])}, and not {unread}. "
             f"Choose with {option('columns', spans(others[0].columns))}"
         )
     return best
-
-
-def _described(blocks: Sequence[Block]) -> str:
-    shown = [
-        f"{spans(columns)} ({quoted(columns[0].question or columns[0].title, 40)})"
-        for columns in (block.columns for block in blocks[:6])
-    ]
-    return ", ".join(shown) + (f" and {len(blocks) - 6} more" if len(blocks) > 6 else "")

@@ -1,15 +1,16 @@
 """Long tables: a row for each voter and item, with a rank or a score."""
 
 import re
-from collections.abc import Sequence
-from itertools import permutations
+from collections.abc import Iterator, Sequence
+from itertools import combinations, islice, permutations
 
 import numpy as np
 from jaxtyping import Int
 
 from riffle_jax._base.ranks import ranking_share
+from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.ballots import OVERVOTE, Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, canonical
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import Options
@@ -51,8 +52,28 @@ def find_long(columns: Sequence[Column], options: Options) -> list[Block]:
         if best and (evidence[best] > 2 or len(columns) == 3):
             headed = Evidence.BOTH if _RANK.search(value.name) else Evidence.HEADINGS
             blocks.append(Block("long", [*best, value], headed if values else Evidence.MARKS))
+        elif not best and values and not options.id:
+            blocks += islice(_with_two_keys(others, value), 1)
     unasked = [column for column in marked if not column.question]
     return blocks or _by_cells(columns, unasked if len(unasked) <= _MOST_VALUES else [], options)
+
+
+def _with_two_keys(others: Sequence[Column], value: Column) -> Iterator[Block]:
+    """A column of items that come once for each pair of values in two others."""
+    for item in (
+        column for column in others if _ITEM.search(column.name) and column.n_distinct > 1
+    ):
+        for keys in combinations([column for column in others[:8] if column is not item], 2):
+            cells = np.stack([column.codes[:100_000] for column in (*keys, item)], axis=1)
+            n_voters, n_distinct = (len(distinct_rows(own)[0]) for own in (cells[:, :2], cells))
+            if n_voters <= len(cells) / 2 and n_distinct >= 0.98 * len(cells):
+                names = " and ".join(quoted(column.title) for column in keys)
+                doubt = Doubt(
+                    f"it seems to have a row for each voter and {quoted(item.title)}, but no one "
+                    "column names the voter",
+                    Remedy({"id": spans(keys)}, f"{names} do so together"),
+                )
+                yield Block("long", [keys[0], item, value], Evidence.HEADINGS, doubt)
 
 
 def _by_cells(columns: Sequence[Column], marked: Sequence[Column], options: Options) -> list[Block]:
@@ -75,10 +96,10 @@ def _by_cells(columns: Sequence[Column], marked: Sequence[Column], options: Opti
     if ranked and _RANK.search(three[2].name):
         return [Block("long", three, Evidence.HEADINGS)]
     voter, item, value = (quoted(column.title) for column in three)
-    doubt = (
-        f"it seems to have a row for each {voter} and {item}, marked under {value}. If so, use "
-        f"{option('layout', 'long')} and {option('columns', spans(three))}. If each row is a "
-        f"ballot, use {option('layout', 'item-columns')}"
+    doubt = Doubt(
+        f"it seems to have a row for each {voter} and {item}, marked under {value}",
+        Remedy({"layout": "long", "columns": spans(three)}, "that is so"),
+        Remedy({"layout": "item-columns"}, "each row is a ballot"),
     )
     return [Block("long", three, Evidence.KEYS, doubt)]
 
@@ -105,7 +126,7 @@ def read_long(
     if len(columns) != 3:
         raise ReadError(
             "a long table has three columns: voter, item and rank or score. "
-            f"Give them in that order, as in {option('columns', '1,2,3')}"
+            f"List them in that order with {flag('columns')}"
         )
     voter, item, value = columns
     if not options.columns:
@@ -115,9 +136,10 @@ def read_long(
         raise ReadError(f"{quoted(voter.title)} is empty. Name the voter on every row", line)
     first_rows, rows = _in_order_of_use(voter.codes)
     if (differs := weights != weights[first_rows][rows]).any():
-        raise ReadError(
-            f"this voter's rows differ in weight. Mend them, or use {option('weight', 'none')}",
-            int(table.lines[np.argmax(differs)]),
+        raise Doubt(
+            "this voter's rows differ in weight",
+            Remedy({"weight": "none"}, "each voter counts once"),
+            line=int(table.lines[np.argmax(differs)]),
         )
     labels = Labels(options.markers)
     first_uses, uses = _in_order_of_use(item.codes)
@@ -138,17 +160,23 @@ def read_long(
     codes.flat[cells[kept]] = value.codes[kept]
     again = np.setdiff1d(order, kept)
     conflicts = again[codes.flat[cells[again]] != value.codes[again]]
-    remedy = "scores. Keep one of the rows"
-    if options.best == "low" or (not options.best and _RANK.search(value.name)):
+    remedies = _wider_keys(table, columns, options) if len(conflicts) else []
+    are_ranks = options.best == "low" or (not options.best and _RANK.search(value.name))
+    # A few voters rank an item twice. If many seem to, one name stands for several voters.
+    if are_ranks and (len(conflicts) < 3 or not (remedies or len(again) > len(order) / 3)):
         at_zero = values.numbers[codes.flat[cells[conflicts]]] == 0
         conflicts = conflicts[at_zero & (labels.given("0") is None)]
-        remedy = (
-            f"ranks. If 0 is no rank, use {option('markers', {'0': 'unranked'})}, or else 'literal'"
-        )
+        remedies = [
+            Remedy({"markers": {"0": "unranked"}}, "0 is no rank"),
+            Remedy({"markers": {"0": "literal"}}, "it is the best"),
+        ]
     if len(conflicts):
         who, what = (quoted(table.texts[column.codes[conflicts[0]]]) for column in (voter, item))
-        raise ReadError(
-            f"{who} gives {what} two different {remedy}", int(table.lines[conflicts[0]])
+        raise Doubt(
+            f"{who} gives {what} two different {'ranks' if are_ranks else 'scores'}",
+            *remedies,
+            line=int(table.lines[conflicts[0]]),
+            otherwise="keep one of the rows",
         )
     voters = np.arange(len(first_rows))
     faults = {
@@ -158,6 +186,23 @@ def read_long(
     places = places_in(codes, values, value.name, options, report)
     named = [table.texts[code] for code in voter.codes[first_rows].tolist()]
     return Ballots(labels.items, places, weights[first_rows], faults, rows, voters=named)
+
+
+def _wider_keys(table: Table, columns: Sequence[Column], options: Options) -> list[Remedy]:
+    """Columns that, beside the voter's, part the rows into ballots that hold each item once."""
+    voter, item, _ = columns
+    named = [voter] if voter in table.columns else table.named(options.id)
+    remedies = []
+    for other in table.columns:
+        if other in (*columns, *named) or not 1 < other.n_distinct <= len(other.codes) / 2:
+            continue
+        keys = sorted([*named, other], key=lambda column: column.number)
+        both = table.combined(keys)
+        if both and both.n_distinct <= len(both.codes) / 2 and _distinct_share(both, item) == 1:
+            where = {"layout": "long", "columns": ",".join(str(c.number) for c in columns[1:])}
+            when = f"{quoted(other.title)} also tells voters apart"
+            remedies.append(Remedy(where | {"id": spans(keys)}, when))
+    return remedies
 
 
 def _evidence(voter: Column, item: Column, options: Options) -> float:
@@ -184,9 +229,10 @@ def _check_one_contest(table: Table, used: Sequence[Column]) -> None:
     for column in table.columns:
         if column not in used and _CONTEST.fullmatch(column.name) and column.n_distinct > 1:
             numbers = ",".join(str(each.number) for each in used)
-            raise ReadError(
-                f"{quoted(column.title)} shows several contests. Keep the rows of one, "
-                f"or read them as one with {option('columns', numbers)}"
+            raise Doubt(
+                f"{quoted(column.title)} shows several contests",
+                Remedy({"columns": numbers}, "they are to be read as one"),
+                otherwise="keep the rows of one",
             )
 
 

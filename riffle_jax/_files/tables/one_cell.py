@@ -2,18 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
-from riffle_jax._files.labels import number_of
-from riffle_jax._files.named import ballots_of, names_in, recurring_share
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
+from riffle_jax._files.labels import Labels, number_of
+from riffle_jax._files.named import ballots_of, names_in, recurring_share, reordered_share
 from riffle_jax._files.notation import check_names, separator_of, split_rankings
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.tables.direction import DIRECTIONS
+from riffle_jax._files.tables.item_columns import read_item_columns
+from riffle_jax._files.tables.scales import check_scales
 from riffle_jax._files.tables.table import Block, Column, Evidence, Table
 
 _ASKS_ORDER = re.compile("rank|order|preference", re.I)
@@ -37,16 +40,17 @@ def find_one_cell(columns: Sequence[Column], options: Options) -> list[Block]:
             continue
         if len(lists) == 1 and separator in "|>" and separator in column.name:  # Two odd lines.
             continue
-        pairs = {pair for names in lists for pair in combinations(names[:30], 2)}
         # Tick boxes are always listed in the form's order, and so are "Town, State" and dates.
-        varies = any((b, a) in pairs for a, b in pairs if a != b)
-        if separator == ">" or _ASKS_ORDER.search(column.name) or varies:
-            blocks.append(Block("one-cell", [column], Evidence.CELLS))
+        if separator == ">" or _ASKS_ORDER.search(column.name) or reordered_share(lists):
+            blocks.append(
+                Block("one-cell", [column], Evidence.KEYS if separator == " " else Evidence.CELLS)
+            )
         elif not column.is_bookkeeping or separator == "|":
-            doubt = (
+            doubt = Doubt(
                 f"found no rankings: {quoted(column.title)} always lists its names in one order, "
-                f"as tick boxes do. Use {option('layout', 'approval-cell')} for approvals, "
-                f"or {option('layout', 'one-cell')} if they are rankings after all"
+                "as tick boxes do",
+                Remedy({"layout": "approval-cell"}, "they are approvals"),
+                Remedy({"layout": "one-cell"}, "they are rankings after all"),
             )
             blocks.append(Block("one-cell", [column], Evidence.LISTS, doubt))
     return blocks
@@ -57,16 +61,81 @@ def read_one_cell(
 ) -> Ballots:
     """A ballot for each row."""
     if len(columns) != 1:
-        raise ReadError(f"name the one column with the rankings, as in {option('columns', '2')}")
+        raise ReadError(f"name the one column with the rankings, with {flag('columns')}")
     texts = Counter(columns[0].cells())
-    rankings = split_rankings(texts, separator_of([*texts][:2000]) or ";", report)
+    are_approvals = options.layout == "approval-cell"
+    separator = separator_of([*texts][:2000]) or (
+        " " if options.layout and _recombine(texts) else ";"
+    )
+    if not are_approvals and (boxes := _numbers_in_boxes([*columns[0].values], separator, options)):
+        if options.best:
+            return _by_box(table, columns[0], separator, weights, options, report)
+        if boxes == "surely" or not options.layout:
+            raise Doubt(
+                f"the numbers under {quoted(columns[0].title)} may be a mark for each box on the "
+                "ballot paper, and not items in order",
+                *DIRECTIONS,
+                *[Remedy({"layout": "one-cell"}, "they name items, best first")]
+                * (boxes == "maybe"),
+            )
+    elif options.best:
+        raise ReadError("its cells list names, and have no marks for best to order. Leave it out")
+    rankings = split_rankings(texts, separator, report)
     if not options.layout:
         check_names(rankings.values())
-    elif options.layout == "approval-cell":
+    elif are_approvals:
         rankings = {text: [names_in(ranking)] for text, ranking in rankings.items()}
         report.categories = ["Yes"]
     entries = zip(table.lines.tolist(), columns[0].cells(), strict=True)
     return ballots_of(entries, rankings.__getitem__, weights, options, report)
+
+
+def _recombine(texts: Collection[str]) -> bool:
+    """Whether a few words make many texts, as ticked boxes do and names of two words do not."""
+    return len({word for text in texts for word in text.split()}) < len(set(texts) - {""})
+
+
+def _boxes(text: str, separator: str) -> list[str]:
+    """In Australian files, / and * stand for a tick and a cross, which count as 1."""
+    cells = (cell.strip() for cell in text.strip("[]").split(separator))
+    return ["1" if cell in ("/", "*") else cell for cell in cells]
+
+
+def _numbers_in_boxes(texts: Sequence[str], separator: str, options: Options) -> str:
+    """Whether cells of numbers "surely" or "maybe" give each item's mark. Empty if they do not."""
+    rows = [_boxes(text, separator) for text in texts]
+    cells = [
+        cell for row in rows for cell in row if cell and not Labels(options.markers).meaning(cell)
+    ]
+    if separator in "|>" or not cells or sum(number_of(c) is None for c in cells) > len(cells) / 20:
+        return ""
+    width, count = Counter(map(len, rows)).most_common(1)[0]
+    marks = [[cell for cell in row if cell] for row in rows]
+    has_gap = sum(any(not a and b for a, b in pairwise(row)) for row in rows)
+    has_repeat = sum(len(set(own) - {"0"}) < len(own) - own.count("0") for own in marks)
+    is_even = width > 1 and count >= 0.9 * len(rows)
+    if max(has_gap, has_repeat * is_even) > len(rows) / 4 or (options.best and width > 1):
+        return "surely"
+    # A list of items' numbers need not hold 1, nor every number below its length.
+    count_up = [
+        {*map(number_of, own)} - {0} == {*range(1, len(own) - own.count("0") + 1)} for own in marks
+    ]
+    return "maybe" if is_even and sum(count_up) >= 0.9 * len(rows) else ""
+
+
+def _by_box(
+    table: Table,
+    column: Column,
+    separator: str,
+    weights: np.ndarray,
+    options: Options,
+    report: Report,
+) -> Ballots:
+    texts = (table.texts[code] for code in column.distinct.tolist())
+    boxes = table.split(column, {text: _boxes(text, separator) for text in texts})
+    report.remarks.append("each number marks an item, which is named by its place in the cell")
+    check_scales(boxes, options, report)
+    return read_item_columns(table, boxes, weights, options, report)
 
 
 def _are_names(lists: list[list[str]]) -> bool:

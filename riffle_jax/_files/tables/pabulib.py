@@ -12,7 +12,7 @@ from riffle_jax._files.labels import Labels, canonical, number_of
 from riffle_jax._files.named import Ranking, ballots_of, by_score
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.grid import Grid
+from riffle_jax._files.tables.grid import EMPTY, Grid
 from riffle_jax._files.tables.people import Person
 from riffle_jax._files.tables.table import Column, Table
 
@@ -37,7 +37,7 @@ def read_pabulib(grid: Grid, options: Options, report: Report) -> Ballots:
     report.layout = "pabulib"
     if unused := [name for name in options.for_tables() if name not in _ALLOWED]:
         raise ReadError(f"a Pabulib file says how to read it. Leave out {' and '.join(unused)}")
-    meta, projects, votes = _sections(grid, Labels(options.markers))
+    meta, projects, votes = sections_of(grid, options)
     settings = {key.lower(): value for _, (key, value) in meta.rows(_columns(meta, "key", "value"))}
     kind = settings.get("vote_type", "").lower()
     if kind not in (kinds := (*_APPROVALS, "ordinal", *_POINTS)):
@@ -74,7 +74,11 @@ def read_pabulib(grid: Grid, options: Options, report: Report) -> Ballots:
     return person.attached(replace(ballots, items=[*names.values()]), votes, options, report)
 
 
-def _sections(grid: Grid, labels: Labels) -> list[Table]:
+def sections_of(grid: Grid, options: Options) -> list[Table]:
+    labels = Labels(options.markers)
+    if "None" in grid.texts and labels.given("None") != "literal":  # pabutools' missing field
+        is_missing = grid.codes == grid.texts.index("None")
+        grid = replace(grid, codes=np.where(is_missing, EMPTY, grid.codes))
     alone = np.flatnonzero(~grid.codes[:, 1:].any(axis=1))
     titles = [(grid.texts[grid.codes[row, 0]].upper(), row) for row in alone.tolist()]
     starts = [row for title, row in titles if title in _SECTIONS]

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
 
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, option, quoted
 from riffle_jax._files.labels import canonical, folded, number_of, words_of
 from riffle_jax._files.named import Ranking, ballots_of, by_score
 from riffle_jax._files.options import Options
@@ -16,6 +17,7 @@ from riffle_jax._files.tables.item_blocks import kind_of
 from riffle_jax._files.tables.rank_columns import lists_names, rank_in
 from riffle_jax._files.tables.sides import TIE, Picks, counterparts, show_items
 from riffle_jax._files.tables.table import Block, Column, Evidence, Table, spans
+from riffle_jax._files.tables.weights import weights_in
 from riffle_jax._files.tables.words import OUTCOME, is_marked, scale_of
 
 _LOSERS = ("loser", "losing", "lost", "lose", "rejected", "other", "worse", "bottom")
@@ -26,17 +28,32 @@ _NUMBERED = {"0": ("1",), "1": ("2",), "one": ("two",), "first": ("second",)}
 _SIDES = _NUMBERED | {
     "left": ("right",), "a": ("b",), "x": ("y",), "i": ("j",), "white": ("black",),
     "home": ("away", "visitor", "visiting"),
+    "player": ("opponent",), "team": ("opponent",),
 }  # fmt: skip
 _THIRDS = {"1": ("2",), "2": ("3",), "b": ("c",), "y": ("z",), "second": ("third",)}
 _PLAIN = {"name", "id", "item", "index", "idx", "team", "player", "model"}
 _SCORES = {"score", "scores", "goals", "points", "pts", "runs", "winner"}
+_COUNTS = {
+    "wins",
+    "win",
+    "won",
+    "losses",
+    "lost",
+    "preferred",
+    "votes",
+    "count",
+    "counts",
+    "freq",
+    "times",
+}
+_TIES = re.compile(r"(n|num|no)?[ _.]?(ties?|tied|draws?|drawn)", re.I)
 _TIE_FLAG = re.compile(r"(is[ _]?)?(tied?|drawn?)", re.I)
 _MOST_COLUMNS = 12
 
 
 def find_pairs(columns: Sequence[Column], options: Options) -> list[Block]:
     """The columns of the comparisons. Names are preferred to the numbers that stand for them."""
-    for blocks in (_winners_and_losers, _with_outcome, _with_scores):
+    for blocks in (_with_counts, _winners_and_losers, _with_outcome, _with_scores):
         if found := [*blocks(columns, options)]:
             plainness = [_plainness(block.columns, options) for block in found]
             return [b for b, own in zip(found, plainness, strict=True) if own == max(plainness)]
@@ -46,14 +63,17 @@ def find_pairs(columns: Sequence[Column], options: Options) -> list[Block]:
 def read_pairs(
     table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
 ) -> Ballots:
-    """A ballot for each row, on which no other item is compared."""
-    if len(columns) not in (2, 3, 4):
-        raise ReadError(
-            "pairs have a winner and a loser, or two items and then an outcome or their scores. "
-            f"Give the columns in that order, as in {option('columns', '1,2,3')}"
-        )
+    """A ballot for each row, or for each count of wins, on which no other item is compared."""
     report.unranked = "unknown"
     shown, rest = columns[:2], columns[2:]
+    named = [] if options.weight in (None, "none") else table.named([options.weight])
+    if len(rest) in (2, 3) and not options.scale and (named[1:] or _are_counts(rest[:2])):
+        return _by_counts(table, columns, weights, options, report)
+    if len(columns) not in (2, 3, 4):
+        raise ReadError(
+            "pairs have a winner and a loser, or two items and then an outcome, their scores or "
+            f"their counts of wins. List the columns in that order with {flag('columns')}"
+        )
     has_outcome = len(rest) == 1 and not _TIE_FLAG.fullmatch(rest[0].name)
     if options.scale and not has_outcome:
         raise ReadError("these pairs have no outcome for scale to explain. Leave it out")
@@ -73,21 +93,56 @@ def read_pairs(
             raise ReadError(
                 f"{quoted(marks[0])} under {quoted(rest[0].title)} names no side, item or tie. "
                 f"Correct it, or list the codes for a win of {quoted(shown[0].title)}, a tie and "
-                f"a win of {quoted(shown[1].title)}, as in {option('scale', '1,0.5,0')}"
+                f"a win of {quoted(shown[1].title)} with {flag('scale')}"
             )
         return [names] if side == TIE else [[names[side]], [names[1 - side]]]
 
     report.has_scores = len(rest) == 2
+    if report.has_scores and not any(_SCORES.intersection(words_of(c.name)) for c in rest):
+        report.warnings.append(
+            f"each row is one match, with its scores under {quoted(rest[0].title)} and "
+            f"{quoted(rest[1].title)}. If those count wins, use {option('weight', spans(rest))}"
+        )
     if not has_outcome:
         told = "the higher score wins" if report.has_scores else f"{quoted(shown[0].title)} wins"
         report.remarks.append(told)
     return ballots_of(table.rows(columns), ranking_in, weights, options, report)
 
 
+def _are_counts(marks: Sequence[Column]) -> bool:
+    """Whether two columns count each side's wins, and do not score or flag one match."""
+    is_headed = all(_COUNTS.intersection(words_of(column.name)) for column in marks)
+    return is_headed and any(number_of(t) not in (0, 1) for column in marks for t in column.values)
+
+
+def _by_counts(
+    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+) -> Ballots:
+    """A ballot for the first item's wins, one for the second's, and one for their ties."""
+    counts = np.stack([weights_in(table, c, options, report, blank=0) for c in columns[2:]], axis=1)
+    rows, outcomes = np.nonzero(counts)
+    pairs = [*table.rows(columns[:2])]
+
+    def ranking_in(entry: tuple[tuple[str, ...], int]) -> Ranking:
+        first, second = map(canonical, entry[0])
+        return ([[first], [second]], [[second], [first]], [[first, second]])[entry[1]]
+
+    entries = (
+        (pairs[r][0], (pairs[r][1], o))
+        for r, o in zip(rows.tolist(), outcomes.tolist(), strict=True)
+    )
+    ballots = ballots_of(
+        entries, ranking_in, (counts * weights[:, None])[rows, outcomes], options, report
+    )
+    return replace(ballots, origins=rows)
+
+
 def _by_scores(names: list[str], marks: Sequence[str], picks: Picks) -> Ranking:
     if all(map(picks.is_blank, marks)):
         return []
-    scores = [score for score in map(number_of, marks) if score is not None]
+    scores = [
+        score for score in map(number_of, (m.rstrip("% ") for m in marks)) if score is not None
+    ]
     if len(scores) < 2:
         raise ReadError(f"{quoted(marks[0])} and {quoted(marks[1])} are not two scores. Mend them")
     return by_score(zip(names, scores, strict=True))
@@ -98,6 +153,22 @@ def _is_set(cell: str, column: Column) -> bool:
     if mark is None and not column.labels.meaning(cell):
         raise ReadError(f"{quoted(cell)} under {quoted(column.title)} is not 1 or 0. Correct it")
     return bool(mark)
+
+
+def _with_counts(columns: Sequence[Column], options: Options) -> Iterator[Block]:
+    numeric = [column for column in columns if kind_of(column, options) == "number"]
+    ties = [column for column in numeric if _TIES.fullmatch(column.name)][:1]
+    opposites = _SIDES | {"wins": ("losses",), "won": ("lost",)}
+    counts = [pair for *pair, _ in counterparts(numeric, opposites) if _are_counts(pair)]
+    # Beside a match's own result, such counts are the record of each side.
+    has_result = any(
+        _SCORES.intersection(words := words_of(c.name)) or OUTCOME.fullmatch(" ".join(words))
+        for c in columns
+        if not any(c in pair for pair in counts)
+    )
+    for first, second, _ in _twins(columns, options) if counts and not has_result else ():
+        if not rank_in(first):
+            yield from (Block("pairs", [first, second, *p, *ties], Evidence.BOTH) for p in counts)
 
 
 def _winners_and_losers(columns: Sequence[Column], options: Options) -> Iterator[Block]:
@@ -127,7 +198,8 @@ def _with_outcome(columns: Sequence[Column], options: Options) -> Iterator[Block
         # Beside ranks, a column of letters may be a group's.
         is_sure = picks.are_explicit and (headed or (not is_ranked and outcome.n_distinct > 1))
         if picks.share >= 0.9 and (is_sure or (headed and twins and not is_ranked)):
-            if twins or _stand_apart(shown, columns):
+            are_sides = any(counterparts(shown, _SIDES)) and not is_ranked
+            if twins or are_sides or _has_baseline(shown, options) or _stand_apart(shown, columns):
                 yield Block("pairs", [*shown, outcome], Evidence.BOTH)
         elif headed and twins and not is_ranked and kind_of(shown[0], options) == "text":
             yield Block("pairs", [*shown, outcome], Evidence.HEADINGS)
@@ -147,11 +219,26 @@ def _with_scores(columns: Sequence[Column], options: Options) -> Iterator[Block]
         if scores := [pair for *pair, shared in marks if _SCORES.intersection(shared)]:
             yield from (Block("pairs", [first, second, *pair], Evidence.BOTH) for pair in scores)
         elif not may_be_ranks and lists_names([first, second]):
-            doubt = (
+            doubt = Doubt(
                 f"{quoted(first.title)} and {quoted(second.title)} seem to hold pairs, but no "
-                f"column says who won. Use {option('layout', 'pairs')} and "
-                f"{option('columns', spans([first, second]))} if the first one did, or add the "
-                "column of the outcome to that list"
+                "column says who won",
+                *(
+                    Remedy(
+                        {"layout": "pairs", "columns": spans([first, second, *pair])} | more, when
+                    )
+                    for *pair, _ in marks[:1]
+                    for more, when in (
+                        ({}, f"{quoted(pair[0].title)} is the first one's score"),
+                        ({"weight": spans(pair)}, "it counts the first one's wins"),
+                    )
+                ),
+                *[
+                    Remedy(
+                        {"layout": "pairs", "columns": spans([first, second])}, "the first one did"
+                    )
+                ]
+                * (not marks),
+                otherwise=f"list the two and then the outcome's column with {flag('columns')}",
             )
             evidence = Evidence.HEADINGS if marks else Evidence.KEYS
             yield Block("pairs", [first, second], evidence, doubt)
@@ -168,8 +255,16 @@ def _twins(
         if second in in_threes or first in seconds:
             continue
         is_plain = kind_of(first, options) == "text" or _PLAIN.issuperset(shared)
-        if is_plain and show_items([first, second], options):
+        if is_plain and (
+            show_items([first, second], options) or _has_baseline([first, second], options)
+        ):
             yield first, second, shared
+
+
+def _has_baseline(shown: Sequence[Column], options: Options) -> bool:
+    """Whether one side is always the same item, and the other side varies."""
+    fewest, most = sorted(column.n_distinct for column in shown)
+    return fewest == 1 < most and all(kind_of(column, options) == "text" for column in shown)
 
 
 def _stand_apart(shown: Sequence[Column], columns: Sequence[Column]) -> bool:

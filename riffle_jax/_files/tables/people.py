@@ -10,13 +10,15 @@ from jaxtyping import Int
 from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, option, quoted
-from riffle_jax._files.labels import check_thousands, number_in_covariate
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
+from riffle_jax._files.labels import check_thousands, number_in_covariate, number_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import MISSING, unguarded
 from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.table import Column, Table
+
+_MANY_LEVELS, _MOST_LISTED = 8, 8
 
 
 class Person(NamedTuple):
@@ -72,7 +74,7 @@ class Person(NamedTuple):
 def _by_ballot(column: Column, table: Table, ballots: Ballots) -> Int[np.ndarray, " ballots"]:
     """The column's codes. Where a ballot has several rows, those that give one must agree."""
     if ballots.owners is None:
-        return column.codes
+        return column.codes if ballots.origins is None else column.codes[ballots.origins]
     codes, given = np.zeros(len(ballots.weights), np.int32), column.codes != 0
     codes[ballots.owners[given][::-1]] = column.codes[given][::-1]
     if (differs := given & (codes[ballots.owners] != column.codes)).any():
@@ -106,15 +108,34 @@ def _values(
         if report.separator and not table.is_as_written:
             check_thousands(dict.fromkeys(filter(None, texts), 0), options.markers)
         return np.array(numbers, float)[inverse]
-    words = [
-        t
-        for t, n in zip(texts, numbers, strict=True)
-        if t and n is None and not re.match("0[0-9]", t)
-    ]
-    if words and len(words) < len(texts) / 4:
+    if table.is_as_written:
+        return np.array([text and unguarded(text) for text in texts], object)[inverse]
+    uses = {text: int(n) for text, n in zip(texts, np.bincount(inverse), strict=True) if text}
+    _check_no_slips(uses, column, table, report)
+    return np.array(texts, object)[inverse]
+
+
+def _check_no_slips(uses: dict[str, int], column: Column, table: Table, report: Report) -> None:
+    """Stop at a few words among numbers, which would turn every number into a category."""
+    words = [text for text in uses if number_of(text) is None]
+    n_words, n_cells = sum(map(uses.__getitem__, words)), sum(uses.values())
+    has_codes = any(re.match("0[0-9]", text) and text not in words for text in uses)
+    is_meant = "literal" in map(column.labels.given, words)
+    if not words or 2 * n_words >= n_cells or has_codes or is_meant:
+        return
+    line = table.line_of(table.texts.index(words[0]), [column])[0]
+    cell = f"{quoted(words[0])} under {quoted(column.title)}"
+    # A few levels, such as 0, 1, 2 and 3+, are categories.
+    if n_words > max(1, n_cells / 20) and len(uses) < _MANY_LEVELS * len(words):
         report.warnings.append(
-            f"{quoted(column.title)} was read as categories, because of {quoted(words[0])}. "
-            f"If that means missing, use {option('markers', {words[0]: 'unknown'})}"
+            f"{cell}, on line {line}, makes that column categories. If it means missing, "
+            f"use {option('markers', {words[0]: 'unknown'})}"
         )
-    plain = [unguarded(text) if text and table.is_as_written else text for text in texts]
-    return np.array(plain, object)[inverse]
+        return
+    raise Doubt(
+        f"{cell} is not a number, as most of that column is",
+        Remedy({"markers": dict.fromkeys(words[:_MOST_LISTED], "unknown")}, "the value is missing"),
+        Remedy({"markers": {words[0]: "literal"}}, "the column holds categories"),
+        line=line,
+        otherwise="correct the cell",
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, Remedy, option, quoted
 from riffle_jax._files.labels import Labels, canonical, folded, number_of
 from riffle_jax._files.notation import whole_names
 from riffle_jax._files.options import Options
@@ -59,17 +59,14 @@ def lists_names(columns: Sequence[Column]) -> bool:
     return repeat_share(columns) <= 0.25
 
 
-def _doubt(columns: Sequence[Column]) -> str:
+def _doubt(columns: Sequence[Column]) -> Doubt | None:
     texts = {text for column in columns for text in column.values}
-    if (
-        any(cell_value(text, {}) is None for text in texts)
-        or repeat_share(columns, ("0", "-1")) <= 0.5
-    ):
-        return ""
-    return (
-        f"{quoted(columns[0].title)} is headed as a rank, but most rows repeat a mark. Use "
-        f"{option('layout', 'item-columns')} if each column is an item, "
-        f"or {option('layout', 'rank-columns')} if the cells name items"
+    if not all(cell_value(text, {}) for text in texts) or repeat_share(columns, ("0", "-1")) <= 0.5:
+        return None
+    return Doubt(
+        f"{quoted(columns[0].title)} is headed as a rank, but most rows repeat a mark",
+        Remedy({"layout": "item-columns"}, "each column is an item"),
+        Remedy({"layout": "rank-columns"}, "the cells name items"),
     )
 
 
@@ -174,9 +171,10 @@ def _ties(
         if text in whole:
             report.warnings.append(f"{quoted(text)} was read as one name, and not as a tie")
         elif uses[text] > max(1, len(codes) / 10):
-            raise ReadError(
-                f"{quoted(text)} may be a tie or one name. Use {literal} for a name, "
-                "or 'overvote' for a tie that is passed over"
+            raise Doubt(
+                f"{quoted(text)} may be a tie or one name",
+                Remedy({"markers": {text: "literal"}}, "it is a name"),
+                Remedy({"markers": {text: "overvote"}}, "it is a tie to pass over"),
             )
         else:
             report.warnings.append(f"{quoted(text)} was read as a tie. For one name, use {literal}")

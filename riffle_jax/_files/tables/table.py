@@ -12,8 +12,9 @@ from jaxtyping import Int
 from riffle_jax._base.names import suggestion
 from riffle_jax._base.ranks import sample_of
 from riffle_jax._base.tiers import distinct_rows
-from riffle_jax._files.errors import ReadError, quoted
+from riffle_jax._files.errors import Doubt, ReadError, quoted
 from riffle_jax._files.labels import Labels, cleaned, folded
+from riffle_jax._files.limits import check_shape
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import EXACT_HEADING
 
@@ -122,7 +123,7 @@ class Block:
     layout: str
     columns: list[Column]
     evidence: Evidence
-    doubt: str = ""
+    doubt: Doubt | None = None
 
 
 @dataclass
@@ -180,6 +181,24 @@ class Table:
         )
         name = f"voter ({', '.join(column.title for column in columns)})"
         return Column(columns[0].number, (name,), "", name, codes, self.texts, columns[0].labels)
+
+    def split(self, column: Column, cells: dict[str, list[str]]) -> list[Column]:
+        """A numbered column for each of the parts that a column's texts have."""
+        width = max(map(len, cells.values()))
+        check_shape(len(column.codes), width, "columns")
+        code_of = {"": 0}
+        parts = np.zeros((column.n_distinct, width), np.int32)
+        for row, code in enumerate(column.distinct.tolist()):
+            for index, text in enumerate(cells.get(self.texts[code], ())):
+                if text not in code_of:
+                    code_of[text] = len(self.texts)
+                    self.texts.append(text)
+                parts[row, index] = code_of[text]
+        codes = parts[np.searchsorted(column.distinct, column.codes)]
+        return [
+            Column(column.number, (), column.title, str(box), own, self.texts, column.labels)
+            for box, own in enumerate(codes.T, 1)
+        ]
 
     def _parts(self, entries: Iterable[str]) -> list[str]:
         split = ([entry] if self._with_heading(entry) else entry.split(",") for entry in entries)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from riffle_jax._base.tiers import distinct_rows
-from riffle_jax._files.errors import ReadError, option, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
 from riffle_jax._files.labels import check_thousands, folded, number_of
 from riffle_jax._files.lines.numbered import weight_of
 from riffle_jax._files.options import Options
@@ -28,6 +28,7 @@ _ALSO_AN_ITEM = re.compile(
 _ALSO_AN_ID = re.compile(r"#|no|nr|num|number|total|amount|")
 _WHOLE = re.compile(r"[0-9]+([., ][0-9]{3})*(\.0)?")
 _MOST_DISTINCT_COUNTS = 30
+_UNWEIGHTED = Remedy({"weight": "none"}, "each row is one ballot")
 
 
 def weight_column(table: Table, chosen: Sequence[Column], options: Options) -> Column | None:
@@ -36,6 +37,8 @@ def weight_column(table: Table, chosen: Sequence[Column], options: Options) -> C
         if options.weight == "none":
             return None
         found = table.named([options.weight])
+        if found[1:] and set(found) < set(chosen):  # Each side's wins, which `read_pairs` counts.
+            return None
     elif table.is_as_written:
         found = table.columns[:1]
     else:
@@ -54,9 +57,10 @@ def weight_column(table: Table, chosen: Sequence[Column], options: Options) -> C
             and not any(re.search("[|>;]", text) for text in column.values)
         ]
     if len(found) > 1:
-        raise ReadError(
-            f"both {quoted(found[0].title)} and {quoted(found[1].title)} could be the weights. "
-            f"Choose with {option('weight', found[0].number)}, or 'none'"
+        raise Doubt(
+            f"both {quoted(found[0].title)} and {quoted(found[1].title)} could be the weights",
+            *(Remedy({"weight": c.number}, f"{quoted(c.title)} is") for c in found[:3]),
+            _UNWEIGHTED,
         )
     return found[0] if found else None
 
@@ -80,20 +84,17 @@ def counts_beside(
                 f"use {option('weight', 'none')}"
             )
             return column
-        doubt = (
-            f"{quoted(column.title)} may count the ballots on each row, or only label them. "
-            f"Use {option('weight', column.number)} if it counts them, or else 'none'"
-        )
+        doubt = f"{quoted(column.title)} may count the ballots on each row, or only label them"
         if not options.columns:
-            raise ReadError(doubt)
-        report.warnings.append(doubt)
+            raise Doubt(doubt, Remedy({"weight": column.number}, "it counts them"), _UNWEIGHTED)
+        report.warnings.append(f"{doubt}. If it counts them, use {option('weight', column.number)}")
     return None
 
 
 def weights_in(
-    table: Table, column: Column | None, options: Options, report: Report
+    table: Table, column: Column | None, options: Options, report: Report, blank: int | None = None
 ) -> Float[np.ndarray, " rows"]:
-    """The weight of each row."""
+    """The weight of each row. `blank` is that of an empty cell, if it may be empty."""
     if column is None:
         return np.ones(len(table.lines))
     check_no_errors(table, [column])
@@ -106,14 +107,13 @@ def weights_in(
     check_thousands({t: n for t, n in lines.items() if is_typed or "," in t}, options.markers)
     weights = []
     for text, line in lines.items():
-        number = number_of(text)
+        number = number_of(text) if text else blank
         try:
             weights.append(weight_of(text if number is None or number < 0 else repr(number), line))
-        except ReadError as error:
-            raise ReadError(
-                f"{error}, or if {quoted(column.title)} is not the weights, "
-                f"use {option('weight', 'none')}",
-                line,
+        except ReadError:
+            problem = f"{quoted(text)} under {quoted(column.title)} is not a count of ballots"
+            raise Doubt(
+                problem, _UNWEIGHTED, line=line, otherwise="give a number from 0 up"
             ) from None
     report.remarks.append(f"weights from {quoted(column.title)}")
     return np.array(weights)[inverse]

@@ -75,12 +75,14 @@ def ordinal_number(word: str) -> int:
 
 
 def cell_value(text: str, scale: dict[str, float]) -> tuple[str, float] | None:
-    """A cell's kind, "number", "ordinal" or "word", and its value. A better word is larger."""
+    """A cell's kind, "number", "percent", "ordinal" or "word", and value. Better words are high."""
     word = folded(text)
     if scale:
         return ("word", scale[word]) if word in scale else None
     if (number := number_of(text)) is not None:
         return "number", number
+    if word.endswith("%") and (number := number_of(word[:-1].rstrip())) is not None:
+        return "percent", number
     if match := _ORDINAL_CELL.fullmatch(word):
         return "ordinal", ordinal_number(match[1] or match[2] or match[3])
     if match := _LABELLED_NUMBER.fullmatch(word):

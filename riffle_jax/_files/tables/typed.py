@@ -1,0 +1,94 @@
+"""Tables whose columns have names and types: data frames, and Parquet, SPSS and Stata files."""
+
+import io
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from importlib import import_module
+from itertools import chain
+from typing import Any
+
+from riffle_jax._base.in_memory import frame_rows, is_missing
+from riffle_jax._files.content import parsing
+from riffle_jax._files.errors import ReadError
+from riffle_jax._files.labels import Labels
+from riffle_jax._files.limits import MAX_ROWS, check_shape
+from riffle_jax._files.options import Options
+from riffle_jax._files.tables.direction import MISSING_CODES
+from riffle_jax._files.tables.grid import Grid, grid_of, rows_of
+
+_MAGIC = re.compile(
+    rb"(?P<Parquet>PAR1[\x00-\x1f])|(?P<SPSS>\$FL[23])|(?P<Stata><stata_dta>|[f-s][\x01\x02]\x01\x00)"
+)
+_CODE = re.compile(r"(q|v|var)[0-9][0-9_.]*", re.I)
+
+
+def typed_format(content: bytes) -> str | None:
+    return match.lastgroup if (match := _MAGIC.match(content)) else None
+
+
+def frame_grid(frame: Any) -> Grid:
+    check_shape(len(frame), len(frame.columns), "columns")
+    return grid_of(rows_of(chain([frame.columns], frame_rows(frame))))
+
+
+def typed_grid(content: bytes, kind: str, options: Options) -> Grid:
+    """The cells, below a row of the columns' names."""
+    try:
+        library = import_module("pyarrow.parquet" if kind == "Parquet" else "pyreadstat")
+    except ImportError:
+        raise ReadError(
+            f"{kind} files need the extra 'formats': pip install 'riffle-jax[formats]'"
+        ) from None
+    with parsing(f"{kind} file"):
+        if kind == "Parquet":
+            file = library.ParquetFile(io.BytesIO(content))
+            check_shape(file.metadata.num_rows, file.metadata.num_columns, "columns")
+            table = file.read().flatten()
+            return _grid([table.column_names], [column.to_pylist() for column in table.columns])
+        read = library.read_sav if kind == "SPSS" else library.read_dta
+        settings = {"output_format": "dict", "encoding": options.encoding, "user_missing": True}
+        about = read(io.BytesIO(content), metadataonly=True, **settings)[1]
+        check_shape(about.number_rows or 0, about.number_columns, "columns")
+        columns, about = read(io.BytesIO(content), row_limit=MAX_ROWS + 1, **settings)
+    # A variable called Q1_2 says what it is only in its label.
+    labels = [
+        label if _CODE.fullmatch(name) and about.column_labels.count(label) == 1 else None
+        for name, label in zip(columns, about.column_labels, strict=True)
+    ]
+    return _grid([[*columns], labels][: 1 + any(labels)], _labelled(columns, about, options))
+
+
+def _grid(header: Sequence[Sequence[Any]], columns: Iterable[Iterable[Any]]) -> Grid:
+    grid = grid_of(rows_of(chain(header, zip(*columns, strict=True))))
+    return replace(grid, header_rows=len(header))
+
+
+def _labelled(columns: dict[str, list[Any]], about: Any, options: Options) -> Iterable[list[Any]]:
+    """Labels in place of codes, unless they name only some points of a scale, such as its ends."""
+    markers = Labels(options.markers)
+    sharing = defaultdict(list)
+    for name in columns:
+        sharing[tuple(about.variable_value_labels.get(name, {}).items())].append(name)
+    for pairs, names in sharing.items():
+        labels = dict(pairs)
+        used = {value for name in names for value in columns[name] if not is_missing(value)}
+        missing = {
+            name: {v for v in used if _is_declared_missing(v, name, about)} for name in names
+        }
+        is_complete = used.difference(*missing.values()) <= labels.keys()
+        if not is_complete or (options.best and names[1:]):
+            labels = {v: t for v, t in labels.items() if markers.meaning(t) or v in MISSING_CODES}
+        for name in names:
+            # A missing answer keeps a label such as "Don't know", which means more than a blank.
+            own = labels | {v: "" for v in missing[name] if not markers.meaning(labels.get(v, "?"))}
+            columns[name] = [own.get(value, value) for value in columns[name]]
+    return columns.values()
+
+
+def _is_declared_missing(value: Any, name: str, about: Any) -> bool:
+    ranges = about.missing_ranges.get(name, ())
+    return value in about.missing_user_values.get(name, ()) or any(
+        type(value) is type(span["lo"]) and span["lo"] <= value <= span["hi"] for span in ranges
+    )
