@@ -19,14 +19,12 @@ _MOST_OFFERED = 4
 def advised(read: Reading, options: Options, report: Report) -> Ballots:
     """The ballots, or an error in which a doubt has become advice."""
     fresh = deepcopy(report)
-    failures: list[ReadError] = []
+    failures: list[ValueError] = []
 
     def working(doubt: Doubt, before: Remedy, questions: int) -> Iterator[Remedy]:
         for own in doubt.remedies[:_MOST_OFFERED]:
-            when = " and ".join(
-                filter(None, [before.when, own.when * (own.when not in before.when)])
-            )
-            remedy = Remedy(before.options | own.options, when)
+            clauses = [before.when] if own.when in before.when else [before.when, own.when]
+            remedy = Remedy(before.options | own.options, " and ".join(filter(None, clauses)))
             if "markers" in own.options:  # They add up.
                 earlier = before.options.get("markers", options.markers)
                 remedy.options["markers"] = {**earlier, **own.options["markers"]}
@@ -34,7 +32,7 @@ def advised(read: Reading, options: Options, report: Report) -> Ballots:
                 continue
             try:
                 read(replace(options, **remedy.options), deepcopy(fresh))
-            except ReadError as error:
+            except ValueError as error:  # Options may also clash.
                 failures.append(error)
                 if isinstance(error, Doubt) and questions > 1:
                     yield from working(error, remedy, questions - 1)
@@ -50,8 +48,8 @@ def advised(read: Reading, options: Options, report: Report) -> Ballots:
         if offers:
             ways = (f"{typed} if {when}" if when else typed for typed, when in offers.items())
             sentences.append(f"Use {', or '.join(ways)}")
-        elif failures and str(last := failures[-1])[:12] != str(doubt)[:12]:
-            at = f" on line {last.line}" if last.line else ""
+        elif failures and str(last := failures[-1]).split()[:3] != str(doubt).split()[:3]:
+            at = f" on line {last.line}" if isinstance(last, ReadError) and last.line else ""
             sentences.append(
                 f"No option was found to settle it, as there is a further fault{at}: {last}"
             )

@@ -24,8 +24,9 @@ def separator_of(texts: Sequence[str]) -> str | None:
     counts = {mark: sum(mark in text for text in texts) for mark in _TIES if mark != " "}
     most = max(counts.values())
     marks = [mark for mark, count in counts.items() if count > most / 3]
-    spaces = " " if not most and _are_spaced_names(texts) else None
-    return next((mark for mark in marks if not is_part_of_names(mark, texts)), spaces)
+    if most <= len(texts) / 5 and _are_spaced_names(texts):
+        return " "
+    return next((mark for mark in marks if not is_part_of_names(mark, texts)), None)
 
 
 def _are_spaced_names(texts: Sequence[str]) -> bool:

@@ -14,7 +14,7 @@ from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._files.advice import advised
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.content import content_of, is_workbook
+from riffle_jax._files.content import OLD_EXCEL, content_of, is_workbook
 from riffle_jax._files.errors import NoRankings, ReadError, counted
 from riffle_jax._files.finish import finish, told_apart, with_one_spelling
 from riffle_jax._files.foreign import check_no_counts, check_not_foreign
@@ -37,6 +37,7 @@ from riffle_jax._files.text import text_of
 from riffle_jax._files.write import is_own_csv, is_simulated
 
 _DATASET_PREFIX = "dataset:"
+_FOR_ROWS = ("id", "covariates", "markers", "header", "sheet", "separator", "encoding")
 # How to recognise each format that is not a table, the strictest test first.
 _LINE_FORMATS = {
     "blt": is_blt,
@@ -91,7 +92,8 @@ def read(
         columns: The columns to read, by heading or by number from 1, as in "10-15".
         best: "low" if the numbers are ranks, "high" if they are scores.
         scale: The words of a rating scale, or the codes of an outcome, best first.
-        weight: The column that counts each row's ballots, or "none".
+        weight: The column that counts each row's ballots, or "none". For pairs, it may be the two
+            that count each side's wins.
         unranked: Whether an omitted item is "last" (the default) or "unknown": not compared.
         markers: What a cell's text means: "unranked", "unknown", "overvote" or "literal".
         stop_at: The faults that end a ballot, among "repeat", "skip" and "overvote".
@@ -103,9 +105,10 @@ def read(
         header: The line of a table's column names, or 0 if it has none.
         sheet: The sheet of a workbook, by name or by number from 1.
         separator: The character between a table's cells.
-        encoding: The text encoding.
+        encoding: The text encoding. By default it is UTF-8, or else guessed with a warning.
         id: The column that names each voter, or several, to be kept as text in `.ids`.
-        covariates: The columns to keep in `.covariates`, as numbers or as categories.
+        covariates: The columns to keep in `.covariates`, as numbers or as categories. They are
+            given as `columns` are.
 
     Returns:
         `Rankings`, with tiers `[rows, items]`.
@@ -151,17 +154,7 @@ def read_covariates(source: Any, options: Options) -> People:
     """Only the columns `options.covariates` and `options.id`, for every row of a table."""
     if not options.covariates:
         raise ValueError("name the columns to read with --covariates")
-    rest = replace(
-        options,
-        id=(),
-        covariates=(),
-        markers={},
-        header=None,
-        sheet=None,
-        separator=None,
-        encoding=None,
-    )
-    if unused := [name for name, value in vars(rest).items() if value]:
+    if unused := [name for name, value in vars(options).items() if value and name not in _FOR_ROWS]:
         raise ValueError(f"no rankings are read from this table. Leave out {' and '.join(unused)}")
     rows, report = _gathered(source, read_people, options, None)
     covariates = with_one_spelling(rows.covariates, options, report)
@@ -244,13 +237,18 @@ def _ballots(source: Any, read_grid: GridReader, options: Options, report: Repor
         content = content_of(Path(source).expanduser())
     if is_workbook(content):
         sheets = sheets_in(content, options.encoding)
-        return advised(partial(read_workbook, sheets, read_grid), options, report)
+        ballots = advised(partial(read_workbook, sheets, read_grid), options, report)
+        if options.separator or (options.encoding and not content.startswith(OLD_EXCEL)):
+            report.warnings.append("a workbook needs no separator or encoding, so none was used")
+        return ballots
     if options.sheet is not None:
         raise ReadError("it is not a workbook, so it has no sheets. Leave out sheet")
     if kind := typed_format(content):
         if options.header not in (None, 1) or options.separator:
-            raise ReadError(f"a {kind} file names its own columns. Leave out header and separator")
-        report.details.append(f"a {kind} file")
+            raise ReadError(f"{kind} files name their own columns. Leave out header and separator")
+        if options.encoding and kind == "Parquet":
+            raise ReadError("a Parquet file is always UTF-8. Leave out encoding")
+        report.details.append(f"{kind} file")
         grid = typed_grid(content, kind, options)
         return advised(partial(read_grid, grid), replace(options, header=1), report)
     text = text_of(content, options.encoding, report)

@@ -155,3 +155,13 @@ def test_gaps_in_one_cell_show_a_rank_for_each_box(read):
     text = 'id,Preferences\n1,",/,2,"\n2,"2,,3,1"\n3,"1,,,2"\n'
     offers = advice(read, text, "Preferences", layout="one-cell")
     assert bars(read(text, **offers[0])) == ["2|3|1,4", "4|1|3|2", "1|4|2,3"]
+
+
+def test_single_votes_do_not_show_twins(read):
+    text = "1st,2nd\n" + "Dune (1984),\nDune (2021),\n" * 10 + "Up,Heat\nHeat,Up\n"
+    assert len(read(text).items) == 4
+
+
+def test_advice_that_clashes_with_a_given_option_says_so(read):
+    with pytest.raises(ValueError, match=r"MaxDiff.*leave out best"):
+        read("id,a,b,c,d\n1,1,0,-1,\n2,,-1,0,1\n", best="high")

@@ -1,6 +1,7 @@
 """Checks on the columns that were chosen to be read, and on those that were left out."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -62,7 +63,9 @@ def check_nothing_dropped(table: Table, block: Block, ignored: Sequence[Column])
             number is not None and 0 <= number <= max(numbers, default=-1) + len(places)
         )
 
-    for column in (column for column in ignored if column.values):
+    for column in (
+        c for c in ignored if c.values and c.number in (min(places) - 1, max(places) + 1)
+    ):
         text = next(iter(column.values))
         line = table.line_of(table.texts.index(text), [column])[0]
         counted = [_COUNTED.fullmatch(text) for text in column.values]
@@ -90,31 +93,23 @@ def check_nothing_dropped(table: Table, block: Block, ignored: Sequence[Column])
 def check_items(block: Block, ballots: Ballots, options: Options) -> None:
     """Stop where the names in the cells do not look like items."""
     columns = block.columns
-    if block.layout in ("item-columns", "item-rows", "mark-grid") or not ballots.items:
+    if block.layout not in ("rank-columns", "one-cell") or options.best or not ballots.items:
         return
-    each = [
+    alone = [
         Remedy({"layout": "one-cell", "columns": spans([c])}, f"{quoted(c.title)} is meant")
         for c in columns
     ]
-    check_not_orderings(ballots, options, each if block.layout == "rank-columns" else [])
-    if (
-        block.layout in ("rank-columns", "one-cell")
-        and options.layout != "approval-cell"
-        and not options.best
-    ):
-        are_marks = all(cell_value(name, {}) for name in ballots.items)
-        is_headed = all(map(rank_in, columns)) and not are_marks
-        shared = [
-            c
-            for c in columns
-            if any(c.values.keys() & d.values.keys() for d in columns if d is not c)
-        ]
-        remedies = [Remedy({"layout": "item-columns"}, "each column is an item")] * are_marks
-        remedies += [Remedy({"columns": spans(shared)}, "those hold the ranks")] * (
-            1 < len(shared) < len(columns)
-        )
-        if not (is_headed and options.layout and options.columns):
-            check_one_question(ballots, options, is_headed, remedies)
+    check_not_orderings(ballots, options, alone if columns[1:] else [])
+    are_marks = all(cell_value(name, {}) for name in ballots.items)
+    is_headed = all(map(rank_in, columns)) and not are_marks
+    if options.layout == "approval-cell" or (is_headed and options.layout and options.columns):
+        return
+    remedies = [Remedy({"layout": "item-columns"}, "each column is an item")] if are_marks else []
+    homes = Counter(text for column in columns for text in column.values)
+    shared = [column for column in columns if any(homes[text] > 1 for text in column.values)]
+    if 1 < len(shared) < len(columns):
+        remedies.append(Remedy({"columns": spans(shared)}, "those hold the ranks"))
+    check_one_question(ballots, options, is_headed, remedies)
 
 
 def point_out_ignored(

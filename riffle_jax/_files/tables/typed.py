@@ -54,7 +54,7 @@ def typed_grid(content: bytes, kind: str, options: Options) -> Grid:
         columns, about = read(io.BytesIO(content), row_limit=MAX_ROWS + 1, **settings)
     # A variable called Q1_2 says what it is only in its label.
     labels = [
-        label if _CODE.fullmatch(name) and about.column_labels.count(label) == 1 else None
+        label if _CODE.fullmatch(name or "") and about.column_labels.count(label) == 1 else None
         for name, label in zip(columns, about.column_labels, strict=True)
     ]
     return _grid([[*columns], labels][: 1 + any(labels)], _labelled(columns, about, options))
