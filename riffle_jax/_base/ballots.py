@@ -12,6 +12,7 @@ from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
 
 FEW = 0.05  # Up to this share of ballots, how they are imputed hardly matters.
 FOLDS = 5
+_NEARLY_ALL, _A_FEW = 0.99, 0.02
 _LEAST_SHARE_OF_PAIRS = 0.1  # As in rankings of 3 items out of 8.
 # Past this, a weight is split in equal shares: chance would not change them noticeably.
 _MOST_SPLIT = 1e12
@@ -78,6 +79,13 @@ def share_of(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> float:
 def is_sparse(data: Rankings) -> bool:
     """Whether more than a few ballots leave items not compared."""
     return share_of(data, is_inexact(data.tiers)) > FEW
+
+
+def are_approvals(data: Rankings) -> bool:
+    """For merged answers: nearly all have two tiers, and more than a few approve of several."""
+    has_two_tiers = (data.tiers.max(1) == 1) & ~is_inexact(data.tiers)
+    has_several = (data.tiers == 0).sum(1) != 1
+    return share_of(data, has_two_tiers) > _NEARLY_ALL and share_of(data, has_several) > _A_FEW
 
 
 def share_of_pairs(data: Rankings) -> float:

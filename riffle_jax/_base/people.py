@@ -1,6 +1,7 @@
 """Who gave each ballot: ids, which are text, and covariates, which are numbers or categories."""
 
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -52,7 +53,18 @@ def as_text(value: Any) -> str | None:
         return str(value) or None
     if is_missing(value):
         return None
+    if isinstance(value, np.datetime64):
+        return as_text(_to_microseconds(value).item())
     return str(value).removesuffix(".0") if isinstance(value, Real) else str(value)
+
+
+def as_days(text: str) -> float:
+    """A date or a time as ISO 8601 writes it, in days since 1970. Other text is NaN."""
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        return np.nan
+    return time.replace(tzinfo=time.tzinfo or UTC).timestamp() / 86_400
 
 
 def are_known(values: Values) -> Bool[np.ndarray, " rows"]:
@@ -81,7 +93,12 @@ def _column(column: Any, what: str, n_rows: int) -> np.ndarray:
     array = column if is_plain else np.array(getattr(column, "tolist", lambda: column)(), object)
     if array.shape != (n_rows,):
         raise ValueError(f"{what} must have one value for each of the {n_rows} rows")
-    return array
+    return _to_microseconds(array) if array.dtype.kind == "M" else array
+
+
+def _to_microseconds(times: Any) -> Any:
+    """At most. NumPy turns finer times into bare numbers."""
+    return times if np.can_cast(times.dtype, "datetime64[us]") else times.astype("datetime64[us]")
 
 
 def _frozen(values: Values) -> Values:

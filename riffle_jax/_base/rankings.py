@@ -16,6 +16,8 @@ from riffle_jax._base.people import Values, checked_covariates, checked_ids
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
 
+SIMULATED = "the ballots are simulated"  # A note, which a written file keeps.
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Rankings:

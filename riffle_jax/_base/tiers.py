@@ -93,3 +93,8 @@ def ballot_lengths(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " ro
 def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
     """Which rows, without gaps between their tiers, compare all items and tie only for last."""
     return (ballot_lengths(tiers) == tiers.max(1)) & ~is_inexact(tiers)
+
+
+def is_blank(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
+    """Rows that tie all items or compare none. A tied pair is an answer."""
+    return (ballot_lengths(tiers) == 0) & (~is_inexact(tiers) | (compared_counts(tiers) < 2))

@@ -2,4 +2,4 @@
 
 
 class FitWarning(UserWarning):
-    """A fit has a result, but the ballots leave part of it open."""
+    """There is a result, but the data leave part of it open."""

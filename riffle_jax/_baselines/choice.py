@@ -4,6 +4,7 @@ Plackett-Luce gives each item a utility. CRS (Seshadri, Ragain and Ugander, *Lea
 Rankings*, 2020) adds to it a term for each item that is ranked already.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
+from scipy.special import expit, softmax
 
 from riffle_jax._base.ballots import Picks, folds_of
 from riffle_jax._base.rankings import Rankings
@@ -99,6 +101,13 @@ class ChoiceModel:
         return np.asarray(_log_prob(self.parameters, choices), np.float64)
 
 
+class PlackettLuce(ChoiceModel):
+    def pairwise_marginals(self) -> Float[np.ndarray, "items items"]:
+        logits, utilities = (np.asarray(own, np.float64) for own in self.parameters[:2])
+        chances = expit(utilities[:, None] - utilities) @ softmax(logits)
+        return chances * (1 - np.eye(len(chances)))
+
+
 def fit_choice_model(
     rng: np.random.Generator, data: Rankings, components: int, has_context: bool, ensemble: int = 1
 ) -> ChoiceModel:
@@ -135,7 +144,7 @@ def fit_choice_model(
 def _averaged(members: list[Parameters]) -> ChoiceModel:
     members = [own._replace(logits=jax.nn.log_softmax(own.logits)) for own in members]
     joined = jax.tree.map(lambda *same: jnp.concatenate(same, axis=-1), *members)
-    return ChoiceModel(jax.block_until_ready(joined))
+    return (PlackettLuce if joined.context is None else ChoiceModel)(jax.block_until_ready(joined))
 
 
 @jax.jit
@@ -151,13 +160,20 @@ def _log_prob(parameters: Parameters, choices: Choices) -> Float[Array, " rows"]
     if len(choices.tied):
         # Items race at rates that are their strengths, and all of a tie must beat the worse ones.
         ratios = parameters.utilities[choices.tied] - totals[choices.above_set[choices.tie]]
-        rates = jnp.exp(ratios.clip(-30, 30))[..., None] * np.exp(_LOG_TIMES)[None, None]
-        arrived = jax.ops.segment_sum(
-            jnp.log(-jnp.expm1(-rates)), choices.tie, len(choices.tie_row)
+        by_tie = log_chance_of_tie(
+            ratios, lambda own: jax.ops.segment_sum(own, choices.tie, len(choices.tie_row))
         )
-        by_tie = jax.nn.logsumexp(arrived + _LOG_SHARES[None, None], axis=2)
         by_row += jax.ops.segment_sum(by_tie, choices.tie_row, n_rows)
     return jax.nn.logsumexp(by_row + jax.nn.log_softmax(parameters.logits)[None], axis=1)
+
+
+def log_chance_of_tie(
+    log_ratios: Float[Array, "tied others"], sum_by_tie: Callable[[Array], Array]
+) -> Float[Array, "ties others"]:
+    """From each tied item's strength over that of all worse items."""
+    rates = jnp.exp(log_ratios.clip(-30, 30))[..., None] * np.exp(_LOG_TIMES)[None, None]
+    arrived = sum_by_tie(jnp.log(-jnp.expm1(-rates)))
+    return jax.nn.logsumexp(arrived + _LOG_SHARES[None, None], axis=2)
 
 
 @partial(jax.jit, static_argnames="steps")

@@ -4,15 +4,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
+from jaxtyping import Float
 
+from riffle_jax._base.people import are_known
+from riffle_jax._base.short_names import short_names
+from riffle_jax._base.tiers import is_blank
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, ballot_count, note, progress_bar, show, show_json
 from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
+from riffle_jax._cli.resampling import Cluster
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
-from riffle_jax._statistics.groups import LEVEL, GroupComparison, compare_groups
+from riffle_jax._statistics.groups import LEVEL, GroupComparison, compared
 
 _PICTURES = (".png", ".svg")
 
@@ -27,6 +33,7 @@ def compare(
     permutations: Annotated[
         int, typer.Option(min=1, metavar="N", help="How many shuffles.")
     ] = 1999,
+    cluster: Cluster = None,
     seed: shared.Seed = 0,
     json: JsonFlag = False,
     force: Force = False,
@@ -40,26 +47,36 @@ def compare(
                 f"cannot write {output}: a plot's extension is {' or '.join(_PICTURES)}"
             )
         check_replaceable(output, "a plot", force, *file)
-    data = Reader(replace(read.options, covariates=(by, *read.options.covariates)))(file)
+    reader = Reader(replace(read.options, covariates=(by, *read.options.covariates)))
+    data, source = reader.with_report(file, cluster=cluster)
+    marks = source.places if len(source.categories) <= 2 else None
     if not read.options.covariates and len(data.covariates) > 1:
         raise ValueError(f"--by takes one column, and {by!r} names {len(data.covariates)}")
     with progress_bar("shuffling") as progress:
         name = next(iter(data.covariates))
-        found = compare_groups(data, name, permutations, seed, progress=progress)
+        found = compared(data, name, permutations, seed, source.clusters, progress, marks)
     if (left_out := data.weights.sum() - found.ballots.sum()) > 1e-6:
         note(f"left out {counted(left_out, 'ballot')} with no value under {name!r}")
+    if blank := data.weights @ (is_blank(data.tiers) & are_known(data.covariates[name])):
+        note(
+            f"the shares of comparisons won leave out {counted(blank, 'ballot')} with no preference"
+        )
     if output:
         _draw(found, output)
     if not json:
         _show(found)
         return
-    groups = zip(found.groups, found.ballots, found.lengths.tolist(), strict=True)
+    cells = zip(found.groups, found.ballots, found.lengths.tolist(), strict=True)
+    groups = [{"name": g, "ballots": ballot_count(n), "length": k} for g, n, k in cells]
+    if found.approval_rates is not None:
+        for group, rates in zip(groups, found.approval_rates.tolist(), strict=True):
+            group["approval_rates"] = dict(zip(found.items, rates, strict=True))
     show_json(
         {
             "p_value": found.p_value,
             "size": found.size,
             "length_p_value": found.length_p_value,
-            "groups": [{"name": g, "ballots": ballot_count(n), "length": k} for g, n, k in groups],
+            "groups": groups,
             "item_gaps": [gap._asdict() for gap in found.item_gaps],
             "pair_gaps": [gap._asdict() for gap in found.pair_gaps],
         }
@@ -70,6 +87,8 @@ def _show(found: GroupComparison) -> None:
     show(" ballots  length  group")
     for name, count, length in zip(found.groups, found.ballots, found.lengths, strict=True):
         show(f"{count:8,.10g}{length:8.1f}  {name}")
+    if found.approval_rates is not None:
+        _show_approvals(found, found.approval_rates)
     differ = found.p_value < LEVEL
     verdict = "The groups rank differently" if differ else "No difference in preference was found"
     show(f"\n{verdict} (p = {found.p_value:.2g}).")
@@ -87,6 +106,15 @@ def _show(found: GroupComparison) -> None:
         for gap in gaps:
             contest = f"{gap.item} over {gap.over}" if gap.over else gap.item
             show(f"{gap.share:8.1%}{gap.share_of_rest:8.1%}  {gap.group}: {contest}")
+
+
+def _show_approvals(found: GroupComparison, rates: Float[np.ndarray, "groups items"]) -> None:
+    show("\napproval rates, with the widest gaps first")
+    titles = short_names(found.groups, 12)
+    width = 2 + max(6, *map(len, titles))
+    show("".join(title.rjust(width) for title in titles))
+    for item in np.argsort(-np.ptp(rates, axis=0), kind="stable"):
+        show(f"{''.join(f'{rate:{width}.1%}' for rate in rates[:, item])}  {found.items[item]}")
 
 
 def _draw(found: GroupComparison, output: Path) -> None:

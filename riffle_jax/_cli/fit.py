@@ -1,5 +1,6 @@
 """`riffle-jax fit`: learn a model from a file."""
 
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,13 +12,14 @@ from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, progress_display, show, show_json
 from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
+from riffle_jax._cli.resampling import Cluster, check_replicates, resample
 from riffle_jax._cli.startup import start_jax
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture
-    from riffle_jax._statistics.bootstrap import Bootstrap
+    from riffle_jax._learning.regression import Effect
 
-_MOST_BLOCS_SHOWN = 8
+_MOST_BLOCS_SHOWN, _MOST_EFFECTS_SHOWN = 8, 10
 
 
 def _choice(names: str, text: str) -> Any:
@@ -38,6 +40,7 @@ def fit(
     components: Annotated[str, _choice("K|auto", "Fit K blocs of voters, to be read.")] = "1",
     ensemble: Annotated[int, _choice("N", "Average N fits, to predict.")] = 1,
     bootstrap: shared.Replicates = 0,
+    cluster: Cluster = None,
     checkpoint: Annotated[
         Path | None, _choice("FOLDER", "Save progress there, and resume from it.")
     ] = None,
@@ -50,20 +53,23 @@ def fit(
 ) -> None:
     """Learn a hierarchy and its probabilities from a file of rankings, and print the tree.
 
-    To read the result, use the default, or --components 4 for blocs. With --covariates, who
-    answered sets the chance of each bloc.
+    To read the result, use the default, or --components 4 for blocs. With --covariates, the
+    default gives their effects on each item, and blocs get a chance that depends on them.
 
-    To predict, use --components auto --ensemble 8, which is too large to read.
+    To predict, use --components auto --ensemble 8, which is too large to read. With --covariates,
+    it predicts each person's ranking from those.
     """
     if output:
         check_replaceable(output, "a model", force, *file)
-    if bootstrap == 1:
-        raise ValueError(f"--bootstrap needs at least 2 refits, not {bootstrap}")
-    data = read(file)
+    check_replicates(bootstrap, cluster)
+    data, source = read.with_report(file, cluster=cluster)
     start_jax()
     import riffle_jax as rj
     from riffle_jax._learning.result import score_fit
+    from riffle_jax._statistics.bootstrap import NO_NETWORKS
 
+    if bootstrap and ensemble > 1 and read.options.covariates:
+        raise ValueError(NO_NETWORKS)
     count: Any = int(components) if components.isdecimal() else components
     with progress_display() as progress:
         store = rj.Checkpoint(checkpoint) if checkpoint else None
@@ -82,9 +88,7 @@ def fit(
         model = result.model
         if output:
             rj.save(result, output)
-        spread = (
-            rj.bootstrap(model, data, bootstrap, seed, progress=progress) if bootstrap else None
-        )
+        spread = resample(model, data, bootstrap, source.clusters, seed, progress)
         progress("scoring")
         score = score_fit(result, data, samples, seed)
     shared.warn_about(score)
@@ -97,8 +101,9 @@ def fit(
             {"items": model.items, **shared.score_fields(score), "converged": result.converged}
             | {"components": [{"weight": w, "subtrees": _subtrees(m.hierarchy)} for w, m in blocs]}
             | ({"covariates": [*data.covariates]} if read.options.covariates else {})
+            | ({"effects": [own._asdict() for own in result.effects]} if result.effects else {})
             | ({} if result.agreement is None else {"agreement": result.agreement})
-            | ({"bootstrap": _bootstrap_fields(spread)} if spread else {})
+            | ({"bootstrap": spread.fields()} if spread else {})
         )
         return
     if isinstance(model, rj.RiffleModel):
@@ -106,10 +111,12 @@ def fit(
     else:
         _show_blocs(model, averaged=ensemble > 1)
         _show_people(model)
+    if result.effects:
+        _show_effects(result.effects)
     if result.agreement is not None:
         show(f"\nother starts put {result.agreement:.1%} of ballots in the same blocs")
     if spread:
-        _show_intervals(model.items, np.asarray(model.rank_marginals())[:, 0], spread)
+        spread.show(model)
     show()
     shared.show_score(score)
 
@@ -120,16 +127,6 @@ def _blocs(mixture: "RiffleMixture") -> list[tuple[float, Any]]:
 
 def _subtrees(hierarchy: Hierarchy) -> list[list[str]]:
     return [[hierarchy.items[item] for item in node.members] for node in nodes_of(hierarchy)[::-1]]
-
-
-def _bootstrap_fields(spread: "Bootstrap") -> dict[str, Any]:
-    return {
-        "support": [
-            {"items": sorted(names), "share": share} for names, share in spread.support.items()
-        ],
-        "rank_marginals": spread.rank_marginals.tolist(),
-        "pairwise_marginals": spread.pairwise_marginals.tolist(),
-    }
 
 
 def _show_tree(hierarchy: Hierarchy, support: dict[frozenset[str], float]) -> None:
@@ -156,15 +153,21 @@ def _show_blocs(mixture: "RiffleMixture", averaged: bool) -> None:
 def _show_people(mixture: "RiffleMixture") -> None:
     from riffle_jax._report.people import chances_of_blocs
 
-    if mixture.covariates:
-        show("\nthe chance of each bloc, by who answers")
+    if rows := [*chances_of_blocs(mixture)]:
+        show("\nthe chance of each bloc, for a person who is otherwise average")
         show("".join(f"{number:6}" for number in range(1, len(mixture.weights) + 1)))
-    for label, chances in chances_of_blocs(mixture):
+    for label, chances in rows:
         show(f"{''.join(f'{chance:>6}' for chance in chances)}  {label}")
 
 
-def _show_intervals(items: tuple[str, ...], first: np.ndarray, spread: "Bootstrap") -> None:
-    show("\nthe model's chance of being first, with its 95% interval")
-    for item in np.argsort(-first):
-        low, high = spread.rank_marginals[:, item, 0]
-        show(f"{first[item]:7.1%}  {low:6.1%} to {high:6.1%}  {items[item]}")
+def _show_effects(effects: list["Effect"]) -> None:
+    from riffle_jax._report.effects import Z, meaning, surest, term_of
+
+    shown = surest(effects)[:_MOST_EFFECTS_SHOWN]
+    show("\nthe largest effects on an item's utility, in log-odds, with 95% intervals")
+    for own in shown:
+        sizes = f"{own.estimate:+10.3g} ± {Z * own.standard_error:<9.2g}"
+        show(f"{sizes}{term_of(own)}: {own.item}")
+    if len(effects) > len(shown):
+        show(f"and {len(effects) - len(shown):,} that are smaller beside their errors, in --json")
+    show(textwrap.fill(meaning(shown[0], shown[0].item), 100))

@@ -155,11 +155,11 @@ def _estimate(
     import riffle_jax as rj
     from riffle_jax._factors.backend import on_host
     from riffle_jax._models.distribution import pack
+    from riffle_jax._models.estimates import LEAST_TRUSTED_SAMPLE_SIZE, quiet_estimate
     from riffle_jax._models.likeliest import best_of
-    from riffle_jax._models.scoring import LEAST_TRUSTED_SAMPLE_SIZE
 
     key = jax.random.key(seed)
-    log_prob, error, size = map(float, rj.estimate_log_prob(key, model, tiers, samples))
+    log_prob, error, size = map(float, quiet_estimate(key, model, tiers, samples))
     if size < LEAST_TRUSTED_SAMPLE_SIZE:
         note(f"warning: an effective sample of {size:.0f} is too small to trust. Raise --samples")
     posterior = rj.estimate_posterior(key, model, tiers, samples)

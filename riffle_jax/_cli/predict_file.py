@@ -1,8 +1,10 @@
 """`riffle-jax predict --data`: a row of answers for every ballot in a file."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +13,12 @@ from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_bar
 from riffle_jax._cli.reading import Reader
 from riffle_jax._files.atomic import atomic_writer
-from riffle_jax._files.errors import counted
+from riffle_jax._files.errors import NoRankings, counted
+from riffle_jax._files.read import People, read_covariates, read_with_report
 from riffle_jax._files.spreadsheet import csv_pieces, guarded
+
+if TYPE_CHECKING:
+    from riffle_jax._models.distribution import Distribution
 
 
 def predict_file(
@@ -27,16 +33,20 @@ def predict_file(
     from riffle_jax._models.completion import MOST_MEMBERSHIPS, complete
 
     model = shared.open_model(model_file)
+    if people := _people_alone(read, files, model):
+        _predict_people(model, people, output)
+        return
     data, source = shared.read_for_model(read, files, model)
     with progress_bar("completing") as progress:
         found, rows = complete(model, data, samples, seed, progress)
     is_mixture = isinstance(model, RiffleMixture)
+    has_blocs = is_mixture and found.blocs.min() >= 0
     names = np.array(model.items, object)
     numbers = np.arange(len(data)) if source.kept is None else np.flatnonzero(source.kept)
     ids = (numbers + 1).tolist() if data.ids is None else [*map(guarded, data.ids)]
     is_weighted = bool((data.weights != 1).any())
     header = ["id", "log_prob", "estimated", "completion", "completion_estimated"]
-    if is_mixture:
+    if has_blocs:
         header += ["bloc", *(f"membership_{k + 1}" for k in range(found.memberships.shape[1]))]
 
     def table() -> Iterator[list[object]]:
@@ -46,20 +56,62 @@ def predict_file(
             order = "|".join(names[found.rankings[row].argsort()]) if is_possible else ""
             cells = [name, f"{found.log_probs[row]:.7g}", found.are_estimates[row]]
             cells += [guarded(order), is_guess]
-            if is_mixture:
+            if has_blocs:
                 cells.append(found.blocs[row] + 1 if is_possible else "")
                 cells += [f"{share:.6g}" for share in found.memberships[row].tolist()]
             yield cells + [repr(float(weight)).removesuffix(".0")] * is_weighted
 
-    is_ascii = output is None or all(str(text).isascii() for text in (*model.items, *ids))
-    pieces = csv_pieces(header + ["weight"] * is_weighted, table(), is_ascii)
-    if output is None:
-        sys.stdout.writelines(pieces)
-    else:
-        with atomic_writer(output) as stream:
-            stream.writelines(piece.encode(errors="replace") for piece in pieces)
-        note(f"wrote {counted(len(data), 'row')} to {output}")
-    if is_mixture and not found.memberships.size:
+    _write(output, header + ["weight"] * is_weighted, table(), ids, model.items)
+    if has_blocs and not found.memberships.size:
         note(f"memberships are left out for a mixture of over {MOST_MEMBERSHIPS} components")
     if impossible := data.weights @ (found.log_probs[rows] == -np.inf):
         note(f"warning: the model gives {impossible:,.12g} ballots a probability of zero")
+
+
+def _people_alone(read: Reader, files: list[str], model: "Distribution") -> People | None:
+    """The rows of a table that has the model's covariates, and no rankings."""
+    if not model.covariates:
+        return None
+    options = replace(read.options, covariates=read.options.covariates or model.covariates)
+    try:
+        read_with_report(files, options, model.items)
+    except NoRankings:
+        return read_covariates(files, options)
+    except ValueError:
+        pass  # Reading it as the user asked will say what is wrong, if anything is.
+    return None
+
+
+def _predict_people(model: "Distribution", people: People, output: Path | None) -> None:
+    from riffle_jax._models.completion import expected_ranks
+
+    for line in people.notes:
+        note(line)
+    columns = shared.matched_covariates(people.covariates, model)
+    n_rows, names = len(next(iter(people.covariates.values()))), np.array(model.items, object)
+    with progress_bar("predicting") as progress:
+        ranks = expected_ranks(model, columns, n_rows, progress)
+    ids = [*range(1, n_rows + 1)] if people.ids is None else [*map(guarded, people.ids)]
+    table = (
+        [name, guarded("|".join(names[own.argsort(kind="stable")])), *(f"{r:.5g}" for r in own)]
+        for name, own in zip(ids, ranks, strict=True)
+    )
+    header = ["id", "ranking", *(f"expected rank of {item}" for item in model.items)]
+    _write(output, header, table, ids, model.items)
+
+
+def _write(
+    output: Path | None,
+    header: list[str],
+    table: Iterator[list[object]],
+    ids: Sequence[object],
+    items: Sequence[str],
+) -> None:
+    is_ascii = output is None or all(str(text).isascii() for text in (*items, *ids))
+    pieces = csv_pieces(header, table, is_ascii)
+    if output is None:
+        sys.stdout.writelines(pieces)
+        return
+    with atomic_writer(output) as stream:
+        stream.writelines(piece.encode(errors="replace") for piece in pieces)
+    note(f"wrote {counted(len(ids), 'row')} to {output}")

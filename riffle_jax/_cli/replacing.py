@@ -16,8 +16,8 @@ Force = Annotated[
 ]
 
 _PREDICTIONS = re.compile(
-    rb"(\xef\xbb\xbf)?id,log_prob,estimated"
-    rb"(,(completion|completion_estimated|bloc|membership_[0-9]+|weight))*\r?\n"
+    rb'(\xef\xbb\xbf)?id,(ranking(,(expected rank of [^,\n]*|"expected rank of ([^"]|"")*"))+'
+    rb"|log_prob,estimated(,(completion(_estimated)?|bloc|membership_[0-9]+|weight))*)\r?\n"
 )
 _PICTURES = b"\x89PNG", b"<?xml"
 # How to know each kind of output by its first bytes.

@@ -9,6 +9,7 @@ from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_display
 from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
+from riffle_jax._cli.resampling import Cluster, check_replicates, resample
 from riffle_jax._files.atomic import atomic_writer
 
 
@@ -21,6 +22,7 @@ def report(
         typer.Option("--data", metavar="FILE", help=f"The ballots to count. {REPEAT}"),
     ] = None,
     bootstrap: shared.Replicates = 0,
+    cluster: Cluster = None,
     samples: shared.Samples = None,
     seed: shared.Seed = 0,
     force: Force = False,
@@ -29,7 +31,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML page: what people said, beside what the model says."""
     import riffle_jax as rj
-    from riffle_jax._files.model_file import agreement_in
+    from riffle_jax._files.model_file import findings_in
     from riffle_jax._models.scoring import score_ballots
     from riffle_jax._report.counts import answers
     from riffle_jax._report.figures import Sweeping
@@ -38,8 +40,9 @@ def report(
     check_replaceable(output, "a report", force, model_file, *file or ())
     if bootstrap and not file:
         raise ValueError("--bootstrap resamples ballots, so it needs --data FILE")
+    check_replicates(bootstrap, cluster)
     model = shared.open_model(model_file)
-    data, source = shared.read_for_model(read, file, model) if file else (None, None)
+    data, source = shared.read_for_model(read, file, model, cluster) if file else (None, None)
     sweeping = Sweeping()
     if data is not None and source and source.places is not None and len(source.categories) <= 2:
         sweeping = Sweeping(*(data.weights @ (source.places == own).all(1) for own in (0, 1)))
@@ -48,17 +51,17 @@ def report(
         for path in sorted(file, key=len, reverse=True):
             notes = [line.replace(path, Path(path).name) for line in notes]
         data = rj.Rankings(data.items, data.tiers, data.weights, None, data.covariates, notes=notes)
-    score, support = None, {}
+    score, spread = None, None
     with progress_display() as progress:
-        if data is not None:
+        if data is not None and source:
             if (answered := answers(data)).weights.any():
                 score = score_ballots(model, answered, samples, seed)
-            if bootstrap and isinstance(model, rj.RiffleModel):
-                support = rj.bootstrap(model, data, bootstrap, seed, progress=progress).support
+            spread = resample(model, data, bootstrap, source.clusters, seed, progress)
         progress("counting")
         name = ", ".join(Path(path).name for path in file or [str(model_file)])
-        agreement = agreement_in(model_file)
-        page = report_page(Subject(name, model, agreement, data, sweeping, score, support), seed)
+        firmness = (spread.support, spread.leaderboard) if spread else ({}, [])
+        subject = Subject(name, model, *findings_in(model_file), data, sweeping, score, *firmness)
+        page = report_page(subject, seed)
     if score:
         shared.warn_about(score)
     with atomic_writer(output) as stream:

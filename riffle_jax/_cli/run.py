@@ -12,6 +12,8 @@ from riffle_jax._cli.startup import start_jax
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
 from riffle_jax._study.config import Config, Job, read_config
+from riffle_jax._study.own_models import function_named
+from riffle_jax._study.schema import is_own_kind
 
 # Each compiled kernel holds memory maps, and a process dies at Linux's limit of 65,530.
 _JOBS_PER_CACHE = 20
@@ -60,13 +62,16 @@ def _run(config: Config, jobs: list[Job], output: Path, force: bool) -> int:
     from riffle_jax._study.summary import summary_table
 
     mesh = mesh_for(config.settings["devices"])
+    for name in config.models:
+        if is_own_kind(kind := config.settings[f"models.{name}.kind"]):
+            function_named(kind, config.folder)  # A mistake in its name would fail every job.
     hashes = {}
     data.forget_files()
     for point in config.points():
         job = Job("", point, 0, None, config.settings | point)
         name, ballots = data.source_of(job, config.folder)
         if name not in hashes:
-            hashes[name] = data.data_hash(ballots)
+            hashes[name] = data.data_hash(ballots, job.keeps_people)
             for line in ballots.notes:
                 note(line)
     folder = RunFolder(output, config, hashes, force)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from riffle_jax._base.names import listing
+from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._cli.output import ballot_count, note, show
 from riffle_jax._cli.reading import Reader
@@ -14,6 +15,7 @@ from riffle_jax._files.report import Report
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture, RiffleModel
+    from riffle_jax._models.distribution import Distribution
     from riffle_jax._models.scoring import Score
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `fit` wrote.")]
@@ -35,20 +37,25 @@ def open_model(path: Path) -> "RiffleModel | RiffleMixture":
 
 
 def read_for_model(
-    read: Reader, files: list[str], model: "RiffleModel | RiffleMixture"
+    read: Reader, files: list[str], model: "RiffleModel | RiffleMixture", cluster: str | None = None
 ) -> tuple[Rankings, Report]:
     """A file's ballots over the model's items. Those that it lacks are omitted on every ballot."""
-    data, source = read.with_report(files, model.items)
-    known = {name.casefold(): name for name in getattr(model, "covariates", ())}
+    data, source = read.with_report(files, model.items, cluster)
     # A file that we wrote brings its covariates along, but they are used only when asked for.
-    asked = data.covariates if read.options.covariates else {}
+    people = matched_covariates(data.covariates if read.options.covariates else {}, model)
+    tiers = data.keep(model.items).tiers
+    return Rankings(model.items, tiers, data.weights, data.ids, people, notes=data.notes), source
+
+
+def matched_covariates(asked: dict[str, Values], model: "Distribution") -> dict[str, Values]:
+    """Under the model's own names, with a note of any that only one side has."""
+    known = {name.casefold(): name for name in model.covariates}
     people = {known.get(name.casefold(), name): values for name, values in asked.items()}
     if known and (lacking := [name for name in known.values() if name not in people]):
         note(f"without --covariates for {listing(lacking)}, the model takes its training average")
     if unused := [name for name in people if name not in known.values()]:
         note(f"the model does not depend on {listing(unused)}")
-    tiers = data.keep(model.items).tiers
-    return Rankings(model.items, tiers, data.weights, data.ids, people, notes=data.notes), source
+    return people
 
 
 def score_fields(score: "Score") -> dict[str, Any]:

@@ -15,24 +15,29 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
 from riffle_jax._base.names import checked_names
+from riffle_jax._decisions.entries import room_of
 from riffle_jax._factors.layout import Layout
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.content import DAMAGED
+from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.prior import Variances
+from riffle_jax._learning.regression import Effect
 from riffle_jax._learning.result import FitResult
+from riffle_jax._models.covariates import Covariate
 from riffle_jax._models.distribution import (
     Distribution,
     check_model,
+    dependence_of,
     layout_of,
     pack,
     smoothing_of,
+    with_dependence,
     with_smoothing,
 )
-from riffle_jax._models.logit import Covariate, Logit
-from riffle_jax._models.mixture import RiffleMixture, logit_of, with_logit
+from riffle_jax._models.mixture import Logit, RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 
-FORMAT, VERSION = "riffle-jax model", 2
+FORMAT, VERSION = "riffle-jax model", 3
 _HEADER = "model.json"
 _MOST_HEADER_BYTES = 2**28
 _DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, OverflowError
@@ -42,8 +47,8 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
     """Write a model or a mixture. The file is replaced whole, or not at all.
 
     Args:
-        model: A model, a mixture, or the result of `fit`, whose `agreement` is then kept for
-            reports.
+        model: A model, a mixture, or the result of `fit`, whose `agreement` and `effects` are then
+            kept for reports.
         path: Where to write it.
 
     Raises:
@@ -60,9 +65,10 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
         True
         >>> folder.cleanup()
     """
-    agreement = None
+    findings = {}
     if isinstance(model, FitResult):
-        agreement, model = model.agreement, model.model
+        findings = {"agreement": model.agreement, "effects": [*map(Effect._asdict, model.effects)]}
+        model = model.model
     check_model(model)
     packed, layout = jax.device_get(pack(model)), layout_of(model)
     entries = np.asarray(layout.entries(packed.tables))
@@ -71,12 +77,20 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
     kind = "mixture" if isinstance(model, RiffleMixture) else "model"
     # The oldest version that can hold the model, so that as many releases as possible read it.
     header = {"format": FORMAT, "version": 1, "type": kind, **describe_layout(layout)}
-    header |= {} if agreement is None else {"agreement": agreement}
+    header |= {name: found for name, found in findings.items() if found not in (None, [])}
     header |= {"smoothing": smoothing_of(model)} if smoothing_of(model) else {}
     arrays = {"log_probs.npy": entries, "log_weights.npy": packed.log_weights}
-    if logit := logit_of(model):
-        header |= {"version": 2, "covariates": describe_covariates(logit)}
-        arrays["coefficients.npy"] = np.ravel(jax.device_get(logit.coefficients))
+    match jax.device_get(dependence_of(model)):
+        case Logit(coefficients, covariates):
+            header |= {"version": 2, "covariates": describe_covariates(covariates)}
+            arrays["coefficients.npy"] = np.ravel(coefficients)
+        case Predictor(layers, log_odds, own, covariates, share):
+            widths = [layer.shape[-1] for layer in layers]
+            described = {"trees": describe_layout(own)["trees"], "widths": widths, "share": share}
+            header |= {"version": 3, "covariates": describe_covariates(covariates)}
+            header |= {"predictor": described}
+            arrays["log_odds.npy"] = np.ravel(log_odds)
+            arrays |= {f"layer_{i}.npy": np.ravel(layer) for i, layer in enumerate(layers)}
     members = {_HEADER: json.dumps(header).encode()}
     for name, array in arrays.items():
         np.save(buffer := io.BytesIO(), array, allow_pickle=False)
@@ -122,7 +136,8 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
-                model = (_read_version_1, _read_version_2)[header["version"] - 1](archive, header)
+                readers = _read_version_1, _read_version_2, _read_version_3
+                model = readers[header["version"] - 1](archive, header)
                 return with_smoothing(model, _read_smoothing(header))
     except _DAMAGE as error:
         raise ValueError(
@@ -134,11 +149,17 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
     )
 
 
-def agreement_in(path: str | os.PathLike[str]) -> float | None:
-    """`FitResult.agreement`, if a file that `load` opens records it."""
+def findings_in(path: str | os.PathLike[str]) -> tuple[float | None, list[Effect]]:
+    """`FitResult.agreement` and `.effects`, if a file that `load` opens records them."""
     with zipfile.ZipFile(path) as archive:
-        share = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES)).get("agreement")
-    return share if isinstance(share, float) and 0 <= share <= 1 else None
+        header = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES))
+    share = header.get("agreement")
+    try:
+        effects = [Effect(**own) for own in header.get("effects", ())]
+        np.array([(own.estimate, own.standard_error) for own in effects], float)
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged ({error}). Copy or fit it again") from None
+    return share if isinstance(share, float) and 0 <= share <= 1 else None, effects
 
 
 def describe_layout(layout: Layout) -> dict[str, Any]:
@@ -167,8 +188,8 @@ def read_layout(header: Mapping[str, Any]) -> Layout:
     return Layout(tuple(hierarchies), tuple(kinds))
 
 
-def describe_covariates(logit: Logit) -> list[dict[str, Any]]:
-    return [covariate._asdict() for covariate in logit.covariates]
+def describe_covariates(covariates: Sequence[Covariate]) -> list[dict[str, Any]]:
+    return [covariate._asdict() for covariate in covariates]
 
 
 def read_covariates(described: Sequence[Mapping[str, Any]]) -> tuple[Covariate, ...]:
@@ -190,13 +211,34 @@ def _read_smoothing(header: Mapping[str, Any]) -> list[float] | None:
     return numbers or None
 
 
+def _read_version_3(
+    archive: zipfile.ZipFile, header: Mapping[str, Any]
+) -> RiffleModel | RiffleMixture:
+    covariates, described = read_covariates(header["covariates"]), header["predictor"]
+    layout = read_layout({"items": header["items"], "trees": described["trees"]})
+    (*hidden, last), share = map(int, described["widths"]), float(described["share"])
+    n_trees, n_items, room = len(layout.trees), len(layout.items), room_of(layout)
+    if last not in (n_items, n_items + room) or not 0 <= share <= 1:
+        raise ValueError("its predictor does not fit its trees")
+    n_features = 1 + sum(len(covariate.means) for covariate in covariates)
+    inputs = [n_features, *(1 + width for width in hidden)]
+    inputs[-1] += (n_features - 1) * bool(hidden)
+    shapes = [(n_trees, *pair) for pair in zip(inputs, [*hidden, last], strict=True)]
+    layers = [_array(archive, f"layer_{i}.npy", *shape) for i, shape in enumerate(shapes)]
+    log_odds = _array(archive, "log_odds.npy", n_trees, room)
+    if np.isnan(log_odds).any() or not all(np.isfinite(layer).all() for layer in layers):
+        raise ValueError("its predictor holds what is not a number")
+    predictor = Predictor((*layers,), log_odds, layout, covariates, share)
+    return with_dependence(_read_version_1(archive, header), predictor)
+
+
 def _read_version_2(archive: zipfile.ZipFile, header: Mapping[str, Any]) -> RiffleMixture:
     model, covariates = _read_version_1(archive, header), read_covariates(header["covariates"])
     shape = 1 + sum(len(covariate.means) for covariate in covariates), len(header["trees"])
-    coefficients = _array(archive, "coefficients.npy", shape[0] * shape[1]).reshape(shape)
+    coefficients = _array(archive, "coefficients.npy", *shape)
     if not isinstance(model, RiffleMixture) or not np.isfinite(coefficients).all():
         raise ValueError("its coefficients are not those of a mixture")
-    return with_logit(model, Logit(coefficients, covariates))
+    return with_dependence(model, Logit(coefficients, covariates))
 
 
 def _read_version_1(
@@ -224,13 +266,15 @@ def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
         return stream.read(most_bytes)  # A bounded read, as the header may lie.
 
 
-def _array(archive: zipfile.ZipFile, name: str, length: int) -> Float[np.ndarray, " length"]:
+def _array(archive: zipfile.ZipFile, name: str, *shape: int) -> Float[np.ndarray, " *shape"]:
+    """Each is stored flat."""
+    length = math.prod(shape)
     stream = io.BytesIO(_member(archive, name, 8 * length + 4096))
     np.lib.format.read_magic(stream)
-    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    if shape != (length,) or dtype.kind != "f":
+    stored, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if stored != (length,) or dtype.kind != "f":
         raise ValueError(f"{name} should hold {length} floats")
-    return np.frombuffer(stream.read(), dtype, length).astype(np.float64)
+    return np.frombuffer(stream.read(), dtype, length).astype(np.float64).reshape(shape)
 
 
 def _check_sums(log_probs: Float[np.ndarray, " options"], sizes: list[int]) -> None:

@@ -17,29 +17,35 @@ from riffle_jax._files.model_file import (
     read_covariates,
     read_layout,
 )
+from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.em import State
 from riffle_jax._learning.prior import Mode, Prior, Variances
+from riffle_jax._learning.regression import Effect
 from riffle_jax._learning.result import FitResult
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.structure import Structure
+from riffle_jax._models.covariates import Covariate
 from riffle_jax._models.distribution import (
     Distribution,
+    dependence_of,
     entries_of,
     layout_of,
     pack,
     smoothing_of,
+    with_dependence,
     with_smoothing,
 )
-from riffle_jax._models.logit import Logit
-from riffle_jax._models.mixture import assembled, logit_of, with_logit
+from riffle_jax._models.mixture import Logit, assembled
 
 FIELDS = {
-    "FitResult": ("model", "log_likelihoods", "hierarchies", "stop_reason", "agreement"),
+    "Effect": ("covariate", "level", "item", "estimate", "standard_error", "reference"),
+    "FitResult": ("model", "log_likelihoods", "hierarchies", "stop_reason", "agreement", "effects"),
     "Logit": ("coefficients", "covariates"),
     "Mode": ("parameters", "pull"),
     "Model": ("layout", "entries", "log_weights"),
     "Parameters": ("log_odds", "log_weights", "variances", "coefficients"),
+    "Predictor": ("layers", "log_odds", "layout", "covariates", "share"),
     "Prior": ("smoothing", "mean", "regression"),
     "Rankings": ("items", "tiers", "weights"),
     "Run": ("layout", "prior", "state", "log_likelihoods"),
@@ -54,17 +60,16 @@ FIELDS = {
     "with_smoothing": ("model", "smoothing"),
 }  # fmt: skip
 _TREES = "Layout", "Hierarchy"  # Their content is the header of a model file.
-_TUPLES = Mode, Parameters, Prior, Run, State, Statistics, Structure, Variances
+_TUPLES = Effect, Mode, Parameters, Prior, Run, State, Statistics, Structure, Variances
 BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in _TUPLES} | {
-    "FitResult": FitResult,
+    "FitResult": lambda effects=(), **others: FitResult(**others, effects=[*effects]),
     "Hierarchy": lambda **header: read_layout(header).hierarchies[0],
     "Layout": lambda **header: read_layout(header),
-    "Logit": lambda coefficients, covariates: Logit(
-        coefficients, read_covariates(json.loads(covariates))
-    ),
+    "Logit": lambda covariates, **others: Logit(covariates=_covariates(covariates), **others),
     "Model": assembled,
+    "Predictor": lambda covariates, **rest: Predictor(covariates=_covariates(covariates), **rest),
     "Rankings": Rankings,
-    "with_logit": with_logit,
+    "with_logit": lambda model, logit: with_dependence(model, logit),  # Or a predictor.
     "with_smoothing": with_smoothing,
 }
 
@@ -87,14 +92,14 @@ def recorded(value: Any) -> Any:
             return record("Rankings", items=value.items, tiers=value.tiers, weights=value.weights)
         case Distribution():
             numbers = {"entries": entries_of(value), "log_weights": pack(value).log_weights}
-            model, logit = record("Model", layout=layout_of(value), **numbers), logit_of(value)
+            model, logit = record("Model", layout=layout_of(value), **numbers), dependence_of(value)
             model = record("with_logit", model=model, logit=logit) if logit else model
             return record("with_smoothing", model=model, smoothing=smoothing_of(value))
-        case Logit():
-            described = json.dumps(describe_covariates(value))
-            return record("Logit", coefficients=value.coefficients, covariates=described)
+        case Logit() | Predictor():
+            described = json.dumps(describe_covariates(value.covariates))
+            return record(type(value).__name__, **vars(value) | {"covariates": described})
         case FitResult():
-            return record("FitResult", **vars(value))
+            return record("FitResult", **vars(value) | {"effects": (*value.effects,)})
         case Record():  # A tuple too.
             return value
     if type(value) in _TUPLES:
@@ -107,6 +112,10 @@ def restored(value: Any, builders: Mapping[str, Callable[..., Any]] = BUILDERS) 
         fields = {name: restored(field, builders) for name, field in value.fields.items()}
         return builders[value.kind](**fields)
     return tuple(restored(part, builders) for part in value) if isinstance(value, tuple) else value
+
+
+def _covariates(text: str) -> tuple[Covariate, ...]:
+    return read_covariates(json.loads(text))
 
 
 def decode(

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Int
 
 from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
+from riffle_jax._base.rankings import SIMULATED
 from riffle_jax._files.errors import counted, shortened
 
 # In the notes of `Rankings`, by which `write` labels them.
-SIMULATED = "the ballots are simulated"
 
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
 

@@ -11,14 +11,14 @@ from pathlib import Path
 
 from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values, is_numeric
-from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.rankings import SIMULATED, Rankings
 from riffle_jax._base.tiers import without_gaps
 from riffle_jax._files.atomic import atomic_writer, check_writable
 from riffle_jax._files.errors import shortened
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
-from riffle_jax._files.report import SIMULATED, Report
+from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import MISSING, csv_pieces, exact
 from riffle_jax._files.tables.grid import EXACT_HEADING
 from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines

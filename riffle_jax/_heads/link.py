@@ -8,6 +8,7 @@ its options' strengths. In a leaf that is exactly Plackett-Luce, and at a split 
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,13 +20,14 @@ from riffle_jax._decisions.windows import Slots, in_order, standings
 from riffle_jax._factors.backend import block_of, scan, stop_gradient
 from riffle_jax._factors.indexing import add_at, at, by_row_at, flat_places
 from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import stacked
+from riffle_jax._factors.padding import bucket, padded, stacked
 
 
 class Link(NamedTuple):
     slots: Slots  # Of every set that an option of any tree stands for.
     left: Int[np.ndarray, " slots"]  # How many items of its set a slot and the later ones hold.
     of_option: Int[np.ndarray, "2 decisions"]  # Each option's slot.
+    spans: Int[np.ndarray, " doublings"]  # 1, 2, 4 and so on, until they cover the largest set.
 
 
 @lru_cache(maxsize=32)
@@ -39,7 +41,30 @@ def link_of(layout: Layout) -> Link:
     slot = [f[which] + own.rank for f, (_, which), own in zip(firsts, used, joined, strict=False)]
     of_option = stacked(slot, (len(slot), room_of(layout), 2)).reshape(-1, 2).T
     left = np.repeat(sizes.cumsum(), sizes) - np.arange(sizes.sum())
-    return Link(Slots.of(sets, sets), left, of_option.astype(np.int32))
+    return Link(Slots.of(sets, sets), left, of_option.astype(np.int32), _spans(int(sizes.max())))
+
+
+def stacked_links(layout: Layout, decisions: int) -> Link:
+    """Each tree's own, along a first axis. Their shapes hardly depend on the trees."""
+    links = [*map(link_of, layout.trees)]
+    size = bucket(max(len(link.left) for link in links), per_doubling=4)
+    alike = (
+        Link(
+            link.slots.padded(size),
+            padded(link.left, [size], fill=1),
+            padded(link.of_option, [2, decisions]),
+            _spans(len(layout.items)),
+        )
+        for link in links
+    )
+    return jax.tree.map(lambda *same: np.stack(same), *alike)
+
+
+def shifts(link: Link, outputs: Float[Array, "outputs rows"]) -> Float[Array, "decisions rows"]:
+    """Of one tree's log-odds: by the utilities, and then by each decision's own output, if any."""
+    utilities, own = jnp.split(outputs, [len(link.slots.roles)])
+    first, second = at(strengths(link, utilities), link.of_option)
+    return first - second + (own if len(own) else 0)
 
 
 def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array, "slots rows"]:
@@ -54,16 +79,19 @@ def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array,
         later = (block_of(jnp.pad(own, [(0, most), (0, 0)]), [span], [len(own)]) for own in carry)
         return (sums + ratios * next(later), ratios * next(later)), None
 
-    most = int(link.left.max())
-    spans = 1 << np.arange((most - 1).bit_length(), dtype=np.int32)
-    sums = scan(double, (jnp.ones_like(ratios), ratios), spans)[0][0]
+    most = 1 << len(link.spans)
+    sums = scan(double, (jnp.ones_like(ratios), ratios), link.spans)[0][0]
     return ordered + jnp.log(sums / link.left[:, None].astype(sums.dtype))
+
+
+def _spans(size: int) -> Int[np.ndarray, " doublings"]:
+    return 1 << np.arange((size - 1).bit_length(), dtype=np.int32)
 
 
 def _heaviest_first(slots: Slots, utilities: Float[Array, "items rows"]) -> Array:
     """Each set's utilities in order. Equal ones take their mean, and so share a gradient evenly."""
     better, not_worse, rank = standings(slots, -stop_gradient(utilities))
     group, place = slots.first[:, None] + better, slots.first[:, None] + rank
-    shares = at(utilities, slots.item) / (not_worse - better).astype(utilities.dtype)
+    shares = at(utilities, slots.item) / (not_worse - better).clip(1).astype(utilities.dtype)
     means = add_at(jnp.zeros_like(shares.ravel()), flat_places(group), shares)
     return by_row_at(means, in_order(group, place))

@@ -11,7 +11,9 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 from riffle_jax._base.warning import FitWarning
 from riffle_jax._learning.data_set import DataSet
+from riffle_jax._learning.people import People
 from riffle_jax._learning.result import FitResult
+from riffle_jax._models.distribution import dependence_of
 
 _MOST_NAMED = 20
 LEAST_AGREEMENT = 0.8  # Parties in large elections reach over 0.9.
@@ -42,6 +44,24 @@ def warn_of_gaps(data: DataSet) -> None:
 def warn_of_idle_search(search: str, hierarchy: object) -> None:
     if hierarchy is not None and search != "auto":
         _warn(f"a hierarchy is given, so the search {search!r} is not used. Leave one of them out")
+
+
+def warn_of_outliers(people: People | None) -> None:
+    for covariate in people.covariates if people else ():
+        if people and not covariate.categories:
+            numbers = covariate.numbers(people.data.covariates[covariate.name])
+            numbers, (low, high) = numbers[people.data.weights > 0], covariate.bounds
+            if len(far := numbers[(numbers < low) | (numbers > high)]):
+                _warn(
+                    f"in {len(far):,} of {len(numbers):,} rows, {covariate.name!r} is far from the "
+                    f"others, and counts as the nearest of them, from {low:g} to {high:g}: "
+                    f"{_first([f'{own:g}' for own in np.unique(far)])}"
+                )
+
+
+def warn_of_idle_covariates(result: FitResult) -> None:
+    if getattr(dependence_of(result.model), "share", 1) == 0:
+        _warn("the covariates did not help to predict held-out ballots, so all get the same model")
 
 
 def warn_of_disagreement(result: FitResult) -> None:

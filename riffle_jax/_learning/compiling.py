@@ -1,7 +1,9 @@
-"""Compiling that forgets. JAX keeps a function's code for every shape that it has ever seen."""
+"""Calling compiled code: forgetting old shapes, which JAX never does, and using every core."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial, wraps
+from multiprocessing import cpu_count
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +22,18 @@ def jit_recent(function: Callable[..., Result]) -> Callable[..., Result]:
         return _jitted(function, shapes_of(arguments))(*arguments)
 
     return call
+
+
+def in_threads(function: Callable[[Any], Result], jobs: Sequence[Any]) -> list[Result]:
+    """For compiled code that is a long chain of small steps, which XLA leaves to one core."""
+    is_double = jax.enable_x64.value
+
+    def call(job: Any) -> Result:
+        with jax.enable_x64(is_double):  # Each thread has its own setting.
+            return function(job)
+
+    with ThreadPoolExecutor(cpu_count()) as threads:
+        return [*(threads.map if jobs[1:] else map)(call, jobs)]
 
 
 def shapes_of(arrays: Any) -> Hashable:

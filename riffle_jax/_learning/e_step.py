@@ -1,7 +1,5 @@
 """The E-step: the likelihood of all ballots, and its gradient, which is the expected counts."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +12,8 @@ from jaxtyping import Float, Int
 from riffle_jax._factors.backend import AnyArray, fori_loop, if_any, matmul, scan, varying_as
 from riffle_jax._factors.decisions import log_options_of
 from riffle_jax._factors.logspace import log_normalise, log_sum
-from riffle_jax._learning.compiling import jit_recent
+from riffle_jax._learning.compiling import in_threads, jit_recent
+from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.problem import Part, Problem
 from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
 
@@ -26,7 +25,8 @@ class Parameters(NamedTuple):
     log_weights: Float[AnyArray, " components"]
     # Of the log-odds' posterior. With these, a ballot's memberships leave its own influence out.
     variances: Float[AnyArray, "components decisions"] | None = None
-    coefficients: Float[AnyArray, "features components"] | None = None  # They shift the weights.
+    # They shift a mixture's weights, or the utilities of a single tree's items.
+    coefficients: Float[AnyArray, "features outputs"] | None = None
 
 
 class Statistics(NamedTuple):
@@ -36,7 +36,7 @@ class Statistics(NamedTuple):
     options: Float[AnyArray, "components decisions 2"]  # How often each is expected to be taken.
     observed: Float[AnyArray, "components decisions"]  # How much of their sum the ballots show.
     components: Float[AnyArray, " components"]
-    slopes: Float[AnyArray, "features components"] | None = None  # In the coefficients.
+    slopes: Float[AnyArray, "features outputs"] | None = None  # In the coefficients.
 
     @classmethod
     def of(
@@ -58,16 +58,13 @@ def expect(problem: Problem, parameters: Parameters) -> Statistics:
 
 def expect_on_host(problem: Problem, parameters: Parameters) -> Statistics:
     """In float64, so that sums over many problems stay right past 2^24 ballots."""
-    is_double, pieces = jax.enable_x64.value, problem.pieces()
 
     def of_piece(piece: Problem) -> Statistics:
-        with jax.enable_x64(is_double):  # Each thread has its own setting.
-            found = jax.device_get(_expect(piece, parameters))
+        found = jax.device_get(_expect(piece, parameters))
         is_lost = piece.can_underflow and np.isinf(found.log_likelihood)
         return of_piece(piece.in_logs()) if is_lost else found
 
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        found = [*(threads.map if pieces[1:] else map)(of_piece, pieces)]
+    found = in_threads(of_piece, problem.pieces())
     return jax.tree.map(lambda *own: np.sum(own, axis=0, dtype=np.float64), *found)
 
 
@@ -137,7 +134,10 @@ def _of_chunk(
     # In a caller's `shard_map`, the counts must stay each device's own.
     vary = varying_as(lambda: (rows, weights, parameters))
     log_options = vary(log_options_of(parameters.log_odds))
-    own, pull_back = jax.vjp(lambda options: part.scorer.log_prob(options, rows), log_options)
+    utilities = [outputs_of(problem, parameters, index)] if isinstance(part.scorer, Headed) else []
+    own, pull_back = jax.vjp(
+        lambda options, *own: part.scorer.log_prob(options, rows, *own), log_options, *utilities
+    )
     log_weights = _log_weights(problem, parameters, index)
     joint, memberships, score = own + log_weights, jnp.ones_like(own), own[0]
     if problem.memberships is not None:
@@ -147,22 +147,28 @@ def _of_chunk(
         if_given = jnp.where(given > 0, given * own, 0).sum(0)
         score = jnp.where(given[0] < 0, log_sum(joint, axis=0), if_given)
     shares = memberships * weights[None]
-    (counts,) = pull_back(vary(shares))
+    counts, *by_utility = pull_back(vary(shares))
     total = jnp.where(weights == 0, 0, weights * score).sum()
     found = Statistics(total, counts, part.observed * counts.sum(-1).clip(0), shares.sum(1))
     if problem.features is None:
         return found
-    surplus = shares - jnp.exp(log_weights) * weights[None]
-    return found._replace(slopes=matmul(_by_row(problem.features, index), surplus.T))
+    by_output = by_utility[0] if by_utility else shares - jnp.exp(log_weights) * weights[None]
+    return found._replace(slopes=matmul(_by_row(problem.features, index), by_output.T))
+
+
+def outputs_of(
+    problem: Problem, parameters: Parameters, index: Int[Array, " rows"]
+) -> Float[Array, "outputs rows"]:
+    assert parameters.coefficients is not None
+    return matmul(parameters.coefficients.T, _by_row(problem.features, index))
 
 
 def _log_weights(
     problem: Problem, parameters: Parameters, index: Int[Array, " rows"]
 ) -> Float[Array, "components #rows"]:
-    if parameters.coefficients is None:
+    if parameters.coefficients is None or problem.memberships is None:
         return parameters.log_weights[:, None]
-    shifts = matmul(parameters.coefficients.T, _by_row(problem.features, index))
-    return log_normalise(shifts, axis=0)
+    return log_normalise(outputs_of(problem, parameters, index), axis=0)
 
 
 def _leaving_out(

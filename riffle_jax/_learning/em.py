@@ -57,6 +57,9 @@ def propose(problem: Problem, prior: Prior, budget: Budget, state: State) -> tup
     """The M-step, and the point past it that is to be tried."""
     statistics = state.statistics
     observed = jnp.minimum(state.caution * statistics.observed, statistics.options.sum(-1))
+    if prior.regression:
+        shorter = prior.regression._replace(step=prior.regression.step / state.caution)
+        prior = prior._replace(regression=shorter)
     mode = maximise(problem.trees, prior, statistics._replace(observed=observed), state.parameters)
     mode, momentum = _either(state.iteration < 0, state.mode, mode), _momentum(budget, state)
 
@@ -85,6 +88,7 @@ def decide(
     objective = jnp.where(has_begun, objective, -jnp.inf)  # The start is no mode, and has no pull.
     counts = state.statistics.options.sum(-1)
     is_plain = ~has_momentum & (state.caution * state.statistics.observed >= 0.999 * counts).all()
+    is_plain &= not prior.regression  # Its curvature is a guess.
     streak = jnp.where(has_begun, state.streak + 1, 0)
     moved = State(
         trial.parameters,

@@ -120,12 +120,24 @@ def combined(
         share = 0.5  # Both lean on Plackett-Luces, whose optimism is not known.
     else:
         scores, left_out = data.mean(of_members).T
-        unseen = (1 - _TOO_STRICT) * left_out[-1] + _TOO_STRICT * scores[-1]
+        unseen = float(_as_unseen(scores[-1], left_out[-1]))
         share = _share_of(single, unseen, data.ballots, settings) if single else 0.0
     if not (single and share):
         return averaged(members, np.full(len(runs), 1 / len(runs))), scores
     shares = np.append(np.full(len(runs), (1 - share) / len(runs)), share)
     return averaged([*members, single.fitted], shares), data.mean(partial(blended, single))
+
+
+def scores_if_unseen(
+    runs: Sequence[Run], data: Rankings, interleaving: str
+) -> Float[np.ndarray, " rows"]:
+    """About what the average of the runs would give these training rows, if they were new."""
+    each = [logsumexp(scores_of(run, data, interleaving), axis=1) for run in runs]
+    return _as_unseen(*logsumexp(each, axis=0) - np.log(len(runs)))
+
+
+def _as_unseen(scores: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    return (1 - _TOO_STRICT) * left_out + _TOO_STRICT * scores
 
 
 def _share_of(single: Run, of_members: float, ballots: float, settings: Settings) -> float:

@@ -1,6 +1,7 @@
 """`fit`: from ballots to a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
+from functools import partial
 from typing import Literal, TypeVar
 
 import jax
@@ -16,13 +17,22 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._factors.layout import Layout
 from riffle_jax._learning import blocs, ensembles
-from riffle_jax._learning.cautions import warn_of_disagreement, warn_of_gaps, warn_of_idle_search
-from riffle_jax._learning.covariates import People
+from riffle_jax._learning.cautions import (
+    warn_of_disagreement,
+    warn_of_gaps,
+    warn_of_idle_covariates,
+    warn_of_idle_search,
+    warn_of_outliers,
+)
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
+from riffle_jax._learning.logit import logit_model, logit_score, start_logit
 from riffle_jax._learning.mixtures import TO_AVERAGE, TO_PREDICT, start_mixtures
+from riffle_jax._learning.networks import fit_predictor
+from riffle_jax._learning.people import People
 from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import Problem
+from riffle_jax._learning.regression import MOST_EFFECTS, predictor_of, regress
 from riffle_jax._learning.result import (
     HIERARCHY_SETTLED,
     OUT_OF_ITERATIONS,
@@ -42,9 +52,10 @@ from riffle_jax._learning.structure import (
     rough_budget,
 )
 from riffle_jax._learning.trees import model_of
-from riffle_jax._models.distribution import with_smoothing
+from riffle_jax._models.distribution import with_dependence, with_smoothing
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._models.scoring import score_ballots
 from riffle_jax._search.methods import SEARCHES, resolve_search
 
 Choice = TypeVar("Choice")
@@ -80,7 +91,9 @@ def fit(
             validation, or for an ensemble takes as many as the ballots can feed.
         ensemble: How many fits to average. `components="auto", ensemble=8` predicts best.
         seed: The same seed gives the same model.
-        covariates: Names among `data.covariates`, on which the blocs' weights are to depend.
+        covariates: Names among `data.covariates`, on which the model is to depend. For one tree
+            they are a regression, with `.effects`; for blocs they set the weights; and for an
+            ensemble they feed a network.
         smoothing: "auto" chooses a prior by the evidence for it. A number adds that many
             uniform ballots to every choice, so 0 is maximum likelihood.
         max_iterations: The limit for each run of EM, and for the rounds of structural EM.
@@ -126,7 +139,7 @@ def fit(
 
     with jax.set_mesh(None):
         data_set = DataSet(data, mesh, seed)
-    sample, people = data_set.sample, _people(data, covariates, components, ensemble, mesh)
+    sample, people = data_set.sample, _people(data, covariates, mesh, is_single)
     check_item_count(len(sample.items))
     if hierarchy is None:
         resolve_search(search, len(sample.items))
@@ -141,6 +154,7 @@ def fit(
     stages = Stages(Request(data_set, arguments), checkpoint)
     warn_of_idle_search(search, hierarchy)
     warn_of_gaps(data_set)
+    warn_of_outliers(people)
 
     # A component, an approval or a subset says too little to fill a table.
     of_components = "lattice" if interleaving == "auto" else interleaving
@@ -156,6 +170,7 @@ def fit(
         work = _Fit(data_set, settings, stages)
         result = stages.once("result", lambda _: work.result(components, ensemble, people))
     warn_of_disagreement(result)
+    warn_of_idle_covariates(result)
     return result
 
 
@@ -167,18 +182,27 @@ def _usual_tolerance(data: DataSet, is_averaged: bool) -> float:
 
 
 def _people(
-    data: Rankings | Stream, names: object, components: int | str, ensemble: int, mesh: Mesh | None
+    data: Rankings | Stream, names: object, mesh: Mesh | None, is_regression: bool
 ) -> People | None:
-    if names is None or not (values := covariates_named(names, getattr(data, "covariates", {}))):
+    if names is None or (
+        isinstance(names, Sized) and not isinstance(names, str) and not len(names)
+    ):
         return None
-    if components == 1 or ensemble > 1:
-        raise ValueError(
-            "covariates set the weights of blocs. Ask for some with --components 4 "
-            '(Python: components=4) or "auto", and for no ensemble'
-        )
-    if not isinstance(data, Rankings) or (mesh is not None and mesh.is_multi_process):
+    if not isinstance(data, Rankings):
+        raise ValueError("a Stream carries no covariates. To fit with them, give Rankings")
+    if mesh is not None and mesh.is_multi_process:
         raise ValueError("a fit with covariates needs all its ballots in one process")
-    return People(data, values)
+    if not (values := covariates_named(names, data.covariates)):
+        return None
+    if len(data.items) < 2:
+        raise ValueError("covariates need at least 2 items to tell apart")
+    people = People.of(data, values)
+    if is_regression and (count := people.design.shape[1] * len(data.items)) > MOST_EFFECTS:
+        raise ValueError(
+            f"these covariates have {count:,} effects on the items, and the limit is "
+            f"{MOST_EFFECTS:,}. Join categories; or to predict, ask for an ensemble"
+        )
+    return people
 
 
 class _Fit:
@@ -189,15 +213,31 @@ class _Fit:
 
     def result(self, count: int | str, ensemble: int, people: People | None) -> FitResult:
         if ensemble > 1:
-            return self._ensemble(count, ensemble)
+            return self._ensemble(count, ensemble, people)
         if count == "auto":
             count = self._choose("components", blocs.choose_count, *self._pooled())
             count = max(int(count), 2 if people else 1)
-        return self._single() if count == 1 else self._blocs(int(count), people)
+        if count != 1:
+            return self._blocs(int(count), people)
+        run = self._single_run("runs", self._settings.budget)
+        return self._regression(people, run) if people else self._single(run)
 
-    def _single(self) -> FitResult:
-        found, run = self._pooled()[0], self._single_run("runs", self._settings.budget)
-        model = with_smoothing(model_of(run.fitted), run.prior.smoothing)
+    def _regression(self, people: People, pooled: Run) -> FitResult:
+        def fit(stage: str, problem: Problem, start: Run) -> Run:
+            return self._run(stage, [(problem, start)], self._settings.budget)[0]
+
+        result, (run, effects) = self._single(pooled), regress(people, pooled, self._settings, fit)
+        model = with_dependence(result.model, predictor_of(people, run))
+        return FitResult(
+            with_smoothing(model, pooled.prior.smoothing),
+            np.append(result.log_likelihoods, run.log_likelihoods[-1]),
+            result.hierarchies + result.hierarchies[-1:],
+            result.stop_reason if run.state.converged else OUT_OF_ITERATIONS,
+            effects=[*effects],
+        )
+
+    def _single(self, run: Run) -> FitResult:
+        found, model = self._pooled()[0], with_smoothing(model_of(run.fitted), run.prior.smoothing)
         if self._settings.hierarchy:
             scores, reason = np.array(run.log_likelihoods), stop_reason(run.state.converged)
             return FitResult(model, scores, found.hierarchies * len(scores), reason)
@@ -212,8 +252,8 @@ class _Fit:
         best, agreement = self._choose("blocs", blocs.best_mixture, count)
         model: RiffleModel | RiffleMixture
         if people:
-            (run,) = self._run("runs", [people.prepare(best, settings)], settings.budget)
-            model, last = people.finish(run, settings)
+            (run,) = self._run("runs", [start_logit(people, best, settings)], settings.budget)
+            model, last = logit_model(people, run, by_size=True), logit_score(people, run, settings)
         else:
             problem = self._data.problem(best.layout, settings.of_components)
             (run,) = self._run("runs", [(problem, best.again(settings.smoothing))], settings.budget)
@@ -225,7 +265,7 @@ class _Fit:
         )
         return FitResult(with_smoothing(model, run.prior.smoothing), scores, (), reason, agreement)
 
-    def _ensemble(self, count: int | str, size: int) -> FitResult:
+    def _ensemble(self, count: int | str, size: int, people: People | None) -> FitResult:
         data, settings, budget, single = self._data, self._settings, self._settings.budget, None
         interleaving = settings.interleaving if count == 1 else settings.of_components
         if count == 1:
@@ -247,7 +287,13 @@ class _Fit:
             starts = [run.again(settings.smoothing) if run.log_likelihoods else run for run in runs]
             runs = self._run("runs", [*zip(problems, starts, strict=True)], budget)
         fitted, scores = ensembles.combined(data, runs, size, single, interleaving, settings)
-        model = with_smoothing(model_of(fitted), runs[0].prior.smoothing)
+        model = model_of(fitted)
+        if people:
+            unseen = partial(ensembles.scores_if_unseen, runs, interleaving=interleaving)
+            predictor = self._stages.once("networks", fit_predictor, people, size, unseen, settings)
+            model = with_dependence(model, predictor)
+            scores = np.append(scores, score_ballots(model, people.data, mesh=settings.mesh).mean)
+        model = with_smoothing(model, runs[0].prior.smoothing)
         is_settled = all(run.state.converged for run in filter(None, [*runs, single]))
         return FitResult(model, scores, (), stop_reason(is_settled))
 

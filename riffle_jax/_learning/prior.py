@@ -39,8 +39,19 @@ class Regression(NamedTuple):
     """For coefficients of covariates, whose prior is Gaussian too."""
 
     precisions: Float[AnyArray, " features"]
-    # The inverse of a bound on their curvature (Böhning, 1992), so that no step goes too far.
-    step: Float[AnyArray, "features features"]
+    # The inverse of their curvature: by feature, if all outputs share it, or else by coefficient.
+    step: Float[AnyArray, "size size"]
+
+    @classmethod
+    def of(
+        cls, variances: Float[np.ndarray, " features"], curvature: Float[np.ndarray, "size size"]
+    ) -> "Regression":
+        """Coefficients with no variance stay where they are."""
+        precisions = np.divide(1, variances, out=np.zeros(len(variances)), where=variances > 0)
+        each = np.repeat(precisions, len(curvature) // len(variances))
+        used, step = np.ix_(each > 0, each > 0), np.zeros_like(curvature)
+        step[used] = np.linalg.inv((curvature + np.diag(each))[used])
+        return cls(precisions, step)
 
 
 class Prior(NamedTuple):
@@ -82,7 +93,8 @@ def maximise(trees: Trees, prior: Prior, statistics: Statistics, start: Paramete
         log_odds, pull = xp.log(counts[..., 0] / counts[..., 1]), xp.zeros_like(seen)
     if prior.regression and coefficients is not None:
         slopes = statistics.slopes - prior.regression.precisions[:, None] * coefficients
-        coefficients = coefficients + matmul(prior.regression.step, slopes)
+        step = matmul(prior.regression.step, slopes.reshape(len(prior.regression.step), -1))
+        coefficients = coefficients + step.reshape(slopes.shape)
     # One more ballot keeps a component that has lost its own from vanishing.
     log_weights = normalised(xp.log1p(statistics.components))
     return Mode(Parameters(log_odds, log_weights, variances, coefficients), pull)

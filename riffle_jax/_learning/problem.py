@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import (
@@ -21,7 +20,6 @@ from riffle_jax._base.tiers import (
     is_inexact,
     is_top_k,
 )
-from riffle_jax._decisions import kernel
 from riffle_jax._decisions.graph import Graph, general_graph, tailored_graph
 from riffle_jax._decisions.joined import joined_decisions
 from riffle_jax._decisions.pairs import Pairs
@@ -30,7 +28,9 @@ from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.padding import bucket, padded
+from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.subsets import Subsets, observed_share
+from riffle_jax._learning.ties import Ties
 from riffle_jax._learning.trees import Trees, counts_of
 
 _INFERRED = np.float32(-1)  # In place of a membership: the model's own.
@@ -40,28 +40,14 @@ _LEAST_SHARE_APART = 0.25
 _LEAST_MASKED = 2**23
 
 
-class Ties(NamedTuple):
-    """Any partial ranking, by the kernel."""
-
-    graph: Graph
-    # A last tier says nothing of the order within it, and EM is quicker if it is not filled in.
-    stops: Bool[AnyArray, ""] = np.True_
-
-    def log_prob(
-        self, log_options: Float[Array, "trees decisions 2"], tiers: Int[Array, "items rows"]
-    ) -> Float[Array, "trees rows"]:
-        stops = jax.numpy.broadcast_to(self.stops, tiers.shape[1:])
-        return kernel.log_prob(self.graph, log_options.reshape(-1, 2, 1), tiers, stops)
-
-
-Scorer: TypeAlias = Ties | Ancestors | Pairs | Subsets
+Scorer: TypeAlias = Ties | Ancestors | Pairs | Subsets | Headed
 
 
 class Part(NamedTuple):
     """The rows of one kind, in chunks."""
 
-    scorer: Scorer
-    rows: Any  # As the scorer reads them.
+    scorer: Any  # A `Scorer`. Each reads rows of its own form.
+    rows: Any
     index: Int[AnyArray, "chunks length"]  # Among the problem's rows. Padding has -1.
     observed: Float[AnyArray, "components decisions"] | float = 1.0  # See `observed_share`.
 
@@ -93,10 +79,7 @@ class Problem:
         return any(isinstance(p.scorer, Subsets) and p.scorer.can_underflow for p in self.parts)
 
     def pieces(self) -> list["Problem"]:
-        """Problems whose statistics add up to this one's, for a CPU's cores to share.
-
-        A pass through subsets is a long chain of small steps, which XLA leaves to one core.
-        """
+        """Problems whose statistics add up to this one's, for a CPU's cores to share."""
         if not self.parts or self.mesh or tiles.is_wide():
             return [self]
         *others, (scorer, rows, index, observed) = self.parts
@@ -193,7 +176,8 @@ def part_of(
     chunks = devices * bucket(-(-len(wanted) // (most * devices)), per_doubling=4)
     length = bucket(max(min(32, most), -(-len(wanted) // chunks)), per_doubling=4)
     index = padded(wanted.astype(np.int32), [chunks * length], -1).reshape(chunks, length)
-    xp, nothing = tiers.__array_namespace__(), 0 if isinstance(scorer, Ties) else NOT_COMPARED
+    is_exact = isinstance(scorer.scorer if isinstance(scorer, Headed) else scorer, Ties)
+    xp, nothing = tiers.__array_namespace__(), 0 if is_exact else NOT_COMPARED
     rows = xp.pad(tiers, [(0, 1), (0, 0)], constant_values=nothing)[index]
     return Part(scorer, rows.swapaxes(1, 2), index)
 

@@ -1,6 +1,6 @@
 """What a fit returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
+from riffle_jax._learning.regression import Effect
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score, score_ballots
@@ -31,6 +32,8 @@ class FitResult:
         stop_reason: Why the fit ended.
         agreement: For a lone mixture, the share of ballots that its other starts put in the same
             blocs, on average. Otherwise None.
+        effects: For one tree with covariates, a record for each covariate, level and item: its
+            `covariate`, `level`, `item`, `estimate`, `standard_error` and `reference` level.
 
     Examples:
         >>> import riffle_jax as rj
@@ -44,6 +47,7 @@ class FitResult:
     hierarchies: tuple[Hierarchy, ...]
     stop_reason: str
     agreement: float | None = None
+    effects: list[Effect] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:

@@ -48,9 +48,10 @@ class Subsets:
         return max(1, self.kernel.rows // -(-len(self.walks.positions) // _TREES_AT_FULL_LENGTH))
 
     def log_prob(
-        self, log_options: Float[Array, "trees decisions 2"], tiers: Int[Array, "items rows"]
+        self, log_options: Float[Array, "trees decisions 2 *own"], tiers: Int[Array, "items rows"]
     ) -> Float[Array, "trees rows"]:
-        return _scores(self.kernel, self.walks, log_options, tiers.T)
+        by_row = jnp.moveaxis(log_options.reshape(*log_options.shape[:3], -1), 3, 1)
+        return _scores(self.kernel, self.walks, by_row, tiers.T)
 
 
 def observed_share(
@@ -89,7 +90,7 @@ def observed_share(
 def _scores(
     kernel: Kernel,
     walks: Walks,
-    log_options: Float[Array, "trees decisions 2"],
+    log_options: Float[Array, "trees #rows decisions 2"],
     tiers: Int[Array, "rows items"],
 ) -> Float[Array, "trees rows"]:
     return _passes_up(kernel, walks, log_options, tiers)[0]
@@ -98,21 +99,19 @@ def _scores(
 def _passes_up(
     kernel: Kernel, walks: Walks, log_options: Array, tiers: Array
 ) -> tuple[Float[Array, "trees rows"], Any]:
-    passed = jax.lax.map(
-        lambda tree: up(kernel, tree[0], tree[1], tiers), (walks, log_options[:, None])
-    )
+    passed = jax.lax.map(lambda tree: up(kernel, tree[0], tree[1], tiers), (walks, log_options))
     return passed.scores, (walks, log_options, tiers, passed)
 
 
 def _passes_down(kernel: Kernel, kept: Any, weights: Float[Array, "trees rows"]) -> tuple[Any, ...]:
     walks, log_options, tiers, passed = kept
 
-    def of_tree(tree: tuple[Walks, Array, Passed, Array]) -> Float[Array, "decisions 2"]:
+    def of_tree(tree: tuple[Walks, Array, Passed, Array]) -> Float[Array, "#rows decisions 2"]:
         walks, log_options, passed, own = tree
         # A row that compares nothing costs nothing.
         rows = jnp.where((own > _LEAST_MEMBERSHIP * weights.sum(0))[:, None], tiers, NOT_COMPARED)
         shown = Shown.of(rows, walks.positions, kernel.shown)
-        return down(kernel, walks, log_options[None], passed._replace(shown=shown), own)[0]
+        return down(kernel, walks, log_options, passed._replace(shown=shown), own)
 
     return None, jax.lax.map(of_tree, (walks, log_options, passed, weights)), None
 

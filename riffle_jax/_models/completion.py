@@ -1,6 +1,6 @@
 """The likeliest completion of each of many ballots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,31 +9,46 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp
 
+from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
 from riffle_jax._factors.backend import map_chunks
 from riffle_jax._factors.tiles import rows_per_chunk
 from riffle_jax._models import inference
 from riffle_jax._models.chunks import table_cells
-from riffle_jax._models.distribution import Distribution, pack, pack_to_score
+from riffle_jax._models.distribution import (
+    Distribution,
+    layout_of,
+    pack,
+    pack_to_score,
+    with_features,
+)
 from riffle_jax._models.estimates import estimate_posterior
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.likeliest import tree_modes
-from riffle_jax._models.scoring import distinct_people, memberships_of, personalised, score_rows
+from riffle_jax._models.mixture import has_own_trees, shifts_for
+from riffle_jax._models.scoring import (
+    MOST_ROWS,
+    batches_of,
+    distinct_people,
+    memberships_of,
+    personalised,
+    score_rows,
+)
 from riffle_jax._models.subsets.likelihood import MOST_COMPARED_EXACTLY
 
 MOST_MEMBERSHIPS = 32  # An ensemble has more components, and nobody reads those.
 
 _MOST_MODES = 4  # Of a mixture's components, the likeliest few each propose a completion.
 _DRAWS = 32
-_MOST_ROWS, _CELLS_AT_A_TIME = 2**12, 2**26
+_CELLS_AT_A_TIME = 2**26
 
 
 class Completions(NamedTuple):
     log_probs: Float[np.ndarray, " rows"]
     are_estimates: Bool[np.ndarray, " rows"]  # Of the log-probabilities.
     rankings: Int[np.ndarray, "rows items"]  # -1 throughout for an impossible ballot.
-    blocs: Int[np.ndarray, " rows"]
+    blocs: Int[np.ndarray, " rows"]  # -1 where people have trees of their own.
     memberships: Float[np.ndarray, "rows components"]  # None of them past `MOST_MEMBERSHIPS`.
 
 
@@ -48,21 +63,38 @@ def complete(
 
     A completion is exact for a partial ranking under one hierarchy, and otherwise the best found.
     """
-    tiers, shifts, inverse = distinct_people(model, data)
+    tiers, features, inverse = distinct_people(model, data)
     cells = table_cells(pack(model).forest.levels) + tiers.shape[1] ** 2
+    lengths = (min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (cells * draws)) for draws in (1, _DRAWS))
     order, parts = [], []
-    for kind in (False, True):
-        rows = np.flatnonzero(is_inexact(tiers) == kind)
-        most = min(_MOST_ROWS, 1 + _CELLS_AT_A_TIME // (cells * _DRAWS**kind))
-        batches = np.array_split(rows, -(-len(rows) // most)) if len(rows) else []
-        for batch in batches:
-            full = np.resize(batch, len(batches[0]))  # One length, and so one compile.
-            found = _batch(model, tiers[full], shifts[full], samples, seed)
-            parts.append([array[: len(batch)] for array in found])
-            order.append(batch)
-            progress(sum(map(len, order)) / len(tiers))
+    for batch, full in batches_of(tiers, *lengths):
+        if has_own_trees(model, features):
+            found = _own_batch(model, tiers[full], features[full], samples, seed)
+        else:
+            found = _batch(model, tiers[full], shifts_for(model, features[full]), samples, seed)
+        parts.append([array[: len(batch)] for array in found])
+        order.append(batch)
+        progress(sum(map(len, order)) / len(tiers))
     joined = Completions._make(map(np.concatenate, zip(*parts, strict=True)))
     return joined, np.concatenate(order).argsort()[inverse]
+
+
+def expected_ranks(
+    model: Distribution,
+    people: Mapping[str, Values],
+    n_rows: int,
+    progress: Callable[[float], None],
+) -> Float[np.ndarray, "rows items"]:
+    """From 1, for each person under their own model."""
+    n_items = len(model.items)
+    nobody = Rankings(model.items, np.zeros((n_rows, n_items), np.int32), covariates=people)
+    tiers, features, inverse = distinct_people(model, nobody)
+    found = np.zeros(tiers.shape)
+    for batch, full in batches_of(tiers, min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (64 * n_items**2))):
+        own = with_features(model, features[full]) if features.size else model
+        found[full] = np.asarray(own.rank_marginals()) @ np.arange(1, n_items + 1)
+        progress((batch[-1] + 1) / len(tiers))
+    return found[inverse]
 
 
 def _batch(
@@ -84,16 +116,63 @@ def _batch(
     gains, memberships = personalised(memberships, shifts)
     likeliest = np.argsort(-memberships, axis=1, kind="stable")[:, :_MOST_MODES]
     if is_subset:
-        drawn = estimate_posterior(jax.random.key(seed), model, tiers, _DRAWS)
-        best = np.argsort(-np.asarray(drawn.weights), axis=1)[:, :_DRAWS, None]
-        modes = _made_to_agree(np.asarray(tree_modes(pack(model)))[likeliest], tiers)
-        candidates = np.hstack([modes, np.take_along_axis(np.asarray(drawn.rankings), best, 1)])
-        candidates[~_agree(candidates, tiers)] = NOT_COMPARED
+        candidates = _for_subsets(
+            model, tiers, np.asarray(tree_modes(pack(model)))[likeliest], seed
+        )
     else:
         candidates = np.asarray(_modes(pack(model), tiers, likeliest))
     rankings = np.where(scores[:, None] > -np.inf, _best(model, candidates, shifts), NOT_COMPARED)
     kept = memberships[:, : memberships.shape[1] * (memberships.shape[1] <= MOST_MEMBERSHIPS)]
     return Completions((scores + gains).clip(max=0), are_estimates, rankings, likeliest[:, 0], kept)
+
+
+def _own_batch(
+    model: Distribution,
+    tiers: Int[np.ndarray, "rows items"],
+    features: Float[np.ndarray, "rows features"],
+    samples: int | None,
+    seed: int,
+) -> Completions:
+    """The same where each person has trees of their own, which are no blocs."""
+    models, is_subset = with_features(model, features), is_inexact(tiers).any()
+    scores, _, sizes = score_rows(models, tiers, samples, seed)
+    are_estimates = is_subset & (compared_counts(tiers) > MOST_COMPARED_EXACTLY) | (sizes < np.inf)
+    candidates = np.asarray(_own_modes(models, 0 * tiers if is_subset else tiers))
+    candidates = _for_subsets(model, tiers, candidates, seed) if is_subset else candidates
+    if candidates.shape[1] > 1:
+        merits = np.stack([models.log_prob(abs(own)) for own in candidates.swapaxes(0, 1)], axis=1)
+        best = np.where(candidates[:, :, 0] < 0, -np.inf, merits).argmax(axis=1)
+        candidates = candidates[np.arange(len(best)), best, None]
+    rankings = np.where(scores[:, None] > -np.inf, candidates[:, 0], NOT_COMPARED)
+    blocs, memberships = np.full(len(tiers), -1), np.zeros((len(tiers), 0))
+    return Completions(scores.clip(max=0), are_estimates, rankings, blocs, memberships)
+
+
+def _for_subsets(
+    model: Distribution,
+    tiers: Int[np.ndarray, "rows items"],
+    modes: Int[np.ndarray, "rows modes items"],
+    seed: int,
+) -> Int[np.ndarray, "rows candidates items"]:
+    """The modes, reordered to agree with the rows, and the best of some draws."""
+    drawn = estimate_posterior(jax.random.key(seed), model, tiers, _DRAWS)
+    best = np.argsort(-np.asarray(drawn.weights), axis=1)[:, :_DRAWS, None]
+    draws = np.take_along_axis(np.asarray(drawn.rankings), best, 1)
+    candidates = np.hstack([_made_to_agree(modes, tiers), draws])
+    candidates[~_agree(candidates, tiers)] = NOT_COMPARED
+    return candidates
+
+
+@jax.jit
+def _own_modes(
+    models: Distribution, tiers: Int[Array, "rows items"]
+) -> Int[Array, "rows chosen items"]:
+    def of_row(model: Distribution, row: Int[Array, " items"]) -> Array:
+        posterior = pack(model.condition(row))
+        return tree_modes(posterior)[posterior.log_weights.argsort(descending=True)[:_MOST_MODES]]
+
+    chunk = rows_per_chunk(table_cells(layout_of(models).forest.levels))
+    return map_chunks(lambda rows: jax.vmap(of_row)(*rows), (models, tiers), chunk)
 
 
 def _joint(

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, wraps
 from numbers import Integral
 from typing import Any, ClassVar, Self, TypeVar, cast
@@ -31,6 +31,7 @@ from riffle_jax._models.arguments import (
 )
 from riffle_jax._models.batches import each, each_with
 from riffle_jax._models.chunks import map_batches
+from riffle_jax._models.covariates import Dependence, features_given
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.sharding import by_row, is_sharded, map_rows, whole
@@ -58,6 +59,7 @@ class Distribution(ABC):
 
     _tables: tuple[Table, ...]
     _layout: Layout = field(metadata={"static": True})
+    _dependence: Dependence | None = field(default=None, kw_only=True)
     # What `fit` chose. It is no part of the pytree, so whatever is made from a model has none.
     _smoothing: ClassVar[tuple[float, ...] | None] = None
 
@@ -65,6 +67,39 @@ class Distribution(ABC):
     def items(self) -> tuple[str, ...]:
         """The items' names, in the order of the last axis of tiers."""
         return self._layout.items
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The covariates that the model depends on, for `given`."""
+        return tuple(each.name for each in self._dependence.covariates) if self._dependence else ()
+
+    def given(self, person: Mapping[str, Any]) -> Self:
+        """The model of one person, or a batch for many. Without this, answers are for everyone.
+
+        Args:
+            person: A number or a category for each covariate; or a column of them, as in
+                `Rankings.covariates` or a data frame. A value that is left out, None, NaN or a
+                category never seen counts as the training average. A number beyond those seen
+                counts as the nearest.
+
+        Returns:
+            A model with no covariates, or for columns a batch `[rows]` of them.
+
+        Raises:
+            ValueError: A name is not among `covariates`, or a number is given as a word.
+
+        Examples:
+            >>> import riffle_jax as rj
+            >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
+            >>> data = rj.Rankings(["a", "b"], rows, [50, 50], covariates=people)
+            >>> model = rj.fit(data, covariates=["town"]).model
+            >>> model.given({"town": "Rye"}).mode().tolist()
+            [1, 0]
+            >>> model.given({"town": ["Ely", "Rye"]}).mode().tolist()
+            [[0, 1], [1, 0]]
+        """
+        features = features_given(self._dependence.covariates if self._dependence else (), person)
+        return with_features(self, features) if self._dependence else self
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -264,7 +299,8 @@ class Distribution(ABC):
         return np.shape(self._tables[0])[: -len(self._layout.forest.levels[0].table_shape)]
 
     def _described(self, one: str) -> str:
-        return " x ".join([*map(str, self._batch_shape), one])
+        by = f", by {self.covariates}" if self.covariates else ""
+        return " x ".join([*map(str, self._batch_shape), f"{one.removesuffix(')')}{by})"])
 
     @abstractmethod
     def _tree_log_weights(self) -> Float[Array, " trees"]: ...
@@ -298,6 +334,22 @@ def _next_choices(
 
 def _subset_scores(model: Distribution, rows: Int[Array, "rows items"]) -> Float[Array, " rows"]:
     return subset_log_prob(layout_of(model), pack(model), rows)
+
+
+@for_each
+def with_features(model: Model, features: Float[Any, "*rows features"]) -> Model:
+    assert model._dependence
+    return model._dependence.given(model, features)
+
+
+def dependence_of(model: Distribution) -> Dependence | None:
+    return model._dependence
+
+
+def with_dependence(model: Model, dependence: Dependence) -> Model:
+    dtype = pack(model).log_weights.dtype
+    arrays = jax.tree.map(lambda array: np.asarray(array, dtype), dependence)
+    return replace(model, _dependence=jax.device_put(arrays))
 
 
 def is_batch(model: Distribution) -> bool:

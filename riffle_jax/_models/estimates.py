@@ -1,6 +1,7 @@
 """Estimated likelihoods and posteriors, for observations that are not partial rankings."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -13,11 +14,12 @@ from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.counts import check_count
+from riffle_jax._base.warning import FitWarning
 from riffle_jax._factors import tiles
 from riffle_jax._factors.backend import map_chunks
 from riffle_jax._factors.logspace import log_normalise, log_sum
 from riffle_jax._models import inference
-from riffle_jax._models.arguments import as_tiers
+from riffle_jax._models.arguments import as_tiers, is_traced
 from riffle_jax._models.constraints import Bounds, Constraints, bounds_of, bounds_of_tiers
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.importance import draw_tree
@@ -25,6 +27,11 @@ from riffle_jax._models.inference import Packed
 from riffle_jax._models.sharding import whole
 
 Observations: TypeAlias = ArrayLike | Constraints | Sequence[Constraints]
+
+LEAST_TRUSTED_SAMPLE_SIZE = 20
+_ROUNDING = 1e-4
+# Draws are resampled in groups, whose independence gives the standard error.
+_FEWEST_GROUPS, _LARGEST_GROUP = 4, 64
 
 
 class LogProbEstimate(NamedTuple):
@@ -57,7 +64,9 @@ def estimate_log_prob(
 ) -> LogProbEstimate:
     """Estimate the log-probability of observations that are not partial rankings.
 
-    It is exact for a partial ranking. Its gradient estimates the true gradient.
+    It is exact for a partial ranking. Its gradient estimates the true gradient. Where the
+    effective sample is under 20, the estimate tends to be low and its error cannot be trusted.
+    That gives a warning, unless the call is traced.
 
     Args:
         key: A JAX random key. The same key gives the same result.
@@ -78,6 +87,27 @@ def estimate_log_prob(
         >>> round(float(estimate.log_prob), 1)
         -0.2
     """
+    found = quiet_estimate(key, model, tiers, samples)
+    if not is_traced(sizes := found.effective_sample_size):
+        # Draws that all agree have no error, however few they are.
+        is_doubtful = (np.asarray(sizes) < LEAST_TRUSTED_SAMPLE_SIZE) & (
+            np.asarray(found.standard_error) > _ROUNDING
+        )
+        if count := np.count_nonzero(is_doubtful):
+            warnings.warn(
+                f"for {count:,} of {sizes.size:,} observations, the effective sample is under "
+                f"{LEAST_TRUSTED_SAMPLE_SIZE}. Their estimates tend to be low, and their standard "
+                "errors cannot be trusted. Raise samples",
+                FitWarning,
+                stacklevel=2,
+            )
+    return found
+
+
+def quiet_estimate(
+    key: Key[Array, ""], model: Distribution, tiers: Observations, samples: int
+) -> LogProbEstimate:
+    """For a caller that gives its own warning."""
     rows, batch, copies = _prepare(model, tiers, samples)
     found = _estimate(pack(model), key, rows, copies, posterior=False)
     return jax.tree.map(lambda array: array.reshape(batch), found)
@@ -135,33 +165,41 @@ def _estimate(
     model: Packed, key: Key[Array, ""], rows: Array | Bounds, copies: int, posterior: bool
 ) -> LogProbEstimate | PosteriorEstimate:
     forest, fixed = model.forest, jax.lax.stop_gradient(model)
+    # A posterior is to hold distinct draws.
+    together = 1 if posterior else int(np.clip(copies // _FEWEST_GROUPS, 1, _LARGEST_GROUP))
+    copies -= copies % together
 
     def estimate(chunk: tuple[Array, Array | Bounds]) -> LogProbEstimate | PosteriorEstimate:
         numbers, given = chunk
         bounds = given if isinstance(given, Bounds) else bounds_of_tiers(given)
         keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), forest.n_trees)
-        rankings, log_weights = jax.lax.map(
-            lambda tree: draw_tree(fixed, tree[0], tree[1], bounds, copies),
+        rankings, found = jax.lax.map(
+            lambda tree: draw_tree(fixed, tree[0], tree[1], bounds, copies, together),
             (jnp.arange(forest.n_trees), keys),
         )
-        log_weights += fixed.log_weights[:, None, None]
+        log_weights, noise = found[:, 0] + fixed.log_weights[:, None, None], found[:, 1].mean(1).T
         shape = len(numbers), forest.n_trees * copies
         rankings = jnp.moveaxis(rankings, 2, 0).reshape(*shape, forest.n_items)
         log_weights = _tied_to(model, rankings, jnp.moveaxis(log_weights, 2, 0).reshape(shape))
         weights = jnp.exp(log_normalise(log_weights))
         squares = jax.lax.stop_gradient(weights**2).sum(1)
-        size = jnp.where(squares > 0, 1 / squares, 0)
         if posterior:
-            return PosteriorEstimate(rankings, weights, size)
-        by_tree = jax.lax.stop_gradient(weights).reshape(len(numbers), forest.n_trees, copies)
-        error = jnp.where(size > 0, jnp.sqrt(copies * by_tree.var(2, ddof=1).sum(1)), jnp.inf)
-        return LogProbEstimate(log_sum(log_weights) - math.log(copies), error, size)
+            return PosteriorEstimate(rankings, weights, jnp.where(squares > 0, 1 / squares, 0))
+        groups = jax.lax.stop_gradient(weights).reshape(*noise.shape, -1, together).sum(3)
+        # A few groups may agree by chance. The nodes' own errors give a floor.
+        floor = groups.sum(2) ** 2 * noise / copies
+        variance = jnp.maximum(groups.shape[2] * groups.var(2, ddof=1), floor).sum(1)
+        size = jnp.where(squares > 0, 1 / (1 / shape[1] + variance), 0)
+        error = jnp.where(squares > 0, jnp.sqrt(variance), jnp.inf)
+        # The mean weight is unbiased, and so its logarithm is low by about this much.
+        bias = jnp.log1p(variance) / 2
+        return LogProbEstimate(log_sum(log_weights) - math.log(copies) + bias, error, size)
 
     cells = max((math.prod(level.table_shape[1:]) for level in forest.levels), default=1)
     chunk = max(1, tiles.rows_per_key(cells) // copies)
-    together = tiles.keys_per_chunk(chunk * copies * (cells + forest.n_trees * forest.n_items))
+    at_once = tiles.keys_per_chunk(chunk * copies * (cells + forest.n_trees * forest.n_items))
     numbered = jnp.arange(len(jax.tree.leaves(rows)[0])), rows
-    return map_chunks(estimate, numbered, chunk, together)
+    return map_chunks(estimate, numbered, chunk, at_once)
 
 
 @jax.custom_jvp

@@ -4,8 +4,12 @@ Once both sides of a split are ranked, any set of preferences and places confine
 interleaving to windows, and that can be conditioned on exactly. So each node draws from its
 exact conditional, and the weight is the product of the masses that the nodes kept. For a
 partial ranking those masses do not depend on the draws, and the result is exact.
+
+With many nodes that product varies too much. So each node's draws may be resampled, before its
+parent sees them (Lindsten and others, 2017).
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -15,8 +19,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from riffle_jax._factors.backend import AnyArray, scan, switch
+from riffle_jax._factors.backend import AnyArray, block_of, scan, switch
+from riffle_jax._factors.indexing import at, write
 from riffle_jax._factors.level import Level, SlotLimits, Table
+from riffle_jax._factors.logspace import log_normalise, log_sum
 from riffle_jax._models.constraints import Bounds
 from riffle_jax._models.inference import Packed
 
@@ -27,25 +33,39 @@ class Draws(NamedTuple):
     # A subtree's positions hold its items, best first. There is room for a padded node beyond.
     item_at: Int[AnyArray, "positions draws"]
     log_weights: Float[AnyArray, " draws"]
+    noise: Float[AnyArray, " draws"]  # The masses' squared relative errors, summed over nodes.
 
     @classmethod
     def start(cls, positions: Int[AnyArray, " items"], count: int) -> "Draws":
         xp = positions.__array_namespace__()
         item_at = xp.pad(xp.argsort(positions).astype(np.int32), (0, 4 + 3 * len(positions) // 2))
-        return cls(xp.tile(item_at[:, None], (1, count)), xp.zeros(count))
+        return cls(xp.tile(item_at[:, None], (1, count)), *xp.zeros((2, count)))
 
 
 def draw_tree(
-    model: Packed, tree: Int[Array, ""], key: Key[Array, ""], bounds: Bounds, copies: int
-) -> tuple[Int[Array, "copies rows items"], Float[Array, "copies rows"]]:
-    """Weighted rankings from one tree, whose mean weight estimates each row's probability."""
+    model: Packed,
+    tree: Int[Array, ""],
+    key: Key[Array, ""],
+    bounds: Bounds,
+    copies: int,
+    together: int,
+) -> tuple[Int[Array, "copies rows items"], Float[Array, "2 copies rows"]]:
+    """Weighted rankings from one tree, whose mean weight estimates each row's probability.
+
+    Copies are resampled in groups of `together`. After the log-weights comes each draw's noise.
+    """
     forest, (n_rows, n_items) = model.forest, bounds.lowest.shape
 
     def at_level(index: int, node: Int[Array, ""], key: Key[Array, ""], draws: Draws) -> Draws:
         level, table = jax.tree.map(
             lambda array: array[node, None], (forest.levels[index], model.tables[index])
         )
-        return draw_node(level, table, forest.placements[index].start[node], key, bounds, draws)
+        start = forest.placements[index].start[node]
+        found = draw_node(level, table, start, key, bounds, draws)
+        if together == 1:
+            return found
+        key = jax.random.fold_in(key, 1)
+        return _resampled(level, start, key, draws, found, (together, n_rows))
 
     branches = [partial(at_level, index) for index in range(len(forest.levels))]
 
@@ -54,10 +74,10 @@ def draw_tree(
         return switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
 
     draws = Draws.start(forest.positions[tree], copies * n_rows)
-    draws = draws._replace(log_weights=draws.log_weights.astype(model.log_weights.dtype))
+    draws = Draws(draws.item_at, *(own.astype(model.log_weights.dtype) for own in draws[1:]))
     draws, _ = scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
     ranks = jnp.argsort(draws.item_at[:n_items].T, axis=1).astype(jnp.int32)
-    return ranks.reshape(copies, n_rows, n_items), draws.log_weights.reshape(copies, n_rows)
+    return ranks.reshape(copies, n_rows, n_items), jnp.stack(draws[1:]).reshape(2, copies, n_rows)
 
 
 def draw_node(
@@ -87,4 +107,38 @@ def draw_node(
     moves = real & (log_mass > -jnp.inf)[None]
     places = jnp.where(moves, start + ranks.T, len(draws.item_at))
     item_at = draws.item_at.at[places, columns].set(items, mode="drop")
-    return Draws(item_at, draws.log_weights + log_mass)
+    return Draws(item_at, draws.log_weights + log_mass, draws.noise)
+
+
+def _resampled(
+    level: Level,
+    start: Int[Array, ""],
+    key: Key[Array, ""],
+    before: Draws,
+    after: Draws,
+    shape: tuple[int, int],
+) -> Draws:
+    """Systematically, by the masses of a level's only node.
+
+    Other subtrees are independent of this one, and keep their own draws.
+    """
+    (size, n_rows), is_alive = shape, before.log_weights > -jnp.inf
+    log_mass = jnp.where(is_alive, after.log_weights - before.log_weights, -jnp.inf)
+    log_mass = log_mass.reshape(-1, size, n_rows)
+    shares = jnp.exp(log_normalise(log_mass, axis=1))
+    ends = shares.cumsum(1)
+    starts = jax.random.uniform(key, (len(shares), 1, n_rows), shares.dtype)
+    points = (np.arange(1, size + 1)[None, :, None] - starts) / size * ends[:, -1:]
+    # Rounding must not choose a draw with no mass.
+    reached = jax.lax.cummax(jnp.where(shares > 0, ends, 0), axis=1)
+    chosen = (reached[:, None] < jnp.minimum(points, reached[:, -1:])[:, :, None]).sum(2)
+    draws = jnp.arange(shares.size, dtype=jnp.int32).reshape(shares.shape)
+    source = jnp.take_along_axis(draws, chosen, axis=1).ravel()
+    held = block_of(after.item_at, [start], [level.width])
+    is_own = np.arange(level.width)[:, None] < level.sizes[0].sum()
+    mean = jnp.broadcast_to(log_sum(log_mass, axis=1)[:, None] - math.log(size), shares.shape)
+    return Draws(
+        write(after.item_at, jnp.where(is_own, at(held, (slice(None), source)), held), start),
+        before.log_weights + mean.ravel(),
+        before.noise + (size * shares.ravel() - 1) ** 2,
+    )

@@ -1,9 +1,9 @@
 """Mixtures of riffle models, each with its own hierarchy."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,22 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from riffle_jax._base.counts import check_count
-from riffle_jax._base.names import suggestion
-from riffle_jax._base.people import Values, checked_covariates
-from riffle_jax._factors.backend import AnyArray
+from riffle_jax._factors.backend import AnyArray, matmul
 from riffle_jax._factors.layout import Layout
 from riffle_jax._factors.level import Table
 from riffle_jax._factors.logspace import log_normalise, safe_log
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
-from riffle_jax._models.distribution import Distribution, entries_of, for_each, layout_of, pack
+from riffle_jax._models.covariates import Covariate, Dependence
+from riffle_jax._models.distribution import (
+    Distribution,
+    dependence_of,
+    entries_of,
+    for_each,
+    layout_of,
+    pack,
+)
 from riffle_jax._models.likeliest import climb, tree_modes
-from riffle_jax._models.logit import Logit, features_of
 from riffle_jax._models.riffle import RiffleModel
 
 
@@ -48,7 +53,6 @@ class RiffleMixture(Distribution):
     """
 
     _log_weights: Float[Array, " components"]
-    _logit: Logit | None = None
 
     @classmethod
     def of(
@@ -105,50 +109,6 @@ class RiffleMixture(Distribution):
         """The riffle models that are mixed."""
         pairs = zip(self._layout.trees, _entries_by_tree(self), strict=True)
         return tuple(RiffleModel(jax.device_put(tree.tables(own)), tree) for tree, own in pairs)
-
-    @property
-    def covariates(self) -> tuple[str, ...]:
-        """The covariates that the weights depend on, for `given`."""
-        return tuple(each.name for each in self._logit.covariates) if self._logit else ()
-
-    @for_each
-    def given(self, person: Mapping[str, Any]) -> "RiffleMixture":
-        """The ordinary mixture of one person. Without this, answers are for the population.
-
-        Args:
-            person: A number or a category for each covariate. One that is left out, None, NaN or
-                a category never seen counts as the training average. A number beyond those seen
-                counts as the nearest.
-
-        Returns:
-            The same components, with that person's weights.
-
-        Raises:
-            ValueError: A name is not among `covariates`, or a number is given as a word.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
-            >>> data = rj.Rankings(["a", "b"], rows, [50, 50], covariates=people)
-            >>> mixture = rj.fit(data, components=2, covariates=["town"]).model
-            >>> mixture.given({"town": "Rye"}).rank_marginals()[:, 0].argmax().item()
-            1
-        """
-        if not isinstance(person, Mapping):
-            raise ValueError(f"given takes a dictionary such as {{'age': 30}}, not {person!r}")
-        known = self.covariates
-        for name in person.keys() - set(known):
-            hint = suggestion(str(name), known) if known else "It was fitted without any."
-            raise ValueError(f"the model has no covariate {name!r}. {hint}")
-        if any(map(np.ndim, person.values())):
-            raise ValueError("given takes one person, with one value for each covariate")
-        values = checked_covariates({name: [value] for name, value in person.items()}, 1)
-        log_weights = self._log_weights
-        if self._logit:
-            features = features_of(self._logit.covariates, values, 1)[0].astype(log_weights.dtype)
-            shifts = jnp.matmul(features, self._logit.coefficients, precision="highest")
-            log_weights = log_normalise(log_weights + shifts)
-        return RiffleMixture(self._tables, self._layout, log_weights)
 
     def membership(
         self, tiers: ArrayLike, *, mesh: Mesh | None = None
@@ -305,8 +265,7 @@ class RiffleMixture(Distribution):
 
     def __repr__(self) -> str:
         size = f"{len(self.items)} items, {len(self._layout.kinds)} components"
-        by = f", by {self.covariates}" if self._logit else ""
-        return self._described(f"RiffleMixture({size}{by})")
+        return self._described(f"RiffleMixture({size})")
 
     def _tree_log_weights(self) -> Float[Array, " trees"]:
         return self._log_weights
@@ -314,28 +273,45 @@ class RiffleMixture(Distribution):
     def _replace(
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]
     ) -> "RiffleMixture":
-        return RiffleMixture(tables, self._layout, log_weights, self._logit)
+        # Weights may be shifted before conditioning or after it. Nothing else may.
+        kept = self._dependence if isinstance(self._dependence, Logit) else None
+        return RiffleMixture(tables, self._layout, log_weights, _dependence=kept)
 
 
-def logit_of(model: Distribution) -> Logit | None:
-    return model._logit if isinstance(model, RiffleMixture) else None
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Logit(Dependence):
+    """A person's log-weights are the mixture's plus their features times the coefficients."""
 
+    coefficients: Float[AnyArray, "features components"]
+    covariates: tuple[Covariate, ...] = field(metadata={"static": True})
 
-def with_logit(model: Distribution, logit: Logit) -> RiffleMixture:
-    assert isinstance(model, RiffleMixture)
-    coefficients = np.asarray(logit.coefficients, model._log_weights.dtype)
-    return replace(model, _logit=Logit(jax.device_put(coefficients), logit.covariates))
+    def given(
+        self, population: RiffleMixture, features: Float[AnyArray, "*rows features"]
+    ) -> RiffleMixture:
+        _, tables, log_weights, _ = pack(population)
+        tables, log_weights = jax.tree.map(
+            lambda own: jnp.broadcast_to(own, features.shape[:-1] + own.shape),
+            (tables, log_weights),
+        )
+        shifts = matmul(features.astype(log_weights.dtype), self.coefficients)
+        return RiffleMixture(tables, layout_of(population), log_normalise(log_weights + shifts))
 
 
 def shifts_for(
-    model: Distribution, people: Mapping[str, Values], n_rows: int
+    model: Distribution, features: Float[np.ndarray, "rows features"]
 ) -> Float[np.ndarray, "rows components"]:
-    """Each person's log-weights less the population's. One row of zeros if none differ."""
-    log_weights, logit = np.asarray(pack(model).log_weights, np.float64), logit_of(model)
-    if not logit:
-        return np.zeros((1, len(log_weights)))
-    shifts = features_of(logit.covariates, people, n_rows) @ np.asarray(logit.coefficients, float)
+    """Each person's log-weights less the population's, which are 0 unless there is a logit."""
+    log_weights, logit = np.asarray(pack(model).log_weights, np.float64), dependence_of(model)
+    if not (isinstance(logit, Logit) and features.size):
+        return np.broadcast_to(0.0, (len(features), len(log_weights)))
+    shifts = features @ np.asarray(logit.coefficients, float)
     return shifts - logsumexp(log_weights + shifts, axis=1, keepdims=True)
+
+
+def has_own_trees(model: Distribution, features: Float[np.ndarray, "rows features"]) -> bool:
+    """Whether these people differ in more than their components' weights."""
+    return bool(features.size) and not isinstance(dependence_of(model), Logit)
 
 
 def only_trees(model: Distribution, trees: Int[np.ndarray, " kept"]) -> Distribution:

@@ -1,6 +1,8 @@
 """The score of a whole set of ballots, and how much of it is exact."""
 
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,16 +20,28 @@ from riffle_jax._base.tiers import (
     uniform_log_prob,
     without_gaps,
 )
-from riffle_jax._models.distribution import Distribution, layout_of, pack
-from riffle_jax._models.estimates import estimate_log_prob, estimate_posterior
-from riffle_jax._models.mixture import RiffleMixture, shifts_for
+from riffle_jax._models.covariates import features_of, warn_of_unseen
+from riffle_jax._models.distribution import (
+    Distribution,
+    dependence_of,
+    is_batch,
+    layout_of,
+    pack,
+    with_features,
+)
+from riffle_jax._models.estimates import (
+    LEAST_TRUSTED_SAMPLE_SIZE,
+    estimate_posterior,
+    quiet_estimate,
+)
+from riffle_jax._models.mixture import RiffleMixture, has_own_trees, shifts_for
 from riffle_jax._models.subsets.likelihood import (
     MOST_COMPARED_EXACTLY,
     TooManyTies,
     subset_log_prob,
 )
 
-LEAST_TRUSTED_SAMPLE_SIZE = 20
+MOST_ROWS = 2**12  # That get their own models, or their completions, at once.
 
 
 class Score(NamedTuple):
@@ -71,10 +85,16 @@ def score_ballots(
     data = data.keep(model.items).select(data.weights > 0)
     if not len(data):
         raise ValueError("there are no ballots to score")
-    tiers, shifts, inverse = distinct_people(model, data)
+    tiers, features, inverse = distinct_people(model, data)
     data = Rankings(model.items, tiers, np.bincount(inverse, data.weights))
-    scores, errors, sizes = score_rows(model, tiers, samples, seed, mesh)
-    if shifts.any():
+    if has_own_trees(model, features):
+        scores, errors, sizes = found = np.zeros((3, len(tiers)))
+        for batch, full in batches_of(tiers, MOST_ROWS):
+            own = with_features(model, features[full])
+            found[:, batch] = score_rows(own, tiers[full], samples, seed, mesh)[:, : len(batch)]
+    else:
+        scores, errors, sizes = score_rows(model, tiers, samples, seed, mesh)
+    if (shifts := shifts_for(model, features)).any():
         scores += personalised(memberships_of(model, tiers, seed), shifts)[0]
     shares, sampled = data.weights / data.weights.sum(), sizes != np.inf
     score = Score.of(data, float(shares @ scores))._replace(
@@ -98,7 +118,8 @@ def score_rows(
 ) -> Float[np.ndarray, "3 rows"]:
     """Each row's log-probability, its standard error, and its effective sample size.
 
-    Rows that hold -1 are sampled if `samples` is given, or if there is no other way.
+    Rows that hold -1 are sampled if `samples` is given, or if there is no other way. For a batch of
+    models, either all rows hold -1 or none does.
     """
     inexact, found = is_inexact(tiers), np.tile([[0], [0], [np.inf]], len(tiers))
     if not inexact.all():
@@ -110,24 +131,43 @@ def score_rows(
             found[0, inexact] = model.subset_log_prob(tiers[inexact])
             return found
     key = jax.random.key(seed)
-    found[:, inexact] = estimate_log_prob(key, model, tiers[inexact], samples or 256)
+    estimate = partial(quiet_estimate, samples=samples or 256)
+    if is_batch(model):
+        keys = jax.random.split(key, len(tiers))
+        return np.array(jax.lax.map(lambda own: estimate(*own), (keys, model, tiers)))
+    found[:, inexact] = estimate(key, model, tiers[inexact])
     return found
+
+
+def batches_of(
+    tiers: Int[np.ndarray, "rows items"], most: int, most_inexact: int | None = None
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " length"]]]:
+    """Rows of one kind, and the same filled up to one length, so that they need one compile."""
+    for kind, length in ((False, most), (True, most_inexact or most)):
+        rows = np.flatnonzero(is_inexact(tiers) == kind)
+        batches = np.array_split(rows, -(-len(rows) // length)) if len(rows) else []
+        yield from ((batch, np.resize(batch, len(batches[0]))) for batch in batches)
 
 
 def distinct_people(
     model: Distribution, data: Rankings
 ) -> tuple[
     Int[np.ndarray, "distinct items"],
-    Float[np.ndarray, "distinct components"],
+    Float[np.ndarray, "distinct features"],
     Int[np.ndarray, " rows"],
 ]:
-    """The distinct pairs of a ballot and its person's `shifts_for`, and which each row is."""
-    tiers, shifts = without_gaps(data.tiers), shifts_for(model, data.covariates, len(data))
+    """The distinct pairs of a ballot and its person's features, and which each row is.
+
+    There are no features unless the data has some of the model's covariates.
+    """
+    tiers, dependence = without_gaps(data.tiers), dependence_of(model)
     copies, inverse = distinct_rows(tiers)
-    if len(shifts) == 1:
-        return tiers[copies], np.broadcast_to(shifts, (len(copies), shifts.size)), inverse
-    copies, inverse = distinct_rows(np.column_stack([inverse, shifts]))
-    return tiers[copies], shifts[copies], inverse
+    if not (dependence and data.covariates.keys() & {*model.covariates}):
+        return tiers[copies], np.zeros((len(copies), 0)), inverse
+    warn_of_unseen(dependence.covariates, data.covariates)
+    features = features_of(dependence.covariates, data.covariates, len(data))
+    copies, inverse = distinct_rows(np.column_stack([inverse, features]))
+    return tiers[copies], features[copies], inverse
 
 
 def memberships_of(

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int, Key
 
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.names import check_same_items
-from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.rankings import SIMULATED, Rankings
 from riffle_jax._base.shapes import shaped_like
 from riffle_jax._base.tiers import ballot_lengths
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
@@ -59,10 +59,10 @@ def simulate(
     if (rankings < 0).any():
         raise ValueError("the model was given an observation that has a probability of zero")
     if like is None:
-        return Rankings(model.items, rankings)
+        return Rankings(model.items, rankings, notes=[SIMULATED])
     rng = np.random.default_rng(np.asarray(jax.random.bits(jax.random.fold_in(key, n), (4,))))
     templates = like.tiers[_templates(rng, model, rankings, like)]
-    return Rankings(model.items, shaped_like(rankings, templates))
+    return Rankings(model.items, shaped_like(rankings, templates), notes=[SIMULATED])
 
 
 def _templates(

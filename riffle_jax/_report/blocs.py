@@ -87,11 +87,11 @@ def people(mixture: RiffleMixture, data: Rankings | None) -> Iterator[Markup]:
         caption = "The people in the file, each shared among the blocs by the model's memberships."
         yield tag("p", caption, kind="caption")
         yield by_bloc(members_of_blocs(mixture, data), "members")
-    if mixture.covariates:
+    if chances := [*chances_of_blocs(mixture)]:
         yield tag("h3", "Who joins each bloc")
         caption = "The model's chance of each bloc, for a person who is otherwise average."
         yield tag("p", caption, kind="caption")
-        yield by_bloc(chances_of_blocs(mixture), "chances")
+        yield by_bloc(chances, "chances")
 
 
 def _agreement(share: float | None) -> Markup:

@@ -5,20 +5,21 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.ballots import share_of
+from riffle_jax._base.ballots import are_approvals, share_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import items_below
 from riffle_jax._base.tiers import (
     NOT_COMPARED,
     ballot_lengths,
     compared_counts,
+    is_blank,
     is_inexact,
     is_top_k,
 )
 
 Kind: TypeAlias = Literal["rankings", "approvals", "comparisons"]
 
-_NEARLY_ALL, _MOST, _A_FEW = 0.99, 0.8, 0.02
+_MOST = 0.8
 
 
 class Counts(NamedTuple):
@@ -56,16 +57,12 @@ def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def answers(data: Rankings) -> Rankings:
-    """Without blank ballots, which tie all items or compare none. A tied pair is an answer."""
-    is_level = ballot_lengths(data.tiers) == 0
-    is_blank = is_level & (~is_inexact(data.tiers) | (compared_counts(data.tiers) < 2))
-    return data.select(~is_blank)
+    return data.select(~is_blank(data.tiers))
 
 
 def kind_of(data: Rankings) -> Kind:
     """For merged answers."""
-    is_approval = (data.tiers.max(1) == 1) & ~is_inexact(data.tiers)
-    if share_of(data, is_approval) > _NEARLY_ALL and share_of(data, ~_has_first(data)) > _A_FEW:
+    if are_approvals(data):
         return "approvals"
     return "rankings" if share_of(data, is_top_k(data.tiers)) > _MOST else "comparisons"
 

@@ -92,6 +92,13 @@ def bar(share: float, longest: float, model: float = np.nan) -> Markup:
     return tag("td", tag("div", *drawn), kind="bar")
 
 
+def interval(low: float, middle: float, high: float, line: float = np.nan) -> Markup:
+    """A dot on a stroke, and perhaps a line to compare with. All are shares of the cell's width."""
+    drawn = [tag("u", style=f"left:{line:.1%}")] if np.isfinite(line) else []
+    drawn += [tag("span", style=f"left:{low:.1%};width:{high - low:.1%}")]
+    return tag("td", tag("div", *drawn, tag("b", style=f"left:{middle:.1%}")), kind="interval")
+
+
 def model_cell(found: Beside, cell: int) -> Markup:
     differs = found.differs is not None and found.differs[cell]
     return tag("td", percent(found.model[cell]) + MARK * bool(differs), kind="model")

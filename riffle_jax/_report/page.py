@@ -8,13 +8,25 @@ from markupsafe import Markup
 
 from riffle_jax import __version__
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._learning.regression import Effect
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score
-from riffle_jax._report import ballots, blocs, findings, trees
+from riffle_jax._report import ballots, blocs, effects, findings, trees
 from riffle_jax._report.figures import Figures, Sweeping
-from riffle_jax._report.markup import bullets, full_names, item_labels, joined, tag, text
+from riffle_jax._report.markup import (
+    bullets,
+    full_names,
+    interval,
+    item_labels,
+    joined,
+    row,
+    table,
+    tag,
+    text,
+)
+from riffle_jax._statistics.leaderboard import DIFFERENCE, Standing
 
 _MOST_TREES = 6
 _HEAD = Markup(
@@ -29,10 +41,12 @@ class Subject(NamedTuple):
     file_name: str
     model: RiffleModel | RiffleMixture
     agreement: float | None
+    effects: Sequence[Effect]
     data: Rankings | None
     sweeping: Sweeping
     score: Score | None  # Of the ballots with an answer.
     support: Mapping[frozenset[str], float]
+    leaderboard: Sequence[Standing]
 
 
 def report_page(subject: Subject, seed: int) -> str:
@@ -58,7 +72,11 @@ def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
         yield tag("h2", "What the model says")
         warning = tag("b", f"{cause}, so every figure on this page is from the model.")
         yield tag("div", tag("p", warning, " None is a count of what people said."), kind="notice")
+    if subject.leaderboard:
+        yield from _leaderboard(subject.leaderboard, dict(zip(model.items, names, strict=True)))
     yield from ballots.tables(figures, names)
+    if subject.effects:
+        yield from effects.section(subject.effects, dict(zip(model.items, names, strict=True)))
     if isinstance(model, RiffleModel):
         yield from _hierarchy(model, figures, names, subject.support)
     else:
@@ -73,6 +91,8 @@ def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
             f"Its log-likelihood per ballot is {score.mean:.3f}{score.caveat}, and a shuffle's is "
             f"{score.uniform_mean:.3f}, without any ballots that are blank or tie every item. "
             "A model flatters the ballots that it was fitted to.",
+            " Each ballot is scored given its covariates; the tables above are for everyone."
+            * bool(data and data.covariates.keys() & {*model.covariates}),
         )
     if data is not None:
         yield tag("h2", "How the file was read")
@@ -80,6 +100,22 @@ def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
     if shortened := full_names(model.items):
         yield tag("h2", "Full names")
         yield tag("dl", *shortened)
+
+
+def _leaderboard(standings: Sequence[Standing], names: Mapping[str, Markup]) -> Iterator[Markup]:
+    ends = [end for own in standings for end in (own.expected_rank, *own.expected_rank_interval)]
+    best, span, rows = min(ends), max(max(ends) - min(ends), 1e-9), []
+    for own in standings:
+        (low, high), rank = own.expected_rank_interval, own.expected_rank
+        drawn = interval(*((value - best) / span for value in (low, rank, high)))
+        places = "{} to {}".format(*own.place_interval)
+        cells = own.place, places, drawn, f"{rank:.2f}", f"{low:.2f} to {high:.2f}"
+        rows.append(row(names[own.item], cells))
+    yield tag("h3", "Leaderboard")
+    caption = "From the model: each item's average rank over complete ballots, where 1 is best. "
+    yield tag("p", caption, DIFFERENCE, kind="caption")
+    head = ["", "place", "95% interval", "", "expected rank", "95% interval"]
+    yield table(head, rows, "leaderboard", "bars")
 
 
 def _hierarchy(

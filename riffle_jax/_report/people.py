@@ -7,9 +7,9 @@ from scipy.special import softmax
 
 from riffle_jax._base.people import are_known, is_numeric
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._models.distribution import Distribution, pack
-from riffle_jax._models.logit import Covariate
-from riffle_jax._models.mixture import logit_of, shifts_for
+from riffle_jax._models.covariates import Covariate, features_of
+from riffle_jax._models.distribution import Distribution, dependence_of, pack
+from riffle_jax._models.mixture import Logit, shifts_for
 from riffle_jax._models.scoring import distinct_people, memberships_of, personalised
 
 Row = tuple[str, list[str]]
@@ -19,8 +19,9 @@ _MOST_CATEGORIES = 8
 
 def chances_of_blocs(model: Distribution) -> Iterator[Row]:
     """By the model: each bloc's chance as one covariate varies, with the others at their means."""
-    log_weights, logit = np.asarray(pack(model).log_weights), logit_of(model)
-    for covariate in logit.covariates if logit else ():
+    log_weights, logit = np.asarray(pack(model).log_weights), dependence_of(model)
+    covariates = logit.covariates if isinstance(logit, Logit) else ()
+    for covariate in covariates:
         if covariate.categories:
             values = np.array([covariate.categories[i] for i in _commonest(covariate)], object)
             labels = values.tolist()
@@ -28,7 +29,8 @@ def chances_of_blocs(model: Distribution) -> Iterator[Row]:
             near = covariate.means[0] + covariate.scale * np.array([-1.0, 1.0])
             labels = [f"{float(f'{value:.3g}'):g}" for value in near.clip(*covariate.bounds)]
             values = np.array(labels, float)
-        chances = softmax(log_weights + shifts_for(model, {covariate.name: values}, len(values)), 1)
+        features = features_of(covariates, {covariate.name: values}, len(values))
+        chances = softmax(log_weights + shifts_for(model, features), axis=1)
         if np.allclose(chances, chances[0], rtol=0, atol=1e-6):
             yield f"{covariate.name}: no effect found", [""] * len(log_weights)
             continue
@@ -40,7 +42,8 @@ def members_of_blocs(model: Distribution, data: Rankings) -> Iterator[Row]:
     """By the ballots, each shared out by its memberships: a number's mean, a category's share."""
     if not data.covariates:
         return
-    tiers, shifts, inverse = distinct_people(model, data)
+    tiers, features, inverse = distinct_people(model, data)
+    shifts = shifts_for(model, features)
     weights = personalised(memberships_of(model, tiers), shifts)[1][inverse].T * data.weights
     for name, values in data.covariates.items():
         known = are_known(values)

@@ -3,17 +3,25 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from riffle_jax._base.ballots import are_approvals, select
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.people import Values, are_known, as_text, covariates_named, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import items_below
-from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts, without_gaps
-from riffle_jax._statistics.permutations import Sample, cut_alike, shuffled_sums, strata_by_shape
+from riffle_jax._base.tiers import (
+    NOT_COMPARED,
+    ballot_lengths,
+    compared_counts,
+    is_blank,
+    without_gaps,
+)
+from riffle_jax._statistics.permutations import Sample, cut_alike, strata_by_shape, sums_by_chance
+from riffle_jax._statistics.reweighting import cluster_codes
 
 LEVEL = 0.05
 
@@ -36,6 +44,8 @@ class Gap(NamedTuple):
 class GroupComparison:
     """What `compare_groups` found. Shares compare ballots of like shape, and a tie is half a win.
 
+    A ballot that ties all items is taken to have skipped the question, and is in no share.
+
     Attributes:
         p_value: The chance of so large a difference in preference, if there were none.
         size: By how much a group's share for one item over another differs from the rest's: the
@@ -46,8 +56,9 @@ class GroupComparison:
         ballots: How many ballots each group has.
         items: The items' names.
         wins: The share of its comparisons that each item wins, in each group.
-        lengths: How many items each group's ballots put above their last tier, on average.
+        lengths: How many items each group's answers put above their last tier, on average.
         length_p_value: As `p_value`, for how many items the ballots rank, compare and tie.
+        approval_rates: For approvals, the share of each group's answers that approve of each item.
     """
 
     p_value: float
@@ -60,6 +71,7 @@ class GroupComparison:
     wins: Float[np.ndarray, "groups items"]
     lengths: Float[np.ndarray, " groups"]
     length_p_value: float
+    approval_rates: Float[np.ndarray, "groups items"] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -74,6 +86,7 @@ def compare_groups(
     permutations: int = 1999,
     seed: int = 0,
     *,
+    clusters: Any = None,
     progress: Callable[[float], None] | None = None,
 ) -> GroupComparison:
     """Test whether groups rank differently, by shuffling people among ballots of like shape.
@@ -84,16 +97,20 @@ def compare_groups(
             without a value are left out.
         permutations: How many shuffles. The least p-value is one over one more than that.
         seed: The same seed gives the same result.
+        clusters: A label for each row, such as its judge or its household. Rows with one label
+            count as one observation.
         progress: Called with the share of the work that is done.
 
     Returns:
         `.p_value`, and `.size`: the root mean square gap between a group's share for one item over
         another and the rest's. `.item_gaps` and `.pair_gaps` list what differs most surely.
         `.groups`, `.ballots` and `.lengths` are `[groups]`, and `.wins` `[groups, items]`.
-        `.length_p_value` tests the ballots' lengths.
+        `.length_p_value` tests the ballots' lengths. For approvals, `.approval_rates` is `[groups,
+        items]`.
 
     Raises:
-        ValueError: The data lacks that covariate, or it does not give from 2 to 50 groups.
+        ValueError: The data lacks that covariate, it does not give from 2 to 50 groups, or a row
+            has no cluster.
 
     Examples:
         >>> import riffle_jax as rj
@@ -102,6 +119,19 @@ def compare_groups(
         >>> rj.compare_groups(data, "town").p_value
         0.0005
     """
+    return compared(data, by, permutations, seed, clusters, progress)
+
+
+def compared(
+    data: Rankings,
+    by: str,
+    permutations: int,
+    seed: int,
+    clusters: Any,
+    progress: Callable[[float], None] | None,
+    marks: Int[np.ndarray, "rows items"] | None = None,
+) -> GroupComparison:
+    """`marks` are 0 for approved and 1 for not. They tell approving of all or none from a blank."""
     if not isinstance(data, Rankings) or not isinstance(by, str):
         raise ValueError("compare_groups takes Rankings, and the name of one of their covariates")
     check_count("permutations", permutations)
@@ -109,21 +139,27 @@ def compare_groups(
     names, groups = _groups(by, covariates_named(by, data.covariates)[by], data.weights)
     check_count("the number of items", len(data.items), least=2)
     rng, known = np.random.default_rng(seed), groups >= 0
-    sample = Sample.of(rng, without_gaps(data.tiers[known]), groups[known], data.weights[known])
-    ballots = np.bincount(groups[known], data.weights[known])
-    lengths = np.bincount(groups[known], (data.weights * ballot_lengths(data.tiers))[known])
+    codes = None if clusters is None else cluster_codes(clusters, data)[known]
+    data, groups = data.select(known), groups[known]
+    sample = Sample.of(rng, without_gaps(data.tiers), groups, data.weights, codes)
+    lengths, rates = _answers(data, groups, None if marks is None else marks[known])
 
     tiers, report = sample.tiers, progress or (lambda _: None)
     shapes = np.stack([ballot_lengths(tiers), compared_counts(tiers), items_below(tiers).sum(1)], 1)
     everyone = np.zeros(len(sample.rows), int)
-    sums = shuffled_sums(rng, sample, shapes, everyone, permutations, lambda done: report(done / 2))
+    sums = sums_by_chance(
+        rng, sample, shapes, everyone, permutations, lambda done: report(done / 2)
+    )
     length_p_value = _p_value(_squares(sums / (sums.std(axis=(0, 1)) + 1e-12), sample))
+    if not (has_answered := ~is_blank(sample.tiers)[sample.rows]).any():
+        raise ValueError("every ballot is blank or ties all items, so there is nothing to compare")
+    sample = sample.among(has_answered)
     if length_p_value < LEVEL:
         sample = cut_alike(rng, sample)
 
     strata = strata_by_shape(sample)
     contests = _Contests(sample)
-    sums = shuffled_sums(
+    sums = sums_by_chance(
         rng, sample, contests.residuals, strata, permutations, lambda done: report((1 + done) / 2)
     )
     overlap = sample.overlap(strata)
@@ -131,7 +167,7 @@ def compare_groups(
         warnings.warn(
             f"no two groups of {by!r} have ballots of like shape, so a difference in what they "
             "prefer cannot be told from one in how many items they mark",
-            stacklevel=2,
+            stacklevel=3,
         )
     n_items = len(data.items)
     parts = np.stack([_squares(part, sample) for part in np.split(sums, [n_items], axis=2)], 1)
@@ -147,9 +183,26 @@ def compare_groups(
     found = _Gaps(data.items, names, contests.pairs, sureness, own, rest)
     size = max(0.0, squares[0] - squares[1:].mean()) ** 0.5
     return GroupComparison(
-        p_value, size, found.of_items(), found.of_pairs(), names, ballots, data.items,
-        own[:, :n_items], lengths / ballots, length_p_value,
+        p_value, size, found.of_items(), found.of_pairs(), names,
+        np.bincount(groups, data.weights), data.items, own[:, :n_items], lengths, length_p_value,
+        rates,
     )  # fmt: skip
+
+
+def _answers(
+    data: Rankings, groups: Int[np.ndarray, " rows"], marks: Int[np.ndarray, "rows items"] | None
+) -> tuple[Float[np.ndarray, " groups"], Float[np.ndarray, "groups items"] | None]:
+    """Among those who answered: the mean length, and for approvals each item's rate."""
+    tiers, answered = without_gaps(data.tiers), ~is_blank(data.tiers)
+    values, are_marks = ballot_lengths(tiers)[:, None], False
+    if answered.any() and (are_marks := are_approvals(select(data, answered).merged())):
+        values = (tiers == 0) & answered[:, None]
+        if marks is not None:
+            values = values | (marks == 0).all(1, keepdims=True)
+            answered = answered | (marks == 0).all(1) | (marks == 1).all(1)
+    weights = (groups == np.arange(groups.max() + 1)[:, None]) * data.weights * answered
+    means = weights @ values / weights.sum(1, keepdims=True).clip(1e-300)
+    return means.sum(1), means if are_marks else None
 
 
 class _Contests:
@@ -163,17 +216,17 @@ class _Contests:
 
     def __init__(self, sample: Sample) -> None:
         tiers, weights = sample.tiers, np.bincount(sample.rows, sample.weights, len(sample.tiers))
-        compared, below = tiers != NOT_COMPARED, items_below(tiers)
-        met = (weights * compared.T) @ compared
+        is_met, below = tiers != NOT_COMPARED, items_below(tiers)
+        met = (weights * is_met.T) @ is_met
         ahead = np.array([(weights * (t >= 0)) @ (t[:, None] < tiers) for t in tiers.T])
         margins = (ahead - ahead.T) / met.clip(1e-12) / 2
         np.fill_diagonal(met, 0)
         paired = np.sort(np.argsort(-(weights @ below), kind="stable")[:_MOST_PAIRED_ITEMS])
         first, second = self.pairs = paired[np.array(np.triu_indices(len(paired), 1))]
-        above = items_below(np.where(compared, tiers.max() - tiers, NOT_COMPARED))
-        of_items = (below - above) / 2 - compared * (compared @ margins.T)
+        above = items_below(np.where(is_met, tiers.max() - tiers, NOT_COMPARED))
+        of_items = (below - above) / 2 - is_met * (is_met @ margins.T)
         signs = np.sign(tiers[:, second] - tiers[:, first]).astype(np.float32) / 2
-        of_pairs = (signs - margins[first, second]) * (compared[:, first] & compared[:, second])
+        of_pairs = (signs - margins[first, second]) * (is_met[:, first] & is_met[:, second])
         self.residuals = np.hstack([of_items, of_pairs], dtype=np.float32)
         self.rates = np.r_[met.sum(1), met[first, second]] / weights.sum()
         overall = (met * margins).sum(1) / met.sum(1).clip(1e-12)

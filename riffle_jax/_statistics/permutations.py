@@ -1,10 +1,14 @@
-"""Shuffling people's groups among ballots that are alike in shape, many times in one batch."""
+"""What groups' sums would be by chance, many times in one batch.
+
+People's groups are shuffled among ballots that are alike in shape. That is exact, but only where
+any person could stand for any other. With weights or clusters, each one's sign is flipped instead.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from riffle_jax._base.shapes import items_below, shapes_of
 from riffle_jax._base.tiers import ballot_lengths, compared_counts, distinct_rows, is_top_k
@@ -21,6 +25,7 @@ class Sample(NamedTuple):
     rows: Int[np.ndarray, " people"]
     groups: Int[np.ndarray, " people"]
     weights: Float[np.ndarray, " people"]
+    clusters: Int[np.ndarray, " people"] | None  # Unless people may be shuffled.
     sizes: Float[np.ndarray, " groups"]
 
     @classmethod
@@ -30,6 +35,7 @@ class Sample(NamedTuple):
         tiers: Int[np.ndarray, "rows items"],
         groups: Int[np.ndarray, " rows"],
         weights: Float[np.ndarray, " rows"],
+        clusters: Int[np.ndarray, " rows"] | None,
     ) -> "Sample":
         """A whole weight is that many people. If any is not, each row is one weighted person."""
         counts = np.ones(len(weights)) if (weights % 1).any() else weights
@@ -43,7 +49,17 @@ class Sample(NamedTuple):
         order = np.lexsort((groups[people], rows))  # So that the order of the rows cannot matter.
         own, weights = groups[people[order]], each[people[order]] / each[people].mean()
         sizes = np.bincount(own, weights, len(sizes))
-        return cls(tiers[people[copies]], rows[order], own, weights, sizes)
+        if clusters is not None:
+            clusters = np.unique(clusters[people[order]], return_inverse=True)[1]
+        elif np.ptp(weights) > 0:
+            clusters = np.arange(len(people))
+        return cls(tiers[people[copies]], rows[order], own, weights, clusters, sizes)
+
+    def among(self, wanted: Bool[np.ndarray, " people"]) -> "Sample":
+        groups, weights = self.groups[wanted], self.weights[wanted]
+        clusters = None if self.clusters is None else self.clusters[wanted]
+        sizes = np.bincount(groups, weights, len(self.sizes))
+        return Sample(self.tiers, self.rows[wanted], groups, weights, clusters, sizes)
 
     def overlap(self, strata: Int[np.ndarray, " people"]) -> Float[np.ndarray, " groups"]:
         """The weight of evidence for each group against the rest, from the strata they share."""
@@ -85,7 +101,7 @@ def strata_by_shape(sample: Sample) -> Int[np.ndarray, " people"]:
     return np.unique(strata[shapes[sample.rows]], return_inverse=True)[1]
 
 
-def shuffled_sums(
+def sums_by_chance(
     rng: np.random.Generator,
     sample: Sample,
     values: Real[np.ndarray, "ballots columns"],
@@ -101,13 +117,35 @@ def shuffled_sums(
     means = np.add.reduceat(own * weights, starts, dtype=float) / np.add.reduceat(weights, starts)
     own = weights * (own - means[strata[order]].astype(np.float32))
     labels, n_groups = sample.groups[order].astype(np.int8), len(sample.sizes)
+    # Each group's share of a person's stratum. It makes a sum a contrast with the other groups.
+    members = labels[:, None] == np.arange(n_groups)
+    shares = np.add.reduceat(members * weights, starts) / np.add.reduceat(weights, starts)
     sums = np.empty((shuffles + 1, n_groups, own.shape[1]))
     step = max(1, _LABELS_AT_A_TIME // len(labels))
     for first in range(0, len(sums), step):
         batch = np.tile(labels, (min(step, len(sums) - first), 1))
-        for stratum in np.split(batch[1:] if first == 0 else batch, starts[1:], axis=1):
-            rng.permuted(stratum, axis=1, out=stratum)
+        signs, by_chance = np.ones((len(batch), 1), np.float32), slice(int(first == 0), None)
+        if sample.clusters is None:
+            for stratum in np.split(batch[by_chance], starts[1:], axis=1):
+                rng.permuted(stratum, axis=1, out=stratum)
+        else:
+            flips = 2 * rng.integers(2, size=(len(batch), sample.clusters.max() + 1)) - 1
+            signs = (flips[:, sample.clusters] / _spread_left(sample, strata))[:, order]
+            signs[: by_chance.start] = 1
         for group in range(n_groups):
-            sums[first : first + step, group] = (batch == group).astype(np.float32) @ own
+            contrast = (batch == group) - shares[strata[order], group]
+            sums[first : first + step, group] = (signs * contrast).astype(np.float32) @ own
         progress((first + len(batch)) / len(sums))
     return sums
+
+
+def _spread_left(
+    sample: Sample, strata: Int[np.ndarray, " people"]
+) -> Float[np.ndarray, " people"]:
+    """A heavy cluster pulls its stratum's mean to itself, which shrinks its residuals so much."""
+    assert sample.clusters is not None
+    pairs = sample.clusters * (strata.max() + 1) + strata
+    _, firsts, cells = np.unique(pairs, return_index=True, return_inverse=True)
+    pulls = np.bincount(cells, sample.weights / np.bincount(strata, sample.weights)[strata])
+    variances = 1 - 2 * pulls[cells] + np.bincount(strata[firsts], pulls**2)[strata]
+    return np.sqrt(variances.clip(1e-3))

@@ -12,7 +12,15 @@ from typing import Any
 
 from riffle_jax._base.names import check_choice
 from riffle_jax._files.options import Options
-from riffle_jax._study.schema import JOB_KEYS, MODEL_KEYS, RUN_KEYS, Key, check_value
+from riffle_jax._study.schema import (
+    JOB_KEYS,
+    MODEL_KEYS,
+    OWN_KEY,
+    RUN_KEYS,
+    Key,
+    check_value,
+    is_own_kind,
+)
 
 VERSION = 1
 _MOST_JOBS = 100_000
@@ -33,6 +41,12 @@ class Job:
     def id(self) -> str:
         named = json.dumps([self.model, self.point, self.seed, self.fold], sort_keys=True)
         return hashlib.sha256(named.encode()).hexdigest()[:16]
+
+    @property
+    def keeps_people(self) -> bool:
+        """Whether any model of the study may read covariates."""
+        own = self.table("models").items()
+        return any(key.endswith(".covariates") or is_own_kind(value) for key, value in own)
 
     def table(self, name: str) -> dict[str, Any]:
         """The settings in one table, by their own names."""
@@ -93,7 +107,8 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
     for name, value in table.items():
         if prefix == "models." and isinstance(value, dict):
             value = {"kind": name, **value}
-        if isinstance(value, dict) and prefix + name not in _WHOLE_TABLES:
+        is_own = prefix.startswith("models.") and is_own_kind(table.get("kind"))
+        if isinstance(value, dict) and prefix + name not in _WHOLE_TABLES and not is_own:
             yield from _flattened(value, f"{prefix}{name}.")
         else:
             yield prefix + name, value
@@ -120,7 +135,10 @@ def _checked(given: dict[str, Any], folder: Path) -> Config:
     swept = dict(JOB_KEYS)
     for name in _model_names(given):
         kind = given.setdefault(f"models.{name}.kind", name)
-        check_choice(f"models.{name}.kind", kind, [*MODEL_KEYS])
+        if is_own_kind(kind):
+            swept |= _own_keys(given, f"models.{name}.")
+            continue
+        check_choice(f"models.{name}.kind", kind, [*MODEL_KEYS, "package.module:function"])
         swept |= {f"models.{name}.{key}": spec for key, spec in MODEL_KEYS[kind].items()}
     kinds = {f"models.{name}.kind": Key("", lambda kind: True) for name in _model_names(given)}
     keys, grid = swept | RUN_KEYS | kinds, {}
@@ -146,6 +164,14 @@ def _checked(given: dict[str, Any], folder: Path) -> Config:
     return config
 
 
+def _own_keys(given: Mapping[str, Any], table: str) -> dict[str, Key]:
+    """Whichever the config gives, since only the function knows what it takes."""
+    names = {key.removeprefix("grid.") for key in given} - {f"{table}kind"}
+    if taken := names & {f"{table}train", f"{table}seed"}:
+        raise ValueError(f"{min(taken)} cannot be set: the run passes it to the function")
+    return {name: OWN_KEY for name in names if name.startswith(table)}
+
+
 def _check_together(job: Job, config: Config) -> None:
     settings, simulation = job.settings, job.table("data.simulate")
     Options(**job.table("data.read"))
@@ -161,6 +187,10 @@ def _check_together(job: Job, config: Config) -> None:
         settings.get(f"models.{m}.hierarchy") for m in config.models
     ):
         raise ValueError('only simulated data has a "planted" hierarchy')
+    for name in config.models:
+        own = job.table(f"models.{name}")
+        if own["kind"] == "plackett-luce" and own.get("covariates") and own["components"] > 1:
+            raise ValueError(f"models.{name} has covariates, and so takes only 1 component")
     if "figure.x" in settings:
         values = config.grid.get(settings["figure.x"], [None])
         if not all(isinstance(value, int | float) for value in values):

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from riffle_jax._base.ballots import reweighted, select
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths
@@ -40,8 +39,10 @@ def source_of(job: Job, folder: Path) -> tuple[str, Rankings]:
     return f"{name} {options}".removesuffix(" {}"), _read(source, options)
 
 
-def data_hash(data: Rankings) -> str:
-    parts = json.dumps(data.items).encode(), data.tiers.tobytes(), data.weights.tobytes()
+def data_hash(data: Rankings, with_people: bool = False) -> str:
+    parts = [json.dumps(data.items).encode(), data.tiers.tobytes(), data.weights.tobytes()]
+    people = data.covariates.items() if with_people else ()
+    parts += [json.dumps([name, values.tolist()]).encode() for name, values in people]
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
@@ -59,19 +60,19 @@ def split_for(job: Job, folder: Path) -> Split:
         data, test, planted = _simulate(job.seed, **job.table("data.simulate"))
     if job.table("split"):
         data, test = _hold_out(rng, data, job)
-    pool, sample = data.merged(), job.table("sample")
+    if not (job.keeps_people and data.covariates):
+        data, test = data.merged(), test and test.merged()
+    pool, sample = data, job.table("sample")
     lengths = ballot_lengths(pool.tiers)
-    train = select(
-        pool,
-        (lengths >= sample.get("min_length", 0)) & (lengths <= sample.get("max_length", np.inf)),
-    )
+    fits = (lengths >= sample.get("min_length", 0)) & (lengths <= sample.get("max_length", np.inf))
+    train = _reweighted(pool, pool.weights * fits)
     if not len(train):
         raise ValueError("no training ballot has a length that the sample table allows")
     if "size" in sample:
-        train = reweighted(
+        train = _reweighted(
             train, rng.multinomial(sample["size"], train.weights / train.weights.sum())
         )
-    return Split(pool, train, test and test.merged(), planted)
+    return Split(pool, train, test, planted)
 
 
 @lru_cache(maxsize=8)
@@ -92,12 +93,17 @@ def _hold_out(rng: np.random.Generator, data: Rankings, job: Job) -> tuple[Ranki
     if trains.all() or not trains.any():
         raise ValueError(f"the split leaves no ballot on one side: the data has {len(rows):,}")
     train, test = (
-        reweighted(
+        _reweighted(
             data, np.bincount(rows[part], minlength=len(data)) * (1 if is_counted else data.weights)
         )
         for part in (trains, ~trains)
     )
     return train, test
+
+
+def _reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
+    """With their ids and covariates."""
+    return Rankings(data.items, data.tiers, weights, data.ids, data.covariates).select(weights > 0)
 
 
 def _simulate(

@@ -16,6 +16,7 @@ from riffle_jax._study.summary import Interval, Record, by_repeat, metric_of
 _TITLES = {
     "test_log_likelihood": "held-out log-likelihood per ballot (nats)",
     "train_log_likelihood": "training log-likelihood per ballot (nats)",
+    "kendall_tau": "Kendall's tau",
     "iterations": "iterations",
     "fit_seconds": "seconds to fit",
 }

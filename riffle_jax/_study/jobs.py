@@ -1,6 +1,7 @@
 """Running one job: fit a model, score it, and describe the outcome."""
 
 import time
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,24 @@ import numpy as np
 from jax.sharding import Mesh
 
 from riffle_jax._base.hierarchy import Hierarchy
-from riffle_jax._baselines.baseline import Baseline, Uniform, mean_score
+from riffle_jax._base.people import Values, covariates_named
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._baselines.baseline import Baseline, Uniform
 from riffle_jax._baselines.choice import fit_choice_model
 from riffle_jax._baselines.mallows import fit_lebanon_mao, fit_mallows
 from riffle_jax._baselines.network import fit_networks
+from riffle_jax._baselines.regression import ChoiceRegression, fit_choice_regression
 from riffle_jax._factors.layout import Layout
 from riffle_jax._files.model_file import describe_layout
 from riffle_jax._learning.fit import fit
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.stepwise import EM
-from riffle_jax._models.distribution import layout_of
-from riffle_jax._models.scoring import score_ballots
+from riffle_jax._models.distribution import dependence_of, layout_of
 from riffle_jax._study.config import Job
 from riffle_jax._study.data import Split, data_hash, split_for
+from riffle_jax._study.measures import kendall_tau, log_likelihood
+from riffle_jax._study.own_models import function_named
+from riffle_jax._study.schema import is_own_kind
 
 _pooled_hierarchies: dict[str, Hierarchy] = {}
 
@@ -43,47 +49,59 @@ def run_job(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
         "fold": job.fold,
     }
     try:
-        return {**record, "status": "done", **_measure(job, split_for(job, folder), mesh)}
+        return {**record, "status": "done", **_measure(job, folder, mesh)}
     except Exception as error:
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         return {**record, "status": "failed", "error": cause}
 
 
-def _measure(job: Job, split: Split, mesh: Mesh | None) -> dict[str, Any]:
+def _measure(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
+    split = split_for(job, folder)
     options = {k: v for k, v in job.table(f"models.{job.model}").items() if "." not in k}
     kind, parts = options.pop("kind"), {"train": split.train, "test": split.test}
-    if "hierarchy" in options:
+    if "hierarchy" in options and not is_own_kind(kind):
         options["hierarchy"] = _hierarchy(options["hierarchy"], split)
+    if "covariates" in options and not is_own_kind(kind):
+        options["covariates"] = _covariates(options["covariates"], split.train)
     started = time.perf_counter()
-    fitted: FitResult | Baseline
-    if kind == "riffle":
+    if is_own_kind(kind):
+        fitted = function_named(kind, folder)(split.train, job.seed, **deepcopy(options))
+    elif kind == "riffle":
         fitted = fit(split.train, seed=job.seed, mesh=mesh, **options)
     elif kind == "iterated-em":
         fitted = _iterated_em(split, **options)
     else:
         fitted = _fit_baseline(kind, np.random.default_rng(job.seed), split, options)
     fields: dict[str, Any] = {"fit_seconds": time.perf_counter() - started}
+    model = fitted.model if isinstance(fitted, FitResult) else fitted
     for name, ballots in parts.items():
         if ballots is None:
             continue
         fields[f"{name}_ballots"] = float(ballots.weights.sum())
-        if isinstance(fitted, FitResult):
-            score = score_ballots(fitted.model, ballots, seed=job.seed, mesh=mesh)
-            fields |= {
-                f"{name}_log_likelihood": score.mean,
-                f"{name}_estimated": score.estimated > 0,
-            }
-        elif name == "test" or split.test is None or kind != "lebanon-mao":
-            # A kernel average scores its own ballots slowly, and far too well to mean anything.
-            fields[f"{name}_log_likelihood"] = mean_score(fitted, ballots)
+        # A kernel average scores its own ballots slowly, and far too well to mean anything.
+        if name == "test" or split.test is None or kind != "lebanon-mao":
+            found = log_likelihood(model, ballots, job.seed, mesh)
+            fields |= {f"{name}_{key}": value for key, value in found.items()}
+    if (tau := kendall_tau(model, split.test or split.train)) is not None:
+        fields["kendall_tau"] = tau
+    if isinstance(fitted, FitResult):
+        return fields | _course(fitted)
     return fields | (
-        _course(fitted) if isinstance(fitted, FitResult) else {"parameters": fitted.n_parameters}
+        {"parameters": int(model.n_parameters)} if hasattr(model, "n_parameters") else {}
     )
+
+
+def _covariates(asked: bool | str | list[str], data: Rankings) -> dict[str, Values]:
+    if asked and not data.covariates:
+        raise ValueError("the data has no covariates. Name their columns in data.read.covariates")
+    return covariates_named(data.covariates if asked is True else asked or [], data.covariates)
 
 
 def _fit_baseline(
     kind: str, rng: np.random.Generator, split: Split, options: dict[str, Any]
-) -> Baseline:
+) -> Baseline | ChoiceRegression:
+    if covariates := options.pop("covariates", None):
+        return fit_choice_regression(rng, split.train, covariates, options.get("ensemble", 1))
     if kind == "uniform":
         return Uniform(len(split.train.items))
     if kind == "mallows":
@@ -127,8 +145,9 @@ def _iterated_em(
 def _course(result: FitResult) -> dict[str, Any]:
     layout = layout_of(result.model)
     choices = sum(int(np.prod(factor.entry_shape[:-1])) for factor in layout.factors)
+    of_people = sum(array.size for array in jax.tree.leaves(dependence_of(result.model)))
     fields = {
-        "parameters": int(layout.offsets[-1]) - choices + len(layout.hierarchies) - 1,
+        "parameters": int(layout.offsets[-1]) - choices + len(layout.hierarchies) - 1 + of_people,
         "iterations": len(result.log_likelihoods),
         "converged": result.converged,
         "log_likelihoods": result.log_likelihoods.tolist(),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,8 +48,33 @@ def _is_seed_list(value: Any) -> bool:
     return is_list and 0 < len(value) == len(set(value))
 
 
+def _are_covariates(value: Any) -> bool:
+    names = value if isinstance(value, list) else [value]
+    return isinstance(value, bool) or all(isinstance(name, str) for name in names)
+
+
+def _is_plain(value: Any) -> bool:
+    """As JSON holds it, in which a run's folder records its config."""
+    if isinstance(value, list | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float) and value == value
+
+
+def is_own_kind(kind: Any) -> bool:
+    return isinstance(kind, str) and bool(_OWN_KIND.fullmatch(kind))
+
+
 _SHARE = Key("a share between 0 and 1", lambda value: type(value) is float and 0 < value < 1)
-METRICS = ("test_log_likelihood", "train_log_likelihood", "iterations", "fit_seconds")
+METRICS = (
+    "test_log_likelihood",
+    "train_log_likelihood",
+    "kendall_tau",
+    "iterations",
+    "fit_seconds",
+)
+_COVARIATES = Key("true, for all that were read, or a list of names", _are_covariates)
+_OWN_KIND = re.compile(r"(?!\d)\w+(\.(?!\d)\w+)*:(?!\d)\w+")
+OWN_KEY = Key("text, a number, true, false, or a list or table of those", _is_plain)
 _INTERLEAVING = _word("auto", "table", "lattice")
 
 # What one job depends on, and so what a grid may sweep.
@@ -88,6 +114,7 @@ MODEL_KEYS: dict[str, dict[str, Key]] = {
         "components": _either(_whole(1, 1), _word("auto")),
         "ensemble": _whole(1, 1),
         "smoothing": _either(_word("auto"), _number()),
+        "covariates": _COVARIATES,
     },
     "iterated-em": {
         "hierarchy": _word("pool", "planted"),
@@ -99,7 +126,7 @@ MODEL_KEYS: dict[str, dict[str, Key]] = {
     "uniform": {},
     "mallows": {},
     "lebanon-mao": {},
-    "plackett-luce": _CHOICE_KEYS,
+    "plackett-luce": _CHOICE_KEYS | {"covariates": _COVARIATES},
     "crs": _CHOICE_KEYS,
     "network": {"ensemble": _whole(1, 4)},
 }

@@ -50,17 +50,18 @@ def summary_table(config: Config, records: list[Record]) -> str:
     if not config.models:
         return ""
     metric, first = metric_of(config, records), config.models[0]
-    style = ".4f" if metric.endswith("likelihood") else ".1f"
+    style = ".4f" if metric.endswith(("likelihood", "tau")) else ".1f"
     title = metric.replace("_", " ")
-    rows = [[*config.grid, "model", "jobs", title, f"against {first}", "parameters", "fit seconds"]]
+    beside = {"kendall_tau": ".3f", "parameters": ",.0f", "fit_seconds": ".1f"}
+    if metric == "kendall_tau":
+        beside = {"test_log_likelihood": ".4f"} | {k: v for k, v in beside.items() if k != metric}
+    titles = (name.replace("_", " ") for name in beside)
+    rows = [[*config.grid, "model", "jobs", title, f"against {first}", *titles]]
     failures = []
     for point in config.points():
         reference = by_repeat(records, first, point, metric)
         for model in config.models:
-            values, sizes, seconds = (
-                by_repeat(records, model, point, field)
-                for field in (metric, "parameters", "fit_seconds")
-            )
+            values, *others = (by_repeat(records, model, point, key) for key in (metric, *beside))
             paired = [values[r] - reference[r] for r in values if r in reference and model != first]
             own = [r for r in records if (r["model"], r["grid"]) == (model, point)]
             errors = [record["error"] for record in own if "error" in record]
@@ -72,11 +73,13 @@ def summary_table(config: Config, records: list[Record]) -> str:
                 [
                     *map(str, point.values()),
                     model,
-                    f"{len(seconds)}" + (f" ({len(errors)} failed)" if errors else ""),
+                    f"{len(others[-1])}" + (f" ({len(errors)} failed)" if errors else ""),
                     Interval.of([*values.values()]).text(style) + estimated,
                     Interval.of(paired).text(f"+{style}"),
-                    f"{np.mean([*sizes.values()]):,.0f}" if sizes else "",
-                    f"{np.mean([*seconds.values()]):.1f}" if seconds else "",
+                    *(
+                        f"{np.mean([*found.values()]):{form}}" if found else ""
+                        for found, form in zip(others, beside.values(), strict=True)
+                    ),
                 ]
             )
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]

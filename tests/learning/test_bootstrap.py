@@ -1,5 +1,7 @@
 """Support for subtrees, and intervals for the estimator that was used."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -52,3 +54,81 @@ def test_a_model_with_no_record_of_its_prior_gets_the_one_that_the_ballots_favou
     )
     assert chosen_anew == pytest.approx(recorded, rel=0.1)
     assert narrow < 0.5 * recorded
+
+
+def test_thirty_against_ten_has_about_the_binomial_interval():
+    data = rj.Rankings.parse(["a|b", "b|a"], ["a", "b"], weights=[30, 10])
+    low, high = rj.bootstrap(rj.fit(data).model, data, 400).pairwise_marginals[:, 0, 1]
+    assert (low, high) == pytest.approx((0.59, 0.87), abs=0.035)
+
+
+def test_an_even_split_is_not_taken_for_certain():
+    data = rj.Rankings.parse(["a|b|c", "c|b|a"], ["a", "b", "c"], weights=[4, 4])
+    low, high = rj.bootstrap(rj.fit(data).model, data).pairwise_marginals[:, 0, 2]
+    assert low < 0.3 and high > 0.7
+
+
+def test_the_replicates_are_a_batch_and_give_the_intervals():
+    data = simulate.ballots(0, truth := simulate.planted(0, TREE), 300, ["top", "full"])
+    found = rj.bootstrap(rj.fit(data, truth.hierarchy).model, data, 39)
+    each = np.asarray(found.models.pairwise_marginals())
+    assert len(found.models) == 39 and found.models[0].hierarchy == truth.hierarchy
+    np.testing.assert_allclose([each.min(0), each.max(0)], found.pairwise_marginals, atol=1e-5)
+
+
+def widths(data, **options):
+    found = rj.bootstrap(rj.fit(data).model, data, 300, **options)
+    return np.diff(found.pairwise_marginals[:, 0, 1]).item()
+
+
+@pytest.mark.parametrize("labels", [int, str, lambda own: 2**60 + own], ids=["int", "text", "long"])
+def test_a_cluster_or_a_weighted_person_is_one_observation(labels):
+    tiers, people = np.array([[0, 1]] * 120 + [[1, 0]] * 80), np.arange(200).repeat(9)
+    copied, expected = rj.Rankings(["a", "b"], tiers[people]), 3.92 * (0.24 / 200) ** 0.5
+    assert widths(copied, clusters=[*map(labels, people)]) == pytest.approx(expected, rel=0.15)
+    assert widths(copied) == pytest.approx(expected / 3, rel=0.15)
+    weighted = rj.Rankings(["a", "b"], tiers, np.full(200, 9.5))
+    assert widths(weighted) == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("clusters", "message"),
+    [
+        ([1], "each of the 2 rows"),
+        ([1, None], "no cluster"),
+        ([1, 1], "one cluster"),
+        ("x", "label"),
+    ],
+)
+def test_mistaken_clusters(clusters, message):
+    data = rj.Rankings(["a", "b"], [[0, 1], [1, 0]])
+    with pytest.raises(ValueError, match=message):
+        rj.bootstrap(rj.RiffleModel.mallows(data.items, 1.0), data, clusters=clusters)
+
+
+def test_a_leaderboard_of_pairs(command, tmp_path, monkeypatch):
+    rng, strengths = np.random.default_rng(0), {"<x>": 2, "p": 0, "q": 0, "z": -2}
+    lines = ["judge,winner,loser"]
+    for judge in range(150):
+        pair = rng.choice([*strengths], 2, replace=False)
+        pair = sorted(pair, key=lambda name: -strengths[name] - rng.gumbel())
+        lines += [f"{judge},{pair[0]},{pair[1]}"] * 4
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "pairs.csv").write_text("\n".join(lines))
+    fit = "fit", "pairs.csv", "-o", "model", "--bootstrap", 60
+    plain, grouped = (
+        json.loads(command(*fit, "--json", *flags)[1])["bootstrap"]["leaderboard"]
+        for flags in ([], ["--cluster", "judge"])
+    )
+    assert [own["item"] for own in grouped[::3]] == ["<x>", "z"]
+    assert [own["place_interval"] for own in grouped] == [[1, 1], [2, 3], [2, 3], [4, 4]]
+    assert sum(own["expected_rank"] for own in grouped) == pytest.approx(10)
+    narrow, wide = (np.diff([o["expected_rank_interval"] for o in own]) for own in (plain, grouped))
+    assert wide.mean() / narrow.mean() == pytest.approx(2, rel=0.25)
+    assert "rank_marginals" in command(*fit)[1]
+    assert "needs --bootstrap" in command("fit", "pairs.csv", "--cluster", "judge")[2]
+    assert not command("report", "model", "--data", "pairs.csv", "--bootstrap", 9, "-o", "x.html")[
+        0
+    ]
+    page = (tmp_path / "x.html").read_text()
+    assert 'id="leaderboard"' in page and "<x>" not in page

@@ -28,6 +28,8 @@ FITS = {
     "ensemble": ("top", {"components": "auto", "ensemble": 2}, 2),
     "subsets": ("subsets", {}, 1),
     "covariates": ("tied", {"components": 2, "covariates": ["age", "town"]}, 1),
+    "regression": ("tied", {"covariates": ["age", "town"]}, 4),
+    "networks": ("top", {"components": "auto", "ensemble": 2, "covariates": ["age", "town"]}, 2),
 }
 PERSON = {"age": 61, "town": "Rye"}
 CONFIG = """seeds = 2

@@ -1,6 +1,7 @@
 """The permutation test of whether groups rank differently."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -102,3 +103,37 @@ def test_one_item_leaves_nothing_to_compare():
 def test_mistakes(by, message):
     with pytest.raises(ValueError, match=message):
         rj.compare_groups(rj.Rankings(["a"], [[0]], covariates={"g": ["x"]}), by)
+
+
+@pytest.mark.parametrize("cause", ["weights", "clusters"])
+def test_a_heavy_group_is_no_false_alarm_and_a_difference_is_still_found(cause):
+    rng, is_first, found = np.random.default_rng(0), np.arange(200) < 30, []
+    people = np.arange(200).repeat(1 + 4 * is_first * (cause == "clusters"))
+    weights = np.where(is_first, 2.5, 0.5)[people] if cause == "weights" else None
+    for gap in [0] * 200 + [0.5] * 20:
+        utilities = gap * np.outer(is_first, np.arange(4)) + rng.gumbel(size=(200, 4))
+        tiers = utilities.argsort(1).argsort(1)[people]
+        data = rj.Rankings([*"abcd"], tiers, weights, covariates={"by": is_first[people]})
+        clusters = people if cause == "clusters" else None
+        found.append(rj.compare_groups(data, "by", 99, clusters=clusters).p_value <= 0.05)
+    assert 0.015 <= np.mean(found[:200]) <= 0.09 and np.mean(found[200:]) > 0.8
+
+
+def test_those_who_skipped_are_in_no_share():
+    rows, towns = [[0, 1], [1, 0], [0, 0]] * 2, ["Ely"] * 3 + ["Rye"] * 3
+    data = rj.Rankings(["a", "b"], rows, [30, 10, 60, 20, 30, 5], covariates={"town": towns})
+    found = rj.compare_groups(data, "town")
+    assert found.pair_gaps[0][2:] == ("Ely", pytest.approx(0.75), pytest.approx(0.4))
+    np.testing.assert_allclose(found.lengths, 1)
+
+
+def test_approval_rates_count_those_who_approve_of_all_or_none(command, tmp_path):
+    rows = (
+        ["Ely,1,1,0"] * 5 + ["Ely,1,1,1"] * 3 + ["Ely,0,0,0"] * 2 + ["Rye,0,1,1", "Rye,0,0,1"] * 5
+    )
+    text = "\n".join(["town,a,b,c", *rows])
+    (tmp_path / "poll.csv").write_text(text.replace("1", "Yes").replace("0", "No"))
+    text = command("compare", tmp_path / "poll.csv", "--by", "town", "--json")[1]
+    ely, rye = json.loads(text)["groups"]
+    assert ely["approval_rates"] == pytest.approx({"a": 0.8, "b": 0.8, "c": 0.3})
+    assert (ely["length"], rye["length"]) == pytest.approx((1.9, 1.5))

@@ -96,7 +96,8 @@ def test_every_ballot_is_completed_and_scored(command, tmp_path, flags):
 def test_the_report_says_who_is_in_each_bloc():
     sexes, ages = ["F", "M", "<b>", None, "M"], [25, 70, 50, 30, 41]
     data = rj.Rankings(ITEMS, BALLOTS, covariates={"age": ages, "sex": sexes})
-    page = "".join(blocs.people(rj.load(STORED), data))
+    with pytest.warns(UserWarning, match="in 1 of 5 rows, 'sex' is a category"):
+        page = "".join(blocs.people(rj.load(STORED), data))
     people = zip(BALLOTS, ages, sexes, strict=True)
     joint = np.array([weights_for(*person) * (BLOCS @ agreeing(t)) for t, *person in people])
     shares = joint / joint.sum(1, keepdims=True)
@@ -167,14 +168,16 @@ def test_a_planted_poll_is_recovered(kind, few_tries, tmp_path):
     jax.tree.map(np.testing.assert_array_equal, rj.fit(data, **options).model, result.model)
     with pytest.raises(ValueError, match="other data or settings"):
         rj.fit(data, **options | {"covariates": ["side"]})
+    if kind == "top":
+        shares = rj.bootstrap(result.model, data, 20).models.given({"side": "y"}).weights
+        assert shares[:, reversing].mean() == pytest.approx(0.85, abs=0.05)
+        assert 0.008 < shares[:, reversing].std() < 0.03
     assert rj.compare_groups(data, "side").p_value < 0.01 < rj.compare_groups(data, "coin").p_value
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"covariates": ["sex"]}, "components=4"),
-        ({"covariates": "sex", "components": 2, "ensemble": 2}, "no ensemble"),
         ({"covariates": ["sx"], "components": 2}, "Did you mean 'sex'"),
         ({"covariates": ["age"], "components": 2}, "missing on every ballot"),
     ],
@@ -211,3 +214,11 @@ def test_length_follows_what_predicts_it(cause):
 
     gap = np.abs(long_by_first_two(drawn.tiers) - long_by_first_two(like.tiers)).sum()
     assert gap < (0.12 if cause == "bloc" else 0.03)
+
+
+def test_columns_give_a_batch():
+    people = {"age": [55, 200, None], "sex": ["F", None, "M"]}
+    expected = [weights_for(*person) for person in zip(*people.values(), strict=True)]
+    batch = rj.load(STORED).given(people)
+    np.testing.assert_allclose(batch.weights, expected, rtol=1e-5)
+    np.testing.assert_allclose(np.exp(batch.log_prob(EVERY[None])), expected @ BLOCS, rtol=1e-4)

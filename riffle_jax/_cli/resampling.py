@@ -1,0 +1,78 @@
+"""`--bootstrap` and `--cluster`: how firm a model's findings are."""
+
+import textwrap
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import numpy as np
+import typer
+
+from riffle_jax._base.people import Values
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._cli.output import show
+
+if TYPE_CHECKING:
+    from riffle_jax._models.distribution import Distribution
+    from riffle_jax._statistics.bootstrap import Bootstrap
+    from riffle_jax._statistics.leaderboard import Standing
+
+Cluster = Annotated[
+    str | None,
+    typer.Option(metavar="COLUMN", help="Rows that share its value, such as a judge, go together."),
+]
+
+
+class Spread(NamedTuple):
+    intervals: "Bootstrap"
+    support: dict[frozenset[str], float]
+    leaderboard: list["Standing"]
+
+    def fields(self) -> dict[str, Any]:
+        shares = self.support.items()
+        return {
+            "support": [{"items": sorted(names), "share": share} for names, share in shares],
+            "rank_marginals": self.intervals.rank_marginals.tolist(),
+            "pairwise_marginals": self.intervals.pairwise_marginals.tolist(),
+            "leaderboard": [own._asdict() for own in self.leaderboard],
+        }
+
+    def show(self, model: "Distribution") -> None:
+        from riffle_jax._statistics.leaderboard import DIFFERENCE
+
+        first = np.asarray(model.rank_marginals())[:, 0]
+        show("\nthe leaderboard, by expected rank, with 95% intervals")
+        show(f"{'place':<16}{'expected rank':<25}{'chance of being first':<26}item")
+        for own in self.leaderboard:
+            item = model.items.index(own.item)
+            place = "{:<4}({} to {})".format(own.place, *own.place_interval)
+            rank = "{:5.2f} ({:.2f} to {:.2f})".format(
+                own.expected_rank, *own.expected_rank_interval
+            )
+            ends = self.intervals.rank_marginals[:, item, 0]
+            chance = "{:5.1%} ({:.1%} to {:.1%})".format(first[item], *ends)
+            show(f"{place:<16}{rank:<25}{chance:<26}{own.item}")
+        show(textwrap.fill(DIFFERENCE, 100))
+
+
+def check_replicates(count: int, cluster: str | None) -> None:
+    if count == 1:
+        raise ValueError(f"--bootstrap needs at least 2 refits, not {count}")
+    if cluster is not None and not count:
+        raise ValueError("--cluster says how to resample, so it needs --bootstrap N")
+
+
+def resample(
+    model: "Distribution",
+    data: Rankings,
+    count: int,
+    clusters: Values | None,
+    seed: int,
+    progress: Callable[[str], None],
+) -> Spread | None:
+    from riffle_jax._statistics.bootstrap import bootstrap, support_of
+    from riffle_jax._statistics.leaderboard import leaderboard
+
+    if not count:
+        return None
+    found = bootstrap(model, data, count, seed, clusters=clusters, progress=progress)
+    return Spread(found, support_of(found, progress), leaderboard(model, found))

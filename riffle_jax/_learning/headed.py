@@ -1,0 +1,65 @@
+"""How a fit scores rows that each have their own outputs of a head."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from riffle_jax._base.tiers import is_inexact
+from riffle_jax._decisions.entries import room_of
+from riffle_jax._decisions.graph import Graph, tight_schedules
+from riffle_jax._factors import tiles
+from riffle_jax._factors.decisions import log_options_of
+from riffle_jax._factors.kinds import KINDS
+from riffle_jax._factors.layout import Layout
+from riffle_jax._factors.logspace import log_add
+from riffle_jax._heads.link import Link, shifts, stacked_links
+from riffle_jax._learning.subsets import Subsets
+from riffle_jax._learning.ties import Ties
+
+
+class Headed(NamedTuple):
+    """Every array begins with a tree, and one tree is scored at a time."""
+
+    scorer: Ties | Subsets
+    link: Link
+
+    @property
+    def chunk(self) -> int:
+        if isinstance(self.scorer, Subsets):
+            return self.scorer.chunk
+        return tiles.rows_per_own_sweep(self.scorer.graph.schedules.slot[0].size)
+
+    def tree(self, index: int) -> "Headed":
+        return jax.tree.map(lambda own: own[index, None] if own.ndim else own, self)
+
+    def log_prob(
+        self,
+        log_options: Float[Array, "1 room 2"],
+        tiers: Int[Array, "items rows"],
+        outputs: Float[Array, "outputs rows"],
+    ) -> Float[Array, "1 rows"]:
+        """Its gradient is counts for which one shared model would have the same slope."""
+        link = jax.tree.map(lambda own: own[0], self.link)
+        first, second = log_options[0, : link.of_option.shape[1], :, None].swapaxes(0, 1)
+        own = log_options_of(first - second + shifts(link, outputs), axis=1)
+        # This adds 0, and to the gradient the counts that the shared model would expect.
+        return self.scorer.log_prob((own + log_add(first, second)[:, None])[None], tiers)
+
+
+def headed_scorers(
+    layout: Layout, tiers: Int[np.ndarray, "rows items"]
+) -> list[tuple[Headed, Bool[np.ndarray, " rows"]]]:
+    """For each kind of row that says something: its scorer, and which rows those are."""
+    room, inexact, found = room_of(layout), is_inexact(tiers), []
+    links, says_something = stacked_links(layout, room), tiers.max(1) > 0
+    if (wanted := ~inexact & (says_something | ~says_something.any())).any():
+        places = [np.arange(room)] * len(layout.trees)
+        found.append(
+            (Headed(Ties(Graph(tight_schedules(layout, (*KINDS,), places))), links), wanted)
+        )
+    if (wanted := inexact & says_something).any():
+        found.append((Headed(Subsets.of(layout, tiers[wanted]).in_logs(), links), wanted))
+    return found

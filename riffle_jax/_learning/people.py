@@ -1,0 +1,90 @@
+"""Ballots beside their covariates, and how much evidence there is that those matter."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from copy import copy
+
+import numpy as np
+from jaxtyping import Float
+
+from riffle_jax._base.ballots import weight_scale
+from riffle_jax._base.people import Values
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import distinct_rows, without_gaps
+from riffle_jax._models.covariates import Covariate, features_of
+
+# Of a coefficient's prior, per category or standard deviation: from no effect to a decisive one.
+_VARIANCES = np.geomspace(1e-6, 10, 29)
+_LEAST_EVIDENCE = 1.5  # In nats, for a covariate to be used. Noise seldom has so much.
+
+
+class People:
+    """The distinct pairs of a ballot and its covariates, with the weight of each."""
+
+    def __init__(self, data: Rankings, covariates: tuple[Covariate, ...]) -> None:
+        counted = data.weights > 0
+        features = features_of(covariates, data.covariates, len(data))[counted]
+        tiers, weights = without_gaps(data.tiers[counted]), data.weights[counted]
+        ballots, rows = distinct_rows(tiers)
+        copies, inverse = distinct_rows(np.column_stack([rows, features]))
+        self.covariates, self.features = covariates, features[copies]
+        self.ballots, self.ballot_of = Rankings(data.items, tiers[ballots]), rows[copies]
+        self.data, self._person_of, weights = data, inverse, weights * weight_scale(weights)
+        self.rows = Rankings(data.items, tiers[copies], np.bincount(inverse, weights))
+        # A whole weight counts people. Otherwise each row is one person, who varies the more.
+        self.squares = np.bincount(inverse, weights ** (1 + (weights % 1).any()))
+        # Someone of whom nothing is known is fitted as an average person.
+        self.design = np.c_[np.ones(len(copies)), self.features[:, 1:]]
+
+    @classmethod
+    def of(cls, data: Rankings, values: Mapping[str, Values]) -> "People":
+        return cls(data, tuple(Covariate.of(*pair, data.weights) for pair in values.items()))
+
+    def reweighted(self, multipliers: Float[np.ndarray, " rows"]) -> "People":
+        """The same people, with the weight of each row of the data multiplied."""
+        weights, other = (self.data.weights * multipliers)[self.data.weights > 0], copy(self)
+        weights = np.bincount(self._person_of, weights * weight_scale(self.data.weights))
+        other.rows = Rankings(self.rows.items, self.rows.tiers, weights)
+        return other
+
+    def digest(self) -> str:
+        """By which a checkpoint knows the same people."""
+        arrays = (array.tobytes() for array in (self.ballot_of, self.features, self.rows.weights))
+        return hashlib.sha256(repr(self.covariates).encode() + b"".join(arrays)).hexdigest()
+
+    def columns(self) -> Iterator[slice]:
+        """Each covariate's features."""
+        ends = np.cumsum([1, *(len(covariate.means) for covariate in self.covariates)]).tolist()
+        return map(slice, ends, ends[1:])
+
+    def variances_by_score(
+        self, slopes: Float[np.ndarray, "people outputs"]
+    ) -> Float[np.ndarray, " covariates"]:
+        """From each person's slopes where covariates have no effect, by Laplace's approximation.
+
+        There the information is the product of the features' covariance and the slopes'.
+        """
+        weights, found = self.rows.weights, []
+        centred = slopes - np.average(slopes, 0, weights)
+        weighted = weights[:, None] * centred
+        of_outputs, by_outputs = np.linalg.eigh(centred.T @ weighted / weights.sum())
+        for own in (self.design[:, columns] for columns in self.columns()):
+            of_features, by_features = np.linalg.eigh(own.T @ (weights[:, None] * own))
+            turned = by_features.T @ own.T @ weighted @ by_outputs
+            found.append(most_evident_variance(turned, np.outer(of_features, of_outputs)))
+        return np.array(found)
+
+    def by_feature(
+        self, of_intercept: float, of_covariates: Float[np.ndarray, " covariates"]
+    ) -> Float[np.ndarray, " features"]:
+        sizes = [len(covariate.means) for covariate in self.covariates]
+        return np.r_[of_intercept, np.repeat(of_covariates, sizes)]
+
+
+def most_evident_variance(
+    slopes: Float[np.ndarray, " *directions"], information: Float[np.ndarray, " *directions"]
+) -> float:
+    """For coefficients along which a log-likelihood has these slopes and curvatures, at 0."""
+    spread = 1 + np.outer(_VARIANCES, information.clip(0))
+    evidence = (np.outer(_VARIANCES, slopes**2) / spread - np.log(spread)).sum(1) / 2
+    return _VARIANCES[evidence.argmax()] if evidence.max() > _LEAST_EVIDENCE else 0.0

@@ -1,0 +1,68 @@
+"""A regression's effects: which are largest, and what one means."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+import numpy as np
+from markupsafe import Markup
+
+from riffle_jax._learning.regression import Effect
+from riffle_jax._report.markup import interval, row, say, table, tag, text
+
+Z = 1.96  # Standard errors on each side of a 95% interval.
+_MOST_TERMS, _MOST_ITEMS = 12, 24
+
+
+def surest(effects: Sequence[Effect]) -> list[Effect]:
+    """By size in standard errors, since covariates have different units."""
+    return sorted(effects, key=lambda own: -abs(own.estimate) / own.standard_error)
+
+
+def term_of(effect: Effect) -> str:
+    if effect.level is None:
+        return f"{effect.covariate}, for each unit"
+    return f"{effect.covariate} {effect.level}, against {effect.reference}"
+
+
+def meaning(effect: Effect, item: str, quote: type[str] = str) -> str:
+    """In a sentence. A number gets a round step that moves the odds noticeably."""
+    step, who = 1.0, quote("Where {} is {} and not {}").format(*effect[:2], effect.reference)
+    if effect.level is None:
+        step = 10.0 ** np.ceil(np.log10(0.1 / (abs(effect.estimate) or effect.standard_error)))
+        who = quote("Where {} is higher by {:g}").format(effect.covariate, step)
+    ends = effect.estimate + Z * effect.standard_error * np.array([0, -1, 1])
+    factors = (f"{factor:.3g}" for factor in np.exp((step * ends).clip(-99, 99)))
+    return quote(
+        "{}, and the other covariates are the same, the odds that {} comes first rather than an "
+        "average item are about {} times as large (95% interval {} to {})."
+    ).format(who, item, *factors)
+
+
+def section(effects: Sequence[Effect], names: dict[str, Markup]) -> Iterator[Markup]:
+    first, *_ = ranked = surest(effects)
+    yield tag("h2", "Who favours what")
+    yield tag(
+        "p",
+        "An effect is a change in an item's utility, in log-odds, less the mean change over all "
+        "items. Right of the line, the item is favoured. These are associations, and need not be "
+        "causes.",
+    )
+    yield tag("p", "The surest: ", meaning(first, names.get(first.item, text(first.item)), Markup))
+    terms = {term: [*own] for term, own in groupby(effects, lambda own: own[:2])}
+    shown = [*dict.fromkeys(own[:2] for own in ranked)][:_MOST_TERMS]
+    for number, term in enumerate(own for own in terms if own in shown):
+        some = sorted(surest(terms[term])[:_MOST_ITEMS], key=lambda own: -own.estimate)
+        reach = max(abs(own.estimate) + Z * own.standard_error for own in some)
+        rows = []
+        for own in some:
+            low, high = own.estimate - Z * own.standard_error, own.estimate + Z * own.standard_error
+            drawn = interval(*((value / reach + 1) / 2 for value in (low, own.estimate, high, 0)))
+            cells = drawn, f"{own.estimate:+.3g}", f"{low:+.2g} to {high:+.2g}"
+            rows.append(row(names.get(own.item, text(own.item)), cells))
+        yield tag("h3", text(term_of(some[0])))
+        if len(some) < len(terms[term]):
+            yield tag("p", f"The {len(some)} items with the surest effects.", kind="caption")
+        yield table(["", "", "effect", "95% interval"], rows, f"effects-{number + 1}", "bars")
+    if len(shown) < len(terms):
+        left = len(terms) - len(shown)
+        yield tag("p", say("{} lists the other {}.", tag("code", "riffle-jax fit --json"), left))

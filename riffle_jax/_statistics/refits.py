@@ -1,0 +1,125 @@
+"""The estimator that gave a model, but for its search, to be run again on reweighted ballots."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from riffle_jax._base.ballots import is_mostly_missing, prepared, weight_scale
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import distinct_rows, without_gaps
+from riffle_jax._factors.padding import padded
+from riffle_jax._heads.predictor import Predictor
+from riffle_jax._learning import logit, regression
+from riffle_jax._learning.em import Budget
+from riffle_jax._learning.evidence import most_evident
+from riffle_jax._learning.mixtures import pooled_means
+from riffle_jax._learning.people import People
+from riffle_jax._learning.prior import Prior, Smoothing, Variances, draw_effects
+from riffle_jax._learning.problem import Problem, prepare, rows_of
+from riffle_jax._learning.runs import Run, optimise
+from riffle_jax._learning.structure import prior_mean, prior_utilities
+from riffle_jax._learning.trees import Trees, fitted_of, model_of
+from riffle_jax._models.distribution import (
+    Distribution,
+    dependence_of,
+    layout_of,
+    smoothing_of,
+    with_dependence,
+)
+from riffle_jax._search.impute import completed
+
+_REFIT = Budget(iterations=50, tolerance=5e-5)  # Replicates begin at the fitted model.
+
+
+class Refits:
+    def __init__(
+        self, rng: np.random.Generator, model: Distribution, data: Rankings, mesh: Mesh | None
+    ) -> None:
+        self._rng, self._mesh, layout = rng, mesh, layout_of(model)
+        self._weights, self._model = data.weights * weight_scale(data.weights), model
+        tiers = without_gaps(data.tiers)
+        copies, self._inverse = distinct_rows(tiers)
+        self._tiers, dependence = tiers[copies], dependence_of(model)
+        has_people = dependence and data.covariates.keys() >= {*model.covariates}
+        self._people = People(data, dependence.covariates) if dependence and has_people else None
+        self._interleaving = "auto" if any(f.kind == "table" for f in layout.factors) else "lattice"
+        self._trees = Trees.of(layout, self._interleaving)
+        self._fitted = fitted_of(jax.device_get(model), self._trees.even.shape[1])
+        self._smoothing: Smoothing = Variances()
+        if recorded := smoothing_of(model):
+            self._smoothing = Variances(*recorded) if recorded[1:] else recorded[0]
+        else:
+            (run,) = self._runs([prepared(data)], is_drawn=False)
+            self._smoothing = most_evident(self._trees, run, was_searched=False)
+        if isinstance(self._smoothing, Variances):
+            # Few ballots cannot tell weak preferences from none, and then choose a prior so narrow
+            # that every replicate would be the same.
+            self._smoothing = Variances(*map(max, self._smoothing, Variances()))
+
+    def ballots(self, multipliers: Float[np.ndarray, " rows"]) -> Rankings:
+        """Merged. Every replicate has the same rows, and so shares compiled code."""
+        weights = np.bincount(self._inverse, self._weights * multipliers)
+        return Rankings(self._model.items, self._tiers, weights)
+
+    def models(self, batch: list[Float[np.ndarray, " rows"]]) -> list[Distribution]:
+        """One for each of some multipliers of the rows' weights."""
+        runs = self._runs([*map(self.ballots, batch)], is_drawn=True)
+        if not self._people:
+            return [model_of(run.fitted) for run in runs]
+        each = [self._people.reweighted(multipliers) for multipliers in batch]
+        if isinstance(dependence := jax.device_get(dependence_of(self._model)), Predictor):
+            return self._regressions(dependence, each, runs)
+        problems, starts = zip(*map(self._logit, each, runs), strict=True)
+        found = optimise(problems, starts, _REFIT, self._mesh)
+        return [logit.logit_model(people, run) for people, run in zip(each, found, strict=True)]
+
+    def _logit(self, people: People, blocs: Run) -> tuple[Problem, Run]:
+        variances = np.full(len(people.covariates), regression.VAGUE)
+        problem = logit.logit_problem(people, blocs.layout, self._interleaving, None)
+        return problem, logit.with_logit(people, blocs, variances)
+
+    def _regressions(
+        self, fitted: Predictor, each: list[People], pooled: tuple[Run, ...]
+    ) -> list[Distribution]:
+        """As for its effects, no covariate is shrunk: one that was left out is uncertain too."""
+        coefficients = np.asarray(fitted.layers[0][0], np.float64)
+        problem = regression.regression_problem(each[0], fitted.layout, self._interleaving, None)
+        starts = [regression.anchored(run, coefficients) for run in pooled]
+        slopes = regression.slopes_of(problem, starts[0].state.parameters, len(each[0].rows))
+        curvature = regression.curvature_of(self._people or each[0], slopes)
+        variances = np.full(len(fitted.covariates), regression.VAGUE)
+        starts = [regression.with_variances(each[0], run, curvature, variances) for run in starts]
+        weights = (padded(own.rows.weights, [rows_of(len(own.rows))]) for own in each)
+        problems = [replace(problem, weights=own, ballots=float(own.sum())) for own in weights]
+        found = optimise(problems, starts, _REFIT, self._mesh)
+        return [
+            with_dependence(model_of(everyone.fitted), regression.predictor_of(each[0], run))
+            for everyone, run in zip(pooled, found, strict=True)
+        ]
+
+    def _runs(self, replicates: list[Rankings], is_drawn: bool) -> tuple[Run, ...]:
+        layout, log_odds, log_weights = self._fitted
+        starts = []
+        for mean in self._means(replicates):
+            # Weights show the noise in the ballots. What the prior decided is uncertain too.
+            noise = is_drawn * draw_effects(self._rng, self._trees, self._smoothing)
+            start = Run.start(layout, Prior(self._smoothing, mean + noise))
+            starts.append(start.again(log_odds=log_odds, log_weights=log_weights))
+        return optimise([*map(self._problem, replicates)], starts, _REFIT, self._mesh)
+
+    def _means(self, replicates: list[Rankings]) -> list[Float[np.ndarray, "components decisions"]]:
+        """Of the prior. They depend on the ballots for subsets, and for a mixture."""
+        layout = self._fitted.layout
+        if len(layout.trees) == 1:
+            return [prior_mean(layout, self._trees, prior_utilities(own)) for own in replicates]
+        if is_mostly_missing(replicates[0]):  # Each component was centred on its own strengths.
+            return [self._fitted.log_odds] * len(replicates)
+        problems = [self._problem(completed(self._rng, own, self._fitted)) for own in replicates]
+        start = Run.start(layout, Prior(Variances(), self._trees.even))
+        return pooled_means(problems, [start] * len(problems), self._mesh)
+
+    def _problem(self, data: Rankings) -> Problem:
+        return prepare(self._fitted.layout, self._interleaving, data)

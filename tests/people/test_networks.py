@@ -1,0 +1,57 @@
+"""The predictor: networks with heads, blended with the ensemble that knows no covariates."""
+
+import jax
+import numpy as np
+import pytest
+
+import riffle_jax as rj
+from riffle_jax._heads.blend import blended
+from tests import oracle, simulate
+
+ITEMS, EVERY = simulate.names(4), oracle.rankings(4)
+OPTIONS = {"components": "auto", "ensemble": 2}
+
+
+def people(seed, rows=600):
+    """The order turns at both ends of x, which no regression can say."""
+    rng = np.random.default_rng(seed)
+    x, noise = rng.normal(size=(2, rows))
+    utilities = 2 * np.outer(np.sign(abs(x) - 0.7), np.arange(4))
+    rankings = (-utilities - rng.gumbel(size=(rows, 4))).argsort(1).argsort(1)
+    tiers = simulate.censor_mixed(rng, rankings, ["top", "full"])
+    return rj.Rankings(ITEMS, tiers, covariates={"x": x, "noise": noise})
+
+
+def test_a_turn_is_predicted_and_saved(tmp_path, optimised):
+    result, test = rj.fit(people(0), covariates=["x", "noise"], **OPTIONS), people(1)
+    scores = result.model.given(test.covariates).log_prob(test.tiers)
+    assert scores.mean() > result.model.log_prob(test.tiers).mean() + 0.5
+    rj.save(result, tmp_path / "model")
+    jax.tree.map(np.testing.assert_array_equal, rj.load(tmp_path / "model"), result.model)
+    with pytest.raises(ValueError, match="networks are not refitted"):
+        rj.bootstrap(result.model, people(0))
+
+
+def test_noise_gives_the_ensemble_without_it(optimised):
+    with pytest.warns(UserWarning, match="did not help"):
+        model = rj.fit(data := people(0), covariates=["noise"], **OPTIONS).model
+    expected = rj.fit(data, **OPTIONS).model.log_prob(data.tiers)
+    np.testing.assert_allclose(model.given(data.covariates).log_prob(data.tiers), expected, 1e-5)
+
+
+def test_a_blend_answers_as_the_mixture_that_it_is():
+    rng, tree = np.random.default_rng(0), simulate.chain_tree(4)
+    shared, head = simulate.planted(0, tree), rj.Head(ITEMS)
+    own = head(rng.normal(size=(3, 4)))
+    blend, tiers = blended(shared, own, 0.7), simulate.mixed_observations(rng, 3, 4)
+    of_shared = oracle.Enumerated(tree, "lattice").probs(shared.logits())
+    probs = 0.3 * of_shared + 0.7 * np.exp(own.log_prob(EVERY[None]))
+    np.testing.assert_allclose(np.exp(blend.log_prob(EVERY[None])), probs, rtol=1e-4)
+    np.testing.assert_allclose(blend.weights, [[0.3, 0.7]] * 3, rtol=1e-5)
+    scores, posteriors = blend.log_prob(tiers), blend.condition(tiers).rank_marginals()
+    for row, expected in enumerate(probs):
+        assert scores[row] == pytest.approx(oracle.log_prob(expected, tiers)[row], abs=1e-5)
+        after = oracle.rank_marginals(oracle.posterior(expected, tiers[row]), 4)
+        np.testing.assert_allclose(posteriors[row], after, atol=1e-5)
+    pairwise = [oracle.pairwise_marginals(own, 4) for own in probs]
+    np.testing.assert_allclose(blend.pairwise_marginals(), pairwise, atol=1e-5)
