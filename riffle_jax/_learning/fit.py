@@ -1,6 +1,7 @@
 """`fit`: from ballots to a model."""
 
 from collections.abc import Callable, Sequence, Sized
+from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeVar
 
@@ -16,7 +17,7 @@ from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._factors.kinds import INTERLEAVINGS
 from riffle_jax._factors.layout import Layout
-from riffle_jax._learning import blocs, ensembles
+from riffle_jax._learning import blocs, ensembles, networks
 from riffle_jax._learning.cautions import (
     warn_of_disagreement,
     warn_of_gaps,
@@ -28,7 +29,6 @@ from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.logit import logit_model, logit_score, start_logit
 from riffle_jax._learning.mixtures import TO_AVERAGE, TO_PREDICT, start_mixtures
-from riffle_jax._learning.networks import fit_predictor
 from riffle_jax._learning.people import People
 from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import Problem
@@ -52,7 +52,7 @@ from riffle_jax._learning.structure import (
     rough_budget,
 )
 from riffle_jax._learning.trees import model_of
-from riffle_jax._models.distribution import with_dependence, with_smoothing
+from riffle_jax._models.distribution import smoothing_of, with_dependence, with_smoothing
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import score_ballots
@@ -212,8 +212,10 @@ class _Fit:
         self._data, self._settings, self._stages = data, settings, stages
 
     def result(self, count: int | str, ensemble: int, people: People | None) -> FitResult:
+        if ensemble > 1 and people:
+            return self._predictor(count, ensemble, people)
         if ensemble > 1:
-            return self._ensemble(count, ensemble, people)
+            return self._ensemble(count, ensemble)[0]
         if count == "auto":
             count = self._choose("components", blocs.choose_count, *self._pooled())
             count = max(int(count), 2 if people else 1)
@@ -265,7 +267,26 @@ class _Fit:
         )
         return FitResult(with_smoothing(model, run.prior.smoothing), scores, (), reason, agreement)
 
-    def _ensemble(self, count: int | str, size: int, people: People | None) -> FitResult:
+    def _predictor(self, count: int | str, size: int, people: People) -> FitResult:
+        """Networks on the covariates, blended with the ensemble that knows none."""
+        settings = self._settings
+        predictor, stored = self._stages.once(
+            "networks", networks.fit_networks, people, size, settings
+        )
+        held_out = networks.HeldOut(*stored)
+        result, if_unseen = self._ensemble(count, 2 if networks.is_decisive(held_out) else size)
+        others = if_unseen(Rankings(people.rows.items, people.rows.tiers[held_out.rows]))
+        predictor = replace(predictor, share=networks.share_of(held_out, others))
+        model = with_smoothing(with_dependence(result.model, predictor), smoothing_of(result.model))
+        score = score_ballots(model, people.data, mesh=settings.mesh).mean
+        return replace(
+            result, model=model, log_likelihoods=np.append(result.log_likelihoods, score)
+        )
+
+    def _ensemble(
+        self, count: int | str, size: int
+    ) -> tuple[FitResult, Callable[[Rankings], np.ndarray]]:
+        """And what it would score training rows, if they were new."""
         data, settings, budget, single = self._data, self._settings, self._settings.budget, None
         interleaving = settings.interleaving if count == 1 else settings.of_components
         if count == 1:
@@ -287,15 +308,10 @@ class _Fit:
             starts = [run.again(settings.smoothing) if run.log_likelihoods else run for run in runs]
             runs = self._run("runs", [*zip(problems, starts, strict=True)], budget)
         fitted, scores = ensembles.combined(data, runs, size, single, interleaving, settings)
-        model = model_of(fitted)
-        if people:
-            unseen = partial(ensembles.scores_if_unseen, runs, interleaving=interleaving)
-            predictor = self._stages.once("networks", fit_predictor, people, size, unseen, settings)
-            model = with_dependence(model, predictor)
-            scores = np.append(scores, score_ballots(model, people.data, mesh=settings.mesh).mean)
-        model = with_smoothing(model, runs[0].prior.smoothing)
+        model = with_smoothing(model_of(fitted), runs[0].prior.smoothing)
         is_settled = all(run.state.converged for run in filter(None, [*runs, single]))
-        return FitResult(model, scores, (), stop_reason(is_settled))
+        if_unseen = partial(ensembles.scores_if_unseen, runs, interleaving=interleaving)
+        return FitResult(model, scores, (), stop_reason(is_settled)), if_unseen
 
     def _pooled(self) -> tuple[Structure, Smoothing]:
         """One hierarchy for all ballots, and its prior."""

@@ -4,8 +4,7 @@ Each member keeps a fold of the people aside, and stops at the step that predict
 """
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,11 +15,9 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
-from scipy.special import expit, logit
 
 from riffle_jax._base.ballots import is_mostly_missing, reweighted, split
 from riffle_jax._base.hierarchy import Hierarchy
-from riffle_jax._base.rankings import Rankings
 from riffle_jax._decisions.entries import room_of
 from riffle_jax._factors.backend import AnyArray
 from riffle_jax._factors.decisions import log_options_of
@@ -46,7 +43,9 @@ _STEPS_AVERAGED = 50  # The running mean of the weights predicts better than the
 _BATCH, _CHECKS, _STEPS_PER_CHECK = 64, 30, 50
 _LEAST_FOLDS, _MOST_VALIDATED = 8, 1024
 _LEAST_SIGNAL = 2.5  # In standard errors. Choosing the best step flatters noise by about one.
-_NEARLY_ALL = 0.995
+_DECISIVE, _FREE = 1.0, 0.01  # In nats per ballot.
+_SHARES = np.linspace(0, 1, 101)
+_NEARLY_ALL = 0.95  # The rest would add hundreds of trees to each query, and gain nothing.
 
 
 class Lessons(NamedTuple):
@@ -70,24 +69,35 @@ class HeldOut(NamedTuple):
     if_shuffled: Float[AnyArray, " held_out"]  # With the features of someone else.
 
 
-def fit_predictor(
-    rng: np.random.Generator,
-    people: People,
-    members: int,
-    if_unseen: Callable[[Rankings], Float[np.ndarray, " rows"]],
-    settings: Settings,
-) -> Predictor:
-    """`if_unseen` is the population's model, with which the networks are to share each person's."""
+def fit_networks(
+    rng: np.random.Generator, people: People, members: int, settings: Settings
+) -> tuple[Predictor, tuple[np.ndarray, ...]]:
+    """And the fields of `HeldOut`, as a checkpoint can store them."""
     settings.progress("training networks on the covariates")
     layout = Layout.of(_hierarchies(rng, people, members, settings), settings.of_components)
     log_odds = Trees.of(layout, settings.of_components).even[:, : room_of(layout)]
     kinds = headed_scorers(layout, people.rows.tiers)
     layers, held_out = train_members(rng, people, kinds, log_odds, DEPTH, settings.mesh)
-    predictor = Predictor(layers, log_odds, layout, people.covariates)
+    return Predictor(layers, log_odds, layout, people.covariates), (*held_out,)
+
+
+def is_decisive(held_out: HeldOut) -> bool:
+    """Whether the covariates say so much that a model without them will hardly be asked."""
+    gains = held_out.scores - held_out.if_shuffled
+    return _has_signal(held_out) and held_out.weights @ gains > _DECISIVE * held_out.weights.sum()
+
+
+def share_of(held_out: HeldOut, others: Float[np.ndarray, " held_out"]) -> float:
+    """Of the networks, in a blend with a model that gives the same people these scores."""
     if not _has_signal(held_out):
-        return replace(predictor, share=0.0)
-    others = if_unseen(Rankings(layout.items, people.rows.tiers[held_out.rows]))
-    return replace(predictor, share=_best_share(held_out.scores - others, held_out.weights))
+        return 0.0
+    with np.errstate(divide="ignore"):
+        own, rest = np.log([_SHARES, 1 - _SHARES])[..., None]
+    gains = np.logaddexp(own + np.nan_to_num(held_out.scores - others), rest) @ held_out.weights
+    # One member understates the average of all. So up to half, they get whatever costs nothing.
+    is_free = (gains >= -_FREE * held_out.weights.sum()) & (_SHARES <= 0.5)
+    share = float(max(_SHARES[gains.argmax()], _SHARES[is_free].max()))
+    return 1.0 if share >= _NEARLY_ALL else share
 
 
 def _hierarchies(
@@ -107,14 +117,6 @@ def _has_signal(held_out: HeldOut) -> bool:
     """Whether people are predicted better from their own features than from someone else's."""
     gains, weights = held_out.scores - held_out.if_shuffled, held_out.weights
     return bool(weights @ gains > _LEAST_SIGNAL * np.sqrt(weights @ gains**2))
-
-
-def _best_share(leads: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"]) -> float:
-    """Of the first of two models, in the mixture that scores best. By EM."""
-    share = 0.5
-    for _ in range(200):
-        share = np.average(expit(np.nan_to_num(leads) + logit(share)), weights=weights)
-    return 1.0 if share > _NEARLY_ALL else float(share)
 
 
 def train_members(

@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.names import listing
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._decisions.graph import graph_of_model
 from riffle_jax._factors.backend import is_on_host
@@ -299,7 +300,7 @@ class Distribution(ABC):
         return np.shape(self._tables[0])[: -len(self._layout.forest.levels[0].table_shape)]
 
     def _described(self, one: str) -> str:
-        by = f", by {self.covariates}" if self.covariates else ""
+        by = f", by {listing(self.covariates)}" if self.covariates else ""
         return " x ".join([*map(str, self._batch_shape), f"{one.removesuffix(')')}{by})"])
 
     @abstractmethod
