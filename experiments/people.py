@@ -7,6 +7,7 @@ Times are for a whole process with no compilation cache, and in Y as `panel.py` 
 
 import argparse
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,24 +21,26 @@ from riffle_jax._models.scoring import score_ballots
 from riffle_jax._study.summary import Interval
 
 WOLA = "pabulib/Poland_Warszawa_2018_Wola.pb"
+FITS = {"one tree": {}, "blocs": {"components": 4}}
 POLLS, PEOPLE, ITEMS = 1000, 300, 8
 
 
 def covariates(folder: Path) -> None:
     """The held-out gain on Wola from age and sex, and from noise, over five splits."""
     real = rj.read(folder / WOLA, covariates=["age", "sex"])
-    gains: dict[tuple[str, ...], list[float]] = {("age", "sex"): [], ("noise", "lot"): []}
+    gains: dict[tuple[str, ...], list[float]] = defaultdict(list)
     for seed in range(5):
         rng = np.random.default_rng(seed)
         noise = {"noise": rng.normal(size=len(real)), "lot": rng.choice([*"abcde"], len(real))}
         data = rj.Rankings(real.items, real.tiers, covariates=real.covariates | noise)
         training, test = map(data.select, np.split(rng.permutation(len(data)), [4000]))
-        plain = score_ballots(rj.fit(training, components=4).model, test).mean
-        for names, own in gains.items():
-            model = rj.fit(training, components=4, covariates=names).model
-            own.append(score_ballots(model, test).mean - plain)
-    for names, own in gains.items():
-        print(f"Wola, {' and '.join(names)}: {Interval.of(np.array(own)).text('+.4f')} nats")
+        for kind, options in FITS.items():
+            plain = score_ballots(rj.fit(training, **options).model, test).mean
+            for names in (("age", "sex"), ("noise", "lot")):
+                model = rj.fit(training, covariates=names, **options).model
+                gains[kind, *names].append(score_ballots(model, test).mean - plain)
+    for (kind, *names), own in gains.items():
+        print(f"Wola, {kind}, {' and '.join(names)}: {Interval.of(own).text('+.4f')} nats")
 
 
 def calibration(_: Path) -> None:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from riffle_jax._statistics.bootstrap import bootstrap as bootstrap
     from riffle_jax._statistics.groups import compare_groups as compare_groups
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Checkpoint": "_files.checkpoint",

@@ -13,6 +13,7 @@ from riffle_jax._files.write import write
 from riffle_jax._study.config import read_config
 from riffle_jax._study.summary import Interval
 from tests import simulate
+from tests.people.test_networks import people
 
 ROOT = Path(__file__).parents[2]
 CONFIGS = sorted([*ROOT.glob("configs/*.toml"), *ROOT.glob("experiments/configs/*.toml")])
@@ -59,6 +60,11 @@ def test_every_config_at_a_small_size(path, study, command):
         "data.simulate.partial": 100,
         "models.riffle ensemble.ensemble": 2,
     }
+    if "data.read.covariates" in keys:
+        small |= {"data.file": study.parent / "x.csv", "split.folds": 2, "data.read.best": ""}
+        small |= {"data.read.covariates": "x", "data.read.columns": ""}
+        small["models.Plackett-Luce networks.ensemble"] = 2
+        rj.write(people(0, 1200), small["data.file"])
     settings = [
         f"grid.{key}=[{json.dumps(str(value) if key == 'data.file' else value)}]"
         if key in config.grid
@@ -70,7 +76,7 @@ def test_every_config_at_a_small_size(path, study, command):
         "run", path, "-o", out, *(f"--set={setting}" for setting in settings)
     )
     assert not status, notes
-    assert [record["model"] for record in results(out)] == config.models
+    assert [record["model"] for record in results(out) if not record["fold"]] == config.models
     assert (out / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
