@@ -17,6 +17,7 @@ from riffle_jax._factors.layout import Layout
 # Quadrature for a tie, in the log of the time at which the first of the worse items arrives.
 _LOG_TIMES, _SPACING = np.linspace(-7, 4.8, 32, retstep=True)
 _LOG_SHARES = _LOG_TIMES - np.exp(_LOG_TIMES) + np.log(_SPACING)
+_GRID = np.linspace(0, 1, 64)
 _EVIDENCE_ROUNDS = 3  # The variance need only be roughly right.
 _PRIOR_ITEMS = 0.25  # The variance is estimated as if this many more items had shown one of 1.
 _SCALE_VARIANCE = 0.5  # In logs.
@@ -153,7 +154,10 @@ def _strength_left(
     strengths: Float[np.ndarray, " items"], length: int
 ) -> Float[np.ndarray, " length"]:
     """After 0, 1, 2, ... picks: at the time when so many are expected to have arrived."""
-    times = np.r_[0, np.geomspace(0.1 / strengths.sum(), 4 / strengths.min(), 64)]
+    if len(strengths) == 1:
+        return np.repeat(strengths, length)
+    first, last = 0.1 / strengths.sum(), 4 / strengths.min()
+    times = np.append(0, first * (last / first) ** _GRID)
     waiting = np.exp(-times[:, None] * strengths)
     mean_strength = waiting @ strengths / waiting.sum(1)
     count = (len(strengths) - np.arange(length)).clip(1)

@@ -33,7 +33,6 @@ from riffle_jax._models.sharding import local_mesh
 from riffle_jax._search.impute import DRAWS, impute
 from riffle_jax._search.linkage import hierarchy_by_strength
 from riffle_jax._search.methods import find_hierarchy
-from riffle_jax._search.plackett_luce import fit_utilities
 from riffle_jax._statistics.refits import Refits
 from riffle_jax._statistics.reweighting import Units
 
@@ -173,15 +172,17 @@ def _support(
     if not tree:
         return {}
     rng, subtrees = np.random.default_rng([seed, 1]), Counter[tuple[int, ...]]()
+    is_searched = can_show_structure(refits.ballots(np.ones(len(units.of_row))))
+    is_searched |= any(own is None for own in refits.utilities)
     for number in range(replicates):
         if progress:
             progress(f"bootstrap, search {number + 1} of {replicates}")
-        data = refits.ballots(units.multipliers(rng))
-        if can_show_structure(data):
+        if is_searched:
+            data = refits.ballots(units.multipliers(rng))
             # Ties are broken at random, as the model's own posteriors would vouch for its tree.
             found = find_hierarchy(rng, impute(rng, data, None, DRAWS), "auto", effort=1 / 16)
         else:
-            found = hierarchy_by_strength(data.items, fit_utilities(data))
+            found = hierarchy_by_strength(tree.items, refits.utilities[-1 - number])
         subtrees.update(node.members for node in nodes_of(found))
     return {
         frozenset(tree.items[item] for item in node.members): subtrees[node.members] / replicates

@@ -1,6 +1,7 @@
 """The estimator that gave a model, but for its search, to be run again on reweighted ballots."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -49,6 +50,7 @@ class Refits:
         self._trees = Trees.of(layout, self._interleaving)
         self._fitted = fitted_of(jax.device_get(model), self._trees.even.shape[1])
         self._smoothing: Smoothing = Variances()
+        self.utilities: list[Any] = []  # Of each refit's prior, for one tree and subsets.
         if recorded := smoothing_of(model):
             self._smoothing = Variances(*recorded) if recorded[1:] else recorded[0]
         else:
@@ -114,7 +116,8 @@ class Refits:
         """Of the prior. They depend on the ballots for subsets, and for a mixture."""
         layout = self._fitted.layout
         if len(layout.trees) == 1:
-            return [prior_mean(layout, self._trees, prior_utilities(own)) for own in replicates]
+            self.utilities += (each := [*map(prior_utilities, replicates)])
+            return [prior_mean(layout, self._trees, own) for own in each]
         if is_mostly_missing(replicates[0]):  # Each component was centred on its own strengths.
             return [self._fitted.log_odds] * len(replicates)
         problems = [self._problem(completed(self._rng, own, self._fitted)) for own in replicates]

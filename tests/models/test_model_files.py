@@ -83,7 +83,7 @@ def test_a_zip_that_names_the_wrong_method_is_refused(method, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header: header.update(version=3), "version 3.*Upgrade"),
+        (lambda header: header.update(version=4), "version 4.*Upgrade"),
         (lambda header: header["items"].pop(), "damaged"),
         (lambda header: header["trees"][0].reverse(), "out of order"),
         (lambda header: header["trees"][0][2].update(kind="lattice"), "should hold"),

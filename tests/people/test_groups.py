@@ -127,13 +127,17 @@ def test_those_who_skipped_are_in_no_share():
     np.testing.assert_allclose(found.lengths, 1)
 
 
-def test_approval_rates_count_those_who_approve_of_all_or_none(command, tmp_path):
+def test_approval_rates_count_those_who_approve_of_all(command, tmp_path):
     rows = (
-        ["Ely,1,1,0"] * 5 + ["Ely,1,1,1"] * 3 + ["Ely,0,0,0"] * 2 + ["Rye,0,1,1", "Rye,0,0,1"] * 5
+        ["Ely,1,1,0"] * 5
+        + ["Ely,1,1,1"] * 3
+        + ["Ely,1,0,0"] * 2
+        + ["Ely,,,"]
+        + ["Rye,0,1,1", "Rye,0,0,1"] * 5
     )
     text = "\n".join(["town,a,b,c", *rows])
     (tmp_path / "poll.csv").write_text(text.replace("1", "Yes").replace("0", "No"))
     text = command("compare", tmp_path / "poll.csv", "--by", "town", "--json")[1]
     ely, rye = json.loads(text)["groups"]
-    assert ely["approval_rates"] == pytest.approx({"a": 0.8, "b": 0.8, "c": 0.3})
-    assert (ely["length"], rye["length"]) == pytest.approx((1.9, 1.5))
+    assert ely["approval_rates"] == pytest.approx({"a": 1, "b": 0.8, "c": 0.3})
+    assert (ely["length"], rye["length"]) == pytest.approx((2.1, 1.5))

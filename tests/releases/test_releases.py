@@ -28,13 +28,15 @@ def resumed(folder, state, scratch):
     return rj.fit(BALLOTS[kind], **options, checkpoint=rj.Checkpoint(scratch))
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_names_arguments_and_flags_are_kept(release):
     then, now = json.loads((HERE / release / "interface.json").read_text()), record.interface()
     for name, parameters in then["names"].items():
         old = [p for p in parameters or () if not p[0].startswith("_")]
         new = [p for p in now["names"][name] or () if not p[0].startswith("_")]
-        if name == "fit":  # Its default became a word, which stands for the same number.
+        if (
+            name == "fit" and release < "0.3"
+        ):  # Its default became a word, which stands for the same number.
             new = [[*p[:2], "1e-05"] if p[0] == "tolerance" else p for p in new]
         by_place = [p for p in old if p[1] != "KEYWORD_ONLY"]
         assert new[: len(by_place)] == by_place, name
@@ -70,7 +72,7 @@ def test_a_begun_checkpoint_ends_as_well(folder, tmp_path):
 
 def test_todays_version_is_read_by_name_and_written_as_it_was():
     stages = {}
-    for path in HERE.glob("checkpoint-2/*/*/*.npz"):
+    for path in HERE.glob("0.3.0/*/*/*.npz"):
         with np.load(path) as arrays:
             _, name, stored, _ = json.loads(arrays["header"].tobytes())
             stages[name] = records.decode(stored, arrays)
@@ -95,8 +97,9 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
         rj.fit(BALLOTS["tied"], seed=1, checkpoint=rj.Checkpoint(tmp_path))
 
 
-def test_a_run_folder_keeps_its_results_and_resumes(command, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "copy"))
+@pytest.mark.parametrize("release", ["0.1.0", "0.3.0"])
+def test_a_run_folder_keeps_its_results_and_resumes(release, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(HERE / release, tmp_path / "copy"))
     results = Path("run/results.jsonl")
     before = [*map(json.loads, results.read_text().splitlines())]
     min(Path("run/jobs").iterdir()).unlink()
