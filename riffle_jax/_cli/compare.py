@@ -99,7 +99,8 @@ def _show(found: GroupComparison) -> None:
         )
     if not differ:
         return
-    show(f"On a typical pair of items, a group is {100 * found.size:.1f} points from the rest.")
+    if found.size:  # It is 0 where each pair is met too seldom to tell its gap from chance.
+        show(f"On a typical pair of items, a group is {100 * found.size:.1f} points from the rest.")
     for title, gaps in (("items", found.item_gaps), ("pairs", found.pair_gaps)):
         show(f"\nthe {title} that differ most, by the share of comparisons won")
         show("   group    rest")

@@ -47,17 +47,20 @@ def section(effects: Sequence[Effect], names: dict[str, Markup]) -> Iterator[Mar
         "items. Right of the line, the item is favoured. These are associations, and need not be "
         "causes.",
     )
-    yield tag("p", "The surest: ", meaning(first, names.get(first.item, text(first.item)), Markup))
+    yield tag(
+        "p", "Take the surest. ", meaning(first, names.get(first.item, text(first.item)), Markup)
+    )
     terms = {term: [*own] for term, own in groupby(effects, lambda own: own[:2])}
     shown = [*dict.fromkeys(own[:2] for own in ranked)][:_MOST_TERMS]
     for number, term in enumerate(own for own in terms if own in shown):
         some = sorted(surest(terms[term])[:_MOST_ITEMS], key=lambda own: -own.estimate)
         reach = max(abs(own.estimate) + Z * own.standard_error for own in some)
-        rows = []
+        digits, rows = 2 - int(np.floor(np.log10(reach))), []
+        form = f"+.{digits}f" if 0 <= digits <= 6 else "+.2e"
         for own in some:
             low, high = own.estimate - Z * own.standard_error, own.estimate + Z * own.standard_error
             drawn = interval(*((value / reach + 1) / 2 for value in (low, own.estimate, high, 0)))
-            cells = drawn, f"{own.estimate:+.3g}", f"{low:+.2g} to {high:+.2g}"
+            cells = drawn, f"{own.estimate:{form}}", f"{low:{form}} to {high:{form}}"
             rows.append(row(names.get(own.item, text(own.item)), cells))
         yield tag("h3", text(term_of(some[0])))
         if len(some) < len(terms[term]):
