@@ -18,7 +18,7 @@ from riffle_jax._factors.padding import stacked
 from riffle_jax._heads.link import Link, link_of, strengths
 
 # A decision's own output counts for less than a utility, so a network explains what it can by
-# utilities first. docs/results.md compares other values.
+# utilities first.
 DECISION_SCALE = 0.3
 
 

@@ -55,7 +55,9 @@ def headed_scorers(
     """For each kind of row that says something: its scorer, and which rows those are."""
     room, inexact, found = room_of(layout), is_inexact(tiers), []
     links, says_something = stacked_links(layout, room), tiers.max(1) > 0
-    if (wanted := ~inexact & (says_something | ~says_something.any())).any():
+    if not says_something.any():
+        raise ValueError("no ballot prefers one item to another, so covariates explain nothing")
+    if (wanted := ~inexact & says_something).any():
         places = [np.arange(room)] * len(layout.trees)
         found.append(
             (Headed(Ties(Graph(tight_schedules(layout, (*KINDS,), places))), links), wanted)

@@ -117,8 +117,12 @@ def run_like(
 
 
 def prior_utilities(data: Rankings) -> Float[np.ndarray, " items"] | None:
-    """Subsets say too little of most decisions, so their prior is centred on Plackett-Luce."""
-    return fit_utilities(data) if is_sparse(data) else None
+    """Small subsets say too little of most decisions, so their prior is centred on Plackett-Luce.
+
+    Ballots that say more are only held back by it.
+    """
+    says_little = is_mostly_missing(data) or not can_show_structure(data)
+    return fit_utilities(data) if says_little else None
 
 
 def prior_mean(
@@ -164,10 +168,11 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
     patience = 2 if settings.search == "anchors" else 1
     while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
         settings.progress(f"structural EM, round {len(rounds) + 1}")
-        if rounds or utilities is None:
+        if rounds or not is_sparse(data):
             found, imputed = _propose(rng, data, rounds, settings)
         else:
-            found, imputed = hierarchy_by_strength(data.items, utilities), None
+            strengths = fit_utilities(data) if utilities is None else utilities
+            found, imputed = hierarchy_by_strength(data.items, strengths), None
         layout = Layout.of([found], "lattice")
         start = run_like(layout, "lattice", Variances(), utilities, imputed)
         problem = prepare(layout, "lattice", data, settings.mesh)

@@ -43,7 +43,7 @@ def test_rare_flags_and_long_tails_are_no_outliers(column):
 @pytest.mark.parametrize("distinct", [3, 300])
 def test_a_column_of_dates_knows_its_own_values(unit, distinct):
     days = np.arange(300) % distinct
-    column = (np.datetime64("2020-01-01") + days).astype(f"datetime64[{unit[-2:].strip('a')}]")
+    column = (np.datetime64("2020-01-01") + days).astype(f"M8[{unit.replace('pandas', 's')}]")
     column = pd.Series(column) if unit == "pandas" else column
     covariate, features = encoded(column)
     assert features.shape[1] == (3 if distinct == 3 else 1)
@@ -67,3 +67,9 @@ def test_columns_may_be_spare_or_shared_but_not_misspelt():
 def test_a_stream_is_refused_for_what_it_is():
     with pytest.raises(ValueError, match="a Stream carries no covariates"):
         rj.fit(rj.Stream(["a", "b"], np.array([[0, 1]])), covariates=["age"])
+
+
+def test_ballots_with_no_preference_are_refused():
+    data = rj.Rankings(["a", "b"], [[0, 0], [0, 0]], covariates={"age": [20, 30]})
+    with pytest.raises(ValueError, match="no ballot prefers"):
+        rj.fit(data, covariates=["age"], ensemble=2)
