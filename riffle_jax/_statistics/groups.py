@@ -151,9 +151,8 @@ def compared(
         rng, sample, shapes, everyone, permutations, lambda done: report(done / 2)
     )
     length_p_value = _p_value(_squares(sums / (sums.std(axis=(0, 1)) + 1e-12), sample))
-    if not (has_answered := ~is_blank(sample.tiers)[sample.rows]).any():
-        raise ValueError("every ballot is blank or ties all items, so there is nothing to compare")
-    sample = sample.among(has_answered)
+    if (has_answered := ~is_blank(sample.tiers)[sample.rows]).any():
+        sample = sample.among(has_answered)
     if length_p_value < LEVEL:
         sample = cut_alike(rng, sample)
 

@@ -141,3 +141,8 @@ def test_approval_rates_count_those_who_approve_of_all(command, tmp_path):
     ely, rye = json.loads(text)["groups"]
     assert ely["approval_rates"] == pytest.approx({"a": 1, "b": 0.8, "c": 0.3})
     assert (ely["length"], rye["length"]) == pytest.approx((2.1, 1.5))
+
+
+def test_groups_that_all_skipped_do_not_differ():
+    data = rj.Rankings(["a", "b"], [[0, 0]] * 2, [20, 20], covariates={"town": ["Ely", "Rye"]})
+    assert rj.compare_groups(data, "town").p_value == 1
