@@ -23,8 +23,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("riffle_jax/_*/**/*.py"))
 LAYERS = [
     "_base",
-    "_factors",
-    "_decisions",
+    "_core",
     "_models",
     "_heads",
     "_search",

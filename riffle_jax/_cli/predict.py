@@ -122,7 +122,7 @@ def predict(
 
 def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> Prediction:
     from riffle_jax import RiffleModel
-    from riffle_jax._factors.backend import on_host
+    from riffle_jax._core.backend import on_host
     from riffle_jax._models.distribution import pack
     from riffle_jax._models.likeliest import best_of, climb, of_each_tree
     from riffle_jax._models.mixture import only_trees
@@ -153,7 +153,7 @@ def _estimate(
     import jax
 
     import riffle_jax as rj
-    from riffle_jax._factors.backend import on_host
+    from riffle_jax._core.backend import on_host
     from riffle_jax._models.distribution import pack
     from riffle_jax._models.estimates import LEAST_TRUSTED_SAMPLE_SIZE, quiet_estimate
     from riffle_jax._models.likeliest import best_of

@@ -17,8 +17,8 @@ from jaxtyping import Float
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.outcomes import lattice_paths, outcomes
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.outcomes import lattice_paths, outcomes
 from riffle_jax._files.records import BUILDERS, decode, restored
 from riffle_jax._learning.result import HIERARCHY_SETTLED, OUT_OF_ITERATIONS, FitResult, stop_reason
 from riffle_jax._learning.stages import Request

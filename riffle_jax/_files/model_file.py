@@ -15,8 +15,8 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
 from riffle_jax._base.names import checked_names
-from riffle_jax._decisions.entries import room_of
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.entries import room_of
+from riffle_jax._core.layout import Layout
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.content import DAMAGED
 from riffle_jax._heads.predictor import Predictor

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.layout import Layout
 from riffle_jax._files.model_file import (
     describe_covariates,
     describe_layout,

@@ -14,10 +14,10 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._decisions.entries import entries_from
-from riffle_jax._factors.backend import is_long
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Table
+from riffle_jax._core.backend import is_long
+from riffle_jax._core.entries import entries_from
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Table
 from riffle_jax._heads import scores
 from riffle_jax._heads.outputs import Origin
 from riffle_jax._models.arguments import as_partial_rankings, as_tiers, is_traced, least_of

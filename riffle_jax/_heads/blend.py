@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Table
-from riffle_jax._factors.logspace import log_add
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Table
+from riffle_jax._core.logspace import log_add
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.distribution import Distribution, entries_of, for_each, layout_of, pack
 from riffle_jax._models.mixture import RiffleMixture

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.hierarchy import Hierarchy, Tree, check_item_count
 from riffle_jax._base.names import checked_names
-from riffle_jax._factors.backend import on_host
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.backend import on_host
+from riffle_jax._core.layout import Layout
 from riffle_jax._heads.batch import EmittedMixture, EmittedModel
 from riffle_jax._heads.outputs import Origin
 from riffle_jax._models.arguments import as_floats, is_traced

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._decisions.entries import room_of
-from riffle_jax._decisions.joined import joined_decisions, joined_sets
-from riffle_jax._decisions.windows import Slots, in_order, standings
-from riffle_jax._factors.backend import block_of, scan, stop_gradient
-from riffle_jax._factors.indexing import add_at, at, by_row_at, flat_places
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import bucket, padded, stacked
+from riffle_jax._core.backend import block_of, scan, stop_gradient
+from riffle_jax._core.entries import room_of
+from riffle_jax._core.indexing import add_at, at, by_row_at, flat_places
+from riffle_jax._core.joined import joined_decisions, joined_sets
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import bucket, padded, stacked
+from riffle_jax._core.windows import Slots, in_order, standings
 
 
 class Link(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._decisions.entries import option_masses, paths_of, room_of
-from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.logspace import log_normalise
-from riffle_jax._factors.padding import stacked
+from riffle_jax._core.decisions import log_options_of
+from riffle_jax._core.entries import option_masses, paths_of, room_of
+from riffle_jax._core.indexing import at
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.logspace import log_normalise
+from riffle_jax._core.padding import stacked
 from riffle_jax._heads.link import Link, link_of, strengths
 
 # A decision's own output counts for less than a utility, so a network explains what it can by

@@ -10,17 +10,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._decisions import kernel
-from riffle_jax._decisions.entries import room_of
-from riffle_jax._decisions.graph import Graph, tight_schedules
-from riffle_jax._decisions.walk import Walk, observe, options_taken, walk_of
-from riffle_jax._decisions.windows import is_top_k
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import if_any, map_chunks, varying_as
-from riffle_jax._factors.indexing import at, by_row_at, transposed
-from riffle_jax._factors.kinds import KINDS
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.logspace import log_sum
+from riffle_jax._core import kernel, tiles
+from riffle_jax._core.backend import if_any, map_chunks, varying_as
+from riffle_jax._core.entries import room_of
+from riffle_jax._core.graph import Graph, tight_schedules
+from riffle_jax._core.indexing import at, by_row_at, transposed
+from riffle_jax._core.kinds import KINDS
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.logspace import log_sum
+from riffle_jax._core.walk import Walk, observe, options_taken, walk_of
+from riffle_jax._core.windows import is_top_k
 from riffle_jax._heads.link import strengths
 from riffle_jax._heads.outputs import DECISION_SCALE, Origin
 from riffle_jax._models.sharding import as_more_rows

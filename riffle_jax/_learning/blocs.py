@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from riffle_jax._base.ballots import folds_of, reweighted
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.layout import Layout
 from riffle_jax._learning.mixtures import LEAST_SMOOTHING, TO_READ, scores_of, start_mixtures
 from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import prepare

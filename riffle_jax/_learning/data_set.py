@@ -26,8 +26,8 @@ from riffle_jax._base.ballots import (
 )
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
 from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.runs import Elsewhere

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import AnyArray, fori_loop, if_any, matmul, scan, varying_as
-from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.logspace import log_normalise, log_sum
+from riffle_jax._core.backend import AnyArray, fori_loop, if_any, matmul, scan, varying_as
+from riffle_jax._core.decisions import log_options_of
+from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._learning.compiling import in_threads, jit_recent
 from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.problem import Part, Problem

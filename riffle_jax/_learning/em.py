@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors.backend import AnyArray, switch
+from riffle_jax._core.backend import AnyArray, switch
 from riffle_jax._learning.e_step import Parameters, Statistics, expect
 from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normalised
 from riffle_jax._learning.problem import Problem

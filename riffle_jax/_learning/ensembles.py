@@ -16,9 +16,9 @@ from riffle_jax._base.ballots import (
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact, is_top_k, uniform_log_prob
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import stacked
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import stacked
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.evidence import optimism
 from riffle_jax._learning.mixtures import (

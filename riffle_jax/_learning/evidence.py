@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._factors.backend import on_host
+from riffle_jax._core.backend import on_host
 from riffle_jax._learning.prior import Variances, newton_step, observed_counts
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.trees import Trees

@@ -15,8 +15,8 @@ from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._factors.kinds import INTERLEAVINGS
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.kinds import INTERLEAVINGS
+from riffle_jax._core.layout import Layout
 from riffle_jax._learning import blocs, ensembles, networks
 from riffle_jax._learning.cautions import (
     warn_of_disagreement,

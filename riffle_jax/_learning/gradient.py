@@ -15,8 +15,8 @@ from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.settings import checked_number, in_order_of
 from riffle_jax._models.riffle import RiffleModel, model_of_logits

@@ -8,13 +8,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._decisions.entries import room_of
-from riffle_jax._decisions.graph import Graph, tight_schedules
-from riffle_jax._factors import tiles
-from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.kinds import KINDS
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.logspace import log_add
+from riffle_jax._core import tiles
+from riffle_jax._core.decisions import log_options_of
+from riffle_jax._core.entries import room_of
+from riffle_jax._core.graph import Graph, tight_schedules
+from riffle_jax._core.kinds import KINDS
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.logspace import log_add
 from riffle_jax._heads.link import Link, shifts, stacked_links
 from riffle_jax._learning.subsets import Subsets
 from riffle_jax._learning.ties import Ties

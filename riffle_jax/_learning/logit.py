@@ -7,9 +7,9 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded
 from riffle_jax._learning.mixtures import scores_of
 from riffle_jax._learning.people import People
 from riffle_jax._learning.prior import Regression

@@ -11,8 +11,8 @@ from scipy.special import softmax
 from riffle_jax._base.ballots import reweighted
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.layout import Layout
 from riffle_jax._learning.e_step import scores
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.prior import Prior, Variances

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._factors.backend import AnyArray, added, matmul, scan, while_loop, xp
-from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.logspace import log_normalise
+from riffle_jax._core.backend import AnyArray, added, matmul, scan, while_loop, xp
+from riffle_jax._core.decisions import log_options_of
+from riffle_jax._core.indexing import at
+from riffle_jax._core.logspace import log_normalise
 from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.trees import Trees
 

@@ -20,14 +20,14 @@ from riffle_jax._base.tiers import (
     is_inexact,
     is_top_k,
 )
-from riffle_jax._decisions.graph import Graph, general_graph, tailored_graph
-from riffle_jax._decisions.joined import joined_decisions
-from riffle_jax._decisions.pairs import Pairs
-from riffle_jax._decisions.picks import Ancestors, choices_of
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import bucket, padded
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.graph import Graph, general_graph, tailored_graph
+from riffle_jax._core.joined import joined_decisions
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import bucket, padded
+from riffle_jax._core.pairs import Pairs
+from riffle_jax._core.picks import Ancestors, choices_of
 from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.subsets import Subsets, observed_share
 from riffle_jax._learning.ties import Ties

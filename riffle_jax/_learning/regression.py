@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._decisions.entries import room_of
-from riffle_jax._factors.decisions import log_options_of
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded
+from riffle_jax._core.decisions import log_options_of
+from riffle_jax._core.entries import room_of
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded
 from riffle_jax._heads.link import shifts, stacked_links
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.compiling import jit_recent

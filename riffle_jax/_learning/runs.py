@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import map_trees
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import map_trees
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.layout import Layout
 from riffle_jax._learning import em
 from riffle_jax._learning.compiling import jit_recent, shapes_of
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host

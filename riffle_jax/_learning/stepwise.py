@@ -13,11 +13,11 @@ from riffle_jax._base.ballots import prepared
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._decisions.graph import tailored_graph
-from riffle_jax._decisions.walk import walk_of
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.graph import tailored_graph
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.walk import walk_of
 from riffle_jax._learning import em
 from riffle_jax._learning.prior import Prior
 from riffle_jax._learning.problem import Problem, Ties, prepare

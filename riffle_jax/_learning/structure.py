@@ -24,8 +24,8 @@ from riffle_jax._base.ballots import (
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.layout import Layout
 from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.evidence import most_evident, selection_penalty

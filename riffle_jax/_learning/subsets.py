@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.layout import Layout
 from riffle_jax._models.subsets.kernel import Kernel, Passed, down, up
 from riffle_jax._models.subsets.likelihood import kernel_for
 from riffle_jax._models.subsets.states import Shown

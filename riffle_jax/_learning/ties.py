@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._decisions import kernel
-from riffle_jax._decisions.graph import Graph
-from riffle_jax._factors.backend import AnyArray
+from riffle_jax._core import kernel
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.graph import Graph
 
 
 class Ties(NamedTuple):

@@ -13,11 +13,11 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ballots import weight_scale
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
-from riffle_jax._decisions import windows
-from riffle_jax._decisions.pairs import Pairs
-from riffle_jax._decisions.walk import Walk, observe, options_taken
-from riffle_jax._factors.backend import AnyArray, if_any, scan
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core import windows
+from riffle_jax._core.backend import AnyArray, if_any, scan
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.pairs import Pairs
+from riffle_jax._core.walk import Walk, observe, options_taken
 from riffle_jax._learning.problem import Part, Problem, Ties, part_of
 from riffle_jax._learning.subsets import Subsets
 from riffle_jax._learning.trees import Trees

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ballots import Picks
-from riffle_jax._decisions.entries import entries_from, option_masses, paths_of, room_of
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._decisions.graph import room_for
-from riffle_jax._decisions.joined import joined_decisions
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.decisions import decisions_of, log_options_of, walk
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded, stacked
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.decisions import decisions_of, log_options_of, walk
+from riffle_jax._core.entries import entries_from, option_masses, paths_of, room_of
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.graph import room_for
+from riffle_jax._core.joined import joined_decisions
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded, stacked
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
 from riffle_jax._models.mixture import RiffleMixture, assembled
 from riffle_jax._models.riffle import RiffleModel

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from riffle_jax._factors.backend import is_on_host, stop_gradient
+from riffle_jax._core.backend import is_on_host, stop_gradient
 from riffle_jax._models.sharding import map_rows
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import if_any, map_chunks, xp
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.level import Level
-from riffle_jax._factors.padding import bucket
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import if_any, map_chunks, xp
+from riffle_jax._core.indexing import at
+from riffle_jax._core.level import Level
+from riffle_jax._core.padding import bucket
 from riffle_jax._models.sharding import whole
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.outcomes import lattice_paths
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.outcomes import lattice_paths
 
 
 def tabulate(

@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.names import listing
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._decisions.graph import graph_of_model
-from riffle_jax._factors.backend import is_on_host
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Table
-from riffle_jax._factors.padding import bucket
+from riffle_jax._core.backend import is_on_host
+from riffle_jax._core.graph import graph_of_model
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Table
+from riffle_jax._core.padding import bucket
 from riffle_jax._models import inference, sampling
 from riffle_jax._models.arguments import (
     as_partial_rankings,

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.warning import FitWarning
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import map_chunks
-from riffle_jax._factors.logspace import log_normalise, log_sum
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import map_chunks
+from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_tiers, is_traced
 from riffle_jax._models.constraints import Bounds, Constraints, bounds_of, bounds_of_tiers

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import index_of, listing
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Table
-from riffle_jax._factors.logspace import safe_log
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Table
+from riffle_jax._core.logspace import safe_log
 from riffle_jax._models.arguments import as_floats
 
 

@@ -19,10 +19,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from riffle_jax._factors.backend import AnyArray, block_of, scan, switch
-from riffle_jax._factors.indexing import at, write
-from riffle_jax._factors.level import Level, SlotLimits, Table
-from riffle_jax._factors.logspace import log_normalise, log_sum
+from riffle_jax._core.backend import AnyArray, block_of, scan, switch
+from riffle_jax._core.indexing import at, write
+from riffle_jax._core.level import Level, SlotLimits, Table
+from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._models.constraints import Bounds
 from riffle_jax._models.inference import Packed
 

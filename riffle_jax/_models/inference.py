@@ -7,9 +7,8 @@ import jax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._decisions import kernel
-from riffle_jax._decisions.graph import Graph
-from riffle_jax._factors.backend import (
+from riffle_jax._core import kernel
+from riffle_jax._core.backend import (
     compiled,
     fold,
     if_any,
@@ -18,13 +17,14 @@ from riffle_jax._factors.backend import (
     stop_gradient,
     xp,
 )
-from riffle_jax._factors.indexing import transposed
-from riffle_jax._factors.lattice import Lattices
-from riffle_jax._factors.layout import Forest
-from riffle_jax._factors.level import Table
-from riffle_jax._factors.logspace import log_normalise, log_sum
-from riffle_jax._factors.prefixes import TopK
-from riffle_jax._factors.tiles import rows_per_chunk
+from riffle_jax._core.graph import Graph
+from riffle_jax._core.indexing import transposed
+from riffle_jax._core.lattice import Lattices
+from riffle_jax._core.layout import Forest
+from riffle_jax._core.level import Table
+from riffle_jax._core.logspace import log_normalise, log_sum
+from riffle_jax._core.prefixes import TopK
+from riffle_jax._core.tiles import rows_per_chunk
 from riffle_jax._models.chunks import amended, pair_cells, table_cells
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._factors.level import Table
+from riffle_jax._core.level import Table
 from riffle_jax._models.inference import Packed, possible_trees
 
 _MARK = 1e4  # Far above the log of the number of outcomes at any node.

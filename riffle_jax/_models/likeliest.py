@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import AnyArray, compiled, largest, scan, while_loop, xp
-from riffle_jax._factors.logspace import log_sum
+from riffle_jax._core.backend import AnyArray, compiled, largest, scan, while_loop, xp
+from riffle_jax._core.logspace import log_sum
 from riffle_jax._models.batches import on_own_device
 from riffle_jax._models.inference import Packed, log_prob, possible_trees
 from riffle_jax._models.sampling import assemble

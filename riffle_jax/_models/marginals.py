@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import (
+from riffle_jax._core.backend import (
     block_of,
     compiled,
     matmul,
@@ -21,8 +21,8 @@ from riffle_jax._factors.backend import (
     with_block,
     xp,
 )
-from riffle_jax._factors.lattice import skew
-from riffle_jax._factors.level import Level
+from riffle_jax._core.lattice import skew
+from riffle_jax._core.level import Level
 from riffle_jax._models.inference import Packed, possible_trees
 
 

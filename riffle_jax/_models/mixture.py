@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from riffle_jax._base.counts import check_count
-from riffle_jax._factors.backend import AnyArray, matmul
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Table
-from riffle_jax._factors.logspace import log_normalise, safe_log
+from riffle_jax._core.backend import AnyArray, matmul
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Table
+from riffle_jax._core.logspace import log_normalise, safe_log
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
 from riffle_jax._models.covariates import Covariate, Dependence

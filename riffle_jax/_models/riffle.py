@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import checked_names
-from riffle_jax._factors.backend import xp
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Level, Table
+from riffle_jax._core.backend import xp
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Level, Table
 from riffle_jax._models import families
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.batches import each

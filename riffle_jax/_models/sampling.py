@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Key
 
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import AnyArray, map_chunks, placed, scan, xp
-from riffle_jax._factors.layout import Forest
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import AnyArray, map_chunks, placed, scan, xp
+from riffle_jax._core.layout import Forest
 from riffle_jax._models.batches import on_own_device
 from riffle_jax._models.inference import Packed, possible_trees
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from markupsafe import Markup
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._factors.backend import on_host
+from riffle_jax._core.backend import on_host
 from riffle_jax._learning.cautions import LEAST_AGREEMENT
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._report.markup import listed, percent, row, say, table, tag, text

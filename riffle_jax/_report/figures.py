@@ -12,7 +12,7 @@ from scipy.special import betainc
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import shaped_like
 from riffle_jax._base.tiers import compared_counts, is_inexact
-from riffle_jax._factors.backend import on_host
+from riffle_jax._core.backend import on_host
 from riffle_jax._models.distribution import Distribution, pack
 from riffle_jax._models.marginals import marginals
 from riffle_jax._report import counts

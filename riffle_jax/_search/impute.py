@@ -8,8 +8,8 @@ from riffle_jax._base.ballots import joined, one_row_each, select, until_implied
 from riffle_jax._base.hierarchy import Side
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, is_inexact, is_top_k
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors.decisions import END, Decisions, decisions_of, log_options_of
+from riffle_jax._core.decisions import END, Decisions, decisions_of, log_options_of
+from riffle_jax._core.fitted import Fitted
 
 _MOST_BALLOTS_APART = 2**15  # The searches read no more than some millions of picks.
 DRAWS = 4096  # Imputed rows for a search: a dozen for each of a few hundred ballots.

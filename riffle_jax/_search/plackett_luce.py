@@ -11,8 +11,8 @@ from scipy.special import log_softmax, logsumexp, softmax
 from riffle_jax._base.ballots import bounded
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts
-from riffle_jax._factors.decisions import decisions_of, sets_of
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.decisions import decisions_of, sets_of
+from riffle_jax._core.layout import Layout
 
 # Quadrature for a tie, in the log of the time at which the first of the worse items arrives.
 _LOG_TIMES, _SPACING = np.linspace(-7, 4.8, 32, retstep=True)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from riffle_jax._base.ballots import is_mostly_missing, prepared, weight_scale
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
-from riffle_jax._factors.padding import padded
+from riffle_jax._core.padding import padded
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning import logit, regression
 from riffle_jax._learning.em import Budget

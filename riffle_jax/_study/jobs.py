@@ -17,7 +17,7 @@ from riffle_jax._baselines.choice import fit_choice_model
 from riffle_jax._baselines.mallows import fit_lebanon_mao, fit_mallows
 from riffle_jax._baselines.network import fit_networks
 from riffle_jax._baselines.regression import ChoiceRegression, fit_choice_regression
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.layout import Layout
 from riffle_jax._files.model_file import describe_layout
 from riffle_jax._learning.fit import fit
 from riffle_jax._learning.result import FitResult, stop_reason

@@ -13,10 +13,10 @@ from scipy.special import expit, log_expit
 from scipy.stats import multivariate_normal
 
 import riffle_jax as rj
-from riffle_jax._decisions.fitted import Fitted
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import on_host
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import on_host
+from riffle_jax._core.fitted import Fitted
+from riffle_jax._core.layout import Layout
 from riffle_jax._files.write import write
 from riffle_jax._learning import compiling, em, structure
 from riffle_jax._learning.e_step import Parameters, Statistics, scores

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import riffle_jax as rj
-from riffle_jax._decisions import picks
+from riffle_jax._core import picks
 from riffle_jax._learning.e_step import Parameters, expect_on_host, scores
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.trees import fitted_of

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import riffle_jax as rj
-from riffle_jax._factors.backend import on_host
+from riffle_jax._core.backend import on_host
 from tests import oracle, simulate
 
 BUSHY = simulate.tree_of(((({5, 1}, 3), 6), ({0, 4}, 2)))

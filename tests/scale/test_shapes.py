@@ -7,7 +7,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import riffle_jax as rj
-from riffle_jax._factors import tiles
+from riffle_jax._core import tiles
 from tests import oracle, simulate
 
 TREE = simulate.tree_of(((0, 3), ({1, 5}, (4, 2))))

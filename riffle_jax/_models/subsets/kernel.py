@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import fori_loop, scan, while_loop
-from riffle_jax._factors.indexing import at, row
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import fori_loop, scan, while_loop
+from riffle_jax._core.indexing import at, row
 from riffle_jax._models.subsets.states import Grids, Shown, States
 from riffle_jax._models.subsets.sweeps import (
     BACKWARD,

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._decisions.entries import option_masses, paths_of, room_of
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import AnyArray, scan, varying_as
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.logspace import log_normalise, log_sum
-from riffle_jax._factors.padding import bucket
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import AnyArray, scan, varying_as
+from riffle_jax._core.entries import option_masses, paths_of, room_of
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.logspace import log_normalise, log_sum
+from riffle_jax._core.padding import bucket
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.indexing import at
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.indexing import at
 from riffle_jax._models.subsets.walks import Nodes
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import fori_loop
-from riffle_jax._factors.indexing import at, row, write
+from riffle_jax._core.backend import fori_loop
+from riffle_jax._core.indexing import at, row, write
 from riffle_jax._models.subsets.states import States
 from riffle_jax._models.subsets.walks import NOWHERE, START, Edges, Nodes, Walks
 

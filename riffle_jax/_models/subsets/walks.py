@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Int
 
 from riffle_jax._base.hierarchy import Side
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.decisions import END, decisions_of
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Shape
-from riffle_jax._factors.padding import at_least, stacked
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.decisions import END, decisions_of
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Shape
+from riffle_jax._core.padding import at_least, stacked
 
 NOWHERE, START = 0, 1  # Points of the first block, which holds no others.
 ALWAYS, NEVER = 0, 1  # Options, before those of the decisions.

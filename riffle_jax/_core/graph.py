@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._decisions.schedule import Schedule, Selection, places_of, schedule_of, slots_of
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.decisions import END, outcome_paths
-from riffle_jax._factors.kinds import KINDS
-from riffle_jax._factors.lattice import Lattices
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.level import Level
-from riffle_jax._factors.padding import at_least, bucket, padded, stacked
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.decisions import END, outcome_paths
+from riffle_jax._core.kinds import KINDS
+from riffle_jax._core.lattice import Lattices
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.level import Level
+from riffle_jax._core.padding import at_least, bucket, padded, stacked
+from riffle_jax._core.schedule import Schedule, Selection, places_of, schedule_of, slots_of
 
 # What "auto" tabulates has at most 3,432 outcomes for 14 items, and smaller tables below it.
 _COPIES_PER_ITEM = 270

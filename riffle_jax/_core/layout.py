@@ -17,11 +17,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.hierarchy import Hierarchy, Node, Side, nodes_of
-from riffle_jax._factors.backend import AnyArray, added, fold, xp
-from riffle_jax._factors.decisions import decisions_of
-from riffle_jax._factors.kinds import KINDS, check_table_sizes, choose_kinds
-from riffle_jax._factors.level import Level, Shape, Table, shape_of
-from riffle_jax._factors.padding import bucket, padded, stacked
+from riffle_jax._core.backend import AnyArray, added, fold, xp
+from riffle_jax._core.decisions import decisions_of
+from riffle_jax._core.kinds import KINDS, check_table_sizes, choose_kinds
+from riffle_jax._core.level import Level, Shape, Table, shape_of
+from riffle_jax._core.padding import bucket, padded, stacked
 
 
 class Factor(NamedTuple):

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from riffle_jax._decisions.joined import joined_decisions
-from riffle_jax._decisions.schedule import Selection, slots_of
-from riffle_jax._decisions.windows import Slots, options_at, windows_of
-from riffle_jax._factors.backend import AnyArray, scan
-from riffle_jax._factors.decisions import END
-from riffle_jax._factors.indexing import at, by_row_at
-from riffle_jax._factors.kinds import KINDS
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.backend import AnyArray, scan
+from riffle_jax._core.decisions import END
+from riffle_jax._core.indexing import at, by_row_at
+from riffle_jax._core.joined import joined_decisions
+from riffle_jax._core.kinds import KINDS
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.schedule import Selection, slots_of
+from riffle_jax._core.windows import Slots, options_at, windows_of
 
 
 class Walk(NamedTuple):

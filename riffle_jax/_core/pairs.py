@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import AnyArray, map_trees, matmul, scan
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.layout import Layout, heights_of
-from riffle_jax._factors.logspace import safe_log
-from riffle_jax._factors.padding import at_least
+from riffle_jax._core.backend import AnyArray, map_trees, matmul, scan
+from riffle_jax._core.indexing import at
+from riffle_jax._core.layout import Layout, heights_of
+from riffle_jax._core.logspace import safe_log
+from riffle_jax._core.padding import at_least
 
 _MOST_MERGED = 2**24  # Entries of one tree's matrices. A chain of 200 items has about so many.
 _NEVER, _ALWAYS = 0, 1  # Chances that come before those of the cells.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from riffle_jax._decisions.joined import TREES_KEPT, joined_decisions, joined_sets
-from riffle_jax._decisions.windows import Slots
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import padded
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.joined import TREES_KEPT, joined_decisions, joined_sets
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded
+from riffle_jax._core.windows import Slots
 
 
 class Schedule(NamedTuple):

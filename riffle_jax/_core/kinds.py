@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._base.names import check_choice
-from riffle_jax._factors.lattice import Lattices
-from riffle_jax._factors.level import Level, shape_of
-from riffle_jax._factors.outcomes import count_outcomes
-from riffle_jax._factors.tables import InterleavingTables, Leaves
+from riffle_jax._core.lattice import Lattices
+from riffle_jax._core.level import Level, shape_of
+from riffle_jax._core.outcomes import count_outcomes
+from riffle_jax._core.tables import InterleavingTables, Leaves
 
 KINDS: dict[str, type[Level]] = {"leaf": Leaves, "table": InterleavingTables, "lattice": Lattices}
 INTERLEAVINGS = ("auto", "table", "lattice")

@@ -14,9 +14,9 @@ from jax import Array
 from jax.lax import population_count
 from jaxtyping import Bool, Float, Int, UInt32
 
-from riffle_jax._factors.backend import fold
-from riffle_jax._factors.indexing import add_at, at
-from riffle_jax._factors.logspace import safe_log
+from riffle_jax._core.backend import fold
+from riffle_jax._core.indexing import add_at, at
+from riffle_jax._core.logspace import safe_log
 
 MOST_ITEMS = 32
 

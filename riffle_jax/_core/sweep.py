@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._decisions.schedule import Schedule
-from riffle_jax._decisions.windows import options_at
-from riffle_jax._factors.backend import block_of, fori_loop, matmul
-from riffle_jax._factors.indexing import at, row, write
+from riffle_jax._core.backend import block_of, fori_loop, matmul
+from riffle_jax._core.indexing import at, row, write
+from riffle_jax._core.schedule import Schedule
+from riffle_jax._core.windows import options_at
 
 # Two for each decision. The last axis is 1 where all rows share them.
 Options: TypeAlias = Float[Array, "options #rows"]

@@ -15,8 +15,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Key
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._factors.backend import largest, scan, xp
-from riffle_jax._factors.level import (
+from riffle_jax._core.backend import largest, scan, xp
+from riffle_jax._core.level import (
     Evidence,
     Level,
     Likeliest,
@@ -29,9 +29,9 @@ from riffle_jax._factors.level import (
     shape_of,
     stack_items,
 )
-from riffle_jax._factors.logspace import log_add, log_normalise
-from riffle_jax._factors.padding import bucket, size_class
-from riffle_jax._factors.prefixes import TopK
+from riffle_jax._core.logspace import log_add, log_normalise
+from riffle_jax._core.padding import bucket, size_class
+from riffle_jax._core.prefixes import TopK
 
 _CERTAIN = np.zeros(1)
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._decisions.graph import Graph
-from riffle_jax._decisions.schedule import Schedule
-from riffle_jax._decisions.sweep import sweep
-from riffle_jax._decisions.windows import windows_of
-from riffle_jax._factors.backend import map_trees
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.layout import sum_by_tree
-from riffle_jax._factors.level import Table
+from riffle_jax._core.backend import map_trees
+from riffle_jax._core.graph import Graph
+from riffle_jax._core.indexing import at
+from riffle_jax._core.layout import sum_by_tree
+from riffle_jax._core.level import Table
+from riffle_jax._core.schedule import Schedule
+from riffle_jax._core.sweep import sweep
+from riffle_jax._core.windows import windows_of
 
 
 def log_prob(

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, UInt32
 
-from riffle_jax._factors.backend import AnyArray, fold, on_host, xp
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.level import Shape
-from riffle_jax._factors.outcomes import slot_ranks
+from riffle_jax._core.backend import AnyArray, fold, on_host, xp
+from riffle_jax._core.indexing import at
+from riffle_jax._core.level import Shape
+from riffle_jax._core.outcomes import slot_ranks
 
 
 class Halves(NamedTuple):

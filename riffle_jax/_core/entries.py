@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.decisions import END, outcome_paths
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.logspace import safe_log
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.decisions import END, outcome_paths
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.logspace import safe_log
 
 
 def room_of(layout: Layout) -> int:

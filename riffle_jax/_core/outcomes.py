@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._factors.level import Shape
+from riffle_jax._core.level import Shape
 
 
 def count_outcomes(shape: Shape) -> int:

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._decisions import kernel
-from riffle_jax._decisions.graph import general_graph, tailored_graph
-from riffle_jax._decisions.walk import observe, options_taken, walk_of
-from riffle_jax._decisions.windows import is_top_k
-from riffle_jax._factors.decisions import END, log_options_of, outcome_paths
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core import kernel
+from riffle_jax._core.decisions import END, log_options_of, outcome_paths
+from riffle_jax._core.graph import general_graph, tailored_graph
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.walk import observe, options_taken, walk_of
+from riffle_jax._core.windows import is_top_k
 from riffle_jax._learning import problem
 from tests import oracle, simulate
 

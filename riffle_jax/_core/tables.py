@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._factors import codes, prefixes, tiles
-from riffle_jax._factors.backend import (
+from riffle_jax._core import codes, prefixes, tiles
+from riffle_jax._core.backend import (
     AnyArray,
     added,
     fori_loop,
@@ -26,8 +26,8 @@ from riffle_jax._factors.backend import (
     unfused,
     xp,
 )
-from riffle_jax._factors.indexing import add_at, at
-from riffle_jax._factors.level import (
+from riffle_jax._core.indexing import add_at, at
+from riffle_jax._core.level import (
     Evidence,
     Level,
     Likeliest,
@@ -40,9 +40,9 @@ from riffle_jax._factors.level import (
     shape_of,
     stack_items,
 )
-from riffle_jax._factors.logspace import log_normalise, log_sum, safe_log
-from riffle_jax._factors.outcomes import count_outcomes, slot_ranks
-from riffle_jax._factors.padding import bucket, padded, size_class, stacked
+from riffle_jax._core.logspace import log_normalise, log_sum, safe_log
+from riffle_jax._core.outcomes import count_outcomes, slot_ranks
+from riffle_jax._core.padding import bucket, padded, size_class, stacked
 
 # Down to here, float32 holds a probability, its reciprocal and a large weight times that.
 _LEAST_PLAIN_LOG = -60.0

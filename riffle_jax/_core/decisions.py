@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.level import Shape
-from riffle_jax._factors.outcomes import slot_ranks
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.level import Shape
+from riffle_jax._core.outcomes import slot_ranks
 
 END = -1
 

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Bool
 
-from riffle_jax._factors.decisions import END, Decisions, decisions_of, sets_of
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.decisions import END, Decisions, decisions_of, sets_of
+from riffle_jax._core.layout import Layout
 
 TREES_KEPT = 2048  # A round of a default ensemble.
 

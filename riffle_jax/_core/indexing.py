@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Shaped
 
-from riffle_jax._factors.backend import AnyArray, is_on_host
+from riffle_jax._core.backend import AnyArray, is_on_host
 
 
 def at(array: AnyArray, indices: Int[AnyArray, "..."] | tuple[slice | Array, ...]) -> Array:

@@ -17,11 +17,11 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ballots import Picks
 from riffle_jax._base.tiers import distinct_rows
-from riffle_jax._decisions.joined import TREES_KEPT
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.indexing import add_at, at, row
-from riffle_jax._factors.layout import Layout
-from riffle_jax._factors.padding import bucket, padded, stacked
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.indexing import add_at, at, row
+from riffle_jax._core.joined import TREES_KEPT
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import bucket, padded, stacked
 
 _MOST_PICKS_AT_ONCE = 2**16  # 32 MB for each array, with 128 components.
 _LEAST_TILE, _WIDEST_BLOCK = 64, 256  # So that a tile fills the vector units, and fits a cache.

@@ -19,10 +19,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Integer, Key
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._factors.backend import AnyArray, fold, unfused, xp
-from riffle_jax._factors.indexing import at
-from riffle_jax._factors.padding import bucket, stacked
-from riffle_jax._factors.prefixes import TopK
+from riffle_jax._core.backend import AnyArray, fold, unfused, xp
+from riffle_jax._core.indexing import at
+from riffle_jax._core.padding import bucket, stacked
+from riffle_jax._core.prefixes import TopK
 
 Table: TypeAlias = Float[Array, "nodes ..."]
 # What a batch of observations says at each node. Rows are last, where a CPU vectorises best.

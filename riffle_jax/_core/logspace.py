@@ -4,7 +4,7 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._factors.backend import is_on_host, stop_gradient, xp
+from riffle_jax._core.backend import is_on_host, stop_gradient, xp
 
 
 def safe_log(mass: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

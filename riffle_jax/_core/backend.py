@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Integer, Shaped
 
-from riffle_jax._factors import tiles
+from riffle_jax._core import tiles
 
 # Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
 AnyArray: TypeAlias = Any

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from riffle_jax._factors import tiles
-from riffle_jax._factors.backend import AnyArray, scan
-from riffle_jax._factors.indexing import at, flat_places
+from riffle_jax._core import tiles
+from riffle_jax._core.backend import AnyArray, scan
+from riffle_jax._core.indexing import at, flat_places
 
 # Three counts of items share one integer, since none passes 511.
 _BITS = 10

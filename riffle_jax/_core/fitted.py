@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._factors.backend import AnyArray
-from riffle_jax._factors.layout import Layout
+from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.layout import Layout
 
 
 class Fitted(NamedTuple):

@@ -1,0 +1,1 @@
+"""Trees as padded arrays, and the kernels that score and condition partial rankings."""

@@ -1,1 +1,0 @@
-"""Trees as arrays of decisions, and the one differentiable log-probability of a partial ranking."""

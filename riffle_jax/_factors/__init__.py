@@ -1,1 +1,0 @@
-"""The distributions at the nodes of a hierarchy, behind one interface."""
