@@ -14,7 +14,7 @@ from riffle_jax._base.tiers import is_blank
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, ballot_count, note, progress_bar, show, show_json
 from riffle_jax._cli.reading import Files, Reader, with_reading_options
-from riffle_jax._cli.replacing import Force, check_replaceable
+from riffle_jax._cli.replacing import PLOT_MARK, Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster
 from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
@@ -46,7 +46,7 @@ def compare(
             raise ValueError(
                 f"cannot write {output}: a plot's extension is {' or '.join(_PICTURES)}"
             )
-        check_replaceable(output, "a plot", force, *file)
+        check_replaceable(output, "a plot by compare", force, *file)
     reader = Reader(replace(read.options, covariates=(by, *read.options.covariates)))
     data, source = reader.with_report(file, cluster=cluster)
     marks = source.places if len(source.categories) <= 2 else None
@@ -118,14 +118,14 @@ def _show_approvals(found: GroupComparison, rates: Float[np.ndarray, "groups ite
         show(f"{''.join(f'{rate:{width}.1%}' for rate in rates[:, item])}  {found.items[item]}")
 
 
-def _draw(found: GroupComparison, output: Path) -> None:
+def _draw(comparison: GroupComparison, output: Path) -> None:
     from matplotlib.figure import Figure
 
     from riffle_jax._plots import style
     from riffle_jax._plots.groups import groups, height_of
 
-    figure = Figure((6.4, height_of(found)), layout="constrained")
-    groups(found, ax=figure.subplots())
+    figure = Figure((6.4, height_of(comparison)), layout="constrained")
+    groups(comparison, ax=figure.subplots())
     with atomic_writer(output) as stream:
-        style.render(figure, stream, output.suffix.lower()[1:])
+        style.render(figure, stream, output.suffix.lower()[1:], PLOT_MARK)
     note(f"wrote {output}")

@@ -23,7 +23,7 @@ def convert(
 ) -> None:
     """Write rankings as PrefLib or CSV, as the extension of OUT says."""
     check_output(out)
-    check_replaceable(out, "converted rankings", force, *file)
+    check_replaceable(out, "these rankings", force, *file)
     data, source = read.with_report(file)
     write_from(source, data, out, force)
     note(f"wrote {out}")

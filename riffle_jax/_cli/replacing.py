@@ -1,6 +1,10 @@
-"""What a command's output may replace: an empty file or one of its own kind, and never an input."""
+"""What a command's output may replace: an empty file or one of its kind, and never an input.
+
+Ballots cannot be made again, so `write_from` goes on to compare the whole of a file of rankings.
+"""
 
 import re
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -9,25 +13,55 @@ import typer
 
 from riffle_jax._files.atomic import check_writable
 from riffle_jax._files.read import path_of
-from riffle_jax._files.write import OPENING_BYTES, is_simulated, is_written_form
+from riffle_jax._files.write import is_written_csv, would_be_lost
 
 Force = Annotated[
-    bool, typer.Option("--force", help="Let the output replace a file of another kind.")
+    bool, typer.Option("--force", help="Let the output replace any file but an input.")
 ]
 
+PLOT_MARK = "Drawn by riffle-jax compare"
+
+_OPENING_BYTES = 2**22
 _PREDICTIONS = re.compile(
     rb'(\xef\xbb\xbf)?id,(ranking(,(expected rank of [^,\n]*|"expected rank of ([^"]|"")*"))+'
     rb"|log_prob,estimated(,(completion(_estimated)?|bloc|membership_[0-9]+|weight))*)\r?\n"
 )
-_PICTURES = b"\x89PNG", b"<?xml"
+# The mark counts only in the picture's first metadata, and the title only as the page's first.
+# Further on, they are those of a plot or a report that someone has put inside other work.
+_PLOT = re.compile(
+    rb"\x89PNG(?:(?!IDAT).){,1000}tEXtDescription\0%b"
+    rb"|<\?xml[^<]*<!DOCTYPE svg[^<]*<svg[^<]*<metadata>(?:(?!</metadata>).){,1000}>%b<"
+    % (PLOT_MARK.encode(), PLOT_MARK.encode()),
+    re.S,
+)
+_REPORT = re.compile(
+    rb"<!doctype html><html[^<]*<head>(<meta[^<]*)*<title>How [0-9]+ items are ranked"
+)
+
+
+def _is_model(opening: bytes) -> bool:
+    """Other programs' archives also start with a model.json, so what it says has to decide."""
+    if not opening.startswith(b"PK") or opening[30:40] != b"model.json":
+        return False
+    try:
+        header = zlib.decompressobj(-zlib.MAX_WBITS).decompress(opening[40:], 256)
+    except zlib.error:
+        return False
+    return b'"format": "riffle-jax model"' in header
+
+
+def _is_written_rankings(opening: bytes) -> bool:
+    """A file that opens in any other way cannot be the same, so it is refused before the work."""
+    return is_written_csv(opening) or opening.startswith(b"# FILE NAME:")
+
+
 # How to know each kind of output by its first bytes.
 _KINDS: dict[str, Callable[[bytes], object]] = {
-    "a model": lambda opening: opening.startswith(b"PK") and opening[30:40] == b"model.json",
-    "converted rankings": is_written_form,
-    "simulated rankings": is_simulated,
+    "a model": _is_model,
+    "these rankings": _is_written_rankings,
     "predictions": _PREDICTIONS.match,
-    "a plot": lambda opening: opening.startswith(_PICTURES) and b"atplotlib" in opening,
-    "a report": re.compile(rb"<!doctype html>.*<title>How [0-9]+ items are ranked", re.S).match,
+    "a plot by compare": _PLOT.match,
+    "a report": _REPORT.match,
 }
 
 
@@ -42,9 +76,6 @@ def check_replaceable(output: Path, kind: str, force: bool, *inputs: str | Path)
     if force:
         return
     with output.open("rb") as stream:
-        opening = stream.read(OPENING_BYTES)
+        opening = stream.read(_OPENING_BYTES)
     if opening and not _KINDS[kind](opening):
-        raise ValueError(
-            f"cannot write {output}: it holds something other than {kind}, which would be lost. "
-            "Give another name, or --force to replace it"
-        )
+        raise ValueError(f"cannot write {output}: {would_be_lost(kind)}")

@@ -37,14 +37,14 @@ def sample(
     read: Reader,
 ) -> None:
     """Write simulated rankings, drawn exactly from a model: full ones, or like those in a file."""
+    if not like:
+        read.refuse_flags("--like FILE")
+    check_output(output)
+    check_replaceable(output, "these rankings", force, model_file, *like or ())
     import jax
 
     from riffle_jax import simulate
 
-    if not like:
-        read.refuse_flags("--like FILE")
-    check_output(output)
-    check_replaceable(output, "simulated rankings", force, model_file, *like or ())
     model = shared.open_model(model_file)
     check_shape(count, len(model.items))
     real = read.with_report(like, model.items)[0] if like else None

@@ -34,7 +34,7 @@ from riffle_jax._files.tables.pabulib import pabulib_separator
 from riffle_jax._files.tables.typed import frame_grid, typed_format, typed_grid
 from riffle_jax._files.tables.workbook import read_workbook, sheets_in
 from riffle_jax._files.text import text_of
-from riffle_jax._files.write import is_own_csv, is_simulated
+from riffle_jax._files.write import is_written_csv
 
 _DATASET_PREFIX = "dataset:"
 _FOR_ROWS = ("id", "covariates", "markers", "header", "sheet", "separator", "encoding")
@@ -253,9 +253,8 @@ def _ballots(source: Any, read_grid: GridReader, options: Options, report: Repor
         return advised(partial(read_grid, grid), replace(options, header=1), report)
     text = text_of(content, options.encoding, report)
     del content
-    if is_own := is_own_csv(opening := text[: 2**16].encode(errors="replace")):
-        report.metadata = {"MODIFICATION TYPE": "synthetic"} if is_simulated(opening) else {}
-    separator = "," if is_own else pabulib_separator(text)
+    is_written = is_written_csv(text[: 2**16].encode(errors="replace"))
+    separator = "," if is_written else pabulib_separator(text)
     cells = cache(partial(delimited_grid, text, options.separator or separator))
 
     def read_text(options: Options, report: Report) -> Ballots:

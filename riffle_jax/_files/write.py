@@ -1,38 +1,25 @@
 """Writing rankings as PrefLib or CSV, in a form that `read` gives back with no option."""
 
-import csv
-import io
 import os
 import re
 import warnings
-from collections.abc import Iterator
-from itertools import chain, islice, takewhile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import SIMULATED, Rankings
 from riffle_jax._base.tiers import without_gaps
 from riffle_jax._files.atomic import atomic_writer, check_writable
-from riffle_jax._files.errors import shortened
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import MISSING, csv_pieces, exact
 from riffle_jax._files.tables.grid import EXACT_HEADING
-from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines
+from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines, stamped_keys
 
-_OWN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight",.*"Rank \[')
-# A CSV file has no place for metadata, so simulated rows show in a weight that no other row has.
-_SIMULATED_WEIGHT = "1.0"
-_SIMULATED = re.compile(rb"[^\n]*\n1\.0,|(#.*\n)*# MODIFICATION TYPE: *synthetic")
-# The lines of a PrefLib header that only restate the ballots, or when they were written.
-_DERIVED = re.compile(
-    r"# (FILE NAME|DATA TYPE|MODIFICATION \w+|PUBLICATION DATE|RELATES TO|NUMBER [A-Z ]+"
-    r"|\w+ NAME [0-9]+|OMITTED ALTERNATIVES|BLANK BALLOTS):.*|[^:]*:\s*"
-)
-OPENING_BYTES = 2**22
+_WRITTEN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight",.*"Rank \[')
+_DATE = re.compile(rb"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
@@ -45,17 +32,16 @@ def check_output(path: str | os.PathLike[str]) -> None:
     check_writable(path)
 
 
-def is_own_csv(opening: bytes) -> bool:
-    return bool(_OWN_CSV.match(opening))
+def is_written_csv(opening: bytes) -> bool:
+    return bool(_WRITTEN_CSV.match(opening))
 
 
-def is_written_form(opening: bytes) -> bool:
-    """Whether a file opens as one that `write` makes."""
-    return is_own_csv(opening) or opening.startswith(b"# FILE NAME:")
-
-
-def is_simulated(opening: bytes) -> bool:
-    return is_written_form(opening) and bool(_SIMULATED.match(opening))
+def would_be_lost(content: str) -> str:
+    """Why an old file is kept from an output that has this content, and the remedy."""
+    return (
+        f"it holds something other than {content}, and that would be lost. "
+        "Name another output, or give --force to replace it"
+    )
 
 
 def write(data: Rankings, path: str | os.PathLike[str]) -> None:
@@ -92,19 +78,22 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
 def write_from(source: Report, data: Rankings, path: str | os.PathLike[str], force: bool) -> None:
     """As `write`, with the account of a file that may say more than the rankings do.
 
-    Without `force`, the new file must keep whatever the old one holds beside its rankings.
+    Without `force`, an old file must be empty, or hold the same already.
     """
     check_output(path)
-    kind = _extension(path)
+    kind, target = _extension(path), Path(path)
     try:
         _check_content(data)
-        lines, losses = (
-            (_csv(data, source), []) if kind == "csv" else preflib_lines(data, Path(path), source)
+        pieces, losses = (
+            (_csv(data, source), []) if kind == "csv" else preflib_lines(data, target, source)
         )
-        if not force and Path(path).is_file():
-            lines = _checked_against(Path(path), iter(lines))
-        with atomic_writer(path) as stream:
-            stream.writelines(piece.encode() for piece in lines)
+        if force or not (target.is_file() and target.stat().st_size):
+            with atomic_writer(target) as stream:
+                stream.writelines(piece.encode() for piece in pieces)
+        elif _holds(target, pieces, stamped_keys(source)):
+            target.touch()  # It keeps the dates in its header, and `make` sees that it is fresh.
+        else:
+            raise ValueError(would_be_lost("these rankings"))
     except ValueError as error:
         raise ValueError(f"cannot write {path}: {error}") from None
     if source.has_scores and not (kind == "cat" and source.categories):
@@ -118,27 +107,17 @@ def write_from(source: Report, data: Rankings, path: str | os.PathLike[str], for
         warnings.warn(f"{path}: {loss}", stacklevel=3)
 
 
-def _checked_against(old: Path, lines: Iterator[str]) -> Iterator[str]:
-    """The same lines, once their header is known to have all that the old file's has."""
-    opening = [*islice(lines, 1 if _extension(old) == "csv" else 9)]
-    with old.open("rb") as stream:
-        held = _beside_rankings(stream.read(OPENING_BYTES).decode(errors="replace"))
-    kept = _beside_rankings("".join(opening))
-    if lost := [shortened(each, 40) for each in held if each not in kept]:
-        raise ValueError(
-            f"it holds {listing(lost, 3)}, which would be lost. "
-            "Give another name, or --force to replace it"
-        )
-    return chain(opening, lines)
-
-
-def _beside_rankings(opening: str) -> list[str]:
-    """The headings of ids and covariates, or the lines that describe a PrefLib file."""
-    if opening.startswith("#"):
-        header = takewhile(lambda line: line.startswith("#"), opening.splitlines())
-        return [line for line in header if not _DERIVED.fullmatch(line)]
-    headings = next(csv.reader(io.StringIO(opening.lstrip("\ufeff"), newline="")), [])
-    return [heading for heading in headings if not heading.startswith(EXACT_HEADING)]
+def _holds(path: Path, pieces: Iterable[str], stamped: Iterable[str]) -> bool:
+    """Whether a file has just this text, but for the header lines that give the day of writing."""
+    stamps = tuple(f"# {key}: ".encode() for key in stamped)
+    with path.open("rb") as old:
+        for piece in map(str.encode, pieces):
+            held = old.read(len(piece))
+            if piece.startswith(stamps):
+                held, piece = _DATE.sub(b"", held), _DATE.sub(b"", piece)
+            if held != piece:
+                return False
+        return not old.read(1)
 
 
 def _extension(path: str | os.PathLike[str]) -> str:
@@ -167,12 +146,9 @@ def _csv(data: Rankings, source: Report) -> Iterator[str]:
     # A tie of all items is a blank ballot, unless the source says that all were marked best.
     all_best = False if source.places is None else ~source.places.any(axis=1)
     tiers[~(tiers.any(axis=1) | all_best)] = -2
-    weights = _cells(data.weights)
-    if source.metadata.get("MODIFICATION TYPE") == "synthetic":
-        weights = [_SIMULATED_WEIGHT if weight == "1" else weight for weight in weights]
     rows = (
         [*person, *map(cells.__getitem__, row.tolist())]
-        for row, *person in zip(tiers, weights, *people.values(), strict=True)
+        for row, *person in zip(tiers, _cells(data.weights), *people.values(), strict=True)
     )
     is_ascii = all("".join(texts).isascii() for texts in (header, *people.values()))
     return csv_pieces(header, rows, is_ascii, quoting=True)

@@ -65,6 +65,12 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
     return [f"{line}\n" for line in lines], losses
 
 
+def stamped_keys(source: Report) -> list[str]:
+    """The keys of the header whose value is the day of writing."""
+    is_published = bool(source.metadata.get("PUBLICATION DATE"))
+    return ["MODIFICATION DATE"] if is_published else ["PUBLICATION DATE", "MODIFICATION DATE"]
+
+
 def _modification(orders: list[Order], kind: str, data: Rankings, source: Report) -> str:
     """PrefLib's word for how far the orders are from those that people gave."""
     before = source.metadata.get("MODIFICATION TYPE") or "original"
@@ -84,19 +90,15 @@ def _modification(orders: list[Order], kind: str, data: Rankings, source: Report
 
 def _description(path: Path, kind: str, modification: str, source: Report) -> dict[str, object]:
     today = datetime.date.today().isoformat()
-    kept = {"TITLE": path.stem, "DESCRIPTION": "", "PUBLICATION DATE": today}
-    title, description, published = (
-        source.metadata.get(key) or default for key, default in kept.items()
-    )
     return {
         "FILE NAME": path.name,
-        "TITLE": title,
-        "DESCRIPTION": description,
+        "TITLE": source.metadata.get("TITLE") or path.stem,
+        "DESCRIPTION": source.metadata.get("DESCRIPTION") or "",
         "DATA TYPE": kind,
         "MODIFICATION TYPE": modification,
         "RELATES TO": source.metadata.get("FILE NAME", ""),
         "RELATED FILES": "",
-        "PUBLICATION DATE": published,
+        "PUBLICATION DATE": source.metadata.get("PUBLICATION DATE") or today,
         "MODIFICATION DATE": today,
     }
 

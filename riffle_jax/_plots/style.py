@@ -115,8 +115,10 @@ def heat(
                 )
 
 
-def render(figure: Figure, stream: IO[bytes], extension: str) -> None:
+def render(figure: Figure, stream: IO[bytes], extension: str, description: str = "") -> None:
+    """A PNG or SVG file can carry a `description` in its metadata."""
+    metadata = {"Description": description} if description else None
     with warnings.catch_warnings():
         # `families_for` has said which font is missing, and these would repeat it for each glyph.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(stream, format=extension, dpi=130)
+        figure.savefig(stream, format=extension, dpi=130, metadata=metadata)

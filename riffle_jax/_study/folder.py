@@ -2,6 +2,7 @@
 
 import json
 import platform
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,7 @@ class RunFolder:
         )
         manifest = path / "config.json"
         if manifest.exists():
-            _check_same_study(path, _read(manifest), study)
+            _check_same_study(path, _read_manifest(manifest), study)
         elif any(path.glob("jobs/*.json")) or (path / "results.jsonl").exists():
             raise ValueError(f"{path} holds results, but no config.json. Give a new folder")
         elif not force:
@@ -83,6 +84,15 @@ def _read(file: Path) -> dict[str, Any]:
         raise ValueError(f"{file} is damaged. Delete it, or give a new folder") from None
 
 
+def _read_manifest(file: Path) -> dict[str, Any]:
+    """Many programs keep a config.json, so nobody is told to delete one that does not read."""
+    with suppress(ValueError):
+        manifest = _read(file)
+        if manifest.get("version") == VERSION and {"config", "grid", "data_hashes"} <= {*manifest}:
+            return manifest
+    raise ValueError(f"{file} is not that of a run that this release reads. Give a new folder")
+
+
 def _check_unused(path: Path) -> None:
     for file in (path / name for name in ("summary.md", "figure.png", "figure.pdf")):
         if file.is_file() and file.stat().st_size:
@@ -90,8 +100,6 @@ def _check_unused(path: Path) -> None:
 
 
 def _check_same_study(path: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
-    if old.get("version") != VERSION:
-        raise ValueError(f"{path} is not a run that this release reads. Give a new folder")
     for part, label in (("config", ""), ("grid", "grid."), ("data_hashes", "the data in ")):
         for key in {**old[part], **new[part]}:
             if old[part].get(key) != new[part].get(key) and not key.startswith(_COSMETIC):

@@ -119,7 +119,7 @@ def test_items_that_a_file_lacks_are_omitted_aloud(files, command, tmp_path):
         ("predict {file} x", "not a model file"),
         ("fit {file} -o {file}", "the file being read"),
         ("fit {model} -o {file}", "other than a model"),
-        ("sample {model} -o {file}", "other than simulated rankings"),
+        ("sample {model} -o {file}", "other than these rankings"),
         ("report {model} -o {file}", "other than a report"),
         ("fit {file} -o {file}/x/model", "does not exist"),
         ("fit {file} --components few", "whole number"),
@@ -135,11 +135,8 @@ def test_mistakes(arguments, message, files, command):
     assert message in notes
 
 
-def test_an_output_replaces_its_own_kind(files, command, tmp_path):
+def test_a_model_replaces_a_model_and_force_replaces_ballots(files, command):
     assert not command("fit", files[0], "-o", files[1])[0]
-    for count in (3, 4):
-        assert not command("sample", files[1], "-n", count, "-o", tmp_path / "drawn.soc")[0]
-    assert rj.read(tmp_path / "drawn.soc").weights.sum() == 4
     assert not command("sample", files[1], "-n", 5, "-o", files[0], "--force")[0]
     assert rj.read(files[0]).weights.sum() == 5
 

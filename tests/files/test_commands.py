@@ -88,7 +88,7 @@ def test_csv_tells_approving_of_all_from_approving_of_none(command, tmp_path):
     assert (tmp_path / "out.csv").read_text().splitlines()[1:] == ["1,1,1", "1,,", "1,2,1"]
 
 
-def test_convert_replaces_only_its_own_kind_and_never_its_input(command, record, tmp_path):
+def test_convert_replaces_only_the_same_and_never_its_input(command, record, tmp_path):
     assert "being read" in command("convert", record, record, "--force")[2]
     (other := tmp_path / "other.csv").write_text(RECORD)
     assert "--force" in command("convert", record, other)[2]

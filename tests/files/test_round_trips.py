@@ -198,7 +198,7 @@ def test_names_that_hold_the_marks_of_other_formats(name, tmp_path):
         ("a|b|c\nc|a,b\n", "toc", "original"),
         ("a,b,c\n1,0,0\n0,1,1\n", "toc", "induced"),
         ("a,b,c\n1,0,0\n0,1,1\n", "cat", "original"),
-        ('"weight","Rank [a]","Rank [b]"\n1.0,1,2\n', "soc", "synthetic"),
+        ('"weight","Rank [a]","Rank [b]"\n1.0,1,2\n', "soc", "original"),
     ],
 )
 def test_the_modification_type(command, tmp_path, text, kind, word):

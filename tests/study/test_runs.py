@@ -117,6 +117,15 @@ def test_a_run_spares_files_that_no_run_wrote(study, command, tmp_path):
     assert [file.read_text() for file in folder.iterdir()] == ["notes"]
 
 
+@pytest.mark.parametrize("text", ['{"version": 1}', "// Mine\n{}", "[1]"])
+def test_a_run_spares_the_config_of_another_program(study, command, tmp_path, text):
+    (folder := tmp_path / "mine").mkdir()
+    (folder / "config.json").write_text(text)
+    notes = command("run", study, "-o", folder, "--force")[2]
+    assert "Give a new folder" in notes and "Delete" not in notes
+    assert [file.read_text() for file in folder.iterdir()] == [text]
+
+
 def test_one_failure_does_not_end_the_others(study, command):
     write_ballots(study.parent / "simulated.toi", kinds=("top", "approval"))
     study.write_text('data.file = "simulated.toi"\n[models.crs]\n[models.uniform]')
