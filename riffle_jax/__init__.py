@@ -10,9 +10,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from riffle_jax._base.hierarchy import Hierarchy as Hierarchy
     from riffle_jax._base.rankings import Rankings as Rankings
-    from riffle_jax._files.checkpoint import Checkpoint as Checkpoint
-    from riffle_jax._files.model_file import load as load
-    from riffle_jax._files.model_file import save as save
     from riffle_jax._files.read import read as read
     from riffle_jax._files.write import write as write
     from riffle_jax._heads.head import Head as Head
@@ -30,11 +27,14 @@ if TYPE_CHECKING:
     from riffle_jax._models.simulation import simulate as simulate
     from riffle_jax._statistics.bootstrap import bootstrap as bootstrap
     from riffle_jax._statistics.groups import compare_groups as compare_groups
+    from riffle_jax._storage.checkpoint import Checkpoint as Checkpoint
+    from riffle_jax._storage.model_file import load as load
+    from riffle_jax._storage.model_file import save as save
 
 __version__ = "0.3.0"
 
 _HOMES = {
-    "Checkpoint": "_files.checkpoint",
+    "Checkpoint": "_storage.checkpoint",
     "Constraints": "_models.constraints",
     "EM": "_learning.stepwise",
     "FitResult": "_learning.result",
@@ -51,9 +51,9 @@ _HOMES = {
     "estimate_posterior": "_models.estimates",
     "fit": "_learning.fit",
     "fit_by_gradient": "_learning.gradient",
-    "load": "_files.model_file",
+    "load": "_storage.model_file",
     "read": "_files.read",
-    "save": "_files.model_file",
+    "save": "_storage.model_file",
     "simulate": "_models.simulation",
     "write": "_files.write",
 }

@@ -29,12 +29,13 @@ LAYERS = [
     "_search",
     "_learning",
     "_statistics",
+    "_storage",
     "_files _baselines",
     "_plots",
     "_report _study",
     "_cli",
 ]
-# Below the files, nothing knows of a file, a terminal or a plot.
+# Below storage, nothing knows of a file, a terminal or a plot.
 OUTSIDE_WORLD = {"matplotlib", "typer", "rich", "pathlib", "os", "sys", "openpyxl"}
 
 
@@ -52,7 +53,7 @@ def test_imports_point_down():
                 for first, *rest in (name.split(".") for name in names):
                     if first == "riffle_jax" and rest:
                         assert layer_of(rest[0]) <= layer, path
-                    if layer < layer_of("_files"):
+                    if layer < layer_of("_storage"):
                         assert first not in OUTSIDE_WORLD and (first != "riffle_jax" or rest), path
 
 

@@ -16,9 +16,9 @@ from riffle_jax._cli.output import JsonFlag, ballot_count, note, progress_bar, s
 from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import PLOT_MARK, Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster
-from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
 from riffle_jax._statistics.groups import LEVEL, GroupComparison, compared
+from riffle_jax._storage.atomic import atomic_writer
 
 _PICTURES = (".png", ".svg")
 

@@ -12,10 +12,10 @@ from riffle_jax._base.tiers import is_inexact
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_bar
 from riffle_jax._cli.reading import Reader
-from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import NoRankings, counted
 from riffle_jax._files.read import People, read_covariates, read_with_report
 from riffle_jax._files.spreadsheet import csv_pieces, guarded
+from riffle_jax._storage.atomic import atomic_writer
 
 if TYPE_CHECKING:
     from riffle_jax._models.distribution import Distribution

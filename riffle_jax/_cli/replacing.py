@@ -11,9 +11,9 @@ from typing import Annotated
 
 import typer
 
-from riffle_jax._files.atomic import check_writable
 from riffle_jax._files.read import path_of
 from riffle_jax._files.write import is_written_csv, would_be_lost
+from riffle_jax._storage.atomic import check_writable
 
 Force = Annotated[
     bool, typer.Option("--force", help="Let the output replace any file but an input.")

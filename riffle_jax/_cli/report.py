@@ -10,7 +10,7 @@ from riffle_jax._cli.output import note, progress_display
 from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster, check_replicates, resample
-from riffle_jax._files.atomic import atomic_writer
+from riffle_jax._storage.atomic import atomic_writer
 
 
 @with_reading_options
@@ -31,11 +31,11 @@ def report(
 ) -> None:
     """Write one self-contained HTML page: what people said, beside what the model says."""
     import riffle_jax as rj
-    from riffle_jax._files.model_file import findings_in
     from riffle_jax._models.scoring import score_ballots
     from riffle_jax._report.counts import answers
     from riffle_jax._report.figures import Sweeping
     from riffle_jax._report.page import Subject, report_page
+    from riffle_jax._storage.model_file import findings_in
 
     check_replaceable(output, "a report", force, model_file, *file or ())
     if bootstrap and not file:

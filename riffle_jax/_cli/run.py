@@ -9,8 +9,8 @@ import typer
 from riffle_jax._cli.output import note, show
 from riffle_jax._cli.replacing import Force
 from riffle_jax._cli.startup import start_jax
-from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.errors import counted
+from riffle_jax._storage.atomic import atomic_writer
 from riffle_jax._study.config import Config, Job, read_config
 from riffle_jax._study.own_models import function_named
 from riffle_jax._study.schema import is_own_kind

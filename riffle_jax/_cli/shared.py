@@ -31,7 +31,7 @@ Samples = Annotated[int | None, SAMPLES]
 
 def open_model(path: Path) -> "RiffleModel | RiffleMixture":
     start_jax()
-    from riffle_jax._files.model_file import load
+    from riffle_jax._storage.model_file import load
 
     return load(path)
 

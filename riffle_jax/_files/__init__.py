@@ -1,1 +1,1 @@
-"""Ranking files and model files."""
+"""Reading and writing files of rankings."""

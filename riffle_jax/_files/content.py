@@ -5,18 +5,17 @@ import copy
 import gzip
 import io
 import lzma
-import sys
 import warnings
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from riffle_jax._base.names import listing
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.limits import check_bytes
+from riffle_jax._storage.damage import DAMAGED
 
 _ZIP = b"PK\x03\x04"
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -25,21 +24,6 @@ _UNPACKERS: dict[bytes | tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
     tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
 }
-# What the unpackers raise on a damaged, encrypted or unusual archive.
-DAMAGED: tuple[type[Exception], ...] = (
-    OSError,
-    EOFError,
-    RuntimeError,
-    ValueError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
-if sys.version_info >= (3, 14):
-    with suppress(ImportError):  # Python may be built without it.
-        from compression.zstd import ZstdError
-
-        DAMAGED += (ZstdError,)
 
 
 def content_of(path: Path) -> bytes:

@@ -14,15 +14,16 @@ import numpy as np
 
 from riffle_jax._base.names import suggestion
 from riffle_jax._base.omissions import tiers_of
-from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.content import DAMAGED, content_of, read_within_limit
+from riffle_jax._files.content import content_of, read_within_limit
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.limits import check_bytes
 from riffle_jax._files.lines.preflib import read_preflib
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.text import text_of
+from riffle_jax._storage.atomic import atomic_writer
+from riffle_jax._storage.damage import DAMAGED
 
 FOLDER_VARIABLE = "RIFFLE_JAX_DATA"
 ADDRESSES = (

@@ -9,7 +9,6 @@ from pathlib import Path
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import SIMULATED, Rankings
 from riffle_jax._base.tiers import without_gaps
-from riffle_jax._files.atomic import atomic_writer, check_writable
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
@@ -17,6 +16,7 @@ from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import MISSING, csv_pieces, exact
 from riffle_jax._files.tables.grid import EXACT_HEADING
 from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines, stamped_keys
+from riffle_jax._storage.atomic import atomic_writer, check_writable
 
 _WRITTEN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight",.*"Rank \[')
 _DATE = re.compile(rb"[0-9]{4}-[0-9]{2}-[0-9]{2}")

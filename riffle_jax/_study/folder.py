@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 from riffle_jax import __version__
-from riffle_jax._files.atomic import atomic_writer
 from riffle_jax._files.strict_json import strict_json
+from riffle_jax._storage.atomic import atomic_writer
 from riffle_jax._study.config import Config, Job
 
 VERSION = 1

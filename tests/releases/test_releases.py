@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._files import records
+from riffle_jax._storage import records
 from tests import simulate
 from tests.releases import record
 

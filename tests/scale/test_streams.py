@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._files import checkpoint
 from riffle_jax._learning import data_set, stream
+from riffle_jax._storage import checkpoint
 from tests.releases.record import Interrupted
 from tests.scale.worker import HIERARCHY, ballots
 

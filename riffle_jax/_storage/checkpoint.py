@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from riffle_jax._base.hierarchy import nodes_of
-from riffle_jax._files import checkpoint_0, checkpoint_1
-from riffle_jax._files.atomic import atomic_writer, remove_drafts
-from riffle_jax._files.content import DAMAGED
-from riffle_jax._files.records import decode, encode, recorded, restored
 from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.stages import Request, Store
+from riffle_jax._storage import checkpoint_0, checkpoint_1
+from riffle_jax._storage.atomic import atomic_writer, remove_drafts
+from riffle_jax._storage.damage import DAMAGED
+from riffle_jax._storage.records import decode, encode, recorded, restored
 
 VERSION = 2
 _SUFFIX = ".stage.npz"

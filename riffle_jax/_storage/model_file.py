@@ -17,8 +17,6 @@ from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nod
 from riffle_jax._base.names import checked_names
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.layout import Layout
-from riffle_jax._files.atomic import atomic_writer
-from riffle_jax._files.content import DAMAGED
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.prior import Variances
 from riffle_jax._learning.regression import Effect
@@ -36,6 +34,8 @@ from riffle_jax._models.distribution import (
 )
 from riffle_jax._models.mixture import Logit, RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._storage.atomic import atomic_writer
+from riffle_jax._storage.damage import DAMAGED
 
 FORMAT, VERSION = "riffle-jax model", 3
 _HEADER = "model.json"

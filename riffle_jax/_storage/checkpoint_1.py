@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from riffle_jax._files.records import BUILDERS, FIELDS, decode, restored
 from riffle_jax._learning import em
 from riffle_jax._learning.e_step import Parameters
 from riffle_jax._learning.fit import TOLERANCE
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.stages import Request
 from riffle_jax._learning.structure import Structure
+from riffle_jax._storage.records import BUILDERS, FIELDS, decode, restored
 
 _FIELDS = FIELDS | {
     "Run": ("prior", "state", "log_likelihoods"),

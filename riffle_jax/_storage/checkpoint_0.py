@@ -19,12 +19,12 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.outcomes import lattice_paths, outcomes
-from riffle_jax._files.records import BUILDERS, decode, restored
 from riffle_jax._learning.result import HIERARCHY_SETTLED, OUT_OF_ITERATIONS, FitResult, stop_reason
 from riffle_jax._learning.stages import Request
 from riffle_jax._learning.structure import Structure
 from riffle_jax._models.mixture import assembled
 from riffle_jax._models.scoring import score_rows
+from riffle_jax._storage.records import BUILDERS, decode, restored
 
 Limits = namedtuple("Limits", "iterations tolerance")
 Run = namedtuple("Run", "parameters counts log_likelihoods objective converged")

@@ -11,12 +11,6 @@ from typing import Any, NamedTuple
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._core.layout import Layout
-from riffle_jax._files.model_file import (
-    describe_covariates,
-    describe_layout,
-    read_covariates,
-    read_layout,
-)
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.em import State
@@ -37,6 +31,12 @@ from riffle_jax._models.distribution import (
     with_smoothing,
 )
 from riffle_jax._models.mixture import Logit, assembled
+from riffle_jax._storage.model_file import (
+    describe_covariates,
+    describe_layout,
+    read_covariates,
+    read_layout,
+)
 
 FIELDS = {
     "Effect": ("covariate", "level", "item", "estimate", "standard_error", "reference"),
