@@ -4,16 +4,12 @@ Hierarchies and smoothing are chosen on a sample, which is everything unless tha
 Parameters are then fitted to all ballots.
 """
 
-import pickle
-import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from riffle_jax._base.ballots import (
     bagged,
@@ -30,12 +26,11 @@ from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
 from riffle_jax._learning.problem import Problem, prepare
+from riffle_jax._learning.processes import Processes
 from riffle_jax._learning.runs import Elsewhere
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.trees import Trees
 from riffle_jax._models.sharding import local_mesh
-
-Value = TypeVar("Value")
 
 _MOST_TIERS_IN_MEMORY = 2**23  # 32 MB, of which the E-step keeps several copies.
 _MOST_TIERS_SAMPLED = 2**21  # Some 150,000 distinct ballots over 14 items.
@@ -45,8 +40,9 @@ class DataSet:
     """Has `.sample`, the number of `.ballots` in all, and sums over every one of them."""
 
     def __init__(self, data: Rankings | Stream, mesh: Mesh | None, seed: int) -> None:
+        self.processes = Processes(mesh)
         self.mesh = None if mesh is None else local_mesh(mesh)
-        self._is_shared = mesh is not None and mesh.is_multi_process
+        self._is_shared = self.processes.are_several
         self._seed = seed
         if isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_IN_MEMORY:
             scale = 1 if self._is_shared else weight_scale(data.weights)
@@ -61,7 +57,7 @@ class DataSet:
         else:
             self.sample = prepared(data)
             self._source, self._own_ballots = [self.sample], self.sample.weights.sum()
-        self.ballots = float(self._gather(np.array(self._own_ballots)).sum())
+        self.ballots = float(self.processes.gather(np.array(self._own_ballots)).sum())
 
     def problem(
         self, layout: Layout, interleaving: str, bag: tuple[int, int] | None = None
@@ -84,9 +80,9 @@ class DataSet:
         for part in map(prepared_part, chunks()) if is_streamed else kept:
             counted += part.counted
             needs_inference |= bool(part.parts)
-        problem = Problem(trees, self.ballots, self._gather(counted).sum(0))
-        if not self._gather(np.array(needs_inference)).any():
-            return Elsewhere(problem, None, self.agreed)
+        problem = Problem(trees, self.ballots, self.processes.gather(counted).sum(0))
+        if not self.processes.gather(np.array(needs_inference)).any():
+            return Elsewhere(problem, None)
 
         def parts() -> Iterator[Problem]:
             """What was counted is not counted again at each pass through a stream."""
@@ -100,26 +96,21 @@ class DataSet:
             total = Statistics.of(0 * counted, parameters)
             for part in parts() if is_streamed else kept:
                 total = jax.tree.map(np.add, total, expect_on_host(part, parameters))
-            return jax.tree.map(lambda array: self._gather(np.asarray(array)).sum(0), total)
+            return jax.tree.map(
+                lambda array: self.processes.gather(np.asarray(array)).sum(0), total
+            )
 
-        return Elsewhere(problem, expect, self.agreed)
+        return Elsewhere(problem, expect)
 
     def total(self, of_chunk: Callable[[Rankings], np.ndarray]) -> np.ndarray:
         """The sum over all ballots of a quantity that is given for any part of them."""
-        return self._gather(np.asarray(sum(map(of_chunk, self._chunks())), np.float64)).sum(0)
+        return self.processes.gather(
+            np.asarray(sum(map(of_chunk, self._chunks())), np.float64)
+        ).sum(0)
 
     def mean(self, score: Callable[[Rankings], Float[np.ndarray, "*lead rows"]]) -> np.ndarray:
         """The mean over all ballots of a quantity that is given for each row."""
         return self.total(lambda chunk: score(chunk) @ chunk.weights) / self.ballots
-
-    def agreed(self, value: Value) -> Value:
-        """The first process's value. A GPU adds in no fixed order, so each could find its own."""
-        if not self._is_shared:
-            return value
-        own = np.frombuffer(pickle.dumps(value), np.uint8)
-        size = int(multihost_utils.broadcast_one_to_all(np.int32(len(own))))
-        first = multihost_utils.broadcast_one_to_all(np.resize(own, size))
-        return pickle.loads(np.asarray(first, np.uint8).tobytes())
 
     def _chunks(self) -> Iterator[Rankings]:
         ballots = 0.0
@@ -133,34 +124,20 @@ class DataSet:
                 f"{ballots:,.12g}. It must give the same ones each time that it is read"
             )
 
-    def _gather(
-        self, array: Shaped[np.ndarray, " *shape"]
-    ) -> Shaped[np.ndarray, "processes *shape"]:
-        if not self._is_shared:
-            return array[None]
-        # As bytes, since JAX would round float64.
-        gathered = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
-        return np.frombuffer(gathered.tobytes(), array.dtype).reshape(len(gathered), *array.shape)
-
-    def check_agreement(self, description: str) -> None:
-        if len(set(self._gather(np.array(zlib.crc32(description.encode()))))) > 1:
-            raise ValueError(
-                "the processes disagree. All need the same items in the same order, and the same "
-                "arguments and seed"
-            )
-
     def _pool(self, sample: Rankings, share: float) -> Rankings:
         """The samples of all processes, with the same share of each one's ballots."""
-        self.check_agreement(repr(sample.items))
-        rows, shares = self._gather(np.array([len(sample), share])).T
+        self.processes.check_agreement(repr(sample.items))
+        rows, shares = self.processes.gather(np.array([len(sample), share])).T
         kept = min(
             shares.min(), _MOST_TIERS_SAMPLED / len(sample.items) / (rows / shares).sum().clip(1)
         )
         sample = thinned(
-            np.random.default_rng([self._seed, jax.process_index()]), sample, kept / share
+            np.random.default_rng([self._seed, self.processes.index]), sample, kept / share
         )
-        most = [max(1, int(self._gather(np.array(len(sample))).max()))]
-        tiers, weights = (self._gather(padded(a, most)) for a in (sample.tiers, sample.weights))
+        most = [max(1, int(self.processes.gather(np.array(len(sample))).max()))]
+        tiers, weights = (
+            self.processes.gather(padded(a, most)) for a in (sample.tiers, sample.weights)
+        )
         return Rankings(sample.items, np.concatenate(tiers), weights.ravel())
 
 

@@ -30,6 +30,7 @@ from riffle_jax._learning.em import Budget
 from riffle_jax._learning.logit import logit_model, logit_score, start_logit
 from riffle_jax._learning.mixtures import TO_AVERAGE, TO_PREDICT, start_mixtures
 from riffle_jax._learning.people import People
+from riffle_jax._learning.plain import forms
 from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.regression import MOST_EFFECTS, predictor_of, regress
@@ -100,8 +101,8 @@ def fit(
         tolerance: The last run of EM ends when an iteration gains less than this, in nats per
             ballot. "auto" is 1e-5; up to 1e-3 if many rows hold -1; and 0.01 for an ensemble of
             mixtures.
-        mesh: Devices to spread the ballots, starts and folds over. If it spans processes, each
-            gives its own part of the ballots.
+        mesh: Devices to spread the ballots, starts and folds over. If it spans all processes,
+            each gives its own part of the ballots.
         checkpoint: A `Checkpoint`, to which progress is saved and from which it resumes.
         progress: Called with a few words at each stage.
 
@@ -109,8 +110,8 @@ def fit(
         A `FitResult`, with the `.model` and the `.stop_reason`.
 
     Raises:
-        ValueError: There are no ballots or over 1e30, a setting is unknown or out of range, or the
-            hierarchy has other items.
+        ValueError: There are no ballots or over 1e30, a setting is unknown or out of range, the
+            hierarchy has other items, or the mesh spans only some of the processes.
 
     Examples:
         >>> import riffle_jax as rj
@@ -168,7 +169,9 @@ def fit(
     )
     with jax.set_mesh(None):
         work = _Fit(data_set, settings, stages)
-        result = stages.once("result", lambda _: work.result(components, ensemble, people))
+        result = stages.once(
+            "result", forms.RESULT, lambda _: work.result(components, ensemble, people)
+        )
     warn_of_disagreement(result)
     warn_of_idle_covariates(result)
     return result
@@ -217,7 +220,7 @@ class _Fit:
         if ensemble > 1:
             return self._ensemble(count, ensemble)[0]
         if count == "auto":
-            count = self._choose("components", blocs.choose_count, *self._pooled())
+            count = self._choose("components", forms.COUNT, blocs.choose_count, *self._pooled())
             count = max(int(count), 2 if people else 1)
         if count != 1:
             return self._blocs(int(count), people)
@@ -251,7 +254,9 @@ class _Fit:
 
     def _blocs(self, count: int, people: People | None) -> FitResult:
         settings = self._settings
-        best, agreement = self._choose("blocs", blocs.best_mixture, count)
+        best, agreement = self._choose(
+            "blocs", forms.blocs(settings.of_components), blocs.best_mixture, count
+        )
         model: RiffleModel | RiffleMixture
         if people:
             (run,) = self._run("runs", [start_logit(people, best, settings)], settings.budget)
@@ -270,10 +275,9 @@ class _Fit:
     def _predictor(self, count: int | str, size: int, people: People) -> FitResult:
         """Networks on the covariates, blended with the ensemble that knows none."""
         settings = self._settings
-        predictor, stored = self._stages.once(
-            "networks", networks.fit_networks, people, size, settings
+        predictor, held_out = self._stages.once(
+            "networks", forms.NETWORKS, networks.fit_networks, people, size, settings
         )
-        held_out = networks.HeldOut(*stored)
         result, if_unseen = self._ensemble(count, 2 if networks.is_decisive(held_out) else size)
         others = if_unseen(Rankings(people.rows.items, people.rows.tiers[held_out.rows]))
         predictor = replace(predictor, share=networks.share_of(held_out, others))
@@ -289,14 +293,15 @@ class _Fit:
         """And what it would score training rows, if they were new."""
         data, settings, budget, single = self._data, self._settings, self._settings.budget, None
         interleaving = settings.interleaving if count == 1 else settings.of_components
+        choose_starts = partial(self._choose, "starts", forms.runs(interleaving))
         if count == 1:
-            runs = self._choose("starts", ensembles.start_bagged, *self._pooled(), size)
+            runs = choose_starts(ensembles.start_bagged, *self._pooled(), size)
         elif count != "auto":
-            runs = self._choose("starts", start_mixtures, count, size, TO_AVERAGE)
+            runs = choose_starts(start_mixtures, count, size, TO_AVERAGE)
         else:
             finest = min(budget.tolerance, rough_budget(data.sample, settings).tolerance)
             single = self._single_run("single", budget._replace(tolerance=finest))
-            runs = self._choose("starts", ensembles.start_ensemble, size, single)
+            runs = choose_starts(ensembles.start_ensemble, size, single)
             budget = budget._replace(momentum=TO_PREDICT.budget.momentum)
         if not single or ensembles.needs_refit(data.sample, settings):
             # With one hierarchy, single trees can differ only by the ballots' weights.
@@ -315,8 +320,8 @@ class _Fit:
 
     def _pooled(self) -> tuple[Structure, Smoothing]:
         """One hierarchy for all ballots, and its prior."""
-        found = self._choose("structure", learn_structure)
-        return found, self._choose("smoothing", choose_smoothing, found)
+        found = self._choose("structure", forms.STRUCTURE, learn_structure)
+        return found, self._choose("smoothing", forms.SMOOTHING, choose_smoothing, found)
 
     def _single_run(self, stage: str, budget: Budget) -> Run:
         interleaving = self._settings.interleaving
@@ -324,8 +329,14 @@ class _Fit:
         problem = self._data.problem(start.layout, interleaving)
         return self._run(stage, [(problem, start)], budget)[0]
 
-    def _choose(self, stage: str, choose: Callable[..., Choice], *arguments: object) -> Choice:
-        return self._stages.once(stage, choose, self._data.sample, *arguments, self._settings)
+    def _choose(
+        self,
+        stage: str,
+        form: forms.Form[Choice],
+        choose: Callable[..., Choice],
+        *arguments: object,
+    ) -> Choice:
+        return self._stages.once(stage, form, choose, self._data.sample, *arguments, self._settings)
 
     def _run(
         self, stage: str, fits: Sequence[tuple[Problem | Elsewhere, Run]], budget: Budget

@@ -71,14 +71,13 @@ class HeldOut(NamedTuple):
 
 def fit_networks(
     rng: np.random.Generator, people: People, members: int, settings: Settings
-) -> tuple[Predictor, tuple[np.ndarray, ...]]:
-    """And the fields of `HeldOut`, as a checkpoint can store them."""
+) -> tuple[Predictor, HeldOut]:
     settings.progress("training networks on the covariates")
     layout = Layout.of(_hierarchies(rng, people, members, settings), settings.of_components)
     log_odds = Trees.of(layout, settings.of_components).even[:, : room_of(layout)]
     kinds = headed_scorers(layout, people.rows.tiers)
     layers, held_out = train_members(rng, people, kinds, log_odds, DEPTH, settings.mesh)
-    return Predictor(layers, log_odds, layout, people.covariates), (*held_out,)
+    return Predictor(layers, log_odds, layout, people.covariates), held_out
 
 
 def is_decisive(held_out: HeldOut) -> bool:

@@ -52,7 +52,6 @@ class Elsewhere(NamedTuple):
 
     problem: Problem  # With none of their rows.
     expect: Callable[[Parameters], Statistics] | None  # None if all of them were counted.
-    agreed: Callable[[Any], Any] = lambda same: same  # One process's value, for all.
 
 
 def optimise(
@@ -61,10 +60,12 @@ def optimise(
     budget: em.Budget,
     mesh: Mesh | None = None,
     save: Callable[[tuple[Run, ...]], None] | None = None,
+    agreed: Callable[[Run], Run] = lambda run: run,
 ) -> tuple[Run, ...]:
     """Go on until every run has converged or used its budget, and `save` all on the way.
 
-    Problems that have no mesh for their rows are spread over this one, as whole fits.
+    Problems that have no mesh for their rows are spread over this one, as whole fits. Among
+    several processes, `agreed` gives all of them the same run after each advance.
     """
     problems, runs = [*map(_shared_among_cores, problems)], list(runs)
     budget = em.Budget(int(budget[0]), *map(float, budget[1:]))  # Other types would compile again.
@@ -78,7 +79,8 @@ def optimise(
                     problems[index] = problem.in_logs()
                     continue
                 new = trace[: int(state.iteration) - len(run.log_likelihoods)].tolist()
-                runs[index] = Run(run.layout, run.prior, state, (*run.log_likelihoods, *new))
+                scores = (*run.log_likelihoods, *new)
+                runs[index] = agreed(Run(run.layout, run.prior, state, scores))
             if save:
                 save(tuple(runs))
     return tuple(runs)
@@ -107,13 +109,13 @@ def _advance(
         found = jax.device_get(loops(_Batch(stacked, mesh), budget, stretch))
         return [jax.tree.map(lambda array, i=i: array[i], found) for i in range(len(fits))]
     if not source.expect:
-        return source.agreed(_advance([(source.problem, prior, state)], budget, stretch, None))
+        return _advance([(source.problem, prior, state)], budget, stretch, None)
     # The same step, with the host in the middle.
     mode, trial = _propose(source.problem, prior, budget, state)
     statistics = source.expect(jax.device_get(trial.parameters))
     state = jax.device_get(_decide(source.problem, prior, budget, state, mode, trial, statistics))
     trace = np.array([state.statistics.log_likelihood / source.problem.ballots])
-    return [source.agreed((state, trace))]
+    return [(state, trace)]
 
 
 _propose, _decide = jit_recent(em.propose), jit_recent(em.decide)

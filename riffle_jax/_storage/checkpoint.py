@@ -1,27 +1,28 @@
 """The progress of a fit, kept in a folder: one file of JSON and arrays for each stage."""
 
 import hashlib
-import io
 import json
 import os
 import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from riffle_jax._base.hierarchy import nodes_of
+from riffle_jax._learning.plain.archive import Fields, members_of, packed, unpacked
 from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.stages import Request, Store
 from riffle_jax._storage import checkpoint_0, checkpoint_1
 from riffle_jax._storage.atomic import atomic_writer, remove_drafts
 from riffle_jax._storage.damage import DAMAGED
-from riffle_jax._storage.records import decode, encode, recorded, restored
 
-VERSION = 2
+VERSION = 3
 _SUFFIX = ".stage.npz"
-_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError
+_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, AttributeError
 
 
 class Checkpoint(Store):
@@ -51,7 +52,7 @@ class Checkpoint(Store):
         self._folder, self._every = Path(folder), checked_number("every", every)
         self._fingerprint, self._last_saved = "", time.monotonic()
 
-    def _open(self, request: Request) -> dict[str, Any]:
+    def _open(self, request: Request) -> dict[str, Fields]:
         self._fingerprint = _fingerprint(request)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -59,44 +60,39 @@ class Checkpoint(Store):
             raise ValueError(
                 f"cannot keep a checkpoint in {self._folder}: {error.strerror}"
             ) from None
-        by_version: tuple[dict[str, Any], ...] = {}, {}, {}
+        by_version: defaultdict[int, dict[str, Any]] = defaultdict(dict)
         for path in sorted(self._folder.glob(f"*{_SUFFIX}")):
             version, name, value = self._read(path, request)
             by_version[version][name] = value
-        if not jax.process_index():
-            remove_drafts(self._folder)
-        earlier = checkpoint_0.migrated(by_version[0], request)
-        return earlier | checkpoint_1.migrated(by_version[1]) | by_version[2]
+        remove_drafts(self._folder)
+        return (
+            checkpoint_0.migrated(by_version[0], request)
+            | checkpoint_1.migrated(by_version[1] | by_version[2])
+            | by_version[VERSION]
+        )
 
-    def _put(self, name: str, value: Any, final: bool) -> None:
-        if jax.process_index() or not (final or time.monotonic() >= self._last_saved + self._every):
+    def _put(self, name: str, describe: Callable[[], Fields], final: bool) -> None:
+        if not final and time.monotonic() < self._last_saved + self._every:
             return
-        arrays: list[np.ndarray] = []
-
-        def store(array: Any) -> str:
-            arrays.append(np.asarray(array))
-            return f"arr_{len(arrays) - 1}"
-
-        encoded = encode(recorded(value), store)
-        header = json.dumps([self._fingerprint, name, encoded, VERSION])
-        with atomic_writer(self._folder / f"{name}{_SUFFIX}") as stream:
-            np.savez(stream, *arrays, header=np.frombuffer(header.encode(), np.uint8))
+        # A list, as in every version, so that an earlier release can tell that this one is newer.
+        content = packed([self._fingerprint, name, describe(), VERSION])
+        # Another process that opens the folder just now removes the draft. That costs one save.
+        with suppress(FileNotFoundError), atomic_writer(self._folder / f"{name}{_SUFFIX}") as file:
+            file.write(content)
         self._last_saved = time.monotonic()
 
     def _read(self, path: Path, request: Request) -> tuple[int, str, Any]:
-        stream = io.BytesIO(path.read_bytes())
+        content, then = path.read_bytes(), checkpoint_1.as_asked_then(request)
         try:
-            with np.load(stream, allow_pickle=False) as arrays:
-                fingerprint, name, value, *rest = json.loads(arrays["header"].tobytes())
-                version = rest[0] if rest else 0
-                if version == VERSION and fingerprint == self._fingerprint:
-                    return version, name, restored(decode(value, arrays))
-                then = checkpoint_1.as_asked_then(request)
-                if version == 1 and fingerprint == _fingerprint(then):
-                    return version, name, checkpoint_1.read(value, arrays)
-                if version == 0 and fingerprint == checkpoint_0.fingerprint(then):
-                    return version, name, checkpoint_0.read(value, arrays)
-                is_newer = version > VERSION
+            fingerprint, name, value, *rest = unpacked(content)
+            version = rest[0] if rest else 0
+            if version == VERSION and fingerprint == self._fingerprint:
+                return version, name, value
+            if version in (1, 2) and fingerprint == _fingerprint(then if version == 1 else request):
+                return version, name, checkpoint_1.read(value, members_of(content))
+            if version == 0 and fingerprint == checkpoint_0.fingerprint(then):
+                return version, name, checkpoint_0.read(value, members_of(content))
+            is_newer = version > VERSION
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is damaged ({error}). Delete it, and that stage is redone"

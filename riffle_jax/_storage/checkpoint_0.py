@@ -7,7 +7,7 @@ so far. Steps ran tree by tree, factor by factor, and within a table or a leaf r
 import hashlib
 import itertools
 from collections import namedtuple
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -19,34 +19,27 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.outcomes import lattice_paths, outcomes
+from riffle_jax._learning.plain.archive import Fields
+from riffle_jax._learning.plain.models import describe_result, read_hierarchies, read_layout
 from riffle_jax._learning.result import HIERARCHY_SETTLED, OUT_OF_ITERATIONS, FitResult, stop_reason
 from riffle_jax._learning.stages import Request
-from riffle_jax._learning.structure import Structure
 from riffle_jax._models.mixture import assembled
 from riffle_jax._models.scoring import score_rows
-from riffle_jax._storage.records import BUILDERS, decode, restored
+from riffle_jax._storage import checkpoint_1
 
 Limits = namedtuple("Limits", "iterations tolerance")
 Run = namedtuple("Run", "parameters counts log_likelihoods objective converged")
-_FIELDS = {
-    "Blocs": ("layout", "run"),
-    "Counts": ("steps", "trees"),
-    "Parameters": ("log_steps", "log_weights"),
-    "Rankings": ("items", "tiers", "weights"),
-    "Run": Run._fields,
-    "Strengths": ("bias", "lattice", "table"),
-    "Structure": ("hierarchies", "log_likelihoods", "converged", "smoothing", "imputed"),
-}
-_BUILDERS: dict[str, Any] = BUILDERS | {
-    **dict.fromkeys(["Blocs", "Counts", "Parameters", "Strengths"], lambda **own: (*own.values(),)),
+_RECORDS = checkpoint_1.RECORDS | {
     "Run": Run,
-    "Structure": lambda smoothing, **kept: Structure(**kept),
+    "Structure": lambda hierarchies, scores, converged, _smoothing, imputed: checkpoint_1.structure(
+        hierarchies, scores, converged, imputed
+    ),
 }
 
 
-def read(value: Any, arrays: Any) -> Any:
+def read(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     """One stage. The encoding is that of version 1, with other records."""
-    return restored(decode(value, arrays, _FIELDS), _BUILDERS)
+    return checkpoint_1.read(value, arrays, _RECORDS)
 
 
 def fingerprint(request: Request) -> str:
@@ -66,11 +59,10 @@ def fingerprint(request: Request) -> str:
     return f"0.1.0 {jax.dtypes.canonicalize_dtype(float)} {digest.hexdigest()}"
 
 
-def migrated(stages: dict[str, Any], request: Request) -> dict[str, Any]:
+def migrated(stages: dict[str, Any], request: Request) -> dict[str, Fields]:
     """The result of a finished fit. Of a begun one, its hierarchy and its number of components."""
     result = _mixture(stages, request) if "fit 1" in stages else _single(stages, request)
-    kept = {name: stages[name] for name in ("structure", "components") if name in stages}
-    return kept | ({"result": result} if result else {})
+    return checkpoint_1.migrated(stages) | ({"result": describe_result(result)} if result else {})
 
 
 def _interleaving(request: Request) -> str:
@@ -89,17 +81,18 @@ def _single(stages: dict[str, Any], request: Request) -> FitResult | None:
     name = "final em" if given["hierarchy"] and given["smoothing"] is None and is_exact else "em"
     if "structure" not in stages or not _is_finished(stages.get(name), request):
         return None
-    found, run = stages["structure"], stages[name]
-    layout = Layout.of(found.hierarchies[-1:], _interleaving(request))
+    structure, run = stages["structure"], stages[name]
+    hierarchies = read_hierarchies(request.data.sample.items, structure["hierarchies"])
+    layout = Layout.of(hierarchies[-1:], _interleaving(request))
     model = assembled(layout, next(_entries(layout, run)), run.parameters[1])
     if given["hierarchy"]:
         scores = np.array(run.log_likelihoods)
         return FitResult(
             model, scores, layout.hierarchies * len(scores), stop_reason(run.converged)
         )
-    scores = np.array([*found.log_likelihoods, run.log_likelihoods[-1]])
-    reason = HIERARCHY_SETTLED if found.converged and run.converged else OUT_OF_ITERATIONS
-    return FitResult(model, scores, found.hierarchies, reason)
+    scores = np.array([*structure["log_likelihoods"], run.log_likelihoods[-1]])
+    reason = HIERARCHY_SETTLED if structure["converged"] and run.converged else OUT_OF_ITERATIONS
+    return FitResult(model, scores, hierarchies, reason)
 
 
 def _mixture(stages: dict[str, Any], request: Request) -> FitResult | None:
@@ -108,7 +101,8 @@ def _mixture(stages: dict[str, Any], request: Request) -> FitResult | None:
         name in stages and _is_finished(stages.get(f"{name} em"), request) for name in names
     ):
         return None
-    layouts, runs = [stages[name][0] for name in names], [stages[f"{name} em"] for name in names]
+    layouts = [read_layout(stages[name][0]) for name in names]
+    runs = [stages[f"{name} em"] for name in names]
     entries = [[*_entries(layout, run)] for layout, run in zip(layouts, runs, strict=True)]
     log_weights = np.concatenate([run.parameters[1] for run in runs])
     order = np.argsort(-log_weights, kind="stable")
@@ -121,12 +115,18 @@ def _mixture(stages: dict[str, Any], request: Request) -> FitResult | None:
 
     def running_scores(chunk: Rankings) -> Float[np.ndarray, "members rows"]:
         scores = [
-            score_rows(assembled(layout, np.concatenate(own), run.parameters[1]), chunk.tiers)[0]
-            for layout, own, run in zip(layouts, entries, runs, strict=True)
+            score_rows(assembled(layout, np.concatenate(parts), run.parameters[1]), chunk.tiers)[0]
+            for layout, parts, run in zip(layouts, entries, runs, strict=True)
         ]
         return np.logaddexp.accumulate(scores) - np.log(1 + np.arange(len(runs)))[:, None]
 
-    scores = request.data.mean(running_scores) if names[1:] else np.array(runs[0].log_likelihoods)
+    data = request.data
+    if len(runs) == 1:
+        scores = np.array(runs[0].log_likelihoods)
+    elif data.processes.are_several:  # Only the first reads a checkpoint, and it has the sample.
+        scores = np.average(running_scores(data.sample), 1, data.sample.weights)
+    else:
+        scores = data.mean(running_scores)
     return FitResult(model, scores, (), stop_reason(all(run.converged for run in runs)))
 
 
@@ -134,7 +134,7 @@ def _entries(layout: Layout, run: Run) -> Iterator[Float[np.ndarray, " entries"]
     """Of each tree."""
     log_steps, start = run.parameters[0], 0
     for tree in layout.trees:
-        found = [log_steps[:0]]
+        parts = [log_steps[:0]]
         for factor in tree.factors:
             p, q = factor.shape
             if factor.kind == "lattice":
@@ -144,6 +144,6 @@ def _entries(layout: Layout, run: Run) -> Iterator[Float[np.ndarray, " entries"]
                 differs = np.diff(outcomes((p, q)).T, axis=1, prepend=-1) != 0
                 is_new = np.logical_or.accumulate(differs) & is_free
                 paths = np.where(is_free, is_new.cumsum().reshape(is_new.shape) - 1, -1).T[:, :-1]
-            found.append(np.where(paths < 0, 0, log_steps[start + paths]).sum(1))
+            parts.append(np.where(paths < 0, 0, log_steps[start + paths]).sum(1))
             start += int(paths.max()) + 1
-        yield np.concatenate(found)
+        yield np.concatenate(parts)

@@ -1,55 +1,94 @@
-"""Checkpoints of release 0.2.0, which have version 1.
+"""Checkpoints of releases 0.2.0 and 0.3.0, which have versions 1 and 2.
 
-Their runs kept no layout and no momentum. A begun fit goes on from their parameters.
+A list in them is `[kind, content]`, and the content of a record has its fields by position. Version
+2 only added to the records that are read here.
 """
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from riffle_jax._learning import em
-from riffle_jax._learning.e_step import Parameters
-from riffle_jax._learning.fit import TOLERANCE
-from riffle_jax._learning.runs import Run
+from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.stages import Request
-from riffle_jax._learning.structure import Structure
-from riffle_jax._storage.records import BUILDERS, FIELDS, decode, restored
 
-_FIELDS = FIELDS | {
-    "Run": ("prior", "state", "log_likelihoods"),
-    "Start": ("layout", "run"),
-    "State": ("parameters", "statistics", "iteration", "objective", "converged"),
-    "Statistics": ("log_likelihood", "options", "components"),
-}
+_TOLERANCE = 1e-5
 
 
-def _state(parameters: Parameters, converged: bool, **_: Any) -> em.State:
-    return em.init(parameters)._replace(converged=np.bool_(converged))
+def structure(hierarchies: Any, scores: Any, converged: Any, imputed: Any, *_run: Any) -> Fields:
+    items, tiers, weights = imputed
+    return {
+        "items": items,
+        "hierarchies": [hierarchy["trees"][0] for hierarchy in hierarchies],
+        "log_likelihoods": np.array(scores),
+        "converged": bool(converged),
+        "imputed": {"tiers": tiers, "weights": weights},
+    }
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = BUILDERS | {
-    "Run": lambda prior, state, log_likelihoods=(): (prior, state, log_likelihoods),
-    "Start": lambda layout, run: Run(layout, *run),
-    "State": _state,
-    "Statistics": lambda **_: None,
-    "Structure": lambda run=None, **kept: Structure(**kept),
+def _result(
+    model: Any, scores: Any, hierarchies: Any, reason: Any, agreement: Any = None, effects: Any = ()
+) -> Fields:
+    names = "covariate", "level", "item", "estimate", "standard_error", "reference"
+    return {
+        "model": model,
+        "log_likelihoods": scores,
+        "hierarchies": [hierarchy["trees"][0] for hierarchy in hierarchies],
+        "stop_reason": reason,
+        "agreement": agreement,
+        "effects": [dict(zip(names, effect, strict=True)) for effect in effects],
+    }
+
+
+def _predictor(layers: Any, log_odds: Any, layout: Any, covariates: Any, share: Any) -> Fields:
+    fields = {"layers": layers, "log_odds": log_odds, "share": share}
+    return {"predictor": layout | fields | {"covariates": json.loads(covariates)}}
+
+
+# From a record's content to the fields of version 3. Any other record becomes a list.
+RECORDS: dict[str, Callable[..., Any]] = {
+    "FitResult": _result,
+    "Logit": lambda array, text: {"coefficients": array, "covariates": json.loads(text)},
+    "Model": lambda layout, probs, weights: layout | {"log_probs": probs, "log_weights": weights},
+    "Predictor": _predictor,
+    "Structure": structure,
+    "with_logit": lambda model, logit_or_predictor: model | logit_or_predictor,
+    "with_smoothing": lambda model, smoothing: model | {"smoothing": smoothing},
 }
 
 
 def as_asked_then(request: Request) -> Request:
-    """Up to this version, the tolerance had a number as its default."""
+    """Up to version 1, the tolerance had a number as its default."""
     if request.arguments["tolerance"] is not None:
         return request
-    return request._replace(arguments=request.arguments | {"tolerance": TOLERANCE})
+    return request._replace(arguments=request.arguments | {"tolerance": _TOLERANCE})
 
 
-def read(value: Any, arrays: Mapping[str, Any]) -> Any:
-    """One stage."""
-    return restored(decode(value, arrays, _FIELDS), _BUILDERS)
+def read(
+    value: Any,
+    arrays: Mapping[str, np.ndarray],
+    records: Mapping[str, Callable[..., Any]] = RECORDS,
+) -> Any:
+    """One stage, or a part of one."""
+    if not isinstance(value, list):
+        return value
+    kind, content = value
+    if kind == "array":
+        return arrays[content][()]
+    if kind in ("Layout", "Hierarchy"):  # The `items` and `trees` of a model file.
+        return content
+    parts = [read(part, arrays, records) for part in content]
+    return records[kind](*parts) if kind in records else parts
 
 
-def migrated(stages: dict[str, Any]) -> dict[str, Any]:
-    begun = tuple((em.init(state.parameters), ()) for _, state, _ in stages.get("runs", ()))
-    finished = {"result": stages["covariates"]} if "covariates" in stages else {}
-    return finished | stages | {"runs": begun}
+def migrated(stages: dict[str, Any]) -> dict[str, Fields]:
+    """The result, the hierarchy, the smoothing and the number of components. The rest is redone."""
+    if "covariates" in stages:  # In version 1, a fit with covariates ended in this stage.
+        stages = {"result": stages["covariates"]} | stages
+    kept = {name: stage for name, stage in stages.items() if name in ("result", "structure")}
+    if "smoothing" in stages:
+        kept["smoothing"] = {"smoothing": np.ravel(stages["smoothing"]).tolist()}
+    if "components" in stages:
+        kept["components"] = {"count": int(stages["components"])}
+    return kept

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._base.hierarchy import Node, check_item_count, hierarchy_of, nodes_of
-from riffle_jax._base.names import checked_names
 from riffle_jax._core.entries import room_of
-from riffle_jax._core.layout import Layout
 from riffle_jax._heads.predictor import Predictor
+from riffle_jax._learning.plain.models import (
+    describe_covariates,
+    describe_layout,
+    read_covariates,
+    read_layout,
+)
 from riffle_jax._learning.prior import Variances
 from riffle_jax._learning.regression import Effect
 from riffle_jax._learning.result import FitResult
-from riffle_jax._models.covariates import Covariate
 from riffle_jax._models.distribution import (
     Distribution,
     check_model,
@@ -160,48 +162,6 @@ def findings_in(path: str | os.PathLike[str]) -> tuple[float | None, list[Effect
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged ({error}). Copy or fit it again") from None
     return share if isinstance(share, float) and 0 <= share <= 1 else None, effects
-
-
-def describe_layout(layout: Layout) -> dict[str, Any]:
-    """Flat lists, since a long chain is too deep for a JSON parser."""
-    trees: list[list[dict[str, Any]]] = [[] for _ in layout.hierarchies]
-    for tree, node, kind in layout.factors:
-        trees[tree].append({"kind": kind, "a": node.a, "b": node.b})
-    return {"items": layout.items, "trees": trees}
-
-
-def read_layout(header: Mapping[str, Any]) -> Layout:
-    items = checked_names(header["items"])
-    check_item_count(len(items))
-    hierarchies, kinds = [], []
-    for tree in header["trees"]:
-        nodes = tuple(Node(tuple(node["a"]), tuple(node["b"])) for node in tree)
-        hierarchies.append(hierarchy_of(items, nodes))
-        kinds.append(tuple(node["kind"] for node in tree))
-        allowed = [("table", "lattice") if node.b else ("leaf",) for node in nodes]
-        if nodes_of(hierarchies[-1]) != nodes or not all(
-            map(tuple.__contains__, allowed, kinds[-1])
-        ):
-            raise ValueError("its nodes are out of order, or of an unknown kind")
-    if not hierarchies:
-        raise ValueError("it has no hierarchy")
-    return Layout(tuple(hierarchies), tuple(kinds))
-
-
-def describe_covariates(covariates: Sequence[Covariate]) -> list[dict[str, Any]]:
-    return [covariate._asdict() for covariate in covariates]
-
-
-def read_covariates(described: Sequence[Mapping[str, Any]]) -> tuple[Covariate, ...]:
-    covariates = []
-    for name, own in zip(checked_names([own["name"] for own in described]), described, strict=True):
-        categories, (low, high) = tuple(map(str, own["categories"])), map(float, own["bounds"])
-        means, scale = tuple(map(float, own["means"])), float(own["scale"])
-        is_sound = np.isfinite([*means, scale, low, high]).all() and scale > 0 and low <= high
-        if not is_sound or len(means) != max(1, len(set(categories))):
-            raise ValueError(f"its covariate {name!r} is not whole")
-        covariates.append(Covariate(name, categories, means, scale, (low, high)))
-    return tuple(covariates)
 
 
 def _read_smoothing(header: Mapping[str, Any]) -> list[float] | None:

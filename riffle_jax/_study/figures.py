@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from riffle_jax._base.tiers import ballot_lengths
+from riffle_jax._learning.plain.models import read_layout
 from riffle_jax._plots import structure, style
-from riffle_jax._storage.model_file import read_layout
 from riffle_jax._study.config import Config, Job
 from riffle_jax._study.data import split_for
 from riffle_jax._study.summary import Interval, Record, by_repeat, metric_of

@@ -19,10 +19,10 @@ from riffle_jax._baselines.network import fit_networks
 from riffle_jax._baselines.regression import ChoiceRegression, fit_choice_regression
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.fit import fit
+from riffle_jax._learning.plain.models import describe_layout
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.stepwise import EM
 from riffle_jax._models.distribution import dependence_of, layout_of
-from riffle_jax._storage.model_file import describe_layout
 from riffle_jax._study.config import Job
 from riffle_jax._study.data import Split, data_hash, split_for
 from riffle_jax._study.measures import kendall_tau, log_likelihood

@@ -1,6 +1,5 @@
 """What was written against a release, or stored with one, still works."""
 
-import itertools
 import json
 import shutil
 from pathlib import Path
@@ -9,7 +8,10 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._storage import records
+from riffle_jax._learning.plain import forms
+from riffle_jax._learning.plain.archive import packed, unpacked
+from riffle_jax._models.distribution import smoothing_of
+from riffle_jax._storage import checkpoint
 from tests import simulate
 from tests.releases import record
 
@@ -70,25 +72,45 @@ def test_a_begun_checkpoint_ends_as_well(folder, tmp_path):
     assert type(models[0]) is type(models[1])
 
 
-def test_todays_version_is_read_by_name_and_written_as_it_was():
-    stages = {}
-    for path in HERE.glob("0.3.0/*/*/*.npz"):
-        with np.load(path) as arrays:
-            _, name, stored, _ = json.loads(arrays["header"].tobytes())
-            stages[name] = records.decode(stored, arrays)
-        numbers, again = itertools.count(), records.recorded(records.restored(stages[name]))
-        written = records.encode(again, lambda _, n=numbers: f"arr_{next(n)}")
-        assert json.loads(json.dumps(written)) == stored
-    run = stages["blocs"][0]
-    assert run.fields["state"].fields["statistics"].fields["options"].shape[::2] == (2, 2)
-    with pytest.raises(TypeError, match="needs a new version"):
-        records.encode(records.Record("Run", {**run.fields, "more": 1}), str)
+def test_todays_version_is_written_as_it_was():
+    """If this fails, the fields have changed, and checkpoints need a new version."""
+    by_stage = {
+        "blocs": forms.blocs("lattice"),
+        "networks": forms.NETWORKS,
+        "result": forms.RESULT,
+        "runs": forms.runs("auto"),
+        "smoothing": forms.SMOOTHING,
+        "starts": forms.runs("lattice"),
+        "structure": forms.STRUCTURE,
+    }
+    stored = [unpacked(path.read_bytes()) for path in HERE.glob("checkpoint-3/*/*/*.npz")]
+    assert {name for _, name, *_ in stored} == {*by_stage}
+    for _, name, fields, version in stored:
+        describe, read = by_stage[name]
+        np.testing.assert_equal(unpacked(packed(describe(read(fields)))), fields)
+        assert version == checkpoint.VERSION
 
 
-def test_a_begun_fit_of_version_1_searches_no_more(tmp_path):
-    shutil.copytree(HERE / "checkpoint-1" / "model" / "begun", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", ["checkpoint-1", "0.3.0", "checkpoint-3"])
+def test_a_begun_fit_searches_no_more(version, tmp_path):
+    shutil.copytree(HERE / version / "model" / "begun", tmp_path, dirs_exist_ok=True)
     rj.fit(BALLOTS["tied"], checkpoint=rj.Checkpoint(tmp_path), progress=(said := []).append)
     assert said == ["fitting by EM"]
+
+
+@pytest.mark.parametrize("version", ["0.3.0", "checkpoint-3"])
+def test_a_finished_fit_keeps_its_findings(version, tmp_path):
+    blocs, regression = (
+        resumed(HERE / version / name, "finished", tmp_path / name)
+        for name in ("covariates", "regression")
+    )
+    assert blocs.agreement == pytest.approx(0.958, abs=1e-3)
+    assert regression.stop_reason == "the hierarchy settled"
+    assert regression.hierarchies[-1] == regression.model.hierarchy
+    assert len(regression.hierarchies) == len(regression.log_likelihoods)
+    assert len(regression.effects) == 12
+    assert regression.effects[0][:4] == ("age", None, "item 0", pytest.approx(-0.0566, abs=1e-4))
+    assert len(smoothing_of(regression.model)) == 5
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):

@@ -50,9 +50,17 @@ def test_explicit_meshes_and_shard_map():
     run_workers([], module="habits")
 
 
-def test_two_processes_with_unequal_parts(on_one_device, tmp_path):
+@pytest.fixture
+def port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def test_three_processes_exchange_arrays_and_refuse_a_mesh_of_some(port):
+    run_workers(*([process, port] for process in range(3)), module="exchanges")
+
+
+def test_two_processes_with_unequal_parts(on_one_device, port, tmp_path):
     run_workers(*([tmp_path / f"{process}.npz", process, port] for process in range(2)))
     for process in range(2):
         assert_same(tmp_path / f"{process}.npz", 2, on_one_device)

@@ -6,6 +6,7 @@ import pytest
 
 import riffle_jax as rj
 from riffle_jax._learning import data_set, stream
+from riffle_jax._learning.plain.archive import packed, unpacked
 from riffle_jax._storage import checkpoint
 from tests.releases.record import Interrupted
 from tests.scale.worker import HIERARCHY, ballots
@@ -72,8 +73,35 @@ def test_a_checkpoint_that_is_newer_or_damaged_is_named(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "VERSION", checkpoint.VERSION + 1)
         rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
     (tmp_path / "result.stage.npz").write_bytes(b"PK")
     with pytest.raises(ValueError, match=r"result\.stage\.npz is damaged"):
+        rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
+
+
+def begun_run(folder):
+    """The file of a run that is cut off after two iterations, and all that it holds."""
+    with pytest.raises(KeyboardInterrupt):
+        rj.fit(DATA, HIERARCHY, checkpoint=Interrupted(folder, saves=4))
+    return folder / "runs.stage.npz", unpacked((folder / "runs.stage.npz").read_bytes())
+
+
+def test_a_run_goes_on_from_its_parameters_alone(tmp_path):
+    path, header = begun_run(tmp_path)
+    (run,) = header[2]["runs"]
+    assert run["log_odds"].shape == (1, 7)  # Two pairs, and five decisions to interleave them.
+    del run["counts"], run["momentum"]
+    path.write_bytes(packed(header))
+    resumed = rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
+    whole = rj.fit(DATA, HIERARCHY)
+    assert len(resumed.log_likelihoods) < len(whole.log_likelihoods)
+    assert resumed.model.kl_divergence(whole.model) < 1e-4
+
+
+def test_a_stage_that_lacks_a_field_is_named(tmp_path):
+    path, header = begun_run(tmp_path)
+    del header[2]["runs"][0]["log_odds"]
+    path.write_bytes(packed(header))
+    with pytest.raises(ValueError, match=r"stage 'runs' is damaged.*log_odds"):
         rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))

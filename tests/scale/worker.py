@@ -5,9 +5,12 @@ python -m tests.scale.worker OUT.npz [PROCESS PORT]
 
 import sys
 from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import Mesh
 
 import riffle_jax as rj
@@ -55,13 +58,45 @@ def add_in_another_order():
     advance, chain = runs._advance, simulate.hierarchy(simulate.chain_tree(4))
     structure.find_hierarchy = lambda *_, **__: chain
 
-    def hasty(fits, *rest):
-        found = advance(fits, *rest)
-        if isinstance(fits[0][0], runs.Elsewhere):  # This is already what the processes agreed.
-            return found
-        return [(state._replace(converged=state.iteration > 0), trace) for state, trace in found]
+    def hasty(*arguments):
+        return [
+            (state._replace(converged=state.iteration > 0), trace)
+            for state, trace in advance(*arguments)
+        ]
 
     runs._advance = hasty
+
+
+def join(process, count, port):
+    address = f"127.0.0.1:{port}"
+    use_loopback_collectives()
+    jax.distributed.initialize(
+        address,
+        count,
+        process,
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+
+
+def check_checkpoints(data, mesh, folder):
+    """In `folder`, which no other process sees. The fits are ones that are compiled already."""
+    fit = partial(rj.fit, data, HIERARCHY, smoothing=1.0)
+    # Every process runs out of steps at once, as if the job were killed.
+    steps = [runs._decide] * 3
+    with (
+        patch.object(runs, "_decide", lambda *given: steps.pop()(*given)),
+        pytest.raises(IndexError),
+    ):
+        fit(mesh=mesh, checkpoint=rj.Checkpoint(folder / "shared", every=0))
+    assert (folder / "shared" / "runs.stage.npz").exists() == (jax.process_index() == 0)
+    resumed = fit(mesh=mesh, checkpoint=rj.Checkpoint(folder / "shared"))
+    jax.tree.map(np.testing.assert_array_equal, resumed.model, fit(mesh=mesh).model)
+    with pytest.raises(ValueError, match="other data or settings"):
+        fit(mesh=mesh, seed=1, checkpoint=rj.Checkpoint(folder / "shared"))
+    for name, alone in {"no mesh": None, "local": Mesh(jax.local_devices(), "any")}.items():
+        fit(mesh=alone, checkpoint=rj.Checkpoint(folder / name))
+        assert (folder / name / "result.stage.npz").exists()
 
 
 if __name__ == "__main__":
@@ -69,18 +104,12 @@ if __name__ == "__main__":
     data = ballots()
     jax.config.update("jax_num_cpu_devices", 1 if place else 4)
     if place:
-        process, address = int(place[0]), f"127.0.0.1:{place[1]}"
-        use_loopback_collectives()
+        process = int(place[0])
         if process:
             add_in_another_order()
-        jax.distributed.initialize(
-            address,
-            2,
-            process,
-            coordinator_bind_address=address,
-            cluster_detection_method="deactivate",
-        )
+        join(process, 2, place[1])
         data = rj.Rankings(data.items, np.split(data.tiers, [300])[process])
-    np.savez(
-        out, devices=jax.device_count(), **answers(data, Mesh(np.array(jax.devices()), ("any",)))
-    )
+    mesh = Mesh(np.array(jax.devices()), ("any",))
+    np.savez(out, devices=jax.device_count(), **answers(data, mesh))
+    if place:
+        check_checkpoints(data, mesh, Path(out).with_suffix(""))
