@@ -20,11 +20,9 @@ from riffle_jax._files.errors import counted
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture, RiffleModel
-    from riffle_jax._models.likeliest import MostProbable
 
 _SAMPLES = 8192
 _MOST_TOP = 10_000
-_PROPOSERS = 32  # The likeliest components of a mixture, among which the search climbs.
 
 
 class Prediction(NamedTuple):
@@ -121,30 +119,20 @@ def predict(
 
 
 def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> Prediction:
-    from riffle_jax import RiffleModel
-    from riffle_jax._core.backend import on_host
-    from riffle_jax._models.distribution import pack
-    from riffle_jax._models.likeliest import best_of, climb, of_each_tree
-    from riffle_jax._models.mixture import only_trees
+    from riffle_jax import RiffleMixture
+    from riffle_jax._models import one_ballot
 
-    with on_host():  # One ballot is answered long before its queries could be compiled.
-        posterior, membership = model.condition(tiers), None
-        if isinstance(posterior, RiffleModel):
-            best = posterior.most_probable(k)
-        else:
-            membership = np.exp(pack(posterior).log_weights)
-            few = pack(only_trees(posterior, np.argsort(-membership)[:_PROPOSERS]))
-            proposed = of_each_tree(few, k=max(k, 8)).rankings.reshape(-1, len(tiers))
-            best = best_of(pack(posterior), climb(few, proposed, k=max(k, 8)).rankings, k)
-        has_choice = (tiers == tiers.max()).sum() > 1
-        return Prediction(
-            float(model.log_prob(tiers)),
-            None,
-            *_possible(best, k),
-            np.asarray(posterior.rank_marginals()),
-            np.asarray(model.next_choice(tiers)) if has_choice else None,
-            membership,
-        )
+    posterior, log_prob = one_ballot.condition(one_ballot.trees_of(model), tiers)
+    marginals = one_ballot.marginals(posterior).rank
+    has_choice = (tiers == tiers.max()).sum() > 1
+    return Prediction(
+        log_prob,
+        None,
+        *one_ballot.likeliest(posterior, k),
+        marginals,
+        one_ballot.next_choice(marginals, tiers) if has_choice else None,
+        np.exp(posterior.log_weights) if isinstance(model, RiffleMixture) else None,
+    )
 
 
 def _estimate(
@@ -153,26 +141,18 @@ def _estimate(
     import jax
 
     import riffle_jax as rj
-    from riffle_jax._core.backend import on_host
-    from riffle_jax._models.distribution import pack
     from riffle_jax._models.estimates import LEAST_TRUSTED_SAMPLE_SIZE, quiet_estimate
-    from riffle_jax._models.likeliest import best_of
+    from riffle_jax._models.one_ballot import best_of, trees_of
 
     key = jax.random.key(seed)
     log_prob, error, size = map(float, quiet_estimate(key, model, tiers, samples))
     if size < LEAST_TRUSTED_SAMPLE_SIZE:
         note(f"warning: an effective sample of {size:.0f} is too small to trust. Raise --samples")
     posterior = rj.estimate_posterior(key, model, tiers, samples)
-    drawn = np.where(np.asarray(posterior.weights)[:, None] > 0, posterior.rankings, -1)
-    with on_host():
-        rankings, joint = _possible(best_of(pack(model), drawn, k), k)
+    drawn = np.asarray(posterior.rankings)[np.asarray(posterior.weights) > 0]
+    rankings, joint = best_of(trees_of(model), drawn, k)
     given = np.minimum(joint - log_prob, 0)
     return Prediction(log_prob, error, rankings, given, np.asarray(posterior.rank_marginals()))
-
-
-def _possible(best: "MostProbable", k: int) -> tuple[np.ndarray, np.ndarray]:
-    rankings, log_probs = (np.asarray(array)[:k] for array in best)
-    return rankings[log_probs > -np.inf], log_probs[log_probs > -np.inf]
 
 
 def _show(

@@ -7,9 +7,9 @@ from jaxtyping import Float
 from markupsafe import Markup
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._core.backend import on_host
 from riffle_jax._learning.cautions import LEAST_AGREEMENT
 from riffle_jax._models.mixture import RiffleMixture
+from riffle_jax._models.one_ballot import tree_marginals, trees_of
 from riffle_jax._report.markup import listed, percent, row, say, table, tag, text
 from riffle_jax._report.people import Row, chances_of_blocs, members_of_blocs
 
@@ -19,10 +19,7 @@ _LEAST_GAP = 0.02  # As a share of all places.
 
 
 def expected_ranks(mixture: RiffleMixture) -> Float[np.ndarray, "blocs items"]:
-    blocs = mixture.components
-    with on_host():
-        marginals = np.array([bloc.rank_marginals() for bloc in blocs], float)
-    return marginals @ np.arange(1, len(mixture.items) + 1)
+    return tree_marginals(trees_of(mixture)).rank @ np.arange(1, len(mixture.items) + 1)
 
 
 def bloc_names(

@@ -12,9 +12,8 @@ from scipy.special import betainc
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import shaped_like
 from riffle_jax._base.tiers import compared_counts, is_inexact
-from riffle_jax._core.backend import on_host
-from riffle_jax._models.distribution import Distribution, pack
-from riffle_jax._models.marginals import marginals
+from riffle_jax._models.distribution import Distribution
+from riffle_jax._models.one_ballot import marginals, trees_of
 from riffle_jax._report import counts
 from riffle_jax._report.counts import Counts, ratio
 
@@ -65,8 +64,7 @@ class Figures:
         self.kind = counts.kind_of(self.answers) if self.answers else "rankings"
         self._sweeping = sweeping if self.kind == "approvals" else Sweeping()
         self.has_first_choices = not self.answers or counts.has_first_choices(self.answers)
-        with on_host():
-            self._rank, self._pairwise = np.array(marginals(pack(model)), float)
+        self._rank, self._pairwise = marginals(trees_of(model))
 
     @cached_property
     def headline(self) -> Beside:

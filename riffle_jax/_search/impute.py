@@ -8,8 +8,9 @@ from riffle_jax._base.ballots import joined, one_row_each, select, until_implied
 from riffle_jax._base.hierarchy import Side
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, is_inexact, is_top_k
-from riffle_jax._core.decisions import END, Decisions, decisions_of, log_options_of
+from riffle_jax._core.decisions import END, decisions_of, log_options_of
 from riffle_jax._core.fitted import Fitted
+from riffle_jax._models.one_ballot import forced_ranks, sweep_back
 
 _MOST_BALLOTS_APART = 2**15  # The searches read no more than some millions of picks.
 DRAWS = 4096  # Imputed rows for a search: a dozen for each of a few hundred ballots.
@@ -100,16 +101,15 @@ def _draw_tree(
     draws, scores = np.arange(copies * n_rows), np.zeros(n_rows)
     orders: dict[Side, np.ndarray] = {(i,): np.full((1, len(draws)), i) for i in range(n_items)}
     for factor, start in zip(tree.layout.factors, tree.layout.first_decisions, strict=False):
-        node, (p, q) = factor.node, factor.shape
-        decisions = decisions_of(factor.kind, factor.shape)
-        items = np.vstack([orders.pop(side) for side in (node if q else zip(node.a))])
-        chances, log_mass = _chances(decisions, log_options[start:], tiers[draws % n_rows, items])
-        log_mass = log_mass.reshape(copies, n_rows)
+        node, decisions = factor.node, decisions_of(factor.kind, factor.shape)
+        items = np.vstack([orders.pop(side) for side in (node if node.b else zip(node.a))])
+        options = log_options[start : start + len(decisions.stage)]
+        _, values, chances = sweep_back(decisions, options, tiers[draws % n_rows, items])
+        log_mass = values[0].reshape(copies, n_rows)
         scores += logsumexp(log_mass, axis=0) - np.log(copies) if resamples else log_mass[0]
         source = _ancestors(rng, log_mass) if resamples else draws
-        # A position that no decision picks follows all of the other side, or all of its leaf.
-        forced = np.r_[q : p + q, p : p + q + 1] if q else np.full(p + 1, p - 1)
-        places, walking, at = np.tile(forced[:, None], len(draws)), draws, np.zeros_like(draws)
+        places = np.tile(forced_ranks(factor)[:, None], len(draws))
+        walking, at = draws, np.zeros_like(draws)
         while len(walking):
             taken = 2 * at + (rng.random(len(at)) >= chances[at, source[walking]])
             places[decisions.winner.take(taken), walking] = decisions.placed[at]
@@ -128,27 +128,3 @@ def _ancestors(
     points = (np.arange(copies)[:, None] + rng.random(n_rows)) / copies
     chosen = (softmax(log_mass, axis=0).cumsum(0)[None, :-1] <= points[:, None]).sum(1)
     return (chosen * n_rows + np.arange(n_rows)).ravel()
-
-
-def _chances(
-    decisions: Decisions,
-    log_options: Float[np.ndarray, "decisions 2"],
-    tiers: Int[np.ndarray, "positions draws"],
-) -> tuple[Float[np.ndarray, "decisions draws"], Float[np.ndarray, " draws"]]:
-    """The posterior chance of each decision's first option, and the factor's log-mass."""
-    shape = len(decisions.stage) + 1, tiers.shape[1]
-    values, chances = np.zeros((2, *shape), np.float32)
-    # As unsigned, -1 is the worst tier, and so holds nothing back. As signed, nothing holds it.
-    tiers = np.vstack([tiers, np.full(shape[1], NOT_COMPARED)]).astype(np.int16)
-    best = np.full(shape, np.iinfo(np.int16).max, np.uint16)  # Of those that are yet to be placed.
-    for stage in reversed(range(decisions.stage.max() + 1)):
-        here = np.flatnonzero(decisions.stage == stage)
-        child, own = decisions.child[here].T, tiers[decisions.winner[here].T]
-        best[here] = np.minimum(own.view(np.uint16), best[child]).min(0)
-        terms = log_options[here].T[..., None] + values[child]
-        terms[own > best[here].view(np.int16)] = -np.inf
-        larger = terms.max(0)
-        odds = np.exp(terms - larger.clip(np.finfo(larger.dtype).min))
-        total = odds.sum(0).clip(1)
-        values[here], chances[here] = larger + np.log(total), odds[0] / total
-    return chances, values[0]
