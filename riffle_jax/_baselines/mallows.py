@@ -15,10 +15,10 @@ from scipy.optimize import minimize_scalar
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._baselines.baseline import mean_score, partial_rankings, validation_split
-from riffle_jax._core.backend import map_chunks
+from riffle_jax._core.budget import rows_per_chunk
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.logspace import log_sum, safe_log
 from riffle_jax._core.padding import bucket, padded
-from riffle_jax._core.tiles import rows_per_chunk
 from riffle_jax._models.chunks import map_batches
 
 BANDWIDTHS = (1.0, 2.0, 5.0, 10.0)

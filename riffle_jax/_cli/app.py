@@ -57,7 +57,7 @@ def main() -> None:
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
             app(prog_name="riffle-jax")
-    except ValueError as error:
+    except (ValueError, MemoryError) as error:
         note(f"error: {error}")
         sys.exit(1)
     except OSError as error:

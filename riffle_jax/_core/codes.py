@@ -10,14 +10,13 @@ from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, UInt32
 
-from riffle_jax._core.backend import AnyArray, fold, on_host, xp
-from riffle_jax._core.indexing import at
-from riffle_jax._core.level import Shape
-from riffle_jax._core.outcomes import slot_ranks
+from riffle_jax._core.arrays import AnyArray, fold
+from riffle_jax._core.outcomes import Shape, slot_ranks
 
 
 class Halves(NamedTuple):
@@ -53,10 +52,10 @@ def pack(
     """The bits at which `forbids(by_j)` holds. `by_j` has four axes, of which the third is j."""
 
     def term(own: Array, values: Array) -> UInt32[Array, "nodes words i j rows"]:
-        return xp.where(forbids(own[:, 0])[:, None], values, np.uint32(0))
+        return jnp.where(forbids(own[:, 0])[:, None], values, np.uint32(0))
 
     values = bit_values(shape)[None, ..., None]
-    return fold(xp.add, 2, fold(xp.add, 3, by_j[:, None], values, term=term, rows=rows))
+    return fold(jnp.add, 2, fold(jnp.add, 3, by_j[:, None], values, term=term, rows=rows))
 
 
 def codes_of(
@@ -74,18 +73,17 @@ def allows(
     codes: UInt32[AnyArray, "words ..."], forbidden: UInt32[Array, "words ..."]
 ) -> Bool[Array, "..."]:
     """Word by word, for arrays that broadcast."""
-    return reduce(xp.bitwise_or, map(xp.bitwise_and, codes, forbidden)) == 0
+    return reduce(jnp.bitwise_or, map(jnp.bitwise_and, codes, forbidden)) == 0
 
 
 def number_of(a_ranks: Int[AnyArray, "*lead p"], size: int) -> Int[AnyArray, " *lead"]:
-    """An interleaving's place in the combinatorial number system."""
+    """An interleaving's place in the combinatorial number system. NumPy stays NumPy."""
     p = a_ranks.shape[-1]
+    i_th = np.broadcast_to(np.arange(p), a_ranks.shape)
     # No rank of a real outcome leads to a term beyond their number, so larger ones can be cut.
     most = math.comb(size, p)
     terms = [[min(most, math.comb(rank, i + 1)) for rank in range(size)] for i in range(p)]
-    return reduce(
-        xp.add, (at(np.array(own, np.int32), a_ranks[..., i]) for i, own in enumerate(terms))
-    )
+    return a_ranks.__array_namespace__().asarray(terms, np.int32)[i_th, a_ranks].sum(-1)
 
 
 @lru_cache(maxsize=16)
@@ -113,6 +111,5 @@ def halves_of(shape: Shape) -> Halves:
             spot[2 - side, own] = used[tile, side] + inverse.ravel()
         used[tile] += sizes
     tiles, places = used.any(1).sum(), np.zeros(len(ranks), np.int32)
-    with on_host():
-        places[number_of(ranks[:, :p], p + q)] = np.ravel_multi_index([*spot], (tiles, *room[::-1]))
+    places[number_of(ranks[:, :p], p + q)] = np.ravel_multi_index([*spot], (tiles, *room[::-1]))
     return Halves(codes[0][:, :tiles], codes[1][:, :tiles], places)

@@ -7,16 +7,14 @@ count of items placed from each side. A table or a leaf has a *copy* for each wa
 A node's *positions* are a leaf's items, or the items of side A, best first, and then those of B.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._core.backend import AnyArray
-from riffle_jax._core.level import Shape
-from riffle_jax._core.outcomes import slot_ranks
+from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.outcomes import Shape, slot_ranks
 
 END = -1
 
@@ -58,39 +56,40 @@ def sets_of(shape: Shape) -> Bool[np.ndarray, "sets positions"]:
     return (np.arange(1 << p)[:, None] >> np.arange(p) & 1).astype(bool)
 
 
+@lru_cache(maxsize=1024)
+def slots_of(
+    kind: str, shape: Shape
+) -> tuple[Int[np.ndarray, " slots"], Bool[np.ndarray, "3 slots _"], Int[np.ndarray, " decisions"]]:
+    """A factor's `Slots`, with positions for items, and the slot that each decision reads.
+
+    A split has one for each item of side A, which is the smaller. So no tree of n items has more
+    than n log2(n) / 2 at its splits.
+    """
+    decisions, sets = decisions_of(kind, shape), sets_of(shape)
+    pairs, pair = np.unique(decisions.set @ [len(sets), 1], return_inverse=True)
+    first, rivals = (sets[index] for index in np.divmod(pairs, len(sets)))
+    (owner, position), sizes = np.nonzero(first), first.sum(1)
+    masks = np.stack([first, rivals, np.ones_like(first)])[:, owner]
+    return position, masks, (sizes.cumsum() - sizes)[pair] + decisions.rank[:, 0]
+
+
 def log_options_of(log_odds: Float[AnyArray, "..."], axis: int = -1) -> Float[AnyArray, "..."]:
     """The log-probability of each option, along a new axis. NumPy stays NumPy."""
     xp = log_odds.__array_namespace__()
     return -xp.logaddexp(0, xp.stack([-log_odds, log_odds], axis=axis))
 
 
-def walk(
-    decisions: Decisions,
-    positions: Int[np.ndarray, " picks"],
-    starts: Int[np.ndarray, " walks"],
-    lengths: Int[np.ndarray, " walks"],
-) -> Iterator[tuple[Int[np.ndarray, " walking"], Int[np.ndarray, " walking"]]]:
-    """Follow runs of positions. Each stage gives the walks left, and their flat options."""
-    walks, at = np.arange(len(starts)), np.zeros(len(starts), np.intp)
-    while len(walks):
-        taken = 2 * at + (
-            decisions.winner[at, 0] != positions[starts[walks] + decisions.placed[at]]
-        )
-        yield walks, taken
-        at = decisions.child.take(taken)
-        goes_on = (at != END) & (decisions.placed[at] < lengths[walks])
-        walks, at = walks[goes_on], at[goes_on]
-
-
 @lru_cache(maxsize=256)
 def outcome_paths(kind: str, shape: Shape) -> Int[np.ndarray, "outcomes stages"]:
     """The flat options that make each outcome of a table or a leaf, and then END."""
     decisions, positions = decisions_of(kind, shape), slot_ranks(shape).argsort(1)
-    count, size = positions.shape
-    paths = np.full((count, decisions.stage.max() + 1), END, np.int32)
-    stages = walk(decisions, positions.ravel(), size * np.arange(count), np.full(count, size))
-    for stage, (walks, taken) in enumerate(stages):
-        paths[walks, stage] = taken
+    paths = np.full((len(positions), decisions.stage.max() + 1), END, np.int32)
+    walking, at = np.arange(len(positions)), np.zeros(len(positions), np.intp)
+    for stage in paths.T:
+        is_second = decisions.winner[at, 0] != positions[walking, decisions.placed[at]]
+        stage[walking] = 2 * at + is_second
+        at = decisions.child.take(stage[walking])
+        walking, at = walking[at != END], at[at != END]
     return paths
 
 

@@ -6,14 +6,13 @@ Options are `[trees, room, 2]`, where `room` is the most decisions that any tree
 from functools import lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.decisions import END, outcome_paths
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.logspace import safe_log
+from riffle_jax._core.logspace import log_sum_by
 
 
 def room_of(layout: Layout) -> int:
@@ -58,7 +57,4 @@ def option_masses(
     if isinstance(terms, np.ndarray):
         np.logaddexp.at(masses := np.full(size, -np.inf), option, terms)
         return masses.reshape(*shape, 2)
-    peak = jax.ops.segment_max(jax.lax.stop_gradient(terms), option, size)
-    peak = jnp.where(peak == -jnp.inf, 0, peak)
-    sums = jax.ops.segment_sum(jnp.exp(terms - peak[option]), option, size)
-    return (peak + safe_log(sums)).reshape(*shape, 2)
+    return log_sum_by(terms, option, size).reshape(*shape, 2)

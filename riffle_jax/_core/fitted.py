@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.layout import Layout
 
 

@@ -1,150 +1,133 @@
-"""Trees as the arrays that the kernel reads."""
+"""Whole trees as graphs of decisions, swept row by row.
 
-import math
-from collections.abc import Iterable, Sequence
+This serves any factor and any row, whether rows share their log-odds or each has its own. It visits
+every decision, so where rows do share them, `segments` and `patterns` are usually cheaper.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import AnyArray
-from riffle_jax._core.decisions import END, outcome_paths
-from riffle_jax._core.kinds import KINDS
-from riffle_jax._core.lattice import Lattices
-from riffle_jax._core.layout import Layout
-from riffle_jax._core.level import Level
-from riffle_jax._core.padding import at_least, bucket, padded, stacked
-from riffle_jax._core.schedule import Schedule, Selection, places_of, schedule_of, slots_of
+from riffle_jax._core import budget, sweep
+from riffle_jax._core.arrays import at
+from riffle_jax._core.decisions import END, slots_of
+from riffle_jax._core.joined import TREES_KEPT, joined_decisions
+from riffle_jax._core.layout import Factor, Layout
+from riffle_jax._core.padding import at_least, padded, stacked_alike
+from riffle_jax._core.sweep import ByOption, Schedule
+from riffle_jax._core.transforms import side_by_side
+from riffle_jax._core.windows import Slots, as_bits, contexts_of, windows_of
 
-# What "auto" tabulates has at most 3,432 outcomes for 14 items, and smaller tables below it.
-_COPIES_PER_ITEM = 270
-_SPARE_PER_ITEM = 5  # A leaf of four items has 23 decisions, where splits would have 6.
-_SPARE_SLOTS_PER_ITEM = 2  # And it has 11 slots, where splits would have 4.
-
-
-class Tabulated(NamedTuple):
-    """A level of tables or leaves. Masking their outcomes is far cheaper than sweeping them."""
-
-    level: Level
-    tree: Int[AnyArray, " nodes"]  # For padding, the one after the last.
-    # The flat options that make each outcome, and then the one after the last.
-    paths: Int[AnyArray, "nodes entries stages"] | None = None
+_CELLS_PER_PLACE = 2  # A sweep holds two options, two chances, a value and a flow for each.
 
 
 class Graph(NamedTuple):
-    """Each factor is either swept or tabulated. Every array of the schedules begins with a tree."""
+    """Every array begins with a tree."""
 
     schedules: Schedule
-    used: Int[AnyArray, ""] | None = None  # The blocks that are not padding, if that may vary.
-    tabulated: tuple[Tabulated, ...] = ()
+    slots: Slots
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        kinds: Iterable[str],
+        numbers: Iterable[Int[np.ndarray, " decisions"]],
+    ) -> "Graph":
+        """For the factors of these kinds. `numbers` gives each tree's decisions the caller's."""
+        kinds, n_items = (*kinds,), len(layout.items)
+        most = max(int(_is_of(tree, kinds).sum()) for tree in layout.trees)
+        # A stage of lattices has about n / 2 decisions, and those of tables far more.
+        copies = most - n_items**2
+        width = budget.block_width(
+            max(4, -(-n_items // 4), min(copies // 64, 32), copies // 2048),
+            max(-(-n_items // 2), -(-most // n_items)),
+        )
+        trees = []
+        for tree, renumbered in zip(layout.trees, numbers, strict=True):
+            schedule, slots = _graph_of_tree(tree, kinds, width)
+            decision = np.append(renumbered, 0).astype(np.int32)[schedule.decision]
+            trees.append(cls(schedule._replace(decision=decision), slots))
+        return stacked_alike(trees)
+
+    def with_room(self, n_items: int) -> "Graph":
+        """Lattices in shapes that hold those of any tree, so that a new one compiles nothing."""
+        (trees, blocks, width), n_slots = self.schedules.slot.shape, self.slots.item.shape[1]
+        blocks = at_least(n_items**2 // (2 * width) + n_items, blocks)
+        n_slots = at_least(n_items * n_items.bit_length() // 2, n_slots)
+        *arrays, roots = self.schedules
+        schedules = Schedule._make(
+            [*(padded(array, [trees, blocks]) for array in arrays), padded(roots, [trees, n_items])]
+        )
+        return Graph(schedules, self.slots.padded(n_slots))
 
     @property
-    def n_trees(self) -> int:
-        return len(self.schedules.roots)
+    def cells_per_row(self) -> int:
+        return _CELLS_PER_PLACE * self.schedules.slot.size
 
-    @property
-    def chunk(self) -> int:
-        """How many rows to give the kernel at once."""
-        masks = sum(part.level.mask_cells for part in self.tabulated)
-        return tiles.rows_per_sweep(self.schedules.slot.size, masks)
+    def log_prob(
+        self,
+        options_at: Callable[[Int[Array, "blocks width"]], ByOption],
+        tiers: Int[Array, "items rows"],
+        stops: bool | Bool[Array, ""] = True,
+    ) -> Float[Array, "trees rows"]:
+        """Each tree's log-probability of each row, given the log-options at any decisions."""
+        contexts = contexts_of(tiers)
 
+        def of_tree(tree: Graph) -> Float[Array, " rows"]:
+            schedule, windows = tree.schedules, windows_of(tree.slots, contexts, stops)
+            options = sweep.masked(schedule, options_at(schedule.decision), windows)
+            return sweep.log_mass(schedule, options)
 
-def graph_of_model(layout: Layout) -> Graph:
-    """For options that are the padded tables of a model's lattices, one after another."""
-    return _graph_of_model(layout, tiles.is_wide())
-
-
-def tailored_graph(layout: Layout, room: int) -> Graph:
-    """The quickest to run, for `room` decisions in each tree. Its shapes depend on the trees."""
-    trees = enumerate(layout.trees)
-    starts = [first + room * index for index, tree in trees for first in tree.first_decisions[:-1]]
-    end, tabulated = 2 * room * len(layout.trees), []
-    for part, members in _tabulated(layout):
-        own = (outcome_paths(layout.factors[i].kind, layout.factors[i].shape) for i in members)
-        paths = [
-            np.where(p == END, end, p + 2 * starts[i]) for i, p in zip(members, own, strict=True)
-        ]
-        shape = *part.level.table_shape, max(own.shape[1] for own in paths)
-        tabulated.append(part._replace(paths=stacked(paths, shape, end).astype(np.int32)))
-    places = np.arange(end // 2).reshape(-1, room)
-    return Graph(tight_schedules(layout, ("lattice",), places), None, tuple(tabulated))
+        total = side_by_side(of_tree, self)
+        # One factor rules the row out, so the others must not get a gradient from it.
+        return jnp.where(total == -jnp.inf, -jnp.inf, total)
 
 
-def general_graph(layout: Layout, with_tables: bool, room: int, depth: int) -> Graph:
-    """One whose shapes depend on the items alone, for rows that stop within `depth` of them."""
-    n_items, depth = len(layout.items), 1 << int(depth).bit_length()
-    selections = [Selection(tree, (*KINDS,), depth) for tree in layout.trees]
-    decisions = room_for(n_items, depth, with_tables, max(s.wanted.sum() for s in selections))
-    width = tiles.block_width(n_items, decisions)
-    used, n_slots = _needs(selections, width)
-    blocks = at_least(decisions // width + min(depth, n_items) + 3, used)
-    n_slots = at_least(int(n_items * (math.log2(n_items) / 2 + _SPARE_SLOTS_PER_ITEM)), n_slots)
-    places = np.arange(room * len(selections)).reshape(-1, room)
-    schedules = _stacked(selections, places, blocks, width, n_slots)
-    return Graph(schedules, None if tiles.is_wide() else np.int32(used))
+def looked_up(log_options: Float[Array, "decisions 2 #rows"]) -> Callable[[Array], ByOption]:
+    return lambda decision: (at(log_options[:, 0], decision), at(log_options[:, 1], decision))
 
 
-def tight_schedules(
-    layout: Layout, kinds: tuple[str, ...], places: Iterable[Int[np.ndarray, " decisions"]]
-) -> Schedule:
-    """For the factors of these kinds. `places` has the row of options for each decision."""
-    n_items = len(layout.items)
-    selections = [Selection(tree, kinds, n_items) for tree in layout.trees]
-    width = tiles.block_width(n_items, int(max(own.wanted.sum() for own in selections)))
-    blocks, n_slots = (size and bucket(size, per_doubling=8) for size in _needs(selections, width))
-    return _stacked(selections, places, blocks, width, n_slots)
+def numbered(layout: Layout, room: int) -> Int[np.ndarray, "trees room"]:
+    """The decisions' numbers where each tree has room for so many."""
+    return np.arange(len(layout.trees) * room, dtype=np.int32).reshape(-1, room)
 
 
-def room_for(n_items: int, depth: int, with_tables: bool, needed: int) -> int:
-    """Enough decisions for any tree that a search can find. Lattices have one for each pair."""
-    cells = n_items * min(n_items // 2, depth) + _SPARE_PER_ITEM * n_items
-    copies = min(2 ** min(n_items - 2, 30), _COPIES_PER_ITEM * n_items)
-    return at_least(cells + with_tables * int(copies), int(needed))
+def slots_of_factors(factors: Sequence[Factor], n_items: int) -> Slots:
+    """Factor after factor."""
+    items, sets = [np.zeros(0, np.int32)], [np.zeros((3, 0, n_items), bool)]
+    for factor in factors:
+        members = np.array(factor.node.a + factor.node.b, np.int32)
+        position, by_position, _ = slots_of(factor.kind, factor.shape)
+        items.append(members[position])
+        sets.append(np.zeros((3, len(position), n_items), bool))
+        sets[-1][..., members] = by_position
+    return Slots(np.concatenate(items), *map(as_bits, np.concatenate(sets, axis=1)))
 
 
-@lru_cache(maxsize=16)
-def _graph_of_model(layout: Layout, is_wide: bool) -> Graph:
-    places = [np.zeros(size, np.int32) for size in np.diff(layout.first_decisions)]
-    start = 0
-    for level, members in zip(layout.forest.levels, layout.members, strict=True):
-        if isinstance(level, Lattices):
-            cells = start + np.arange(math.prod(level.table_shape[:-1]))
-            for index, grid in zip(members, cells.reshape(level.table_shape[:-1]), strict=False):
-                places[index] = grid[*map(slice, layout.factors[index].shape)].ravel()
-            start += len(cells)
-    ends = np.cumsum([tree.first_decisions[-1] for tree in layout.trees])
-    by_tree = np.split(np.concatenate([np.zeros(0, np.int32), *places]), ends[:-1])
-    tabulated = tuple(part for part, _ in _tabulated(layout))
-    return Graph(tight_schedules(layout, ("lattice",), by_tree), None, tabulated)
+def slot_of_decisions(factors: Sequence[Factor]) -> Int[np.ndarray, " decisions"]:
+    """Which of `slots_of_factors` each of their decisions reads."""
+    each = [slots_of(factor.kind, factor.shape) for factor in factors]
+    starts = np.cumsum([0, *(len(position) for position, _, _ in each)])
+    slots = (start + slot for start, (_, _, slot) in zip(starts, each, strict=False))
+    return np.concatenate([np.zeros(0, np.int32), *slots])
 
 
-def _tabulated(layout: Layout) -> list[tuple[Tabulated, list[int]]]:
-    """Each level that is not of lattices, and its factors."""
-    levels = zip(layout.forest.levels, layout.forest.placements, layout.members, strict=True)
-    return [
-        (Tabulated(level, placement.tree), members)
-        for level, placement, members in levels
-        if not isinstance(level, Lattices)
-    ]
+def _is_of(tree: Layout, kinds: tuple[str, ...]) -> Bool[np.ndarray, " decisions"]:
+    is_wanted = np.array([kind in kinds for kind in tree.kinds[0]], bool)
+    return np.repeat(is_wanted, np.diff(tree.first_decisions))
 
 
-def _needs(selections: Sequence[Selection], width: int) -> tuple[int, int]:
-    """The most blocks and slots that any tree fills."""
-    blocks = max(int(places_of(own, width).max(initial=-1)) // width + 1 for own in selections)
-    return blocks, max(len(slots_of(own)[0].item) for own in selections)
-
-
-def _stacked(
-    selections: Sequence[Selection],
-    places: Iterable[Int[np.ndarray, " decisions"]],
-    *sizes: int,
-) -> Schedule:
-    parts = []
-    for selection, own in zip(selections, places, strict=True):
-        schedule = schedule_of(selection, *sizes)
-        decision = padded(own, [max(1, len(own))])[schedule.decision]
-        parts.append(schedule._replace(decision=decision.astype(np.int32)))
-    return jax.tree.map(lambda *same: np.stack(same), *parts)
+@lru_cache(maxsize=TREES_KEPT)
+def _graph_of_tree(tree: Layout, kinds: tuple[str, ...], width: int) -> Graph:
+    joined, is_wanted = joined_decisions(tree), _is_of(tree, kinds)
+    wanted, factors = np.flatnonzero(is_wanted), [f for f in tree.factors if f.kind in kinds]
+    child = np.append(is_wanted.cumsum() - 1, END)[joined.child[wanted]]
+    fields = wanted, slot_of_decisions(factors), joined.rank[wanted, 1]
+    schedule = Schedule.of(joined.stage[wanted], child, width, *fields)
+    return Graph(schedule, slots_of_factors(factors, len(tree.items)))

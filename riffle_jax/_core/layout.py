@@ -12,15 +12,17 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.hierarchy import Hierarchy, Node, Side, nodes_of
-from riffle_jax._core.backend import AnyArray, added, fold, xp
+from riffle_jax._core.arrays import AnyArray, fold
 from riffle_jax._core.decisions import decisions_of
 from riffle_jax._core.kinds import KINDS, check_table_sizes, choose_kinds
-from riffle_jax._core.level import Level, Shape, Table, shape_of
+from riffle_jax._core.level import Level, Table, shape_of
+from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import bucket, padded, stacked
 
 
@@ -76,7 +78,7 @@ class Forest:
         self, per_node: Sequence[Float[Array, "nodes *rest"]], rest: tuple[int, ...] = ()
     ) -> Float[Array, "trees *rest"]:
         """Add up a quantity that is given for each node of each level."""
-        total = xp.zeros((self.n_trees, *rest), per_node[0].dtype if per_node else float)
+        total = jnp.zeros((self.n_trees, *rest), per_node[0].dtype if per_node else float)
         for values, placement in zip(per_node, self.placements, strict=True):
             total = total + sum_by_tree(values, placement.tree, self.n_trees)
         return total
@@ -173,16 +175,16 @@ class Layout:
 
     def tables(self, entries: Float[AnyArray, " entries"]) -> tuple[Table, ...]:
         """Spread entries over padded tables, with 0 in the padding. NumPy stays NumPy."""
-        own = entries.__array_namespace__()
-        with_padding = own.concatenate([entries, own.zeros(1, entries.dtype)])
+        xp = entries.__array_namespace__()
+        with_padding = xp.concatenate([entries, xp.zeros(1, entries.dtype)])
         return tuple(with_padding[indices] for indices in self.entry_indices)
 
     def entries(self, tables: Sequence[Table]) -> Float[Array, " entries"]:
         """The inverse of `tables`."""
         if not tables:
-            return xp.zeros(0)
-        own = tables[0].__array_namespace__()
-        return own.concatenate([table.ravel() for table in tables])[self._places]
+            return jnp.zeros(0)
+        xp = tables[0].__array_namespace__()
+        return xp.concatenate([table.ravel() for table in tables])[self._places]
 
     @cached_property
     def entry_indices(self) -> tuple[Int[np.ndarray, "nodes ..."], ...]:
@@ -209,12 +211,12 @@ def sum_by_tree(
     """For one level, whose padding belongs to the tree after the last."""
     if n_trees == 1:  # A masked sum is much faster than a scatter.
         real = (tree == 0).reshape(-1, *[1] * (values.ndim - 1))
-        return fold(xp.add, 0, values, real, term=_if_real)[None]
-    return added(xp.zeros((n_trees + 1, *values.shape[1:]), values.dtype), tree, values)[:-1]
+        return fold(jnp.add, 0, values, real, term=_if_real)[None]
+    return jax.ops.segment_sum(values, tree, n_trees)
 
 
 def _if_real(values: Float[Array, "nodes *rest"], real: Array) -> Float[Array, "nodes *rest"]:
-    return xp.where(real, values, 0)
+    return jnp.where(real, values, 0)
 
 
 @lru_cache(maxsize=16)
@@ -227,7 +229,9 @@ def _plant(layout: Layout) -> Forest:
     levels: list[Level] = []
     placements = []
     for members in layout.members:
-        level = KINDS[factors[members[0]].kind].stack([factors[index].node for index in members])
+        level = KINDS[factors[members[0]].kind].stack(
+            [factors[index].node for index in members], n_items
+        )
         trees = np.array([factors[index].tree for index in members], np.int32)
         schedule[trees, members - first_factors[trees]] = [
             (len(levels), row) for row in range(len(members))

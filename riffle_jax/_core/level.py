@@ -10,25 +10,24 @@ item of side A, and slot `a_width + j` is the j-th best of side B.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Integer, Key
+from jaxtyping import Bool, Float, Int, Integer, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._core.backend import AnyArray, fold, unfused, xp
-from riffle_jax._core.indexing import at
+from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import bucket, stacked
-from riffle_jax._core.prefixes import TopK
+from riffle_jax._core.windows import Slots, Windows, as_bits, contexts_of, packed, windows_of
 
 Table: TypeAlias = Float[Array, "nodes ..."]
 # What a batch of observations says at each node. Rows are last, where a CPU vectorises best.
 Evidence: TypeAlias = Integer[Array, "nodes ... rows"]
-Scorer: TypeAlias = Callable[[TopK], Float[Array, "nodes rows"]]
-Shape: TypeAlias = tuple[int, int]  # The sizes of sides A and B.
 
 
 class SlotLimits(NamedTuple):
@@ -55,12 +54,13 @@ class Level(ABC):
 
     items: Int[AnyArray, "nodes width"]
     sizes: Int[AnyArray, "nodes 2"]
+    sides: UInt32[AnyArray, "nodes 2 words"]  # Their items, as bits.
     a_width: int = field(metadata={"static": True})
 
     @classmethod
     @abstractmethod
-    def stack(cls, nodes: Sequence[Node], room: Shape = (1, 0)) -> Self:
-        """The level that holds these nodes, and could hold one of shape `room`."""
+    def stack(cls, nodes: Sequence[Node], n_items: int) -> Self:
+        """The level that holds these nodes."""
 
     @staticmethod
     @abstractmethod
@@ -97,9 +97,13 @@ class Level(ABC):
         Its gradient with respect to the table is the expected count of each entry.
         """
 
-    def top_k_scorer(self, table: Table, n_items: int) -> Scorer:
-        """From top-k observations to their `log_mass`, by a faster way where a kind has one."""
-        return lambda rows: self.log_mass(table, self.observe(rows.tiers))
+    @abstractmethod
+    def no_evidence(self) -> Evidence:
+        """One row of evidence that allows every outcome."""
+
+    @abstractmethod
+    def has_mass(self, table: Table) -> Bool[Array, " nodes"]:
+        """False for a node that was conditioned on something impossible."""
 
     @abstractmethod
     def condition(self, table: Table, evidence: Evidence) -> Table:
@@ -153,13 +157,34 @@ class Level(ABC):
         in_a = slots < self.sizes[:, :1]
         return in_a | ((slots >= self.a_width) & (slots < self.a_width + self.sizes[:, 1:]))
 
-    def no_evidence(self) -> Evidence:
-        """One row of evidence that allows every outcome."""
-        at_one_item = replace(self, items=xp.zeros_like(self.items))
-        return at_one_item.observe(xp.zeros((1, 1), xp.int32))
+    def windows(self, tiers: Int[Array, "items rows"]) -> Windows:
+        """For splits, `[nodes, a_width, rows]`: those of the i-th best item of A."""
+        is_real = self.real_slots[:, : self.a_width]
+        a, b = jnp.where(is_real[None, None], self.sides.transpose(1, 2, 0)[..., None], 0).reshape(
+            2, -1, is_real.size
+        )
+        slots = Slots(self.items[:, : self.a_width].ravel(), a, b, a | b)
+        windows = windows_of(slots, contexts_of(tiers)).reshape(*is_real.shape, -1)
+        return jnp.where(is_real[..., None], windows, packed(0, self.b_width))
+
+    def windows_within(self, limits: SlotLimits) -> Windows:
+        """Those that keep a level of one split within its limits."""
+        real, q = self.real_slots[0, :, None], self.sizes[0, 1]
+        real_a, real_b = real[: self.a_width], real[None, self.a_width :]
+        i = np.arange(self.a_width, dtype=np.int32)[:, None]
+        j = np.arange(self.b_width, dtype=np.int32)[None, :, None]
+        a_low, b_low = jnp.split(limits.lowest, [self.a_width])
+        a_high, b_high = jnp.split(limits.highest, [self.a_width])
+        precedes = real_b & ((limits.order > 0) | (i[:, None] + j < b_low[None]))
+        follows = real_b & ((limits.order < 0) | (i[:, None] + j >= b_high[None]))
+        fewest = jnp.maximum(jnp.where(follows, j + 1, 0).max(1), a_low - i)
+        most = jnp.minimum(jnp.where(precedes, j, q).min(1), a_high - i)
+        # A window that has closed asks for more items of B than there are.
+        windows = jnp.where(fewest <= most, packed(fewest, most), packed(self.b_width + 1, 0))
+        return jnp.where(real_a, windows, packed(0, self.b_width))[None]
 
 
-def stack_items(nodes: Sequence[Node], a_width: int, b_width: int) -> dict[str, Any]:
+def stack_items(nodes: Sequence[Node], n_items: int, a_width: int, b_width: int) -> dict[str, Any]:
     """The fields that all levels have."""
     count = bucket(len(nodes))
     sides = [
@@ -167,56 +192,8 @@ def stack_items(nodes: Sequence[Node], a_width: int, b_width: int) -> dict[str, 
         for side, width in enumerate((a_width, b_width))
     ]
     sizes = stacked([np.array(shape_of(node), np.int32) for node in nodes], (count, 2))
-    return {"items": np.concatenate(sides, axis=1), "sizes": sizes, "a_width": a_width}
-
-
-def merge_windows(level: Level, tiers: Int[Array, "items rows"]) -> Evidence:
-    """The fewest and the most items of B that may precede the i-th best item of A.
-
-    An interleaving agrees with an observation exactly when it keeps within these windows. Only
-    the smaller side is sorted, and by counting, so a whole tree costs O(n^2) comparisons.
-    """
-    real = level.real_slots[..., None]
-    slots = unfused(xp.where(real, at(tiers, level.items), np.iinfo(tiers.dtype).max))
-    a, b = slots[:, : level.a_width], slots[:, level.a_width :]
-    if level.a_width > 1:
-        place = np.arange(level.a_width, dtype=np.int32)[None, :, None, None]
-
-        def if_by_its_place(own: Array, better: Array) -> Array:
-            return xp.where(better <= place, own, -1)
-
-        better = unfused(_count(xp.less, a, a))
-        a = unfused(fold(xp.maximum, 2, a[:, None], better[:, None], term=if_by_its_place))
-    fewest = _count(xp.less, b, a)
-    most = xp.minimum(_count(xp.less_equal, b, a), level.sizes[:, 1, None, None])
-    # Padding is below everything, so it would have to follow all of B.
-    p = level.sizes[:, :1, None]
-    is_padding = (np.arange(level.a_width, dtype=np.int32)[None, :, None] >= p).astype(np.int32)
-    windows = fewest * (1 - is_padding), xp.maximum(most, is_padding * level.b_width)
-    return xp.stack([*map(unfused, windows)], axis=1)
-
-
-def limit_windows(level: Level, limits: SlotLimits) -> Evidence:
-    """The windows of `merge_windows` that keep a level of one split within its limits."""
-    real, q = level.real_slots[0, :, None], level.sizes[0, 1]
-    real_a, real_b = real[: level.a_width], real[None, level.a_width :]
-    i = np.arange(level.a_width, dtype=np.int32)[:, None]
-    j = np.arange(level.b_width, dtype=np.int32)[None, :, None]
-    a_low, b_low = xp.split(limits.lowest, [level.a_width])
-    a_high, b_high = xp.split(limits.highest, [level.a_width])
-    precedes = real_b & ((limits.order > 0) | (i[:, None] + j < b_low[None]))
-    follows = real_b & ((limits.order < 0) | (i[:, None] + j >= b_high[None]))
-    fewest = xp.maximum(xp.where(follows, j + 1, 0).max(1), a_low - i)
-    most = xp.minimum(xp.where(precedes, j, q).min(1), a_high - i)
-    return xp.stack([xp.where(real_a, fewest, 0), xp.where(real_a, most, level.b_width)])[None]
-
-
-def _count(
-    compare: Callable[[Array, Array], Array],
-    others: Int[Array, "nodes others rows"],
-    slots: Int[Array, "nodes slots rows"],
-) -> Int[Array, "nodes slots rows"]:
-    def term(other: Array) -> Array:
-        return compare(other, slots[:, :, None]).astype(np.int32)
-
-    return fold(xp.add, 2, others[:, None], term=term)
+    members = np.zeros((count, 2, n_items), bool)
+    for flags, node in zip(members, nodes, strict=False):
+        flags[0, node.a] = flags[1, node.b] = True
+    bits = as_bits(members.reshape(-1, n_items)).T.reshape(count, 2, -1)
+    return {"items": np.hstack(sides), "sizes": sizes, "sides": bits, "a_width": a_width}

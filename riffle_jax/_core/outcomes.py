@@ -3,11 +3,12 @@
 import itertools
 import math
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._core.level import Shape
+Shape: TypeAlias = tuple[int, int]  # The sizes of sides A and B. A leaf is all side A.
 
 
 def count_outcomes(shape: Shape) -> int:

@@ -1,9 +1,13 @@
 """Rounding sizes to a few buckets, so that similar problems share compiled code."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Shaped
+
+Arrays = TypeVar("Arrays")
 
 
 def bucket(size: int, per_doubling: int = 2) -> int:
@@ -37,3 +41,13 @@ def stacked(
     for slot, array in zip(stack, arrays, strict=False):
         slot[tuple(map(slice, array.shape))] = array
     return stack
+
+
+def stacked_alike(pytrees: Sequence[Arrays]) -> Arrays:
+    """Pytrees of one form as one, whose arrays are padded with zeros and are never empty."""
+
+    def stack(*arrays: np.ndarray) -> np.ndarray:
+        shape = np.max([array.shape for array in arrays], axis=0, initial=1)
+        return stacked(arrays, (len(arrays), *shape))
+
+    return jax.tree.map(stack, *pytrees)

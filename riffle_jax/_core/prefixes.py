@@ -7,16 +7,14 @@ bits below its own, with no sorting.
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import population_count
 from jaxtyping import Bool, Float, Int, UInt32
 
-from riffle_jax._core.backend import fold
-from riffle_jax._core.indexing import add_at, at
-from riffle_jax._core.logspace import safe_log
+from riffle_jax._core.arrays import at, fold
+from riffle_jax._core.logspace import log_sum_by
 
 MOST_ITEMS = 32
 
@@ -68,11 +66,7 @@ def prefix_masses(
     size = 2 << digit_bits * width
     places = (codes + size * np.arange(len(table), dtype=np.int32)[:, None, None]).ravel()
     terms = jnp.broadcast_to(table[..., None], codes.shape).ravel()
-    peaks = jnp.full(len(table) * size, -jnp.inf, table.dtype)
-    peaks = peaks.at[places].max(jax.lax.stop_gradient(terms), wrap_negative_indices=False)
-    peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
-    sums = add_at(jnp.zeros_like(peaks), places, jnp.exp(terms - at(peaks, places)))
-    return (safe_log(sums) + peaks).reshape(len(table), size)
+    return log_sum_by(terms, places, len(table) * size).reshape(len(table), size)
 
 
 def _bit(tiers: Int[Array, " *shape"]) -> UInt32[Array, " *shape"]:

@@ -1,11 +1,16 @@
-"""The mass of all walks through a tree's decisions that a row allows, and its derivative.
+"""The one recursion through a graph of decisions.
 
-A backward pass finds the probability that a factor agrees with the row from each decision on. A
-forward pass then sends the row down the options in those proportions. Those flows are the expected
-counts, and so the derivative with respect to the options' log-probabilities.
+With o(d, k) the log-probability of option k at decision d, and v = 0 where nothing is left to do,
+
+    v(d) = combine(o(d, 0) + v(child(d, 0)), o(d, 1) + v(child(d, 1)))
+
+Combining by `logaddexp` gives the mass of all walks from d on, and by `top_k` the likeliest ones.
+A row enters as a mask on the options. A forward pass then sends it down the options in proportion
+to those terms. Its flows are the expected counts, and so the derivative of the log-mass.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,96 +18,137 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._core.backend import block_of, fori_loop, matmul
-from riffle_jax._core.indexing import at, row, write
-from riffle_jax._core.schedule import Schedule
-from riffle_jax._core.windows import options_at
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import AnyArray, at, write
+from riffle_jax._core.decisions import END
+from riffle_jax._core.logspace import log_add
+from riffle_jax._core.transforms import varying
+from riffle_jax._core.windows import Windows, allowed
 
-# Two for each decision. The last axis is 1 where all rows share them.
-Options: TypeAlias = Float[Array, "options #rows"]
-Used: TypeAlias = Int[Array, ""] | None  # How many blocks are not padding, if that may vary.
+# An array for each of the two options. The last axis is 1 where all rows share them.
+ByOption: TypeAlias = tuple[Float[Array, "blocks width #rows"], ...]
+
+
+class Schedule(NamedTuple):
+    """Decisions in blocks, none of which depends on another in its block.
+
+    *Places* number the decisions block by block, after one block that stands for none. So 0 is
+    "nowhere", and a schedule can be padded with zeros.
+    """
+
+    decision: Int[AnyArray, "blocks width"]  # In the caller's numbering.
+    slot: Int[AnyArray, "blocks width"]  # Whose window it reads.
+    rivals: Int[AnyArray, "blocks width"]  # How many of the slot's rivals are placed.
+    is_root: Bool[AnyArray, "blocks width"]
+    child: Int[AnyArray, "blocks 2 width"]  # The place that each option leads to.
+    parent: Int[AnyArray, "blocks 2 width"]  # The place whose first, or second, option leads here.
+    roots: Int[AnyArray, " roots"]
+
+    @classmethod
+    def of(
+        cls,
+        stage: Int[np.ndarray, " decisions"],
+        child: Int[np.ndarray, "decisions 2"],
+        width: int,
+        *fields: Int[np.ndarray, " decisions"],
+    ) -> "Schedule":
+        """`fields` are the first three, for each decision."""
+        places = places_of(stage, width)
+        size, following = (
+            width * (places.max(initial=0) // width + 1),
+            places[child] * (child != END),
+        )
+        parent = np.zeros((size, 2), np.int32)
+        parent[following, [0, 1]] = places[:, None]
+
+        def laid_out(values: Int[np.ndarray, "decisions *options"]) -> np.ndarray:
+            spread = np.zeros((size, *values.shape[1:]), np.int32)
+            spread[places] = values
+            return np.moveaxis(spread[width:].reshape(-1, width, *values.shape[1:]), 1, -1)
+
+        decision, slot, rivals = map(laid_out, fields)
+        links = laid_out(following), laid_out(parent[places])
+        return cls(decision, slot, rivals, laid_out(stage == 0) > 0, *links, places[stage == 0])
+
+    @property
+    def width(self) -> int:
+        return self.slot.shape[-1]
+
+
+def places_of(stage: Int[np.ndarray, " decisions"], width: int) -> Int[np.ndarray, " decisions"]:
+    """Every stage begins a new block."""
+    order, sizes = np.argsort(stage, kind="stable"), np.bincount(stage)
+    gaps = -sizes % width
+    return (width + np.argsort(order) + (np.cumsum(gaps) - gaps)[stage]).astype(np.int32)
+
+
+def masked(schedule: Schedule, log_options: ByOption, windows: Windows) -> ByOption:
+    """Log 0 for the options that each row rules out. A row that is over takes the first, freely."""
+    may_come, may_wait, is_over = allowed(at(windows, schedule.slot), schedule.rivals[..., None])
+    first = jnp.where(is_over, 0, jnp.where(may_come, log_options[0], -jnp.inf))
+    return first, jnp.where(may_wait & ~is_over, log_options[1], -jnp.inf)
+
+
+def backward(
+    schedule: Schedule,
+    log_options: ByOption,
+    combine: Callable[[Array, Array], tuple[Array, Any]] = lambda *terms: (log_add(*terms), None),
+    at_end: Float[np.ndarray, " #columns"] | float = 0.0,
+) -> tuple[Float[Array, "places columns"], Any]:
+    """The value of each place, and whatever else `combine` noted of each block."""
+    (blocks, width, rows), dtype = log_options[0].shape, log_options[0].dtype
+
+    def visit(values: Array, block: tuple[Array, Array, ByOption]) -> tuple[Array, Any]:
+        start, child, options = block
+        value, note = combine(*(options[k] + at(values, child[k]) for k in (0, 1)))
+        return write(values, value, start), note
+
+    values = jnp.full(((blocks + 1) * width, max(rows, np.size(at_end))), at_end, dtype)
+    inputs = _starts(schedule), schedule.child, log_options
+    return jax.lax.scan(visit, varying(values, inputs), inputs, None, True, budget.unroll())
+
+
+def posterior(
+    schedule: Schedule, log_options: ByOption
+) -> tuple[Float[Array, "roots rows"], ByOption]:
+    """Each root's log-mass, and the options' log-probabilities given that a walk is allowed."""
+    values = backward(schedule, log_options)[0]
+    here = values[schedule.width :].reshape(log_options[0].shape)
+    here = jnp.where(here == -jnp.inf, 0, here)  # Where there is no mass, all stays log 0.
+    given = (log_options[k] + at(values, schedule.child[:, k]) - here for k in (0, 1))
+    return at(values, schedule.roots), (*given,)
+
+
+def flows(schedule: Schedule, chances: ByOption) -> ByOption:
+    """The probability that a walk takes each option, given its chance at each decision."""
+    blocks, width, rows = chances[0].shape
+    flat = [chance.reshape(-1, rows) for chance in chances]
+
+    def visit(reached: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        start, is_root, parent = block
+        first, second = (
+            at(reached, parent[k]) * at(flat[k], (parent[k] - width).clip(0)) for k in (0, 1)
+        )
+        return write(reached, jnp.where(is_root[:, None], 1, first + second), start), None
+
+    reached = varying(jnp.zeros(((blocks + 1) * width, rows), chances[0].dtype), schedule, chances)
+    inputs = _starts(schedule), schedule.is_root, schedule.parent
+    reached = jax.lax.scan(visit, reached, inputs, unroll=budget.unroll())[0]
+    return tuple(reached[width:].reshape(chance.shape) * chance for chance in chances)
 
 
 @jax.custom_jvp
-def sweep(
-    schedule: Schedule, used: Used, windows: Int[Array, "slots rows"], log_options: Options
-) -> Float[Array, " rows"]:
-    return _total(schedule, _backward(schedule, used, windows, log_options))
+def log_mass(schedule: Schedule, log_options: ByOption) -> Float[Array, " rows"]:
+    """Of all roots together."""
+    return at(backward(schedule, log_options)[0], schedule.roots).sum(0)
 
 
-@sweep.defjvp
-def _sweep_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    schedule, used, windows, log_options = primals
-    values = _backward(schedule, used, windows, log_options)
-    flows = _forward(schedule, used, windows, log_options, values)
-    options = 2 * schedule.decision[:, None] + np.arange(2, dtype=np.int32)[None, :, None]
-    change = at(tangents[-1], options.ravel())
-    if change.shape[1] > 1:
-        return _total(schedule, values), (flows[: len(change)] * change).sum(0)
-    change = jnp.pad(change[:, 0], (0, len(flows) - len(change)))
-    return _total(schedule, values), matmul(change, flows)
+@log_mass.defjvp
+def _log_mass_jvp(primals: tuple[Schedule, ByOption], tangents: Any) -> tuple[Array, Array]:
+    by_root, given = posterior(*primals)
+    first, second = flows(primals[0], (*map(jnp.exp, given),))
+    return by_root.sum(0), (first * tangents[1][0] + second * tangents[1][1]).sum((0, 1))
 
 
-def _total(schedule: Schedule, values: Float[Array, "places rows"]) -> Float[Array, " rows"]:
-    return at(values, schedule.roots).sum(0)
-
-
-def _backward(
-    schedule: Schedule, used: Used, windows: Int[Array, "slots rows"], log_options: Options
-) -> Float[Array, "places rows"]:
-    room, width = schedule.slot.shape
-    blocks = room if used is None else used
-
-    def visit(done: Int[Array, ""], values: Array) -> Array:
-        block = blocks - 1 - done
-        (a, b), is_over = _terms(schedule, windows, log_options, values, block)
-        larger = jnp.maximum(a, b)
-        value = larger + jnp.log(1 + jnp.exp(jnp.minimum(a, b) - _finite(larger)))
-        return write(values, jnp.where(is_over, 0, value), block * width)
-
-    values = jnp.zeros(((room + 1) * width, windows.shape[1]), log_options.dtype)
-    return fori_loop(0, blocks, visit, values)
-
-
-def _forward(
-    schedule: Schedule,
-    used: Used,
-    windows: Int[Array, "slots rows"],
-    log_options: Options,
-    values: Float[Array, "places rows"],
-) -> Float[Array, "flows rows"]:
-    room, width = schedule.slot.shape
-
-    def visit(block: Int[Array, ""], flows: Array) -> Array:
-        terms, is_over = _terms(schedule, windows, log_options, values, block)
-        arrived = at(flows, row(schedule.parent, block))
-        flow = jnp.where(is_over, 0, arrived[0] + arrived[1])
-        value = _finite(block_of(values, [block * width], [width]))
-        for option, term in enumerate(terms):
-            flows = write(flows, flow * jnp.exp(term - value), (2 * block + option) * width)
-        return flows
-
-    flows = jnp.zeros((2 * len(values), values.shape[1]), values.dtype).at[2 * room * width].set(1)
-    return fori_loop(0, room if used is None else used, visit, flows)
-
-
-def _terms(
-    schedule: Schedule,
-    windows: Int[Array, "slots rows"],
-    log_options: Options,
-    values: Float[Array, "places rows"],
-    block: Int[Array, ""],
-) -> tuple[list[Float[Array, "width rows"]], Bool[Array, "width rows"]]:
-    """The log-mass by way of each option in a block, and where a row is over."""
-    arrays = schedule.decision, schedule.slot, schedule.rivals, schedule.child
-    decision, slot, rivals, child = (row(array, block) for array in arrays)
-    *allowed, is_over = options_at(at(windows, slot), rivals[:, None])
-    ahead = at(values, child)
-    # A look-up for each option. One for both, which is then cut in two, is not vectorised.
-    terms = [at(log_options, 2 * decision + option) + ahead[option] for option in (0, 1)]
-    return [jnp.where(*pair, -jnp.inf) for pair in zip(allowed, terms, strict=True)], is_over
-
-
-def _finite(log_mass: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """To subtract, so that log 0 less log 0 is log 0."""
-    return jnp.maximum(log_mass, jnp.finfo(log_mass.dtype).min)
+def _starts(schedule: Schedule) -> Int[Array, " blocks"]:
+    return schedule.width * jnp.arange(1, len(schedule.slot) + 1, dtype=np.int32)

@@ -1,110 +1,131 @@
-"""What a partial ranking allows at each decision.
+"""Where a partial ranking lets each item stand among the items of a node.
 
-A decision is between the i-th best item of one set and the j-th best of a rival set: the two sides
-of a split, or in a leaf one item and those after it. Each item of the first set has a *window*: the
-fewest and the most rivals that may precede it. A *slot* holds the window of a set's i-th best item.
-The first set is the smaller side, so no tree of n items has more than n log2(n) / 2 slots at its
-splits.
+An item's *context* is two sets, as bits: the items in better tiers, and those in its own. A *slot*
+is an item beside two sets of a node: the sides of a split, or in a leaf the item and those after
+it. Population counts of the one against the other say all that a row says there.
+
+A decision is between the i-th best item of the first set and the j-th best of its rivals. The
+first has a *window*: the fewest and the most rivals that may precede it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jax.lax import population_count
+from jaxtyping import Bool, Int, Shaped, UInt32
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import AnyArray, scan
-from riffle_jax._core.indexing import at, flat_places
+from riffle_jax._core.arrays import AnyArray, at, flat_places, fold
+from riffle_jax._core.padding import padded
 
-# Three counts of items share one integer, since none passes 511.
-_BITS = 10
-_FEWEST, _MOST, _RANK = (1 << _BITS * place for place in range(3))
-_COUNT = (1 << _BITS) - 1
-_OPEN = _COUNT  # As the most rivals: the item is in a last tier that is not filled in.
-_IS_RIVAL, _IS_FELLOW, _IS_EARLIER = 1, 2, 4  # The last is a fellow that wins a tie with it.
+Contexts: TypeAlias = tuple[UInt32[AnyArray, "words items rows"], ...]
+Windows: TypeAlias = Int[AnyArray, "*slots rows"]  # Three fields in each, for `unpacked`.
+
+WORD = 32
+_FIELD = 10  # Bits, since no count passes 512.
 
 
 class Slots(NamedTuple):
-    """Each member of each set, in the order of the items. Sorting gives the slots."""
+    """The members of one set are neighbours, in the order of the items. Padding is all zeros."""
 
     item: Int[AnyArray, " slots"]
-    first: Int[AnyArray, " slots"]  # Of its set. Padding is a set of its own.
-    roles: Int[AnyArray, "items slots"]  # What each item is to the member, as bits.
-
-    @classmethod
-    def of(
-        cls, sets: Bool[np.ndarray, "sets items"], rivals: Bool[np.ndarray, "sets items"]
-    ) -> "Slots":
-        own, item = np.nonzero(sets)
-        is_earlier = np.arange(sets.shape[1])[:, None] < item
-        roles = _IS_RIVAL * rivals[own].T + sets[own].T * (_IS_FELLOW + _IS_EARLIER * is_earlier)
-        first = np.searchsorted(own, own)
-        return cls(item.astype(np.int32), first.astype(np.int32), roles.astype(np.int8))
+    first: UInt32[AnyArray, "words slots"]
+    rivals: UInt32[AnyArray, "words slots"]
+    node: UInt32[AnyArray, "words slots"]  # All the items of the slot's node.
 
     def padded(self, size: int) -> "Slots":
-        spare = np.arange(len(self.item), size, dtype=np.int32)
-        roles = np.pad(self.roles, [(0, 0), (0, len(spare))])
-        return Slots(np.r_[self.item, 0 * spare], np.r_[self.first, spare], roles)
+        return Slots._make(padded(array, [*array.shape[:-1], size]) for array in self)
+
+    @property
+    def earlier(self) -> UInt32[Array, "words slots"]:
+        """The items that are listed before the slot's. They win ties with it."""
+        bits = self.item[None] - WORD * jnp.arange(len(self.first), dtype=np.int32)[:, None]
+        return jnp.where(bits >= WORD, -1, (1 << bits.clip(0)) - 1).astype(np.uint32)
 
 
-def windows_of(
-    slots: Slots, tiers: Int[Array, "items rows"], stops: Bool[Array, " rows"] | None
+def as_bits(sets: Bool[np.ndarray, "sets items"]) -> UInt32[np.ndarray, "words sets"]:
+    whole_words = np.pad(sets, [(0, 0), (0, -sets.shape[1] % WORD)])
+    return np.ascontiguousarray(np.packbits(whole_words, axis=1, bitorder="little")).view("<u4").T
+
+
+def contexts_of(keys: Shaped[Array, "items rows"]) -> Contexts:
+    """For keys of which the least is the best. Bits past the last item belong to no set."""
+    n_items, n_rows = keys.shape
+    width = min(n_items, WORD)
+    others = jnp.pad(keys, [(0, -n_items % width), (0, 0)]).reshape(-1, width, 1, n_rows)
+    bits = (np.uint32(1) << np.arange(width, dtype=np.uint32))[None, :, None, None]
+
+    def where(compare: Callable[..., Array]) -> UInt32[Array, "words items rows"]:
+        def term(other: Array, bit: Array) -> Array:
+            return jnp.where(compare(other, keys[None, None]), bit, np.uint32(0))
+
+        return fold(jnp.add, 1, others, bits, term=term)
+
+    return where(jnp.less), where(jnp.equal)
+
+
+def overlap(
+    sets: UInt32[Array, "words items rows"],
+    item: Int[Array, " slots"],
+    mask: UInt32[Array, "words slots"],
 ) -> Int[Array, "slots rows"]:
-    """Packed for `options_at`. A row that `stops` makes no decision within its last tier."""
-    counts = _tally(slots, tiers)
-    windows = counts & _RANK - 1
-    if stops is not None:
-        is_last = at(tiers, slots.item) == tiers.max(0, keepdims=True)
-        windows |= jnp.where(is_last & stops[None], np.int32(_MOST * _OPEN), 0)
-    return in_order(windows, slots.first[:, None] + (counts >> 2 * _BITS))
-
-
-def options_at(
-    windows: Int[Array, "*shape rows"], rivals: Int[Array, "*shape #rows"]
-) -> tuple[Bool[Array, "*shape rows"], Bool[Array, "*shape rows"], Bool[Array, "*shape rows"]]:
-    """Once so many rivals are placed: may the slot come next, may a rival, and is the row over?"""
-    fewest, most = windows & _COUNT, windows >> _BITS
-    may_come = fewest <= rivals
-    return may_come, rivals < most, may_come & (most == _OPEN)
-
-
-def is_top_k(windows: Int[Array, "slots rows"]) -> Bool[Array, " rows"]:
-    """For rows that stop: whether a whole tree's windows show no tie above the last tier."""
-    most = windows >> _BITS
-    return ((most == windows & _COUNT) | (most == _OPEN)).all(0)
-
-
-def standings(slots: Slots, keys: AnyArray) -> tuple[Int[Array, "slots rows"], ...]:
-    """For each member: the rivals with a less key, those with no greater one, and its own rank."""
-    counts = _tally(slots, keys)
-    return counts & _COUNT, counts >> _BITS & _COUNT, counts >> 2 * _BITS
-
-
-def _tally(slots: Slots, keys: AnyArray) -> Int[Array, "slots rows"]:
-    """Each member's three counts, from the items whose key is less than its own or the same."""
-    own, roles = at(keys, slots.item), jnp.asarray(slots.roles, np.int32)
-    rival, fellow, earlier = (
-        (roles & bit > 0).astype(np.int32) for bit in (_IS_RIVAL, _IS_FELLOW, _IS_EARLIER)
+    """How many items the set of each slot's item shares with the slot's mask."""
+    counts = (
+        population_count(at(word, item) & bits[:, None])
+        for word, bits in zip(sets, mask, strict=True)
     )
-    if_less = (_FEWEST + _MOST) * rival + _RANK * fellow
-    added = jnp.stack([if_less, _MOST * rival + _RANK * earlier], axis=1)
-
-    def term(key: Array, counts: Int[Array, "2 slots"]) -> Int[Array, "slots rows"]:
-        if_tied = jnp.where(key[None] == own, counts[1, :, None], 0)
-        return jnp.where(key[None] < own, counts[0, :, None], if_tied)
-
-    if tiles.is_wide():
-        return jax.vmap(term)(keys, added).sum(0, dtype=np.int32)
-    # A CPU's own reduction is up to ten times slower.
-    start = jnp.zeros_like(own, np.int32)
-    return scan(lambda total, item: (total + term(*item), None), start, (keys, added))[0]
+    return reduce(jnp.add, counts).astype(np.int32)
 
 
-def in_order(values: Array, places: Int[Array, "slots rows"]) -> Array:
-    """Each row's values, moved to their places, which are a permutation."""
+def size_of(mask: UInt32[Array, "words slots"]) -> Int[Array, "slots 1"]:
+    return population_count(mask).sum(0, dtype=np.int32)[:, None]
+
+
+def windows_of(slots: Slots, contexts: Contexts, stops: bool | Bool[Array, ""] = False) -> Windows:
+    """In each set's slots, the windows of its best item, of its second best, and so on.
+
+    With `stops`, a row makes no decision within its last tier at a node. That changes no score,
+    but leaves out the expected counts that would only repeat the model.
+    """
+    (better, tied), item = contexts, slots.item
+    fewest = overlap(better, item, slots.rivals)
+    most = fewest + overlap(tied, item, slots.rivals)
+    is_last = overlap(better | tied, item, slots.node) == size_of(slots.node)
+    windows = packed(fewest, most) | (is_last & stops).astype(np.int32) << 2 * _FIELD
+    return best_first(slots, contexts, windows)
+
+
+def best_first(
+    slots: Slots, contexts: Contexts, values: Shaped[Array, "slots rows"]
+) -> Shaped[Array, "slots rows"]:
+    """The values, sorted within each set by their items' keys."""
+    (better, tied), earlier = contexts, slots.first & slots.earlier
+    rank = overlap(better, slots.item, slots.first) + overlap(tied, slots.item, earlier)
+    places = jnp.arange(len(rank), dtype=np.int32)[:, None] - size_of(earlier) + rank
     empty = jnp.zeros_like(values.ravel()).at[flat_places(places)]
-    moved = empty.set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    moved = empty.set(
+        values, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
+    )
     return moved.reshape(values.shape)
+
+
+def packed(fewest: AnyArray, most: AnyArray) -> Windows:
+    return fewest | most << _FIELD
+
+
+def unpacked(windows: Windows) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The fewest rivals, the most, and whether the row stops there. NumPy stays NumPy."""
+    field = (1 << _FIELD) - 1
+    return windows & field, windows >> _FIELD & field, windows >> 2 * _FIELD > 0
+
+
+def allowed(
+    windows: Windows, rivals: Int[AnyArray, "*slots #rows"]
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Once so many rivals are placed: may the slot come next, may a rival, and is the row over?"""
+    fewest, most, stops = unpacked(windows)
+    may_come = fewest <= rivals
+    return may_come, rivals < most, may_come & stops

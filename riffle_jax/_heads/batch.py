@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._core.backend import is_long
+from riffle_jax._core.budget import LONG_BATCH
 from riffle_jax._core.entries import entries_from
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Table
@@ -75,7 +75,7 @@ class _Emitted(Distribution):
     def _repays_tables(self, tiers: Int[Array, "*lead items"]) -> bool:
         """Whether each model has so many rows to score that it is better built."""
         own = math.prod(tiers.shape[len(self._batch_shape) : -1])
-        return is_long(own)
+        return own >= LONG_BATCH
 
     def _row_by_row(
         self, score: Callable[..., Array], tiers: Int[Array, "*lead items"], mesh: Mesh | None

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.hierarchy import Hierarchy, Tree, check_item_count
 from riffle_jax._base.names import checked_names
-from riffle_jax._core.backend import on_host
 from riffle_jax._core.layout import Layout
 from riffle_jax._heads.batch import EmittedMixture, EmittedModel
 from riffle_jax._heads.outputs import Origin
@@ -101,8 +100,7 @@ def _origin_of(given: object) -> Origin:
         raise ValueError("a head keeps its model as a constant, so make it outside jit and grad")
     with jax.ensure_compile_time_eval():
         packed = jax.device_get(pack(given))
-    with on_host():
-        is_possible = possible_trees(packed)
+        is_possible = np.asarray(jax.jit(possible_trees)(packed))
     if not is_possible.any():
         raise ValueError("the model was given an observation that has a probability of zero")
     layout, is_mixture = layout_of(given), isinstance(given, RiffleMixture)

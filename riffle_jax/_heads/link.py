@@ -5,8 +5,8 @@ over the set, less its i heaviest items, and a decision's log-odds move by the l
 its options' strengths. In a leaf that is exactly Plackett-Luce, and at a split nearly so.
 """
 
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,22 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.backend import block_of, scan, stop_gradient
+from riffle_jax._core.arrays import add_at, at, flat_places
 from riffle_jax._core.entries import room_of
-from riffle_jax._core.indexing import add_at, at, by_row_at, flat_places
 from riffle_jax._core.joined import joined_decisions, joined_sets
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import bucket, padded, stacked
-from riffle_jax._core.windows import Slots, in_order, standings
+from riffle_jax._core.windows import Slots, as_bits, best_first, contexts_of, overlap, size_of
 
 
-class Link(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Link:
     slots: Slots  # Of every set that an option of any tree stands for.
     left: Int[np.ndarray, " slots"]  # How many items of its set a slot and the later ones hold.
     of_option: Int[np.ndarray, "2 decisions"]  # Each option's slot.
-    spans: Int[np.ndarray, " doublings"]  # 1, 2, 4 and so on, until they cover the largest set.
+    n_items: int = field(metadata={"static": True})
+    largest_set: int = field(metadata={"static": True})
 
 
 @lru_cache(maxsize=32)
@@ -41,7 +43,9 @@ def link_of(layout: Layout) -> Link:
     slot = [f[which] + own.rank for f, (_, which), own in zip(firsts, used, joined, strict=False)]
     of_option = stacked(slot, (len(slot), room_of(layout), 2)).reshape(-1, 2).T
     left = np.repeat(sizes.cumsum(), sizes) - np.arange(sizes.sum())
-    return Link(Slots.of(sets, sets), left, of_option.astype(np.int32), _spans(int(sizes.max())))
+    owner, item = np.nonzero(sets)
+    slots = Slots(item.astype(np.int32), *[as_bits(sets)[:, owner]] * 3)
+    return Link(slots, left, of_option.astype(np.int32), len(layout.items), int(sizes.max()))
 
 
 def stacked_links(layout: Layout, decisions: int) -> Link:
@@ -53,7 +57,8 @@ def stacked_links(layout: Layout, decisions: int) -> Link:
             link.slots.padded(size),
             padded(link.left, [size], fill=1),
             padded(link.of_option, [2, decisions]),
-            _spans(len(layout.items)),
+            link.n_items,
+            link.n_items,
         )
         for link in links
     )
@@ -62,7 +67,7 @@ def stacked_links(layout: Layout, decisions: int) -> Link:
 
 def shifts(link: Link, outputs: Float[Array, "outputs rows"]) -> Float[Array, "decisions rows"]:
     """Of one tree's log-odds: by the utilities, and then by each decision's own output, if any."""
-    utilities, own = jnp.split(outputs, [len(link.slots.roles)])
+    utilities, own = jnp.split(outputs, [link.n_items])
     first, second = at(strengths(link, utilities), link.of_option)
     return first - second + (own if len(own) else 0)
 
@@ -74,24 +79,23 @@ def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array,
     gaps = jnp.diff(ordered, axis=0, append=ordered[-1:])
     ratios = jnp.exp(jnp.where(link.left[:, None] > 1, gaps, -jnp.inf))
 
-    def double(carry: tuple[Array, Array], span: Int[Array, ""]) -> tuple[Any, None]:
-        sums, ratios = carry
-        later = (block_of(jnp.pad(own, [(0, most), (0, 0)]), [span], [len(own)]) for own in carry)
-        return (sums + ratios * next(later), ratios * next(later)), None
-
-    most = 1 << len(link.spans)
-    sums = scan(double, (jnp.ones_like(ratios), ratios), link.spans)[0][0]
+    sums, span = jnp.ones_like(ratios), 1
+    while span < link.largest_set:  # Each turn doubles the number of later slots in a sum.
+        later_sums, later_ratios = (jnp.pad(a[span:], [(0, span), (0, 0)]) for a in (sums, ratios))
+        sums, ratios, span = sums + ratios * later_sums, ratios * later_ratios, 2 * span
     return ordered + jnp.log(sums / link.left[:, None].astype(sums.dtype))
-
-
-def _spans(size: int) -> Int[np.ndarray, " doublings"]:
-    return 1 << np.arange((size - 1).bit_length(), dtype=np.int32)
 
 
 def _heaviest_first(slots: Slots, utilities: Float[Array, "items rows"]) -> Array:
     """Each set's utilities in order. Equal ones take their mean, and so share a gradient evenly."""
-    better, not_worse, rank = standings(slots, -stop_gradient(utilities))
-    group, place = slots.first[:, None] + better, slots.first[:, None] + rank
-    shares = at(utilities, slots.item) / (not_worse - better).clip(1).astype(utilities.dtype)
+    better, tied = contexts = contexts_of(-jax.lax.stop_gradient(utilities))
+    first = jnp.arange(len(slots.item), dtype=np.int32)[:, None] - size_of(
+        slots.first & slots.earlier
+    )
+    group, size = (
+        first + overlap(better, slots.item, slots.first),
+        overlap(tied, slots.item, slots.first),
+    )
+    shares = at(utilities, slots.item) / size.clip(1).astype(utilities.dtype)
     means = add_at(jnp.zeros_like(shares.ravel()), flat_places(group), shares)
-    return by_row_at(means, in_order(group, place))
+    return at(means, flat_places(best_first(slots, contexts, group)))

@@ -1,5 +1,6 @@
 """What each of a head's outputs means: utilities, then decisions, then a mixture's components."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._core.arrays import AnyArray, at
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import option_masses, paths_of, room_of
-from riffle_jax._core.indexing import at
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.logspace import log_normalise
 from riffle_jax._core.padding import stacked
@@ -73,16 +74,23 @@ class Origin:
         own = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
         return stacked(own, (len(own), room_of(self.layout))).ravel()
 
-    def log_options(
-        self, strength: Float[Array, "slots rows"], rest: Float[Array, "rest rows"]
-    ) -> Float[Array, "decisions 2 rows"]:
-        """From the link's strengths, and the outputs after the utilities, if there are any."""
-        first, second = (at(strength, slot) for slot in self.link.of_option)
-        log_odds = self.log_odds.astype(strength.dtype)[:, None] + first - second
+    def log_odds_at(
+        self,
+        strength: Float[Array, "slots rows"],
+        rest: Float[Array, "rest rows"],
+        decision: Int[AnyArray, "..."],
+        look_up: Callable[[Array, Array], Array] = at,
+    ) -> Float[Array, "... rows"]:
+        """From the link's strengths, and the outputs after the utilities, if there are any.
+
+        With `by_row_at` to look them up, each row has its own decisions.
+        """
+        first, second = (look_up(strength, at(slot, decision)) for slot in self.link.of_option)
+        base = at(self.log_odds.astype(strength.dtype), decision)
+        log_odds = jnp.expand_dims(base, range(base.ndim, first.ndim)) + first - second
         if len(rest):
-            own = at(rest, self.output_of) if len(self.log_weights) else rest
-            log_odds += DECISION_SCALE * own
-        return log_options_of(log_odds, axis=1)
+            log_odds += DECISION_SCALE * look_up(rest, at(self.output_of, decision))
+        return log_odds
 
     def tree_log_weights(self, rest: Float[Array, "rest rows"]) -> Float[Array, "trees #rows"]:
         if not len(self.log_weights):
@@ -92,5 +100,6 @@ class Origin:
 
     def options_of(self, outputs: Float[Array, "rows outputs"]) -> Float[Array, "rows trees _ 2"]:
         utilities, rest = jnp.split(outputs.T, [self.n_items])
-        found = self.log_options(strengths(self.link, utilities), rest)
-        return jnp.moveaxis(found, -1, 0).reshape(len(outputs), len(self.layout.trees), -1, 2)
+        every = np.arange(len(self.log_odds), dtype=np.int32)
+        log_odds = self.log_odds_at(strengths(self.link, utilities), rest, every)
+        return log_options_of(log_odds.T).reshape(len(outputs), len(self.layout.trees), -1, 2)

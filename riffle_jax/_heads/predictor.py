@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._core.backend import AnyArray, map_chunks, matmul
+from riffle_jax._core.arrays import AnyArray, matmul
+from riffle_jax._core.budget import rows_per_chunk
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.tiles import rows_per_chunk
 from riffle_jax._heads.batch import EmittedMixture, EmittedModel
 from riffle_jax._heads.blend import blended
 from riffle_jax._heads.link import shifts, stacked_links

@@ -6,22 +6,21 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core import kernel, tiles
-from riffle_jax._core.backend import if_any, map_chunks, varying_as
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import by_row_at, transposed
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.entries import room_of
-from riffle_jax._core.graph import Graph, tight_schedules
-from riffle_jax._core.indexing import at, by_row_at, transposed
+from riffle_jax._core.graph import Graph, numbered
 from riffle_jax._core.kinds import KINDS
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.logspace import log_sum
-from riffle_jax._core.walk import Walk, observe, options_taken, walk_of
-from riffle_jax._core.windows import is_top_k
+from riffle_jax._core.transforms import if_any, varying
 from riffle_jax._heads.link import strengths
-from riffle_jax._heads.outputs import DECISION_SCALE, Origin
+from riffle_jax._heads.outputs import Origin
+from riffle_jax._heads.walk import Walk, is_known, observe, options_taken, walk_of
 from riffle_jax._models.sharding import as_more_rows
 from riffle_jax._models.subsets.kernel import Kernel
 from riffle_jax._models.subsets.likelihood import tree_scores
@@ -38,7 +37,7 @@ _VISIT_COST, _LEAST_SAVING = 2, 128
 @jax.jit
 def log_prob(origin: Origin, rows: Rows) -> Float[Array, " rows"]:
     # Inside a `shard_map`, this is what sums the devices' gradients.
-    return _log_prob(origin, varying_as(lambda: rows)(rows))
+    return _log_prob(origin, varying(rows))
 
 
 @partial(jax.jit, static_argnames="sizes")
@@ -85,7 +84,7 @@ def _scores_and_slopes(origin: Origin, rows: Rows) -> tuple[Array, Float[Array, 
 
 
 def _in_chunks(origin: Origin, of_chunk: Callable[[Array, Array], Any], rows: Rows) -> Any:
-    chunk = tiles.rows_per_own_sweep(_graph_of(origin.layout, tiles.is_wide()).schedules.slot.size)
+    chunk = budget.rows_per_chunk(_graph_of(origin.layout, budget.is_accelerator()).cells_per_row)
     return map_chunks(lambda own: of_chunk(*map(transposed, own)), rows, chunk)
 
 
@@ -98,7 +97,7 @@ def _by_method(
     if walk is None or len(origin.log_odds) - _VISIT_COST * walk.visits < _LEAST_SAVING:
         return swept()
     windows = observe(walk, tiers)
-    return if_any(~is_top_k(windows), swept, partial(use, partial(_walked, origin, walk, windows)))
+    return if_any(~is_known(windows), swept, partial(use, partial(_walked, origin, walk, windows)))
 
 
 def _swept(
@@ -107,8 +106,11 @@ def _swept(
     strength: Float[Array, "slots rows"],
     rest: Float[Array, "rest rows"],
 ) -> Float[Array, " rows"]:
-    graph, stops = _graph_of(origin.layout, tiles.is_wide()), jnp.ones(tiers.shape[1], bool)
-    scores = kernel.log_prob(graph, origin.log_options(strength, rest), tiers, stops)
+    def options_at(decision: Int[Array, "blocks width"]) -> tuple[Array, Array]:
+        log_odds = origin.log_odds_at(strength, rest, decision)
+        return jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
+
+    scores = _graph_of(origin.layout, budget.is_accelerator()).log_prob(options_at, tiers)
     if not len(origin.log_weights):
         return scores[0]
     return log_sum(scores + origin.tree_log_weights(rest), axis=0)
@@ -121,19 +123,14 @@ def _walked(
     strength: Float[Array, "slots rows"],
     rest: Float[Array, "rest rows"],
 ) -> Float[Array, " rows"]:
-    """As `Origin.log_options`, at the decisions that each row meets and no others."""
+    """At the decisions that each row meets, and no others."""
     taken, count = options_taken(walk, windows), len(origin.log_odds)
-    decision = jnp.minimum(taken >> 1, count - 1)
-    first, second = (by_row_at(strength, at(slot, decision)) for slot in origin.link.of_option)
-    log_odds = at(origin.log_odds.astype(strength.dtype), decision) + first - second
-    if len(rest):
-        log_odds += DECISION_SCALE * by_row_at(rest, decision)
-    own = jax.nn.log_sigmoid(jnp.where(taken & 1, -log_odds, log_odds))
-    scores = jnp.where(taken < 2 * count, own, 0).sum(0)
+    log_odds = origin.log_odds_at(strength, rest, jnp.minimum(taken >> 1, count - 1), by_row_at)
+    terms = jax.nn.log_sigmoid(jnp.where(taken & 1, -log_odds, log_odds))
+    scores = jnp.where(taken < 2 * count, terms, 0).sum(0)
     return jnp.where(scores == -jnp.inf, -jnp.inf, scores)
 
 
 @lru_cache(maxsize=32)
-def _graph_of(layout: Layout, is_wide: bool) -> Graph:
-    places = np.arange(len(layout.trees) * room_of(layout)).reshape(len(layout.trees), -1)
-    return Graph(tight_schedules(layout, (*KINDS,), places))
+def _graph_of(layout: Layout, is_accelerator: bool) -> Graph:
+    return Graph.of(layout, KINDS, numbered(layout, room_of(layout)))

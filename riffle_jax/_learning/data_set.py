@@ -5,6 +5,7 @@ Parameters are then fitted to all ballots.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ from riffle_jax._base.ballots import (
     weight_scale,
 )
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import is_top_k
+from riffle_jax._core import budget
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
@@ -29,10 +30,12 @@ from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.processes import Processes
 from riffle_jax._learning.runs import Elsewhere
 from riffle_jax._learning.stream import Stream
+from riffle_jax._learning.tally import Tally
 from riffle_jax._learning.trees import Trees
 from riffle_jax._models.sharding import local_mesh
 
-_MOST_TIERS_IN_MEMORY = 2**23  # 32 MB, of which the E-step keeps several copies.
+_MOST_TIERS_UNSAMPLED = 2**23  # More are read in chunks, as a stream is.
+_LEAST_TIERS_AT_ONCE = 2**20
 _MOST_TIERS_SAMPLED = 2**21  # Some 150,000 distinct ballots over 14 items.
 
 
@@ -44,7 +47,7 @@ class DataSet:
         self.mesh = None if mesh is None else local_mesh(mesh)
         self._is_shared = self.processes.are_several
         self._seed = seed
-        if isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_IN_MEMORY:
+        if isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_UNSAMPLED:
             scale = 1 if self._is_shared else weight_scale(data.weights)
             data = Stream(data.items, data.tiers, scale * data.weights)
         self._source: Iterable[Rankings]
@@ -60,64 +63,65 @@ class DataSet:
         self.ballots = float(self.processes.gather(np.array(self._own_ballots)).sum())
 
     def problem(
-        self, layout: Layout, interleaving: str, bag: tuple[int, int] | None = None
+        self, layout: Layout, interleaving: str, members: int = 1, bag: int | None = None
     ) -> Problem | Elsewhere:
-        """Fitting these trees to all ballots, or to a `bag`: one of so many reweightings."""
+        """Fitting these trees to all ballots, as one of so many fits that are held at once.
+
+        With a `bag`, the ballots get that member's random weights.
+        """
 
         def chunks() -> Iterator[Rankings]:
             rng = np.random.default_rng(self._seed)
-            return (bagged(rng, chunk, *bag) if bag else chunk for chunk in self._chunks())
+            return (c if bag is None else bagged(rng, c, bag, members) for c in self._chunks())
 
-        def prepared_part(chunk: Rankings) -> Problem:
-            return prepare(layout, interleaving, chunk, self.mesh)
-
-        is_streamed = isinstance(self._source, Stream)
-        kept = [] if is_streamed else [*map(prepared_part, chunks())]
-        if not (is_streamed or self._is_shared):
-            return kept[0]
+        if not (isinstance(self._source, Stream) or self._is_shared):
+            return prepare(layout, interleaving, next(chunks()), self.mesh)
         trees = Trees.of(layout, interleaving)
-        counted, needs_inference = np.zeros(trees.uniform.shape), False
-        for part in map(prepared_part, chunks()) if is_streamed else kept:
-            counted += part.counted
-            needs_inference |= bool(part.parts)
-        problem = Problem(trees, self.ballots, self.processes.gather(counted).sum(0))
-        if not self.processes.gather(np.array(needs_inference)).any():
-            return Elsewhere(problem, None)
+        room, bare = trees.has_copies.shape[1], Problem(trees, self.ballots)
+        tally, rows = _read_once(layout, room, chunks(), budget.cells(members))
+        if tally and not self.processes.gather(np.array(rows != [])).any():
+            tallies = map(Tally.from_arrays, self.processes.gather_named(tally.arrays()))
+            return Elsewhere(replace(bare, counted=Tally.total([*tallies]).counted(layout, room)))
 
-        def parts() -> Iterator[Problem]:
-            """What was counted is not counted again at each pass through a stream."""
-            yield Problem(trees, self.ballots, counted)
-            for chunk in chunks():
-                is_counted = is_top_k(chunk.tiers) & (len(layout.trees) == 1)
-                if not is_counted.all():
-                    yield prepared_part(select(chunk, ~is_counted))
+        kept = bare
+        if rows:
+            kept = prepare(layout, interleaving, joined(rows).merged(), self.mesh, keeps_rows=True)
+        kept = replace(kept, ballots=self.ballots, counted=tally and tally.counted(layout, room))
+        if rows is not None and not self._is_shared:
+            return kept
+        kept = jax.device_put(kept)
 
         def expect(parameters: Parameters) -> Statistics:
-            total = Statistics.of(0 * counted, parameters)
-            for part in parts() if is_streamed else kept:
+            total = expect_on_host(kept if rows is not None else bare, parameters)
+            for chunk in chunks() if rows is None else ():
+                part = prepare(layout, interleaving, chunk.merged(), self.mesh)
                 total = jax.tree.map(np.add, total, expect_on_host(part, parameters))
-            return jax.tree.map(
-                lambda array: self.processes.gather(np.asarray(array)).sum(0), total
-            )
+            return jax.tree.map(lambda sums: self.processes.gather(np.asarray(sums)).sum(0), total)
 
-        return Elsewhere(problem, expect)
+        return Elsewhere(bare, expect)
 
     def total(self, of_chunk: Callable[[Rankings], np.ndarray]) -> np.ndarray:
         """The sum over all ballots of a quantity that is given for any part of them."""
-        return self.processes.gather(
-            np.asarray(sum(map(of_chunk, self._chunks())), np.float64)
-        ).sum(0)
+        chunks = map(Rankings.merged, self._chunks())
+        return self.processes.gather(np.asarray(sum(map(of_chunk, chunks)), np.float64)).sum(0)
 
     def mean(self, score: Callable[[Rankings], Float[np.ndarray, "*lead rows"]]) -> np.ndarray:
         """The mean over all ballots of a quantity that is given for each row."""
         return self.total(lambda chunk: score(chunk) @ chunk.weights) / self.ballots
 
     def _chunks(self) -> Iterator[Rankings]:
-        ballots = 0.0
+        """Short ones are joined, since each costs a call to the device."""
+        ballots, size, waiting = 0.0, 0, []
         for chunk in self._source:
             ballots += chunk.weights.sum()
             if chunk.weights.any():
-                yield chunk.merged() if isinstance(self._source, Stream) else chunk
+                waiting.append(chunk)
+                size += chunk.tiers.size
+            if size >= _LEAST_TIERS_AT_ONCE:
+                yield joined(waiting)
+                size, waiting = 0, []
+        if waiting:
+            yield joined(waiting)
         if not np.isclose(ballots, self._own_ballots, rtol=1e-9):
             raise ValueError(
                 f"the stream gave {self._own_ballots:,.12g} ballots at first, and now "
@@ -139,6 +143,24 @@ class DataSet:
             self.processes.gather(padded(a, most)) for a in (sample.tiers, sample.weights)
         )
         return Rankings(sample.items, np.concatenate(tiers), weights.ravel())
+
+
+def _read_once(
+    layout: Layout, room: int, chunks: Iterable[Rankings], most_cells: int
+) -> tuple[Tally | None, list[Rankings] | None]:
+    """A single tree's tally, and the rows that it leaves, or None if those do not fit."""
+    n_trees, n_items = len(layout.trees), len(layout.items)
+    nothing = np.zeros((0, n_items), np.int32), np.zeros(0)
+    tally = Tally.of(layout, room, *nothing)[0] if n_trees == 1 else None
+    rows: list[Rankings] = []
+    for chunk in chunks:
+        if tally:
+            more, is_counted = Tally.of(layout, room, chunk.tiers, chunk.weights)
+            tally, chunk = Tally.total([tally, more]), select(chunk, ~is_counted)
+        rows += [chunk.merged()] if len(chunk) else []
+        if sum(map(len, rows)) * (n_items + n_trees // 4) > most_cells:
+            return tally, None
+    return tally, rows
 
 
 def _sample(

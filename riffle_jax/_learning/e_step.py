@@ -1,6 +1,7 @@
 """The E-step: the likelihood of all ballots, and its gradient, which is the expected counts."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.backend import AnyArray, fori_loop, if_any, matmul, scan, varying_as
+from riffle_jax._core.arrays import AnyArray, matmul
+from riffle_jax._core.chunks import sum_chunks
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.logspace import log_normalise, log_sum
+from riffle_jax._core.transforms import varying
 from riffle_jax._learning.compiling import in_threads, jit_recent
 from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.problem import Part, Problem
+from riffle_jax._learning.subsets import LEAST_MEMBERSHIP, Subsets
 from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
 
 _OVERCORRECTION = 2.5  # More than 1, since a ballot has shaped its component's tree as well.
@@ -49,11 +53,13 @@ class Statistics(NamedTuple):
 
 
 def expect(problem: Problem, parameters: Parameters) -> Statistics:
-    counts, log_options = jnp.asarray(problem.counted), log_options_of(parameters.log_odds)
-    counted = Statistics.of(counts, parameters)._replace(
-        log_likelihood=(counts * jnp.where(counts > 0, log_options, 0)).sum()
-    )
-    return _sum(counted, (_on_devices if problem.mesh else _of_parts)(problem, parameters))
+    total = (_on_devices if problem.mesh else _of_parts)(problem, parameters)
+    if not problem.counted:
+        return total
+    # In a caller's `shard_map`, the counts must stay each device's own.
+    log_options = varying(log_options_of(parameters.log_odds), problem.counted)
+    score, counts = jax.value_and_grad(problem.counted.log_likelihood)(log_options)
+    return _sum(total, Statistics.of(counts, parameters)._replace(log_likelihood=score))
 
 
 def expect_on_host(problem: Problem, parameters: Parameters) -> Statistics:
@@ -108,32 +114,27 @@ def _on_devices(problem: Problem, parameters: Parameters) -> Statistics:
         return jax.lax.psum(_of_parts(replace(rest, parts=(*parts,)), own), AXIS)
 
     assert problem.mesh
-    rest = replace(problem, parts=tuple(p._replace(rows=None, index=None) for p in problem.parts))
+    scorers = tuple(part._replace(rows=None, index=None) for part in problem.parts)
+    rest = replace(problem, counted=None, parts=scorers)
     chunks = [(part.rows, part.index) for part in problem.parts]
     return sharded(on_device, problem.mesh, (BY_ROW, WHOLE, WHOLE), WHOLE)(chunks, rest, parameters)
 
 
 def _of_parts(problem: Problem, parameters: Parameters) -> Statistics:
-    total = Statistics.of(jnp.zeros_like(problem.counted), parameters)
+    total = Statistics.of(jnp.zeros(problem.trees.uniform.shape), parameters)
     for part in problem.parts:
-
-        def add(total: Statistics, chunk: tuple[Any, Array], part: Part = part) -> tuple[Any, None]:
-            def added() -> Statistics:
-                return _sum(total, _of_chunk(problem, parameters, part, *chunk))
-
-            return if_any(_by_row(problem.weights, chunk[1]) != 0, added, lambda: total), None
-
-        total = scan(add, total, (part.rows, part.index))[0]
+        of_chunk = partial(_of_chunk, problem, parameters, part)
+        total = _sum(total, sum_chunks(of_chunk, (part.rows, part.index)))
     return total
 
 
 def _of_chunk(
-    problem: Problem, parameters: Parameters, part: Part, rows: Any, index: Int[Array, " rows"]
+    problem: Problem, parameters: Parameters, part: Part, chunk: tuple[Any, Int[Array, " rows"]]
 ) -> Statistics:
+    rows, index = chunk
     weights = _by_row(problem.weights, index)
     # In a caller's `shard_map`, the counts must stay each device's own.
-    vary = varying_as(lambda: (rows, weights, parameters))
-    log_options = vary(log_options_of(parameters.log_odds))
+    log_options = varying(log_options_of(parameters.log_odds), rows, weights, parameters)
     utilities = [outputs_of(problem, parameters, index)] if isinstance(part.scorer, Headed) else []
     own, pull_back = jax.vjp(
         lambda options, *own: part.scorer.log_prob(options, rows, *own), log_options, *utilities
@@ -147,7 +148,9 @@ def _of_chunk(
         if_given = jnp.where(given > 0, given * own, 0).sum(0)
         score = jnp.where(given[0] < 0, log_sum(joint, axis=0), if_given)
     shares = memberships * weights[None]
-    counts, *by_utility = pull_back(vary(shares))
+    # A gradient through subsets is slow, and skips the rows that have no weight.
+    least = LEAST_MEMBERSHIP * isinstance(part.scorer, Subsets)
+    counts, *by_utility = pull_back(varying(jnp.where(memberships < least, 0, shares), log_options))
     total = jnp.where(weights == 0, 0, weights * score).sum()
     found = Statistics(total, counts, part.observed * counts.sum(-1).clip(0), shares.sum(1))
     if problem.features is None:
@@ -190,7 +193,7 @@ def _leaving_out(
         # A half step, as whole ones swing to and fro.
         return (memberships + jax.nn.softmax(joint - memberships * influence, axis=0)) / 2
 
-    return joint - fori_loop(0, 2, closer, jax.nn.softmax(joint, axis=0)) * influence
+    return joint - jax.lax.fori_loop(0, 2, closer, jax.nn.softmax(joint, axis=0)) * influence
 
 
 def _by_row(values: Any, index: Int[Array, " rows"]) -> Float[Array, "*lead rows"]:

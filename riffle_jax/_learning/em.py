@@ -5,6 +5,7 @@ M-step's result, with Nesterov's momentum. A step that lowers the objective is t
 momentum starts again (O'Donoghue and Candès, 2015).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._core.backend import AnyArray, switch
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._learning.e_step import Parameters, Statistics, expect
 from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normalised
 from riffle_jax._learning.problem import Problem
@@ -133,4 +134,4 @@ def _momentum(budget: Budget, state: State) -> Float[Array, ""]:
 
 
 def _either(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
-    return switch(condition, [lambda: other, lambda: one])
+    return jax.tree.map(partial(jnp.where, condition), one, other)

@@ -2,11 +2,15 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._core.backend import on_host
-from riffle_jax._learning.prior import Variances, newton_step, observed_counts
+from riffle_jax._learning.compiling import jit_recent
+from riffle_jax._learning.em import State
+from riffle_jax._learning.prior import Prior, Variances, newton_step, observed_counts
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.trees import Trees
 
@@ -21,40 +25,56 @@ _LEAST_SCALE = 1e-4  # Log-odds then stay within about 0.01 of their mean.
 
 def most_evident(trees: Trees, run: Run, was_searched: bool) -> Variances:
     """MacKay's (1992) fixed point, for Laplace's approximation around a fit."""
-    log_odds, usual = np.asarray(run.state.parameters.log_odds, np.float64), np.array(Variances())
-    variances = np.array(run.prior.smoothing)
-    is_effect = np.ones((len(usual), log_odds.size), bool)
-    is_effect[0] = trees.has_copies.ravel()
-    with on_host():
-        counts = observed_counts(run.state.statistics, run.state.parameters).astype(np.float64)
-        for _ in range(_UPDATES):
-            prior = run.prior._replace(smoothing=Variances(*variances))
-            step, effects = newton_step(trees, prior, counts, log_odds)
-            log_odds = log_odds + step
-            squares = (
-                variances**2 * (is_effect * effects.pull**2).sum(1) + _PRIOR_EFFECTS * variances
-            )
-            variances = squares / (effects.determined.sum(1) + _PRIOR_EFFECTS * variances / usual)
+    variances, log_bayes_factor, _ = jax.device_get(
+        _fixed_point(trees, run.prior, run.state, _UPDATES)
+    )
+    variances = variances.astype(np.float64)
     if was_searched:
-        variances *= _credence(float(effects.log_bayes_factor), len(run.layout.items))
+        variances *= _credence(float(log_bayes_factor), len(run.layout.items))
     return Variances(*variances.tolist())
 
 
 def optimism(trees: Trees, run: Run) -> float:
     """By how many nats in all a fit scores its own ballots above new ones, as Akaike estimates."""
-    prior, (log_odds, *_) = run.prior, run.state.parameters
+    prior = run.prior
     if not isinstance(prior.smoothing, Variances):
         prior = prior._replace(smoothing=Variances(*[1 / (_LEAST_SCALE + prior.smoothing)] * 5))
-    with on_host():
-        counts = observed_counts(run.state.statistics, run.state.parameters)
-        effects = newton_step(trees, prior, counts, np.nan_to_num(log_odds).clip(-30, 30))[1]
-    parameters = float(effects.determined.sum())
+    parameters = float(_fixed_point(trees, prior, run.state, 1)[2])
     return parameters + min(parameters, selection_penalty(len(run.layout.items)))
 
 
 def selection_penalty(n_items: int) -> float:
     """The log of the number of trees. The best of them fits mere noise by up to so many nats."""
     return sum(map(math.log, range(3, 2 * n_items - 2, 2)))
+
+
+@jit_recent
+def _fixed_point(
+    trees: Trees, prior: Prior, state: State, updates: int
+) -> tuple[Float[Array, " 5"], Float[Array, ""], Float[Array, ""]]:
+    """The variances after so many updates; the last one's log Bayes factor and parameter count."""
+    counts = observed_counts(state.statistics, state.parameters)
+    usual, is_copy = np.array(Variances(), counts.dtype), np.arange(len(Variances()))[:, None] == 0
+    is_effect = ~is_copy | trees.has_copies.reshape(1, -1)
+
+    def update(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        log_odds, variances, *_ = carry
+        step, effects = newton_step(
+            trees, prior._replace(smoothing=Variances(*variances)), counts, log_odds
+        )
+        squares = (is_effect * (variances[:, None] * effects.pull) ** 2).sum(1)
+        determined = effects.determined.sum(1)
+        variances = (squares + _PRIOR_EFFECTS * variances) / (
+            determined + _PRIOR_EFFECTS * variances / usual
+        )
+        return log_odds + step, variances, effects.log_bayes_factor, determined.sum()
+
+    log_odds, zero = (
+        jnp.nan_to_num(state.parameters.log_odds).clip(-30, 30),
+        jnp.zeros((), counts.dtype),
+    )
+    start = log_odds, jnp.array(prior.smoothing, counts.dtype), zero, zero
+    return jax.lax.fori_loop(0, updates, update, start)[1:]
 
 
 def _credence(log_bayes_factor: float, n_items: int) -> Float[np.ndarray, " 5"]:

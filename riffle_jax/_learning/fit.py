@@ -15,6 +15,7 @@ from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.kinds import INTERLEAVINGS
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning import blocs, ensembles, networks
@@ -62,6 +63,10 @@ from riffle_jax._search.methods import SEARCHES, resolve_search
 Choice = TypeVar("Choice")
 
 TOLERANCE = 1e-5
+_TO_SAVE_MEMORY = (
+    'Lower components or ensemble, keep fewer items, or set interleaving to "lattice". The number '
+    "of ballots matters little"
+)
 
 
 def fit(
@@ -167,7 +172,7 @@ def fit(
     settings = Settings(
         hierarchy, search, interleaving, of_components, amount, budget, data_set.mesh, report
     )
-    with jax.set_mesh(None):
+    with jax.set_mesh(None), if_out_of_memory(_TO_SAVE_MEMORY):
         work = _Fit(data_set, settings, stages)
         result = stages.once(
             "result", forms.RESULT, lambda _: work.result(components, ensemble, people)
@@ -307,7 +312,7 @@ class _Fit:
             # With one hierarchy, single trees can differ only by the ballots' weights.
             is_bagged = count == 1 and settings.hierarchy
             problems = [
-                data.problem(run.layout, interleaving, (member, size) if is_bagged else None)
+                data.problem(run.layout, interleaving, len(runs), member if is_bagged else None)
                 for member, run in enumerate(runs)
             ]
             starts = [run.again(settings.smoothing) if run.log_likelihoods else run for run in runs]

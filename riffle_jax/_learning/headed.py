@@ -8,29 +8,30 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._core import tiles
+from riffle_jax._core import budget
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import room_of
-from riffle_jax._core.graph import Graph, tight_schedules
+from riffle_jax._core.graph import Graph, looked_up
 from riffle_jax._core.kinds import KINDS
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.logspace import log_add
 from riffle_jax._heads.link import Link, shifts, stacked_links
 from riffle_jax._learning.subsets import Subsets
-from riffle_jax._learning.ties import Ties
 
 
 class Headed(NamedTuple):
     """Every array begins with a tree, and one tree is scored at a time."""
 
-    scorer: Ties | Subsets
+    scorer: Graph | Subsets
     link: Link
 
     @property
     def chunk(self) -> int:
         if isinstance(self.scorer, Subsets):
             return self.scorer.chunk
-        return tiles.rows_per_own_sweep(self.scorer.graph.schedules.slot[0].size)
+        return budget.rows_per_chunk(
+            self.scorer.cells_per_row // len(self.link.left), budget.fits_per_call()
+        )
 
     def tree(self, index: int) -> "Headed":
         return jax.tree.map(lambda own: own[index, None] if own.ndim else own, self)
@@ -46,7 +47,10 @@ class Headed(NamedTuple):
         first, second = log_options[0, : link.of_option.shape[1], :, None].swapaxes(0, 1)
         own = log_options_of(first - second + shifts(link, outputs), axis=1)
         # This adds 0, and to the gradient the counts that the shared model would expect.
-        return self.scorer.log_prob((own + log_add(first, second)[:, None])[None], tiers)
+        own += log_add(first, second)[:, None]
+        if isinstance(self.scorer, Subsets):
+            return self.scorer.log_prob(own[None], tiers)
+        return self.scorer.log_prob(looked_up(own), tiers)
 
 
 def headed_scorers(
@@ -58,10 +62,8 @@ def headed_scorers(
     if not says_something.any():
         raise ValueError("no ballot prefers one item to another, so covariates explain nothing")
     if (wanted := ~inexact & says_something).any():
-        places = [np.arange(room)] * len(layout.trees)
-        found.append(
-            (Headed(Ties(Graph(tight_schedules(layout, (*KINDS,), places))), links), wanted)
-        )
+        graph = Graph.of(layout, KINDS, [np.arange(room)] * len(layout.trees))
+        found.append((Headed(graph, links), wanted))
     if (wanted := inexact & says_something).any():
         found.append((Headed(Subsets.of(layout, tiers[wanted]).in_logs(), links), wanted))
     return found

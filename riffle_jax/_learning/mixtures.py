@@ -125,7 +125,7 @@ def scores_of(
     run: Run, data: Rankings, interleaving: str
 ) -> Float[np.ndarray, "2 components rows"]:
     """The joint log-probability of each component and row: as it is, and leaving the row out."""
-    problem = prepare(run.layout, interleaving, data, counts_top_k=False)
+    problem = prepare(run.layout, interleaving, data, keeps_rows=True)
     return scores(problem, run.state.parameters, len(data))
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ballots import is_mostly_missing, reweighted, split
 from riffle_jax._base.hierarchy import Hierarchy
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.layout import Layout

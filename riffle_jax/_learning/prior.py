@@ -6,14 +6,16 @@ in. So a table backs off to its lattice, a lattice to a biased riffle, and that 
 
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._core.backend import AnyArray, added, matmul, scan, while_loop, xp
+from riffle_jax._core.arrays import AnyArray, at, matmul
 from riffle_jax._core.decisions import log_options_of
-from riffle_jax._core.indexing import at
 from riffle_jax._core.logspace import log_normalise
+from riffle_jax._core.transforms import varying
 from riffle_jax._learning.e_step import Parameters, Statistics
 from riffle_jax._learning.trees import Trees
 
@@ -88,20 +90,20 @@ def maximise(trees: Trees, prior: Prior, statistics: Statistics, start: Paramete
         uniform = prior.smoothing * trees.uniform
         # An option keeps some of its count, or one step could rule it out for good.
         seen = statistics.observed / statistics.options.sum(-1).clip(1e-30)
-        counts = xp.maximum(counts + uniform, seen[..., None] * (statistics.options + uniform) / 2)
+        counts = jnp.maximum(counts + uniform, seen[..., None] * (statistics.options + uniform) / 2)
         counts = counts.clip(0) + (counts.sum(-1, keepdims=True) <= 0) * trees.uniform
-        log_odds, pull = xp.log(counts[..., 0] / counts[..., 1]), xp.zeros_like(seen)
+        log_odds, pull = jnp.log(counts[..., 0] / counts[..., 1]), jnp.zeros_like(seen)
     if prior.regression and coefficients is not None:
         slopes = statistics.slopes - prior.regression.precisions[:, None] * coefficients
         step = matmul(prior.regression.step, slopes.reshape(len(prior.regression.step), -1))
         coefficients = coefficients + step.reshape(slopes.shape)
     # One more ballot keeps a component that has lost its own from vanishing.
-    log_weights = normalised(xp.log1p(statistics.components))
+    log_weights = normalised(jnp.log1p(statistics.components))
     return Mode(Parameters(log_odds, log_weights, variances, coefficients), pull)
 
 
 def normalised(log_weights: Float[Array, " components"]) -> Float[Array, " components"]:
-    return log_normalise(log_weights) if len(log_weights) > 1 else xp.zeros_like(log_weights)
+    return log_normalise(log_weights) if len(log_weights) > 1 else jnp.zeros_like(log_weights)
 
 
 def observed_counts(
@@ -109,7 +111,7 @@ def observed_counts(
 ) -> Float[AnyArray, "components decisions 2"]:
     """Less those that only repeat the model. They change no gradient, and shorten every step."""
     filled_in = statistics.options.sum(-1) - statistics.observed
-    chances = xp.exp(log_options_of(parameters.log_odds))
+    chances = jnp.exp(log_options_of(parameters.log_odds))
     return statistics.options - filled_in[..., None] * chances
 
 
@@ -120,11 +122,11 @@ def log_prior(trees: Trees, prior: Prior, mode: Mode) -> Float[Array, ""]:
         total = -(mode.pull * (log_odds - prior.mean)).sum() / 2
     else:
         uniform = prior.smoothing * trees.uniform
-        even = xp.log(trees.uniform / trees.uniform.sum(-1, keepdims=True))
-        total = (uniform * xp.where(uniform > 0, log_options_of(log_odds) - even, 0)).sum()
+        even = jnp.log(trees.uniform / trees.uniform.sum(-1, keepdims=True))
+        total = (uniform * jnp.where(uniform > 0, log_options_of(log_odds) - even, 0)).sum()
     if prior.regression and coefficients is not None:
         return total - (prior.regression.precisions[:, None] * coefficients**2).sum() / 2
-    return total + (log_weights + xp.log(len(log_weights))).sum()
+    return total + (log_weights + jnp.log(len(log_weights))).sum()
 
 
 def draw_effects(
@@ -145,11 +147,11 @@ def newton_step(
     log_odds: Float[AnyArray, "components decisions"],
 ) -> tuple[Float[AnyArray, "components decisions"], Effects]:
     """Toward the mode, with the counts taken as Gaussian observations near these log-odds."""
-    first, second = xp.exp(log_options_of(log_odds, axis=0))
+    first, second = jnp.exp(log_options_of(log_odds, axis=0))
     gradient = counts[..., 0] * second - counts[..., 1] * first
     precision = (counts[..., 0] + counts[..., 1]).clip(0) * first * second
     evidence = gradient + precision * (log_odds - prior.mean)
-    effects = _posterior(trees, xp.array(prior.smoothing, log_odds.dtype), precision, evidence)
+    effects = _posterior(trees, jnp.array(prior.smoothing, log_odds.dtype), precision, evidence)
     return (prior.mean + effects.total - log_odds).clip(-_LONGEST_STEP, _LONGEST_STEP), effects
 
 
@@ -165,12 +167,12 @@ def _newton(
         log_odds, *_, steps = carry
         step, effects = newton_step(trees, prior, counts, log_odds)
         pull = effects.pull[0].reshape(step.shape)
-        return log_odds + step, pull, effects.variance, xp.abs(step).max(), steps + 1
+        return log_odds + step, pull, effects.variance, jnp.abs(step).max(), steps + 1
 
-    return while_loop(
+    return jax.lax.while_loop(
         lambda carry: (carry[3] > _LAST_STEP) & (carry[4] < _MOST_STEPS),
         improve,
-        (start, start, start, xp.array(xp.inf, start.dtype), xp.int32(0)),
+        varying((start, start, start, jnp.array(jnp.inf, start.dtype), jnp.int32(0)), counts),
     )[:3]
 
 
@@ -185,34 +187,35 @@ def _posterior(
     Groups nest, so a pass up and a pass down solve this exactly (Chou, Willsky and Benveniste,
     1994).
     """
-    shape, is_copy = precision.shape, xp.arange(len(variances))[:, None] == 0
-    spread = xp.where(is_copy & ~trees.has_copies.reshape(1, -1), 0, variances[:, None])
-    firsts = xp.arange(0, precision.size, shape[1], dtype=np.int32)
+    shape, is_copy = precision.shape, jnp.arange(len(variances))[:, None] == 0
+    spread = jnp.where(is_copy & ~trees.has_copies.reshape(1, -1), 0, variances[:, None])
+    firsts = jnp.arange(0, precision.size, shape[1], dtype=np.int32)
     groups = (trees.groups + firsts[:, None, None]).swapaxes(0, 1).reshape(4, -1)
-    levels = spread, xp.pad(groups, [(0, 1), (0, 0)])
+    levels = spread, jnp.pad(groups, [(0, 1), (0, 0)])
 
     def up(message: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
         variance, group = level
         weakened = message / (1 + variance * message[:, 0])[:, None]
-        return added(xp.zeros_like(message), group, weakened), message
+        return jnp.zeros_like(message).at[group].add(weakened), message
 
     def down(
         above: tuple[Array, Array], level: tuple[tuple[Array, Array], Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    ) -> tuple[tuple[Array, Array], Any]:
         (variance, group), (precision, evidence) = level[0], level[1].T
         (total, spread), kept = (at(own, group) for own in above), 1 / (1 + variance * precision)
         pull = kept * evidence - kept * precision * total
         determined = (1 - kept) * (1 - kept * precision * spread)
-        gain = (variance * kept * evidence * evidence + xp.log(kept)).sum() / 2
+        gain = (variance * kept * evidence * evidence + jnp.log(kept)).sum() / 2
         return (total + variance * pull, kept * (variance + kept * spread)), (
             pull,
             determined,
             gain,
         )
 
-    _, messages = scan(up, xp.stack([precision.ravel(), evidence.ravel()], axis=1), levels)
-    zeros = xp.zeros_like(precision.ravel())
-    totals, (pull, determined, gains) = scan(down, (zeros, zeros), (levels, messages), reverse=True)
+    _, messages = jax.lax.scan(up, jnp.stack([precision.ravel(), evidence.ravel()], axis=1), levels)
+    zeros = jnp.zeros_like(messages[0, :, 0])
+    totals, by_kind = jax.lax.scan(down, (zeros, zeros), (levels, messages), reverse=True)
+    pull, determined, gains = by_kind
     return Effects(
         totals[0].reshape(shape), totals[1].reshape(shape), pull, determined, gains.sum()
     )

@@ -4,8 +4,9 @@ Kinds of ballot differ here alone, in how a row is scored. Each scorer has a `lo
 gradient is how often the rows are expected to take each option.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,40 +14,29 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import (
-    NOT_COMPARED,
-    ballot_lengths,
-    compared_counts,
-    is_inexact,
-    is_top_k,
-)
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import AnyArray
-from riffle_jax._core.graph import Graph, general_graph, tailored_graph
-from riffle_jax._core.joined import joined_decisions
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.graph import Graph
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.padding import bucket, padded
-from riffle_jax._core.pairs import Pairs
-from riffle_jax._core.picks import Ancestors, choices_of
+from riffle_jax._core.padding import at_least, bucket, padded
+from riffle_jax._core.patterns import Masks, tables_of
 from riffle_jax._learning.headed import Headed
+from riffle_jax._learning.merging import merged_chunks, patterns_of
 from riffle_jax._learning.subsets import Subsets, observed_share
-from riffle_jax._learning.ties import Ties
-from riffle_jax._learning.trees import Trees, counts_of
+from riffle_jax._learning.tally import Tally
+from riffle_jax._learning.ties import Counted, Rows, Ties, as_long_as_pays, graph_for, segments_for
+from riffle_jax._learning.trees import Trees
+from riffle_jax._models.subsets.pairs import Pairs
 
 _INFERRED = np.float32(-1)  # In place of a membership: the model's own.
-# For fewer top-k rows or pairs, a scorer of their own is not worth compiling.
-_LEAST_SHARE_APART = 0.25
-# Rows times copies, from which masking tables saves a fit more than a compile for their shapes.
-_LEAST_MASKED = 2**23
-
-
-Scorer: TypeAlias = Ties | Ancestors | Pairs | Subsets | Headed
+_LEAST_SHARE_OF_PAIRS = 0.25  # For fewer, a scorer of their own is not worth compiling.
 
 
 class Part(NamedTuple):
     """The rows of one kind, in chunks."""
 
-    scorer: Any  # A `Scorer`. Each reads rows of its own form.
+    scorer: Any  # `Ties`, `Pairs`, `Subsets` or `Headed`. Each reads rows of its own form.
     rows: Any
     index: Int[AnyArray, "chunks length"]  # Among the problem's rows. Padding has -1.
     observed: Float[AnyArray, "components decisions"] | float = 1.0  # See `observed_share`.
@@ -59,7 +49,7 @@ class Problem:
 
     trees: Trees
     ballots: Float[AnyArray, "*fits"]  # How many in all.
-    counted: Float[AnyArray, "*fits components decisions 2"]  # Options that need no inference.
+    counted: Counted | None = None  # The rows that are in no part.
     parts: tuple[Part, ...] = ()
     weights: Float[AnyArray, "*fits rows"] | None = None
     memberships: Float[AnyArray, "*fits components rows"] | None = None  # For a mixture.
@@ -75,19 +65,23 @@ class Problem:
         return replace(self, memberships=np.broadcast_to(given, self.memberships.shape))
 
     @property
+    def has_subsets(self) -> bool:
+        return any(isinstance(getattr(p.scorer, "scorer", p.scorer), Subsets) for p in self.parts)
+
+    @property
     def can_underflow(self) -> bool:
         return any(isinstance(p.scorer, Subsets) and p.scorer.can_underflow for p in self.parts)
 
     def pieces(self) -> list["Problem"]:
         """Problems whose statistics add up to this one's, for a CPU's cores to share."""
-        if not self.parts or self.mesh or tiles.is_wide():
+        if not self.parts or self.mesh or budget.is_accelerator():
             return [self]
         *others, (scorer, rows, index, observed) = self.parts
         if not isinstance(scorer, Subsets) or len(index) == 1:
             return [self]
         pairs = zip(rows[:, None], index[:, None], strict=True)
         own = (Part(scorer, *chunk, observed) for chunk in pairs if chunk[1].max() >= 0)
-        uncounted = replace(self, counted=0 * self.counted)
+        uncounted = replace(self, counted=None)
         return [replace(self, parts=(*others,)), *(replace(uncounted, parts=(p,)) for p in own)]
 
     def as_plain_em(self) -> "Problem":
@@ -111,8 +105,8 @@ def prepare(
     interleaving: str,
     data: Rankings,
     mesh: Mesh | None = None,
-    ties: Ties | None = None,
-    counts_top_k: bool = True,
+    stops: bool = True,
+    keeps_rows: bool = False,
 ) -> Problem:
     """The problem of fitting these trees to rows without gaps between their tiers.
 
@@ -120,30 +114,23 @@ def prepare(
 
     Args:
         interleaving: As it was asked for. Unless it is "lattice", there is room for tables.
-        ties: The scorer for partial rankings, if not the usual one.
-        counts_top_k: Whether a single tree's top-k rows are counted, once and for all.
+        stops: Whether last tiers are left out, or else filled in as in the paper.
+        keeps_rows: Whether a single tree's rows are to be scored or reweighted, and not counted.
     """
     trees, tiers = Trees.of(layout, interleaving), data.tiers
     (n_trees, room), devices = trees.has_copies.shape, mesh.size if mesh else 1
-    inexact, top_k, parts = is_inexact(tiers), is_top_k(tiers), []
-    is_counted = top_k & (n_trees == 1 and counts_top_k)
-    counted = counts_of(layout, room, tiers[is_counted], data.weights[is_counted])
-
-    is_tied = ~inexact & ~is_counted
-    # Picks take the least arithmetic, but in many small steps.
-    can_pick = Ancestors.suit(layout) and not tiles.is_wide()
-    if can_pick and top_k.sum() > _LEAST_SHARE_APART * is_tied.sum():
-        choices, places = choices_of(tiers[top_k], devices)
-        index = np.append(np.flatnonzero(top_k), -1)[places]
-        parts.append(Part(Ancestors.of(layout, room), choices, index))
-        is_tied &= ~top_k
-    if is_tied.any():
-        ties = ties or Ties(_graph_for(layout, interleaving, trees, tiers[is_tied]))
-        parts.append(part_of(ties, ties.graph.chunk, tiers, np.flatnonzero(is_tied), devices))
+    inexact, counted = is_inexact(tiers), None
+    parts: list[Part] = []
+    is_left = ~inexact
+    if n_trees == 1 and not keeps_rows and is_left.any():
+        tally, is_counted = Tally.of(layout, room, tiers, data.weights, stops)
+        counted, is_left = tally.counted(layout, room), is_left & ~is_counted
+    if is_left.any():
+        parts += _parts_for_ties(layout, room, tiers, np.flatnonzero(is_left), stops, devices)
 
     is_subset = inexact & (tiers.max(1) > 0)  # A row that is one tie says nothing.
     is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.suit(layout)
-    is_pair &= is_pair.sum() > _LEAST_SHARE_APART * is_subset.sum()
+    is_pair &= is_pair.sum() > _LEAST_SHARE_OF_PAIRS * is_subset.sum()
     for wanted, are_pairs in ((is_pair, True), (is_subset & ~is_pair, False)):
         if (rows := np.flatnonzero(wanted)).size:
             scorer = Pairs.of(layout) if are_pairs else Subsets.of(layout, tiers[rows])
@@ -151,7 +138,7 @@ def prepare(
             share = observed_share(layout, room, tiers[rows], data.weights[rows], are_pairs)
             parts.append(part._replace(observed=share))
 
-    if n_trees == 1 and not parts:
+    if n_trees == 1 and not (parts or keeps_rows):
         return Problem(trees, float(data.weights.sum()), counted)
     weights = padded(data.weights, [rows_of(len(data))])
     memberships = np.broadcast_to(_INFERRED, (n_trees, len(weights))) if n_trees > 1 else None
@@ -166,7 +153,7 @@ def rows_of(n_rows: int) -> int:
 
 
 def part_of(
-    scorer: Scorer,
+    scorer: Any,
     most: int,
     tiers: Int[AnyArray, "rows items"],
     wanted: Int[np.ndarray, " wanted"],
@@ -176,20 +163,48 @@ def part_of(
     chunks = devices * bucket(-(-len(wanted) // (most * devices)), per_doubling=4)
     length = bucket(max(min(32, most), -(-len(wanted) // chunks)), per_doubling=4)
     index = padded(wanted.astype(np.int32), [chunks * length], -1).reshape(chunks, length)
-    is_exact = isinstance(scorer.scorer if isinstance(scorer, Headed) else scorer, Ties)
+    is_exact = isinstance(scorer.scorer if isinstance(scorer, Headed) else scorer, Ties | Graph)
     xp, nothing = tiers.__array_namespace__(), 0 if is_exact else NOT_COMPARED
     rows = xp.pad(tiers, [(0, 1), (0, 0)], constant_values=nothing)[index]
     return Part(scorer, rows.swapaxes(1, 2), index)
 
 
-def _graph_for(
-    layout: Layout, interleaving: str, trees: Trees, tiers: Int[np.ndarray, "rows items"]
-) -> Graph:
-    """One that serves any tree, unless there are so many rows that its tables are worth masking."""
-    depth, room = ballot_lengths(tiers).max(), trees.has_copies.shape[1]
-    placed = (joined_decisions(tree).placed for tree in layout.trees)
-    pairs = zip(placed, trees.has_copies, strict=True)
-    swept = sum(int(copies[: len(own)][own < depth].sum()) for own, copies in pairs)
-    if len(tiers) * swept >= _LEAST_MASKED:
-        return tailored_graph(layout, room)
-    return general_graph(layout, interleaving != "lattice", room, depth)
+def _parts_for_ties(
+    layout: Layout,
+    room: int,
+    tiers: Int[np.ndarray, "rows items"],
+    wanted: Int[np.ndarray, " wanted"],
+    stops: bool,
+    devices: int,
+) -> Iterator[Part]:
+    """The partial rankings that are looked up, and those that are swept."""
+    segments, is_swept = as_long_as_pays(segments_for(layout, room), tiers[wanted], stops)
+    if (rows := wanted[~is_swept]).size:
+        merged, places = merged_chunks(segments, tiers[rows], stops, devices)
+        part = Part(Ties(segments, np.bool_(stops)), merged, np.append(rows, -1)[places])
+        yield _with_tables(layout, room, tiers, part)
+    if (rows := wanted[is_swept]).size:
+        graph = graph_for(layout, room)
+        most = budget.rows_per_chunk(graph.cells_per_row, budget.fits_per_call())
+        part = part_of(Ties(graph, np.bool_(stops)), most, tiers, rows, devices)
+        yield _with_tables(layout, room, tiers, part)
+
+
+def _with_tables(
+    layout: Layout, room: int, tiers: Int[np.ndarray, "rows items"], part: Part
+) -> Part:
+    """Add each row's pattern at each table and leaf to a part that knows only the lattices."""
+    if not (tables := tables_of(layout, room)):
+        return part._replace(rows=Rows(part.rows))
+    is_real = part.index >= 0
+    windows, numbers = zip(
+        *patterns_of(layout, tiers[part.index[is_real]], part.scorer.stops), strict=True
+    )
+    masks = Masks.of(layout, room, windows)
+    size = at_least(len(layout.trees) * (len(layout.items) // 3), len(tables))
+    firsts = np.cumsum([0, *(distinct.shape[1] for distinct in windows)])[:-1, None]
+    patterns = np.full((size, *is_real.shape), len(masks.pattern), np.int32)
+    patterns[: len(tables), is_real] = firsts + np.stack(numbers)
+    tree_of_table = padded(np.array([factor.tree for factor, _ in tables], np.int32), [size])
+    scorer = part.scorer._replace(masks=masks, tree_of_table=tree_of_table)
+    return Part(scorer, Rows(part.rows, patterns.swapaxes(0, 1)), part.index)

@@ -106,7 +106,7 @@ def regression_problem(
     return Problem(
         trees,
         float(weights.sum()),
-        np.zeros(trees.uniform.shape),
+        None,
         (*parts,),
         padded(weights, length),
         features=padded(people.design, length).T,

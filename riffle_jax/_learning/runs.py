@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import map_trees
+from riffle_jax._core import budget
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
+from riffle_jax._core.transforms import side_by_side
 from riffle_jax._learning import em
 from riffle_jax._learning.compiling import jit_recent, shapes_of
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
@@ -51,7 +51,7 @@ class Elsewhere(NamedTuple):
     """A problem whose ballots are in a stream, or shared among processes or threads."""
 
     problem: Problem  # With none of their rows.
-    expect: Callable[[Parameters], Statistics] | None  # None if all of them were counted.
+    expect: Callable[[Parameters], Statistics] | None = None  # None if all of them were counted.
 
 
 def optimise(
@@ -70,13 +70,15 @@ def optimise(
     problems, runs = [*map(_shared_among_cores, problems)], list(runs)
     budget = em.Budget(int(budget[0]), *map(float, budget[1:]))  # Other types would compile again.
     for batch, devices in _batches(problems, mesh):
+        held = _held([problems[index] for index in batch])
         while any(em.goes_on(runs[index].state, budget.iterations) for index in batch):
-            fits = [(problems[i], runs[i].prior, runs[i].state) for i in batch]
-            found = _advance(fits, budget, 1 if save else em.STRETCH, devices)
+            fits = [(runs[index].prior, runs[index].state) for index in batch]
+            found = _advance(held, fits, budget, 1 if save else em.STRETCH, devices)
             for index, (state, trace) in dict(zip(batch, found, strict=True)).items():
                 problem, run = problems[index], runs[index]
                 if isinstance(problem, Problem) and problem.can_underflow and np.isinf(trace).any():
                     problems[index] = problem.in_logs()
+                    held = _held([problems[index]])
                     continue
                 new = trace[: int(state.iteration) - len(run.log_likelihoods)].tolist()
                 scores = (*run.log_likelihoods, *new)
@@ -89,7 +91,7 @@ def optimise(
 def _shared_among_cores(problem: Problem | Elsewhere) -> Problem | Elsewhere:
     if isinstance(problem, Elsewhere) or len(problem.pieces()) == 1:
         return problem
-    bare = Problem(problem.trees, problem.ballots, problem.counted)
+    bare = Problem(problem.trees, problem.ballots)
     return Elsewhere(bare, partial(expect_on_host, problem))
 
 
@@ -100,16 +102,30 @@ class _Batch:
     mesh: Mesh | None = field(metadata={"static": True})
 
 
+def _held(problems: list[Any]) -> Problem | Elsewhere:
+    """A batch of problems as one, on the device. It stays there until their runs have ended."""
+    if isinstance(first := problems[0], Elsewhere):
+        return first if first.expect else _held([first.problem])
+    return jax.device_put(_stacked(problems))
+
+
+def _stacked(pytrees: list[Any]) -> Any:
+    return jax.tree.map(lambda *same: np.stack(same), *pytrees)
+
+
 def _advance(
-    fits: list[tuple[Any, Prior, em.State]], budget: em.Budget, stretch: int, mesh: Mesh | None
+    source: Problem | Elsewhere,
+    fits: list[tuple[Prior, em.State]],
+    budget: em.Budget,
+    stretch: int,
+    mesh: Mesh | None,
 ) -> list[tuple[em.State, Float[np.ndarray, " stretch"]]]:
-    source, prior, state = fits[0]
-    if not isinstance(source, Elsewhere):
-        stacked = jax.tree.map(lambda *same: np.stack(same), *fits)
-        found = jax.device_get(loops(_Batch(stacked, mesh), budget, stretch))
-        return [jax.tree.map(lambda array, i=i: array[i], found) for i in range(len(fits))]
-    if not source.expect:
-        return _advance([(source.problem, prior, state)], budget, stretch, None)
+    if isinstance(source, Problem):
+        priors, states = _stacked(fits)
+        results = jax.device_get(loops(_Batch((source, priors, states), mesh), budget, stretch))
+        return [jax.tree.map(lambda array, i=i: array[i], results) for i in range(len(fits))]
+    assert source.expect
+    ((prior, state),) = fits
     # The same step, with the host in the middle.
     mode, trial = _propose(source.problem, prior, budget, state)
     statistics = source.expect(jax.device_get(trial.parameters))
@@ -124,7 +140,7 @@ _propose, _decide = jit_recent(em.propose), jit_recent(em.decide)
 @jit_recent
 def loops(batch: _Batch, budget: em.Budget, stretch: int) -> Any:
     def on_device(fits: Any, budget: em.Budget, stretch: int) -> Any:
-        return map_trees(lambda fit: em.loop(budget, stretch, *fit), fits)
+        return side_by_side(lambda fit: em.loop(budget, stretch, *fit), fits)
 
     if batch.mesh:
         on_device = sharded(on_device, batch.mesh, (BY_ROW, WHOLE, WHOLE), BY_ROW)
@@ -139,7 +155,7 @@ def _batches(
     def shape(index: int) -> Any:
         problem = problems[index]
         # Subsets' loops have lengths that depend on the tree, and fill a device by themselves.
-        if isinstance(problem, Elsewhere) or problem.can_underflow:
+        if isinstance(problem, Elsewhere) or problem.has_subsets:
             return index
         return shapes_of(problem)
 
@@ -147,6 +163,6 @@ def _batches(
         alike = list(group)
         own = mesh if alike[1:] and not getattr(problems[alike[0]], "mesh", None) else None
         devices = own.size if own else 1
-        width = devices * min(tiles.fits_per_call(), -(-len(alike) // devices))
+        width = devices * min(budget.fits_per_call(), -(-len(alike) // devices))
         for start in range(0, len(alike), width):
             yield np.resize(alike[start : start + width], width).tolist(), own

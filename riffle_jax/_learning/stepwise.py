@@ -13,18 +13,16 @@ from riffle_jax._base.ballots import prepared
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.fitted import Fitted
-from riffle_jax._core.graph import tailored_graph
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.walk import walk_of
 from riffle_jax._learning import em
 from riffle_jax._learning.prior import Prior
-from riffle_jax._learning.problem import Problem, Ties, prepare
+from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import checked_number, in_order_of
-from riffle_jax._learning.traced import Scorers, prepare_on_device
-from riffle_jax._learning.trees import Trees, model_of
+from riffle_jax._learning.traced import Copies, Scorers, prepare_on_device, reweighted
+from riffle_jax._learning.trees import model_of
 from riffle_jax._models.arguments import as_floats, as_tiers, is_traced, least_of
 from riffle_jax._models.riffle import RiffleModel
 
@@ -48,8 +46,8 @@ class EM:
         hierarchy: The items and their tree.
         interleaving: The form of a split: "table", "lattice" or "auto" (by size).
         smoothing: So many uniform ballots are added to every choice.
-        closed_form: Whether top-k ballots are simply counted. If not, their unranked items are
-            filled in, as in the paper.
+        closed_form: Whether a row's last tier is left out, so that top-k ballots are simply
+            counted. If not, its order is filled in, as in the paper.
 
     Raises:
         ValueError: The hierarchy has other items.
@@ -74,15 +72,11 @@ class EM:
     ) -> None:
         merged, self._data = prepared(data), data
         self._layout = Layout.of([in_order_of(hierarchy, data)], interleaving)
-        trees = Trees.of(self._layout, interleaving)
-        self._closed_form = bool(closed_form)
-        ties = Ties(tailored_graph(self._layout, trees.even.shape[1]), stops=np.False_)
-        problem = prepare(self._layout, interleaving, merged, None, ties, self._closed_form)
-        prior = Prior(checked_number("smoothing", smoothing), trees.even)
+        self._interleaving, self._stops = interleaving, bool(closed_form)
+        problem = prepare(self._layout, interleaving, merged, stops=self._stops)
+        prior = Prior(checked_number("smoothing", smoothing), problem.trees.even)
         start = Run.start(self._layout, prior).state
-        self._problem, self._ties, self._prior, self._start = _uploaded(
-            (problem.as_plain_em(), ties, prior, start)
-        )
+        self._problem, self._prior, self._start = _uploaded((problem.as_plain_em(), prior, start))
 
     def init(self, tiers: ArrayLike | None = None, weights: ArrayLike | None = None) -> em.State:
         """The state at the uniform model.
@@ -160,34 +154,39 @@ class EM:
         return model
 
     def _given(self, tiers: Any, weights: Any) -> Problem:
-        rows, row_of = self._own_rows if tiers is None else _distinct(tiers, len(self._data.items))
-        n_rows = len(rows if row_of is None else row_of)
-        weights = self._own_weights if weights is None else as_floats(weights, "weights", least=0)
-        if weights is not None and weights.shape != (n_rows,):
-            raise ValueError(f"weights have shape {weights.shape}, but there are {n_rows} rows")
+        rows = self._data.tiers if tiers is None else _checked_rows(tiers, len(self._data.items))
+        if weights is not None:
+            weights = as_floats(weights, "weights", least=0)
+        elif (self._data.weights != 1).any():
+            weights = self._data_weights
+        if weights is not None and weights.shape != (len(rows),):
+            raise ValueError(f"weights have shape {weights.shape}, but there are {len(rows)} rows")
         if weights is not None and not is_traced(weights) and not weights.any():
             raise ValueError("there are no ballots to fit: the weights are all zero")
-        scorers = self._own_scorers if tiers is None else self._scorers_for(rows)
-        return prepare_on_device(self._problem.trees, scorers, rows, row_of, weights)
-
-    def _scorers_for(self, tiers: Int[AnyArray, "rows items"]) -> Scorers:
-        walk = walk_of(self._layout) if self._closed_form else None
+        if tiers is None:
+            return reweighted(*self._to_reweight, weights)
+        scorers = self._scorers
         # The scorers for -1 take seconds to compile, so traced rows get them only if the data does.
-        if least_of(self._data.tiers if is_traced(tiers) else tiers) >= 0:
-            return _uploaded(Scorers(self._ties, walk))
-        return _uploaded(Scorers(self._ties, walk).for_subsets(self._layout, tiers))
+        if least_of(self._data.tiers if is_traced(rows) else rows) < 0:
+            scorers = _uploaded(scorers.for_subsets(self._layout, rows))
+        return prepare_on_device(self._problem.trees, scorers, rows, weights)
 
     @cached_property
-    def _own_scorers(self) -> Scorers:
-        return self._scorers_for(self._data.tiers)
+    def _scorers(self) -> Scorers:
+        return _uploaded(Scorers.of(self._layout, self._prior.mean.shape[1], self._stops))
 
     @cached_property
-    def _own_rows(self) -> tuple[Int[Array, "distinct items"], Int[Array, " rows"]]:
-        return _uploaded(_distinct(self._data.tiers, len(self._data.items)))
+    def _to_reweight(self) -> tuple[Problem, Copies]:
+        copies, distinct = distinct_rows(tiers := without_gaps(self._data.tiers))
+        rows = Rankings(self._data.items, tiers[copies])
+        problem = prepare(
+            self._layout, self._interleaving, rows, stops=self._stops, keeps_rows=True
+        )
+        return _uploaded((problem.as_plain_em(), Copies.of(distinct)))
 
     @cached_property
-    def _own_weights(self) -> Float[Array, " rows"] | None:
-        return None if (self._data.weights == 1).all() else _uploaded(self._data.weights)
+    def _data_weights(self) -> Float[Array, " rows"]:
+        return _uploaded(self._data.weights)
 
 
 def _uploaded(arrays: Any) -> Any:
@@ -196,20 +195,14 @@ def _uploaded(arrays: Any) -> Any:
         return jax.device_put(arrays)
 
 
-def _distinct(
-    tiers: Any, n_items: int
-) -> tuple[Int[AnyArray, "distinct items"], Int[AnyArray, " rows"] | None]:
-    """Checked rows, and which of them each given row is. Only those on the host are merged."""
+def _checked_rows(tiers: Any, n_items: int) -> Int[AnyArray, "rows items"]:
     rows = as_tiers(tiers, n_items)
     if rows.ndim != 2 or not len(rows):
         raise ValueError(
             f"tiers must have shape [rows, {n_items}], not {rows.shape}. For several data "
             "sets, use jax.vmap"
         )
-    if isinstance(rows, Array):
-        return rows, None
-    copies, row_of = distinct_rows(rows := without_gaps(rows))
-    return rows[copies], row_of
+    return rows
 
 
 @jax.jit

@@ -26,14 +26,14 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
-from riffle_jax._learning.e_step import Parameters, Statistics
+from riffle_jax._learning.e_step import expect_on_host
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.evidence import most_evident, selection_penalty
 from riffle_jax._learning.prior import Prior, Smoothing, Variances
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.trees import Trees, counts_of
+from riffle_jax._learning.trees import Trees
 from riffle_jax._search.impute import DRAWS, impute
 from riffle_jax._search.linkage import hierarchy_by_strength
 from riffle_jax._search.methods import find_hierarchy, most_picks, sample_to_search
@@ -112,8 +112,9 @@ def run_like(
     prior = Prior(smoothing, prior_mean(layout, Trees.of(layout, interleaving), utilities))
     if not like:
         return Run.start(layout, prior)
-    counts = counts_of(layout, prior.mean.shape[1], like.tiers, like.weights)
-    return Run.start(layout, prior, Statistics.of(counts, Parameters(prior.mean, np.zeros(1))))
+    # Top-k ballots take known options, so their expected counts are the same under any model.
+    anywhere = Run.start(layout, prior).state.parameters
+    return Run.start(layout, prior, expect_on_host(prepare(layout, interleaving, like), anywhere))
 
 
 def prior_utilities(data: Rankings) -> Float[np.ndarray, " items"] | None:

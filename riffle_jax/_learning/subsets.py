@@ -1,8 +1,6 @@
 """How a fit scores rows that leave items not compared, and how much such rows say."""
 
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +9,14 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.layout import Layout
-from riffle_jax._models.subsets.kernel import Kernel, Passed, down, up
-from riffle_jax._models.subsets.likelihood import kernel_for
-from riffle_jax._models.subsets.states import Shown
+from riffle_jax._models.subsets.kernel import Kernel
+from riffle_jax._models.subsets.likelihood import kernel_for, tree_scores
 from riffle_jax._models.subsets.sweeps import DIRECT, IN_LOGS
 from riffle_jax._models.subsets.walks import Walks, walks_of
 
-_LEAST_MEMBERSHIP = 1e-4  # For a row to be worth a component's gradient.
+LEAST_MEMBERSHIP = 1e-4  # For a row to be worth a component's gradient.
 _TREES_AT_FULL_LENGTH = 4  # A gradient keeps every tree's pass, so more trees get shorter chunks.
 _ROWS_FOR_A_SHARE = 2048  # It need only be roughly right.
 
@@ -34,7 +31,7 @@ class Subsets:
     def of(cls, layout: Layout, tiers: Int[AnyArray, "rows items"]) -> "Subsets":
         """In the quicker arithmetic, in which a very unlikely row can underflow."""
         walks = walks_of(layout)
-        return cls(walks, kernel_for(walks, tiers, DIRECT))
+        return cls(walks, kernel_for(walks, tiers, DIRECT)._replace(keeps_pass=True))
 
     @property
     def can_underflow(self) -> bool:
@@ -51,7 +48,7 @@ class Subsets:
         self, log_options: Float[Array, "trees decisions 2 *own"], tiers: Int[Array, "items rows"]
     ) -> Float[Array, "trees rows"]:
         by_row = jnp.moveaxis(log_options.reshape(*log_options.shape[:3], -1), 3, 1)
-        return _scores(self.kernel, self.walks, by_row, tiers.T)
+        return tree_scores(self.kernel, self.walks, by_row, tiers.T)
 
 
 def observed_share(
@@ -84,36 +81,3 @@ def observed_share(
             share.clip(0.1 / (p + q), 1), np.diff(tree.first_decisions)
         )
     return shares
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _scores(
-    kernel: Kernel,
-    walks: Walks,
-    log_options: Float[Array, "trees #rows decisions 2"],
-    tiers: Int[Array, "rows items"],
-) -> Float[Array, "trees rows"]:
-    return _passes_up(kernel, walks, log_options, tiers)[0]
-
-
-def _passes_up(
-    kernel: Kernel, walks: Walks, log_options: Array, tiers: Array
-) -> tuple[Float[Array, "trees rows"], Any]:
-    passed = jax.lax.map(lambda tree: up(kernel, tree[0], tree[1], tiers), (walks, log_options))
-    return passed.scores, (walks, log_options, tiers, passed)
-
-
-def _passes_down(kernel: Kernel, kept: Any, weights: Float[Array, "trees rows"]) -> tuple[Any, ...]:
-    walks, log_options, tiers, passed = kept
-
-    def of_tree(tree: tuple[Walks, Array, Passed, Array]) -> Float[Array, "#rows decisions 2"]:
-        walks, log_options, passed, own = tree
-        # A row that compares nothing costs nothing.
-        rows = jnp.where((own > _LEAST_MEMBERSHIP * weights.sum(0))[:, None], tiers, NOT_COMPARED)
-        shown = Shown.of(rows, walks.positions, kernel.shown)
-        return down(kernel, walks, log_options, passed._replace(shown=shown), own)
-
-    return None, jax.lax.map(of_tree, (walks, log_options, passed, weights)), None
-
-
-_scores.defvjp(_passes_up, _passes_down)

@@ -1,9 +1,11 @@
 """What `prepare` does on the host, for rows or weights that are on the device or traced.
 
-Their kinds cannot be seen beforehand, so every scorer gets all rows, and weight for its own.
+The kinds of such rows cannot be seen beforehand, so every scorer gets all of them, and weight for
+those of its kind.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +14,81 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ballots import weight_scale
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
-from riffle_jax._core import windows
-from riffle_jax._core.backend import AnyArray, if_any, scan
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, distinct_rows, is_inexact
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import AnyArray, at
+from riffle_jax._core.chunks import MOST_ROWS_ADDED, sum_chunks
+from riffle_jax._core.decisions import END, decisions_of, outcome_paths
+from riffle_jax._core.graph import Graph, numbered
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.pairs import Pairs
-from riffle_jax._core.walk import Walk, observe, options_taken
-from riffle_jax._learning.problem import Part, Problem, Ties, part_of
+from riffle_jax._core.padding import stacked
+from riffle_jax._core.segments import Segments
+from riffle_jax._core.tables import TableLevel
+from riffle_jax._learning.problem import Part, Problem
 from riffle_jax._learning.subsets import Subsets
+from riffle_jax._learning.ties import Counted, Rows, Ties
 from riffle_jax._learning.trees import Trees
+from riffle_jax._models.subsets.pairs import Pairs
+
+
+class MaskedLevel(NamedTuple):
+    """A level of tables or leaves, for rows that cannot be merged. Each gets the paper's mask."""
+
+    level: TableLevel
+    # The flat options that make each outcome, and how many items are placed before each. Padding
+    # has the option after the last.
+    paths: Int[AnyArray, "nodes entries stages"]
+    placed: Int[AnyArray, "nodes entries stages"]
+    stops: Bool[AnyArray, ""] | None  # None if last tiers are filled in.
+
+    def log_prob(
+        self, log_options: Float[Array, "1 decisions 2"], tiers: Int[Array, "items rows"]
+    ) -> Float[Array, "1 rows"]:
+        level, terms = self.level, at(jnp.append(log_options, 0), self.paths)
+        evidence = level.observe(tiers)
+
+        def log_mass(length: Int[Array, ""]) -> Float[Array, "nodes rows"]:
+            """The same for any length. Only options before it get counts."""
+            live = jnp.where(self.placed < length, terms, jax.lax.stop_gradient(terms))
+            return level.log_mass(live.sum(-1), evidence)
+
+        if self.stops is None:
+            return log_mass(jnp.int32(level.width)).sum(0, keepdims=True)
+        members = jnp.where(level.real_slots[..., None], at(tiers, level.items), -1)
+        above_last = ((members >= 0) & (members < members.max(1, keepdims=True))).sum(1)
+        lengths = jnp.arange(level.width, dtype=np.int32)
+        masses = jnp.where(
+            lengths[:, None, None] == above_last[None], jax.vmap(log_mass)(lengths), 0
+        )
+        return masses.sum((0, 1))[None]
 
 
 class Scorers(NamedTuple):
-    ties: Ties
-    walk: Walk | None  # It counts top-k rows.
+    """For one tree."""
+
+    segments: Segments
+    graph: Graph
+    levels: tuple[MaskedLevel, ...]
+    stops: Bool[AnyArray, ""]
     pairs: Pairs | None = None
     subsets: Subsets | None = None
+
+    @classmethod
+    def of(cls, layout: Layout, room: int, stops: bool) -> "Scorers":
+        numbers, levels = numbered(layout, room), []
+        for level, members in zip(layout.forest.levels, layout.members, strict=True):
+            if isinstance(level, TableLevel):
+                paths, placed = [], []
+                for index in members:
+                    form = layout.factors[index].kind, layout.factors[index].shape
+                    options, first = outcome_paths(*form), layout.first_decisions[index]
+                    paths.append(np.where(options == END, 2 * room, 2 * first + options))
+                    placed.append(decisions_of(*form).placed[options // 2])
+                shape = *level.table_shape, max(options.shape[1] for options in paths)
+                arrays = stacked(paths, shape, 2 * room), stacked(placed, shape)
+                levels.append(MaskedLevel(level, *arrays, np.True_ if stops else None))
+        segments = Segments.of(layout, numbers, max(1, len(layout.items) - stops))
+        return cls(segments, Graph.of(layout, ["lattice"], numbers), (*levels,), np.bool_(stops))
 
     def for_subsets(self, layout: Layout, tiers: Int[AnyArray, "rows items"]) -> "Scorers":
         """With those that these rows, which hold -1, may need."""
@@ -38,63 +99,88 @@ class Scorers(NamedTuple):
         return self._replace(pairs=pairs, subsets=Subsets.of(layout, tiers).in_logs())
 
 
+class Copies(NamedTuple):
+    """Which distinct row each row is. Weights add up in *groups*, as one long sum drifts."""
+
+    group: Int[AnyArray, " rows"]
+    distinct: Int[AnyArray, " groups"]
+
+    @classmethod
+    def of(cls, distinct: Int[np.ndarray, " rows"]) -> "Copies":
+        chunk = np.arange(len(distinct)) // MOST_ROWS_ADDED
+        firsts, group = distinct_rows(np.column_stack([chunk, distinct]))
+        return cls(group, distinct[firsts])
+
+
+@jax.jit
+def reweighted(problem: Problem, copies: Copies, weights: Float[Array, " rows"]) -> Problem:
+    """A problem that has kept its rows, with these weights for them before they were merged."""
+    assert problem.weights is not None
+    weights = weights * weight_scale(weights)
+    by_group = jax.ops.segment_sum(weights, copies.group, len(copies.distinct))
+    merged = jax.ops.segment_sum(by_group, copies.distinct, len(problem.weights))
+    return _counted(replace(problem, ballots=weights.sum(), weights=merged))
+
+
 @jax.jit
 def prepare_on_device(
     trees: Trees,
     scorers: Scorers,
-    tiers: Int[Array, "distinct items"],
-    row_of: Int[Array, " rows"] | None,
+    tiers: Int[Array, "rows items"],
     weights: Float[Array, " rows"] | None,
 ) -> Problem:
-    """`row_of` says which of the distinct rows each weight is for."""
-    tiers = jax.lax.optimization_barrier(tiers)  # Or XLA works through a caller's constant, slowly.
-    if weights is None:
-        weights = jnp.ones(len(tiers if row_of is None else row_of))
+    # Or XLA works through a caller's constant, slowly.
+    tiers, weights = jax.lax.optimization_barrier(
+        (tiers, jnp.ones(len(tiers)) if weights is None else weights)
+    )
     weights = weights * weight_scale(weights)
-    if row_of is not None:
-        weights = jax.ops.segment_sum(weights, row_of, len(tiers))
-    compared, every = tiers != NOT_COMPARED, np.arange(len(tiers))
-    is_whole, is_last = compared.all(1), tiers == tiers.max(1, keepdims=True)
+    compared, is_last = tiers != NOT_COMPARED, tiers == tiers.max(1, keepdims=True)
+    is_whole = compared.all(1)
     is_left = ~is_whole & (compared & ~is_last).any(1)  # A row that is one tie says nothing.
 
-    def only(wanted: Bool[Array, " rows"], part: Part) -> Part:
-        return part._replace(index=jnp.where(wanted[part.index], part.index, -1))
+    def part(scorer: Any, most: int, rows: Array, wanted: Bool[Array, " rows"]) -> Part:
+        """In chunks of one length. The last row comes again at the end, with no weight."""
+        chunks = -(-len(rows) // min(most, MOST_ROWS_ADDED))
+        length = -(-len(rows) // chunks)
+        index = jnp.where(wanted, jnp.arange(len(rows), dtype=np.int32), -1)
+        spare = chunks * length - len(rows)
+        rows = jnp.pad(rows, [(0, spare), (0, 0)], mode="edge").reshape(chunks, length, -1)
+        return Part(
+            scorer, rows.mT, jnp.pad(index, (0, spare), constant_values=-1).reshape(chunks, -1)
+        )
 
-    ties = scorers.ties
-    parts = [only(is_whole, part_of(ties, ties.graph.chunk, tiers, every))]
+    parts = []
+    lattices: Segments | Graph
+    if len(scorers.segments.tree):
+        if scorers.segments.beat_sweep(len(tiers)):
+            lattices, most = scorers.segments, scorers.segments.rows_per_chunk()
+        else:
+            lattices, most = scorers.graph, budget.rows_per_chunk(scorers.graph.cells_per_row)
+        ties = part(Ties(lattices, scorers.stops), most, tiers, is_whole)
+        parts.append(ties._replace(rows=Rows(ties.rows)))
+    for masked in scorers.levels:
+        most = budget.rows_per_chunk(masked.level.mask_cells * masked.level.width)
+        parts.append(part(masked, most, tiers, is_whole))
     if scorers.pairs:
         is_pair = is_left & (compared.sum(1) == 2)
         closed_up = jnp.where(compared, is_last.astype(tiers.dtype), NOT_COMPARED)
-        parts.append(only(is_pair, part_of(scorers.pairs, len(tiers), closed_up, every)))
+        parts.append(part(scorers.pairs, len(tiers), closed_up, is_pair))
         is_left &= ~is_pair
     if scorers.subsets:
-        own = jnp.where(is_left[:, None], tiers, NOT_COMPARED)
-        parts.append(only(is_left, part_of(scorers.subsets, scorers.subsets.chunk, own, every)))
+        rows = jnp.where(is_left[:, None], tiers, NOT_COMPARED)
+        parts.append(part(scorers.subsets, scorers.subsets.chunk, rows, is_left))
         is_left = jnp.zeros_like(is_left)
     ballots = jnp.where((is_left & (weights > 0)).any(), jnp.nan, weights.sum())
-    weights, counted = jnp.append(weights + 0 * ballots, 0), jnp.zeros(trees.uniform.shape)
-    if scorers.walk:
-        counted, parts[0] = _count(scorers.walk, parts[0], weights, counted)
-    return Problem(trees, ballots, counted, (*parts,), weights)
+    return _counted(Problem(trees, ballots, None, (*parts,), jnp.append(weights + 0 * ballots, 0)))
 
 
-def _count(
-    walk: Walk, part: Part, weights: Float[Array, " rows"], zeros: Float[Array, "1 decisions 2"]
-) -> tuple[Float[Array, "1 decisions 2"], Part]:
-    """The options that top-k rows take, and the part without those rows."""
-
-    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, Int[Array, " rows"]]:
-        observed, index = observe(walk, chunk[0]), chunk[1]
-        is_known = windows.is_top_k(observed)
-        own = jnp.where(is_known, weights[index], 0)
-
-        def with_known() -> Array:
-            taken = options_taken(walk, observed)
-            return total.at[taken].add(jnp.broadcast_to(own[None], taken.shape), mode="drop")
-
-        return if_any(own != 0, with_known, lambda: total), jnp.where(is_known, -1, index)
-
-    start = jnp.zeros(2 * (len(walk.slot) - 1), weights.dtype)
-    counted, index = scan(add, start, (part.rows, part.index))
-    counted = jnp.pad(counted, (0, zeros.size - len(counted))).reshape(zeros.shape)
-    return counted, part._replace(index=index)
+def _counted(problem: Problem) -> Problem:
+    """With counts in place of the first part, if that is all segments and patterns."""
+    if not problem.parts or not isinstance(
+        getattr(problem.parts[0].scorer, "lattices", None), Segments
+    ):
+        return problem
+    (scorer, rows, index, _), *others = problem.parts
+    weights = jnp.asarray(problem.weights)
+    counts = sum_chunks(lambda chunk: scorer.counts_of(chunk[0], weights[chunk[1]]), (rows, index))
+    return replace(problem, counted=Counted(scorer, counts), parts=(*others,))

@@ -6,20 +6,21 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.ballots import Picks
-from riffle_jax._core.backend import AnyArray
-from riffle_jax._core.decisions import decisions_of, log_options_of, walk
+from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import entries_from, option_masses, paths_of, room_of
 from riffle_jax._core.fitted import Fitted
-from riffle_jax._core.graph import room_for
 from riffle_jax._core.joined import joined_decisions
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.padding import padded, stacked
+from riffle_jax._core.padding import at_least, padded, stacked
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
 from riffle_jax._models.mixture import RiffleMixture, assembled
 from riffle_jax._models.riffle import RiffleModel
 
 _SUREST = 27.0  # Log-odds that stand in for a certainty, from which EM could never move.
+# What "auto" tabulates has at most 3,432 outcomes for 14 items, and smaller tables below it.
+_COPIES_PER_ITEM = 270
+_SPARE_PER_ITEM = 5  # A leaf of four items has 23 decisions, where splits would have 6.
 
 
 class Trees(NamedTuple):
@@ -33,7 +34,7 @@ class Trees(NamedTuple):
     def of(cls, layout: Layout, interleaving: str) -> "Trees":
         joined = [joined_decisions(tree) for tree in layout.trees]
         n_items = len(layout.items)
-        size = room_for(n_items, n_items, interleaving != "lattice", room_of(layout))
+        size = at_least(_usual_room(n_items, interleaving), room_of(layout))
         groups = np.tile(np.arange(size, dtype=np.int32), (len(joined), 4, 1))
         for own, tree in zip(groups, joined, strict=True):
             own[:, : len(tree.groups)] = tree.groups.T
@@ -45,32 +46,6 @@ class Trees(NamedTuple):
     def even(self) -> Float[np.ndarray, "components decisions"]:
         """The log-odds of the uniform model."""
         return np.log(self.uniform[..., 0] / self.uniform[..., 1])
-
-
-def counts_of(
-    layout: Layout,
-    room: int,
-    tiers: Int[np.ndarray, "rows items"],
-    weights: Float[np.ndarray, " rows"],
-) -> Float[np.ndarray, "components room 2"]:
-    """The options that top-k ballots take in the first tree, which need no inference."""
-    tree, picks, counts = layout.trees[0], Picks.of(tiers), np.zeros(len(layout.trees) * room * 2)
-    for factor, start in zip(
-        tree.factors if len(tiers) else (), tree.first_decisions, strict=False
-    ):
-        (a, b), decisions = factor.node, decisions_of(factor.kind, factor.shape)
-        option_of = np.full(len(tree.items), -1)
-        option_of[list(a)], option_of[list(b)] = 0 if b else np.arange(len(a)), 1
-        here = picks.among((option_of >= 0)[picks.item])
-        starts = np.flatnonzero(np.diff(here.row, prepend=-1))
-        lengths, positions = np.diff(starts, append=len(here.row)), option_of[here.item]
-        if b:
-            of_a, of_b = here.sum_before(1 - positions), here.sum_before(positions)
-            positions = np.where(positions, len(a) + of_b, of_a)
-        own = weights[here.row[starts]]
-        for walks, taken in walk(decisions, positions, starts, lengths):
-            np.add.at(counts, 2 * start + taken, own[walks])
-    return counts.reshape(-1, room, 2)
 
 
 def model_of(fitted: Fitted) -> RiffleModel | RiffleMixture:
@@ -88,3 +63,10 @@ def fitted_of(model: Distribution, room: int) -> Fitted:
     log_odds = -np.diff(masses.clip(np.finfo(np.float32).min))[..., 0].clip(-_SUREST, _SUREST)
     log_weights = np.asarray(pack(model).log_weights, np.float64).clip(-_SUREST)
     return Fitted(layout, padded(log_odds, (len(log_odds), room)), log_weights)
+
+
+def _usual_room(n_items: int, interleaving: str) -> int:
+    """Enough decisions for any tree that a search can find. Lattices have one for each pair."""
+    copies = min(2 ** min(n_items - 2, 30), _COPIES_PER_ITEM * n_items)
+    cells = n_items * (n_items // 2 + _SPARE_PER_ITEM)
+    return cells + (interleaving != "lattice") * int(copies)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from riffle_jax._core.backend import is_on_host, stop_gradient
+from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._models.sharding import map_rows
 
 
@@ -16,7 +16,8 @@ def each(query: Callable[..., Any], batches: tuple[Any, ...], *common: Any, **op
     leaves, structure = jax.tree.flatten((common, options))
     arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
     fixed = tuple(leaf if own is None else None for leaf, own in zip(leaves, arrays, strict=True))
-    return map_rows(_Mapped(query, structure, fixed), arrays, batches)
+    with if_out_of_memory("Ask of fewer models in each call, as in models[:1000]"):
+        return map_rows(_Mapped(query, structure, fixed), arrays, batches)
 
 
 def each_with(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) -> Any:
@@ -41,8 +42,6 @@ def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:
 
     JAX cannot itself map a look-up in a shared table along an explicitly sharded axis.
     """
-    if is_on_host():
-        return query(*arguments)
     call = jax.custom_batching.custom_vmap(query)
 
     @call.def_vmap
@@ -58,7 +57,7 @@ def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:
         results = each(one, (own,), shared)
         return results, jax.tree.map(lambda _: True, results)
 
-    return call(*stop_gradient(arguments))
+    return call(*jax.lax.stop_gradient(arguments))
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,20 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import if_any, map_chunks, xp
-from riffle_jax._core.indexing import at
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import at
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.level import Level
 from riffle_jax._core.padding import bucket
+from riffle_jax._core.transforms import if_any
 from riffle_jax._models.sharding import whole
+
+_CELLS_PER_TIER = 8  # Of a batch. It leaves most of the budget to the kernel that reads it.
 
 
 def table_cells(levels: Iterable[Level]) -> int:
@@ -22,14 +26,10 @@ def table_cells(levels: Iterable[Level]) -> int:
     return sum(math.prod(level.table_shape) for level in levels)
 
 
-def pair_cells(levels: Iterable[Level]) -> int:
-    """The work of one top-k observation, in pairs of slots."""
-    return sum(len(level.items) * level.width * level.a_width for level in levels)
-
-
+@budget.if_out_of_memory("Give fewer rows in each call, or use a mixture of fewer components")
 def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
     """Call a compiled kernel from the host, on batches whose lengths come from a few buckets."""
-    most = bucket(tiles.rows_per_call(rows.shape[1]))
+    most = bucket(budget.cells() // (_CELLS_PER_TIER * rows.shape[1]))
     results: list[jax.Array] = []
     for start in range(0, max(len(rows), 1), most):
         jax.block_until_ready(results[-1:])  # Or waiting batches would pile up on the device.
@@ -40,28 +40,28 @@ def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
             results.append(whole(kernel(padded))[: len(batch)])
         else:
             results.append(whole(kernel(batch)))
-    return results[0] if len(results) == 1 else xp.concatenate(results)
+    return results[0] if len(results) == 1 else jnp.concatenate(results)
 
 
-def amended(
+def rescored(
     results: Float[Array, "rows *rest"],
-    kernel: Callable[[Array], Array],
     rows: Int[Array, "rows items"],
     wanted: Bool[Array, " rows"],
+    kernel: Callable[[Array], Array],
     chunk: int,
 ) -> Float[Array, "rows *rest"]:
     """The results, with the kernel's for the wanted rows. It is given those alone."""
     n_rows, chunk = len(rows), min(chunk, len(rows))
-    places = xp.cumsum(wanted, dtype=np.int32) - 1
-    order = xp.full(n_rows + -n_rows % chunk, n_rows, np.int32)
-    numbers = xp.arange(n_rows, dtype=np.int32)
-    order = order.at[xp.where(wanted, places, len(order))].set(numbers, mode="drop")
+    places = jnp.cumsum(wanted, dtype=np.int32) - 1
+    order = jnp.full(n_rows + -n_rows % chunk, n_rows, np.int32)
+    numbers = jnp.arange(n_rows, dtype=np.int32)
+    order = order.at[jnp.where(wanted, places, len(order))].set(numbers, mode="drop")
 
     def of_chunk(own: Int[Array, " chunk"]) -> Float[Array, "chunk *rest"]:
         def run() -> Array:
-            return kernel(at(rows, xp.minimum(own, n_rows - 1)))
+            return kernel(at(rows, jnp.minimum(own, n_rows - 1)))
 
-        return if_any(own[0] < n_rows, run, lambda: xp.zeros_like(results[:chunk]))
+        return if_any(own[0] < n_rows, run, lambda: jnp.zeros_like(results[:chunk]))
 
-    found = at(map_chunks(of_chunk, order, chunk), xp.maximum(places, 0))
-    return xp.where(wanted.reshape(-1, *[1] * (results.ndim - 1)), found, results)
+    found = at(map_chunks(of_chunk, order, chunk), jnp.maximum(places, 0))
+    return jnp.where(wanted.reshape(-1, *[1] * (results.ndim - 1)), found, results)

@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
-from riffle_jax._core.backend import map_chunks
-from riffle_jax._core.tiles import rows_per_chunk
+from riffle_jax._core.budget import rows_per_chunk
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._models import inference
 from riffle_jax._models.chunks import table_cells
 from riffle_jax._models.distribution import (

@@ -19,7 +19,7 @@ from riffle_jax._base.people import (
     is_numeric,
 )
 from riffle_jax._base.warning import FitWarning
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core.arrays import AnyArray
 
 MOST_CATEGORIES = 200
 _MOST_DATES_APART = 10  # So many are occasions, such as a survey's waves. More are a time.

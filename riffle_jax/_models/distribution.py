@@ -18,10 +18,10 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.names import listing
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._core.backend import is_on_host
-from riffle_jax._core.graph import graph_of_model
+from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Table
+from riffle_jax._core.likelihood import lattices_of
 from riffle_jax._core.padding import bucket
 from riffle_jax._models import inference, sampling
 from riffle_jax._models.arguments import (
@@ -203,7 +203,8 @@ class Distribution(ABC):
             return self._replace(*inference.condition(pack(self), checked))
         if mesh is None and not jax.tree.leaves(self):
             raise ValueError("a model of one item has no parameters, and so makes no batch")
-        return by_row(_posteriors, self, checked, mesh)
+        with if_out_of_memory("Each row gets a whole model, so give fewer rows in each call"):
+            return by_row(_posteriors, self, checked, mesh)
 
     def sample(
         self, key: Key[Array, ""], shape: int | Sequence[int] = ()
@@ -233,7 +234,8 @@ class Distribution(ABC):
             keys = jax.random.split(key, len(self))
             return each(Distribution.sample, (self, keys), tuple(map(int, sizes)))
         count = math.prod(map(int, sizes))
-        draws = sampling.sample(pack(self), key, bucket(count, per_doubling=4))
+        with if_out_of_memory("Draw fewer rankings in each call"):
+            draws = sampling.sample(pack(self), key, bucket(count, per_doubling=4))
         return draws[:count].reshape(*sizes, len(self.items))
 
     @for_each
@@ -369,8 +371,8 @@ def pack(model: Distribution) -> Packed:
 
 
 def pack_to_score(model: Distribution) -> Packed:
-    """With the graph that the kernel reads, unless nothing is to be compiled."""
-    return pack(model)._replace(graph=None if is_on_host() else graph_of_model(model._layout))
+    """With its lattices laid out for a batch of rows."""
+    return pack(model)._replace(lattices=lattices_of(model._layout))
 
 
 def entries_of(model: Distribution) -> Float[Array, " entries"]:

@@ -15,8 +15,6 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.warning import FitWarning
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import map_chunks
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_tiers, is_traced
@@ -24,6 +22,7 @@ from riffle_jax._models.constraints import Bounds, Constraints, bounds_of, bound
 from riffle_jax._models.distribution import Distribution, check_model, layout_of, pack
 from riffle_jax._models.importance import draw_tree
 from riffle_jax._models.inference import Packed
+from riffle_jax._models.sampling import map_keyed
 from riffle_jax._models.sharding import whole
 
 Observations: TypeAlias = ArrayLike | Constraints | Sequence[Constraints]
@@ -196,10 +195,8 @@ def _estimate(
         return LogProbEstimate(log_sum(log_weights) - math.log(copies) + bias, error, size)
 
     cells = max((math.prod(level.table_shape[1:]) for level in forest.levels), default=1)
-    chunk = max(1, tiles.rows_per_key(cells) // copies)
-    at_once = tiles.keys_per_chunk(chunk * copies * (cells + forest.n_trees * forest.n_items))
     numbered = jnp.arange(len(jax.tree.leaves(rows)[0])), rows
-    return map_chunks(estimate, numbered, chunk, at_once)
+    return map_keyed(estimate, numbered, copies * (cells + forest.n_trees * forest.n_items))
 
 
 @jax.custom_jvp

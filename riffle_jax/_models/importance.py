@@ -19,10 +19,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from riffle_jax._core.backend import AnyArray, block_of, scan, switch
-from riffle_jax._core.indexing import at, write
+from riffle_jax._core.arrays import AnyArray, at, write
 from riffle_jax._core.level import Level, SlotLimits, Table
 from riffle_jax._core.logspace import log_normalise, log_sum
+from riffle_jax._core.transforms import varying
 from riffle_jax._models.constraints import Bounds
 from riffle_jax._models.inference import Packed
 
@@ -71,11 +71,12 @@ def draw_tree(
 
     def visit(draws: Draws, step: tuple[Array, Array]) -> tuple[Draws, None]:
         (level, node), key = step
-        return switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
+        return jax.lax.switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
 
     draws = Draws.start(forest.positions[tree], copies * n_rows)
     draws = Draws(draws.item_at, *(own.astype(model.log_weights.dtype) for own in draws[1:]))
-    draws, _ = scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
+    draws = varying(draws, model.tables, jax.random.key_data(key), bounds)
+    draws, _ = jax.lax.scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
     ranks = jnp.argsort(draws.item_at[:n_items].T, axis=1).astype(jnp.int32)
     return ranks.reshape(copies, n_rows, n_items), jnp.stack(draws[1:]).reshape(2, copies, n_rows)
 
@@ -134,7 +135,7 @@ def _resampled(
     chosen = (reached[:, None] < jnp.minimum(points, reached[:, -1:])[:, :, None]).sum(2)
     draws = jnp.arange(shares.size, dtype=jnp.int32).reshape(shares.shape)
     source = jnp.take_along_axis(draws, chosen, axis=1).ravel()
-    held = block_of(after.item_at, [start], [level.width])
+    held = jax.lax.dynamic_slice_in_dim(after.item_at, start, level.width)
     is_own = np.arange(level.width)[:, None] < level.sizes[0].sum()
     mean = jnp.broadcast_to(log_sum(log_mass, axis=1)[:, None] - math.log(size), shares.shape)
     return Draws(

@@ -8,21 +8,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.backend import (
-    block_of,
-    compiled,
-    matmul,
-    placed,
-    scan,
-    switch,
-    with_block,
-    xp,
-)
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import matmul
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.lattice import skew
 from riffle_jax._core.level import Level
+from riffle_jax._core.transforms import side_by_side, varying
 from riffle_jax._models.inference import Packed, possible_trees
 
 
@@ -31,7 +27,7 @@ class Marginals(NamedTuple):
     pairwise: Float[Array, "items items"]
 
 
-@compiled()
+@jax.jit
 def marginals(model: Packed) -> Marginals:
     """Both kinds of marginal, averaged over the trees."""
     forest, n_items = model.forest, model.forest.n_items
@@ -44,25 +40,21 @@ def marginals(model: Packed) -> Marginals:
     branches.append(lambda node, so_far: so_far)
     # Rows are positions in the tree, with room for a padded node that starts at the last one.
     size = n_items + max((level.width for level in forest.levels), default=0)
-    zeros = xp.zeros((size, size), model.log_weights.dtype)
+    zeros = jnp.zeros((size, size), model.log_weights.dtype)
 
     def visit(so_far: Marginals, node: Int[Array, " 2"]) -> tuple[Marginals, None]:
-        return switch(node[0], branches, node[1], so_far), None
+        return jax.lax.switch(node[0], branches, node[1], so_far), None
 
-    def add_tree(total: Marginals, tree: tuple[Array, ...]) -> tuple[Marginals, None]:
-        weight, schedule, positions = tree
-        (rank, pairwise), _ = scan(
-            visit,
-            Marginals(placed(zeros, (slice(None), 0), xp.ones((), zeros.dtype)), zeros),
-            schedule,
-        )
-        return Marginals(
-            total.rank + weight * rank[positions, :n_items],
-            total.pairwise + weight * pairwise[positions][:, positions],
-        ), None
+    def of_tree(tree: tuple[Array, Array]) -> Marginals:
+        schedule, positions = tree
+        start = varying(Marginals(zeros.at[:, 0].set(1), zeros), model)
+        rank, pairwise = jax.lax.scan(visit, start, schedule)[0]
+        return Marginals(rank[positions, :n_items], pairwise[positions][:, positions])
 
-    trees = xp.exp(model.log_weights) * possible_trees(model), forest.schedule, forest.positions
-    return scan(add_tree, Marginals(*[zeros[:n_items, :n_items]] * 2), trees)[0]
+    chunk = budget.rows_per_chunk(size**2 * len(branches))
+    by_tree = map_chunks(partial(side_by_side, of_tree), (forest.schedule, forest.positions), chunk)
+    weights = jnp.exp(model.log_weights) * possible_trees(model)
+    return Marginals._make((weights[:, None, None] * each).sum(0) for each in by_tree)
 
 
 def _branch(
@@ -85,7 +77,7 @@ def _order_leaf(
 ) -> Marginals:
     start, size = starts[node], level.sizes[node, 0]
     return Marginals(
-        _write(so_far.rank, ranks[node], (start, 0), (size, size)),
+        _write(so_far.rank, ranks[node], (start, 0 * start), (size, size)),
         _write(so_far.pairwise, pairwise[node], (start, start), (size, size)),
     )
 
@@ -99,11 +91,11 @@ def _join_sides(
     so_far: Marginals,
 ) -> Marginals:
     (p, q), a_start = level.sizes[node], starts[node]
-    b_start = a_start + p
-    a = block_of(so_far.rank, (a_start, 0), (level.a_width, level.a_width))
-    b = block_of(so_far.rank, (b_start, 0), (level.b_width, level.b_width))
-    rank = _write(so_far.rank, matmul(a, moves[0][node]), (a_start, 0), (p, p + q))
-    rank = _write(rank, matmul(b, moves[1][node]), (b_start, 0), (q, p + q))
+    b_start, zero = a_start + p, jnp.zeros_like(a_start)
+    a = jax.lax.dynamic_slice(so_far.rank, (a_start, zero), (level.a_width, level.a_width))
+    b = jax.lax.dynamic_slice(so_far.rank, (b_start, zero), (level.b_width, level.b_width))
+    rank = _write(so_far.rank, matmul(a, moves[0][node]), (a_start, zero), (p, p + q))
+    rank = _write(rank, matmul(b, moves[1][node]), (b_start, zero), (q, p + q))
     a_first = matmul(matmul(a, precedes[0][node]), b.T)
     b_first = matmul(b, matmul(precedes[1][node], a.T))
     pairwise = _write(so_far.pairwise, a_first, (a_start, b_start), (p, q))
@@ -113,11 +105,11 @@ def _join_sides(
 def _write(
     matrix: Float[Array, "size size"],
     block: Float[Array, "rows columns"],
-    corner: tuple[Array | int, ...],
+    corner: tuple[Array, Array],
     extent: tuple[Array, Array],
 ) -> Float[Array, "size size"]:
     """Copy the part of a padded block that lies within `extent`."""
-    rows, columns = xp.indices(block.shape, sparse=True)
+    rows, columns = jnp.indices(block.shape, sparse=True)
     real = (rows < extent[0]) & (columns < extent[1])
-    merged = xp.where(real, block, block_of(matrix, corner, block.shape))
-    return with_block(matrix, corner, merged)
+    merged = jnp.where(real, block, jax.lax.dynamic_slice(matrix, corner, block.shape))
+    return jax.lax.dynamic_update_slice(matrix, merged, corner)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from riffle_jax._base.counts import check_count
-from riffle_jax._core.backend import AnyArray, matmul
+from riffle_jax._core.arrays import AnyArray, matmul
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Table
 from riffle_jax._core.logspace import log_normalise, safe_log
@@ -160,7 +160,7 @@ class RiffleMixture(Distribution):
         """
         check_count("samples", samples, least=0)
         candidates = jnp.concatenate([tree_modes(pack(self)), self.sample(key, samples)])
-        return climb(pack(self), candidates, k=1).rankings[0]
+        return climb(pack(self), candidates)
 
     @for_each
     def estimate_entropy(self, key: Key[Array, ""], samples: int = 4096) -> EntropyEstimate:
@@ -312,13 +312,6 @@ def shifts_for(
 def has_own_trees(model: Distribution, features: Float[np.ndarray, "rows features"]) -> bool:
     """Whether these people differ in more than their components' weights."""
     return bool(features.size) and not isinstance(dependence_of(model), Logit)
-
-
-def only_trees(model: Distribution, trees: Int[np.ndarray, " kept"]) -> Distribution:
-    """Some components of a concrete mixture, whose weights no longer add up to 1."""
-    entries, kept = _entries_by_tree(model), [layout_of(model).trees[tree] for tree in trees]
-    own = np.concatenate([entries[tree] for tree in trees])
-    return assembled(Layout.joined(kept), own, np.asarray(pack(model).log_weights)[trees])
 
 
 def _entries_by_tree(model: Distribution) -> list[Float[AnyArray, " _entries"]]:

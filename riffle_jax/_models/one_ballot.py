@@ -67,9 +67,7 @@ def trees_of(model: Distribution) -> Trees:
     """Of one concrete model or mixture."""
     model, layout = jax.device_get(model), layout_of(model)
     n_trees, room = len(layout.kinds), room_of(layout)
-    # For a single tree, `pack` and so `entries_of` would compile a program to make its weight.
-    tables = jax.tree.leaves(model, lambda part: isinstance(part, tuple))[0]
-    log_weights = pack(model).log_weights if n_trees > 1 else np.zeros(1)
+    _, tables, log_weights, _ = pack(model)
     entries = np.asarray(layout.entries(tables) if tables else (), float)
     masses = np.asarray(option_masses(entries, paths_of(layout), (n_trees, room)))
     is_real = np.arange(room) < np.bincount(_graph_of(layout).tree, minlength=n_trees)[:, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import checked_names
-from riffle_jax._core.backend import xp
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Level, Table
 from riffle_jax._models import families
@@ -305,7 +304,8 @@ class RiffleModel(Distribution):
         return self._described(f"RiffleModel({size})")
 
     def _tree_log_weights(self) -> Float[Array, " trees"]:
-        return xp.zeros(1, self._tables[0].dtype if self._tables else float)
+        dtype = self._tables[0].dtype if self._tables else jax.dtypes.canonicalize_dtype(float)
+        return cast(Array, np.zeros(1, dtype))  # In NumPy, it takes no compile.
 
     def _replace(
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]

@@ -1,7 +1,8 @@
 """Whole rankings from an outcome at every node, and exact draws of those."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int, Key
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import AnyArray, map_chunks, placed, scan, xp
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.layout import Forest
+from riffle_jax._core.transforms import side_by_side, varying
 from riffle_jax._models.batches import on_own_device
 from riffle_jax._models.inference import Packed, possible_trees
 
@@ -41,10 +44,26 @@ def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count 
         rankings = assemble(forest, trees, ranks)
         return jnp.where(possible[trees, None], rankings, -1)
 
-    cells = forest.n_items**2
-    chunk = tiles.rows_per_key(cells)
-    numbers = jnp.arange(count if count <= chunk else count + -count % chunk, dtype=jnp.int32)
-    return map_chunks(draw, numbers, chunk, tiles.keys_per_chunk(cells * chunk))[:count]
+    return map_keyed(draw, jnp.arange(count, dtype=jnp.int32), forest.n_items**2)
+
+
+def map_keyed(kernel: Callable[[Any], Any], rows: Any, cells_per_row: int) -> Any:
+    """`map_chunks` for a kernel that takes one random key for each chunk.
+
+    Its chunks are a CPU's on every device, so that a key gives the same draws everywhere. An
+    accelerator runs many of them at once.
+    """
+    n_rows, chunk = len(jax.tree.leaves(rows)[0]), budget.rows_in_cache(cells_per_row)
+    if n_rows <= chunk:
+        return kernel(rows)
+
+    def in_chunks(array: Array) -> Array:
+        padding = [(0, -n_rows % chunk)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(-1, chunk, *array.shape[1:])
+
+    at_once = max(1, budget.rows_per_chunk(cells_per_row) // chunk)
+    results = map_chunks(partial(side_by_side, kernel), jax.tree.map(in_chunks, rows), at_once)
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:n_rows], results)
 
 
 def assemble(
@@ -52,12 +71,13 @@ def assemble(
 ) -> Int[Array, "rows items"]:
     """Each outcome permutes its node's positions. Apply them from the leaves up."""
     spare, rows = forest.n_items, np.arange(len(trees))[:, None, None]  # Padding moves the spare.
-    moves = xp.tile(xp.arange(spare + 1, dtype=np.int32), (forest.heights, len(trees), 1))
+    moves = jnp.tile(jnp.arange(spare + 1, dtype=np.int32), (forest.heights, len(trees), 1))
     for level, placement, outcome in zip(forest.levels, forest.placements, ranks, strict=True):
         nodes, slots = placement.of_tree[trees], np.arange(level.width)[None, None]
-        gap = xp.where(slots < level.a_width, 0, level.a_width - level.sizes[nodes, :1])
+        gap = jnp.where(slots < level.a_width, 0, level.a_width - level.sizes[nodes, :1])
         real = level.real_slots[nodes] & (nodes >= 0)[..., None]
         start, height = placement.start[nodes, None], placement.height[nodes, None]
-        source = xp.where(real, start + slots - gap, spare)
-        moves = placed(moves, (height, rows, source), start + outcome)
-    return scan(lambda at, move: (move[rows[..., 0], at], None), forest.positions[trees], moves)[0]
+        source = jnp.where(real, start + slots - gap, spare)
+        moves = moves.at[height, rows, source].set(start + outcome)
+    positions = varying(jnp.asarray(forest.positions)[trees], moves)
+    return jax.lax.scan(lambda at, move: (move[rows[..., 0], at], None), positions, moves)[0]

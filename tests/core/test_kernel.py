@@ -5,13 +5,13 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from riffle_jax._core.walk import observe, options_taken, walk_of
 
 import riffle_jax as rj
 from riffle_jax._core import kernel
 from riffle_jax._core.decisions import END, log_options_of, outcome_paths
 from riffle_jax._core.graph import general_graph, tailored_graph
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.walk import observe, options_taken, walk_of
 from riffle_jax._core.windows import is_top_k
 from riffle_jax._learning import problem
 from tests import oracle, simulate

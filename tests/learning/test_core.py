@@ -8,13 +8,13 @@ import weakref
 import jax
 import numpy as np
 import pytest
+from riffle_jax._core.backend import on_host
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 from scipy.stats import multivariate_normal
 
 import riffle_jax as rj
 from riffle_jax._core import tiles
-from riffle_jax._core.backend import on_host
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._files.write import write

@@ -6,12 +6,12 @@ import json
 import jax
 import numpy as np
 import pytest
+from riffle_jax._core.pairs import Pairs
 from scipy.special import expit
 
 import riffle_jax as rj
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.pairs import Pairs
 from riffle_jax._learning import data_set
 from riffle_jax._learning.e_step import Parameters, expect_on_host
 from riffle_jax._learning.em import Budget

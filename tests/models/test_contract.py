@@ -1,6 +1,5 @@
 """Every query of every kind of model, against enumeration, before and after conditioning."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,7 +10,6 @@ import pytest
 from scipy import stats
 
 import riffle_jax as rj
-from riffle_jax._core.backend import on_host
 from tests import oracle, simulate
 
 BUSHY = simulate.tree_of(((({5, 1}, 3), 6), ({0, 4}, 2)))
@@ -124,36 +122,14 @@ def test_queries_before_and_after_conditioning(case, tolerance):
             assert oracle.index_of(np.asarray(posterior.mode())) == given.argmax()
 
 
-def test_queries_on_the_host_compile_nothing(case, tolerance):
-    model, probs = jax.jit(case.build)(case.logits), case.probs(case.logits)
-    for tiers in case.batch[:8]:
-        with on_host():
-            posterior = model.condition(tiers)
-            found = {
-                "log_prob": posterior.log_prob(case.batch),
-                "rank": posterior.rank_marginals(),
-                "next": model.next_choice(tiers),
-            }
-        assert all(isinstance(answer, np.ndarray) for answer in found.values())
-        given = oracle.posterior(probs, tiers)
-        expected = {
-            "log_prob": oracle.log_prob(given, case.batch),
-            "rank": oracle.rank_marginals(given, case.n),
-            "next": oracle.next_choice(probs, tiers),
-        }
-        assert_close(found, expected, tolerance)
-
-
 @pytest.mark.parametrize("case", ["leaf", "table", "lattice"], indirect=True)
-@pytest.mark.parametrize("place", [nullcontext, on_host])
-def test_the_most_probable_rankings(case, place):
+def test_the_most_probable_rankings(case):
     k = 60  # More than a leaf has, and more than the ratings allow.
     for logits in (case.logits, 0 * case.logits):
         model, probs = jax.jit(case.build)(logits), case.probs(logits)
         for tiers in (0 * case.ratings, case.ratings):
             given = oracle.posterior(probs, tiers)
-            with place():
-                rankings, log_probs = map(np.asarray, model.condition(tiers).most_probable(k))
+            rankings, log_probs = map(np.asarray, model.condition(tiers).most_probable(k))
             best = np.sort(given[given > 0])[::-1][:k]
             places = oracle.index_of(rankings[: len(best)])
             assert len(set(places)) == len(best)

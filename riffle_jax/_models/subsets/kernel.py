@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import fori_loop, scan, while_loop
-from riffle_jax._core.indexing import at, row
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import at, row
+from riffle_jax._core.transforms import side_by_side, varying
 from riffle_jax._models.subsets.states import Grids, Shown, States
 from riffle_jax._models.subsets.sweeps import (
     BACKWARD,
@@ -45,11 +45,12 @@ class Kernel(NamedTuple):
     states: int  # How many are visited at once. A row with more scores NaN.
     has_ties: bool  # Above a last tier.
     arithmetic: Arithmetic
+    # Whether a gradient keeps the pass up, in place of making it again. Rows must then be few.
+    keeps_pass: bool = False
 
 
 class Passed(NamedTuple):
     scores: Float[Array, " rows"]
-    shown: Shown
     chains: Chains
 
 
@@ -81,14 +82,17 @@ def up(
     zeros = partial(jnp.zeros, dtype=log_options.dtype)
     chains = zeros((len(walks.room_for_ranks) * shown.tier.size, 2))
     start = zeros(len(tiers)), chains, *zeros((2, len(walks.room_for_points), kernel.states))
-    scores, chains, _, _ = _visit_all(kernel, walks, shown, visit, start, reverse=False)
-    return Passed(scores, shown, chains)
+    scores, chains, _, _ = _visit_all(
+        kernel, walks, shown, visit, varying(start, log_options, tiers), reverse=False
+    )
+    return Passed(scores, chains)
 
 
 def down(
     kernel: Kernel,
     walks: Walks,
     log_options: Float[Array, "#rows decisions 2"],
+    tiers: Int[Array, "rows items"],
     passed: Passed,
     weights: Float[Array, " rows"],
 ) -> Float[Array, "#rows decisions 2"]:
@@ -96,8 +100,10 @@ def down(
 
     That of a node's flows is their covariance with what its parent pays for them.
     """
-    scores, shown, chains = passed
+    scores, chains = passed
     weights = jnp.where(scores == -jnp.inf, 0, weights)
+    # A row that compares nothing costs nothing.
+    shown = Shown.of(jnp.where(weights[:, None] == 0, -1, tiers), walks.positions, kernel.shown)
     zeros = partial(jnp.zeros, dtype=log_options.dtype)
 
     def visit(node: Nodes, states: States, carry: Any) -> Any:
@@ -130,12 +136,13 @@ def down(
             where = _places_in_side(shown, node, states, position)
             return counts, totals[1].at[where].add(more.T, mode="drop")
 
-        counts, uses = fori_loop(jnp.int32(0), node.size + 1, add_position, (counts, uses))
+        counts, uses = jax.lax.fori_loop(jnp.int32(0), node.size + 1, add_position, (counts, uses))
         return counts, uses, before, after, paid_before, paid_after
 
     by_point = zeros((4, len(walks.room_for_points), kernel.states))
     options = Edges._make(walks.grouped.swapaxes(0, 1)).option
     start = zeros((*options.shape, len(log_options))), jnp.zeros_like(chains), *by_point
+    start = varying(start, log_options, passed, weights)
     counts = _visit_all(kernel, walks, shown, visit, start, reverse=True)[0]
     counts = zeros((2 + log_options[0].size, len(log_options))).at[options].add(counts)
     return counts[2:].T.reshape(log_options.shape)
@@ -154,9 +161,11 @@ def _visit_all(
             return states.stop, visit(node, states, now[1])
 
         start = jnp.zeros_like(grids.ends[-1, -1]), carry
-        return while_loop(lambda now: now[0] < grids.ends[-1, -1], at_states, start)[1], None
+        return jax.lax.while_loop(lambda now: now[0] < grids.ends[-1, -1], at_states, start)[
+            1
+        ], None
 
-    return scan(at_node, carry, walks.nodes, reverse=reverse)[0]
+    return jax.lax.scan(at_node, carry, walks.nodes, reverse=reverse)[0]
 
 
 def _sweeps(
@@ -184,7 +193,7 @@ def _sweeps(
         return of(jnp.stack([hidden, compared]))
 
     nothing = of(jnp.array([1, 0], log_options.dtype))[:, None, None]
-    kinds = jnp.broadcast_to(nothing, (2, n_items + 1, kernel.states))
+    kinds = varying(jnp.broadcast_to(nothing, (2, n_items + 1, kernel.states)), chains)
     kinds = _set_for_each(kinds_at, node.size, kinds)
     own = kernel.arithmetic.of_log(log_options).reshape(len(log_options), -1).T
     options = jnp.concatenate([jnp.broadcast_to(nothing[..., 0], (2, len(log_options))), own])
@@ -196,12 +205,15 @@ def _set_for_each(
     count: Int[Array, ""],
     values: Float[Array, "kinds places states"],
 ) -> Float[Array, "kinds places states"]:
-    """With `value` at the first `count` places: one by one, or on an accelerator all at once."""
-    if not tiles.is_wide():
-        return fori_loop(jnp.int32(0), count, lambda i, own: own.at[:, i].set(value(i)), values)
-    places = jnp.arange(values.shape[1], dtype=jnp.int32)
-    found = jax.vmap(value, out_axes=1)(jnp.where(places < count, places, 0))
-    return jnp.where(places[None, :, None] < count, found, values)
+    """With `value` at the first `count` places."""
+
+    def at_places(values: Array, places: Array, is_real: Array) -> Array:
+        new = side_by_side(value, places * is_real).swapaxes(0, 1)
+        old = jax.lax.dynamic_slice_in_dim(values, places[0], len(places), axis=1)
+        new = jnp.where(is_real[None, :, None], new, old)
+        return jax.lax.dynamic_update_slice_in_dim(values, new, places[0], axis=1)
+
+    return _in_blocks(at_places, count, values.shape[1], values)
 
 
 def _added_for_each(
@@ -210,16 +222,27 @@ def _added_for_each(
     most: int,
     chains: Chains,
 ) -> Chains:
-    """With the places and values of `count` terms added, in the same way."""
+    """With the places and values of `count` terms added."""
 
-    def add(chains: Chains, places: Array, values: Array) -> Chains:
-        return chains.at[places].add(values, mode="drop")
+    def add(chains: Chains, numbers: Array, is_real: Array) -> Chains:
+        places, values = side_by_side(term, numbers * is_real)
+        return chains.at[jnp.where(is_real[:, None], places, _NO_PLACE)].add(values, mode="drop")
 
-    if not tiles.is_wide():
-        return fori_loop(jnp.int32(0), count, lambda i, own: add(own, *term(i)), chains)
-    numbers = jnp.arange(most, dtype=jnp.int32)
-    places, values = jax.vmap(term)(jnp.where(numbers < count, numbers, 0))
-    return add(chains, jnp.where(numbers[:, None] < count, places, _NO_PLACE), values)
+    return _in_blocks(add, count, most, chains)
+
+
+def _in_blocks(
+    visit: Callable[..., Array], count: Int[Array, ""], most: int, carry: Array
+) -> Array:
+    """Visit the numbers below `count`, which is at most `most`, a block at a time."""
+    width = budget.block_width(1, most)
+
+    def of_block(block: Array, carry: Array) -> Array:
+        numbers = block * width + jnp.arange(width, dtype=jnp.int32)
+        return visit(carry, numbers, numbers < count)
+
+    blocks = 1 if width == most else count  # A known length spares an accelerator a wait.
+    return jax.lax.fori_loop(jnp.int32(0), blocks, of_block, carry)
 
 
 def _own_places(shown: Shown, node: Nodes, states: States, rank: Array) -> Int[Array, " states"]:

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import AnyArray, scan, varying_as
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.chunks import sum_chunks
 from riffle_jax._core.entries import option_masses, paths_of, room_of
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._core.padding import bucket
+from riffle_jax._core.transforms import varying
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees
@@ -29,8 +31,9 @@ Options: TypeAlias = Float[Array, "#rows decisions 2"]
 
 MOST_COMPARED_EXACTLY = 3
 _MOST_ROWS_FOLDED = 16  # A model with more fills a vector of states by itself.
-_MOST_MASSES = 2**27  # In one pass through a node: 512 MB.
-_MOST_LINKS = 2**23  # In the chains of a chunk of rows, if it has more than one.
+_MASSES_PER_CELL = 4  # In one pass through a node.
+_CELLS_PER_LINK = 4  # In the chains of a chunk of rows.
+_CPU_STATES = 2**10  # A vector of so many keeps a node's masses in the cache.
 
 
 class TooManyTies(ValueError):
@@ -51,7 +54,7 @@ def subset_log_prob(
 def kernel_for(walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Arithmetic) -> Kernel:
     """The sizes that suit these rows. Rows that cannot be seen get the worst case."""
     n_items, points = walks.positions.shape[1], walks.room_for_points.shape[1]
-    most = tiles.most_cells(_MOST_MASSES) // points
+    most = _MASSES_PER_CELL * budget.cells() // points
     shown, states, has_ties = n_items, min(most, (n_items + 2) ** 2 // 4), True
     if not is_traced(tiers):
         with jax.ensure_compile_time_eval():
@@ -64,11 +67,13 @@ def kernel_for(walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Ar
             "memory. Keep fewer items, or score it with estimate_log_prob"
         )
     # Few rows have over twice as many states as items. Those that do not fit get another turn.
-    usual = tiles.subset_states(
-        n_items, bucket(tiers.size // n_items * min(states, 2 * shown)), points
+    wanted = bucket(tiers.size // n_items * min(states, 2 * shown))
+    usual = budget.block_width(
+        min(_CPU_STATES, 16 * n_items**2), min(wanted, budget.rows_per_chunk(points))
     )
     at_once = min(most, max(usual, bucket(states)))
-    rows = min(4 * at_once, tiles.most_cells(_MOST_LINKS) // walks.room_for_ranks.shape[1]) // shown
+    links = budget.cells() // (_CELLS_PER_LINK * walks.room_for_ranks.shape[1])
+    rows = min(4 * at_once, links) // shown
     return Kernel(max(1, rows), shown, at_once, has_ties, arithmetic)
 
 
@@ -97,7 +102,7 @@ def tree_scores(
 ) -> Float[Array, "trees rows"]:
     """Each tree's log-probability of each row, from options that are shared or each row's own."""
     # Inside a `shard_map`, this is what sums the devices' gradients.
-    log_options = varying_as(lambda: tiers)(log_options)
+    log_options = varying(log_options, tiers)
     return jax.lax.map(lambda tree: _of_tree(kernel, *tree, tiers), (walks, log_options))
 
 
@@ -108,11 +113,22 @@ def _of_tree(
     return _as_more_rows(_scores, kernel, walks, log_options, tiers)
 
 
-def _gradient(kernel: Kernel, arguments: Any, weights: Float[Array, " rows"]) -> tuple[Any, ...]:
-    return None, _as_more_rows(_counts, kernel, *arguments, weights), None
+def _forward(
+    kernel: Kernel, walks: Walks, log_options: Options, tiers: Int[Array, "rows items"]
+) -> tuple[Float[Array, " rows"], Any]:
+    arguments = walks, log_options, tiers
+    passed = up(kernel, *arguments) if kernel.keeps_pass else None
+    return passed.scores if passed else _of_tree(kernel, *arguments), (arguments, passed)
 
 
-_of_tree.defvjp(lambda kernel, *arguments: (_of_tree(kernel, *arguments), arguments), _gradient)
+def _gradient(kernel: Kernel, kept: Any, weights: Float[Array, " rows"]) -> tuple[Any, ...]:
+    (walks, log_options, tiers), passed = kept
+    if passed:
+        return None, down(kernel, walks, log_options, tiers, passed, weights), None
+    return None, _as_more_rows(_counts, kernel, walks, log_options, tiers, weights), None
+
+
+_of_tree.defvjp(_forward, _gradient)
 
 
 def _scores(
@@ -133,14 +149,11 @@ def _counts(
     weights: Float[Array, " rows"],
 ) -> Options:
     def of_chunk(own: Options, rows: Array, shares: Array) -> Options:
-        return down(kernel, walks, own, up(kernel, walks, own, rows), shares)
-
-    def add(total: Options, chunk: tuple[Array, Array]) -> tuple[Options, None]:
-        return total + of_chunk(log_options, *chunk), None
+        return down(kernel, walks, own, rows, up(kernel, walks, own, rows), shares)
 
     chunks = _chunked(kernel, tiers, -1), _chunked(kernel, weights, 0)
     if len(log_options) == 1:
-        return scan(add, jnp.zeros_like(log_options), chunks)[0]
+        return sum_chunks(lambda chunk: of_chunk(log_options, *chunk), chunks)
     counts = jax.lax.map(lambda own: of_chunk(*own), (_chunked(kernel, log_options, 0), *chunks))
     return counts.reshape(-1, *log_options.shape[1:])[: len(tiers)]
 

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from riffle_jax._core.backend import AnyArray
-from riffle_jax._core.indexing import at
+from riffle_jax._core.arrays import AnyArray, at
 from riffle_jax._models.subsets.walks import Nodes
 
 

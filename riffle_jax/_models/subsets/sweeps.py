@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.backend import fori_loop
-from riffle_jax._core.indexing import at, row, write
+from riffle_jax._core.arrays import at, row, write
+from riffle_jax._core.transforms import varying
 from riffle_jax._models.subsets.states import States
 from riffle_jax._models.subsets.walks import NOWHERE, START, Edges, Nodes, Walks
 
@@ -156,7 +156,8 @@ class Sweeps(NamedTuple):
             jnp.zeros((self.walks.width, self.kinds.shape[2]), self.kinds.dtype),
             self.node.groups[grouping],
         )
-        *sums, by_edge = fori_loop(firsts[group], firsts[group + 1], add, (zeros, zeros, by_edge))
+        start = varying((zeros, zeros, by_edge), self.kinds)
+        *sums, by_edge = jax.lax.fori_loop(firsts[group], firsts[group + 1], add, start)
         return jnp.stack([reduce(jnp.add, own) for own in sums]), by_edge
 
     def _by_row(self, values: ByEdge, rows: int) -> Float[Array, "width #rows"]:
@@ -193,4 +194,4 @@ class Sweeps(NamedTuple):
                 first,
             )
 
-        return fori_loop(jnp.int32(0), self.node.blocks * wanted, visit, values)
+        return jax.lax.fori_loop(jnp.int32(0), self.node.blocks * wanted, visit, values)

@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Int
 
 from riffle_jax._base.hierarchy import Side
-from riffle_jax._core import tiles
-from riffle_jax._core.backend import AnyArray
+from riffle_jax._core import budget
+from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.decisions import END, decisions_of
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.level import Shape
+from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import at_least, stacked
 
 NOWHERE, START = 0, 1  # Points of the first block, which holds no others.
 ALWAYS, NEVER = 0, 1  # Options, before those of the decisions.
+_CPU_WIDTH = 4  # Of a block. With fewer, a CPU does not vectorise.
 
 
 class Edges(NamedTuple):
@@ -61,15 +62,15 @@ class Walks(NamedTuple):
 
 
 def walks_of(layout: Layout) -> Walks:
-    return _walks_of(layout, tiles.is_wide())
+    return _walks_of(layout, budget.is_accelerator())
 
 
 @lru_cache(maxsize=32)
-def _walks_of(layout: Layout, is_wide: bool) -> Walks:
+def _walks_of(layout: Layout, is_accelerator: bool) -> Walks:
     n_trees, n = len(layout.trees), len(layout.items)
     forms = {(factor.kind, factor.shape) for factor in layout.factors}
     widest = max((np.bincount(_graph(*form)[1]).max() for form in forms), default=0)
-    width = tiles.subset_width(at_least(n // 2 + 2, widest))
+    width = budget.block_width(_CPU_WIDTH, at_least(n // 2 + 2, widest))
     parts = (_tree(*tree, width) for tree in zip(layout.trees, layout.starts, strict=True))
     nodes, by_point, grouped = zip(*parts, strict=True)
     # Of all trees of lattices, a chain has the most ranks, and a balanced one the largest node.

@@ -7,19 +7,19 @@ Such a row meets about n log n decisions of a balanced tree, where a sweep visit
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from riffle_jax._core.backend import AnyArray, scan
+from riffle_jax._core.arrays import AnyArray, at, by_row_at
 from riffle_jax._core.decisions import END
-from riffle_jax._core.indexing import at, by_row_at
+from riffle_jax._core.graph import slot_of_decisions, slots_of_factors
 from riffle_jax._core.joined import joined_decisions
-from riffle_jax._core.kinds import KINDS
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.schedule import Selection, slots_of
-from riffle_jax._core.windows import Slots, options_at, windows_of
+from riffle_jax._core.transforms import varying
+from riffle_jax._core.windows import Slots, Windows, allowed, contexts_of, unpacked, windows_of
 
 
 class Walk(NamedTuple):
@@ -40,7 +40,7 @@ class Walk(NamedTuple):
 @lru_cache(maxsize=32)
 def walk_of(tree: Layout) -> Walk:
     joined, firsts = joined_decisions(tree), tree.first_decisions
-    slots, slot = slots_of(Selection(tree, (*KINDS,), len(tree.items)))
+    slots, slot = slots_of_factors(tree.factors, len(tree.items)), slot_of_decisions(tree.factors)
     lengths = [1 + int(stages.max()) for stages in np.split(joined.stage, firsts[1:])[:-1]]
     done, walkers = firsts[-1], max(1, -(-sum(lengths) // max(lengths, default=1)))
     starts, loads, after = np.full(walkers, done), np.zeros(walkers, int), np.full(done + 1, done)
@@ -52,14 +52,18 @@ def walk_of(tree: Layout) -> Walk:
     following = np.where(child == END, after[:, None], child)
     arrays = starts, np.append(slot, 0), np.append(joined.rank[:, 1], 0), following
     steps = np.zeros((loads.max(), 0), np.int32)
-    return Walk._make(
-        [*(a.astype(np.int32) for a in arrays), slots.padded(max(1, len(slots.item))), steps]
-    )
+    return Walk._make([*(a.astype(np.int32) for a in arrays), slots, steps])
 
 
 def observe(walk: Walk, tiers: Int[Array, "items rows"]) -> Int[Array, "slots rows"]:
     """The windows that a walk reads."""
-    return windows_of(walk.slots, tiers, jnp.ones(tiers.shape[1], bool))
+    return windows_of(walk.slots, contexts_of(tiers), stops=True)
+
+
+def is_known(windows: Windows) -> Bool[Array, " rows"]:
+    """Whether a row leaves no choice open, until it stops."""
+    fewest, most, stops = unpacked(windows)
+    return ((fewest == most) | stops).all(0)
 
 
 def options_taken(walk: Walk, windows: Int[Array, "slots rows"]) -> Int[Array, "visits rows"]:
@@ -67,11 +71,11 @@ def options_taken(walk: Walk, windows: Int[Array, "slots rows"]) -> Int[Array, "
     n_rows, done = windows.shape[1], len(walk.slot) - 1
 
     def step(here: Int[Array, "walkers rows"], _: Array) -> tuple[Array, Array]:
-        own = by_row_at(windows, at(walk.slot, here))
-        is_first, _, is_over = options_at(own, at(walk.rivals, here))
+        window = by_row_at(windows, at(walk.slot, here))
+        is_first, _, is_over = allowed(window, at(walk.rivals, here))
         option = jnp.where(is_over, 2, 1 - is_first.astype(np.int32))
         taken = jnp.where(is_over, 2 * done, 2 * here + option)
         return at(walk.following.ravel(), 3 * here + option), taken
 
     start = jnp.broadcast_to(walk.starts[:, None], (len(walk.starts), n_rows))
-    return scan(step, start, walk.steps)[1].reshape(-1, n_rows)
+    return jax.lax.scan(step, varying(start, windows), walk.steps)[1].reshape(-1, n_rows)

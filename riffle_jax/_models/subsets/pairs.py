@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.backend import AnyArray, map_trees, matmul, scan
-from riffle_jax._core.indexing import at
+from riffle_jax._core.arrays import AnyArray, at, matmul
 from riffle_jax._core.layout import Layout, heights_of
 from riffle_jax._core.logspace import safe_log
 from riffle_jax._core.padding import at_least
+from riffle_jax._core.transforms import side_by_side, varying
 
 _MOST_MERGED = 2**24  # Entries of one tree's matrices. A chain of 200 items has about so many.
 _NEVER, _ALWAYS = 0, 1  # Chances that come before those of the cells.
@@ -56,7 +56,7 @@ class Pairs(NamedTuple):
         """Of rows that put one item in tier 0, and one in tier 1."""
         items = jnp.arange(len(tiers), dtype=tiers.dtype)[:, None]
         pair = (items * jnp.where(tiers == 0, len(tiers), tiers == 1)).sum(0)
-        pairwise = map_trees(lambda tree: _pairwise(*tree), (self, jnp.exp(log_options)))
+        pairwise = side_by_side(lambda tree: _pairwise(*tree), (self, jnp.exp(log_options)))
         return safe_log(
             at(
                 pairwise.reshape(len(pairwise), -1),
@@ -82,10 +82,11 @@ def _pairwise(tree: Pairs, chances: Float[Array, "decisions 2"]) -> Float[Array,
 
     # The chance that each item holds each position, within the nodes that are merged so far.
     places = jax.nn.one_hot(tree.positions, len(tree.positions), dtype=chances.dtype)
+    places = varying(places, chances)
     diagonals = tree.cells[:, 1:].astype(chances.dtype), at(chances, tree.cells[:, 0])
-    of_cells = scan(visit, jnp.zeros_like(places, shape=(4, len(places))), diagonals)[1]
+    of_cells = jax.lax.scan(visit, jnp.zeros_like(places, shape=(4, len(places))), diagonals)[1]
     levels = at(jnp.append(jnp.array([_NEVER, _ALWAYS], chances.dtype), of_cells), tree.merges)
-    return scan(merge, (places, jnp.zeros_like(places)), levels)[0][1]
+    return jax.lax.scan(merge, (places, jnp.zeros_like(places)), levels)[0][1]
 
 
 def _heights(tree: Layout) -> list[int]:

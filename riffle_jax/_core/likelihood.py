@@ -1,0 +1,117 @@
+"""A model's log-probability of partial rankings: the sum of its nodes' log-masses.
+
+Tables are masked, a level at a time. Lattices are looked up by their segments, or swept where the
+table of segments would be larger than what the rows visit.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from riffle_jax._core import budget
+from riffle_jax._core.graph import Graph, looked_up
+from riffle_jax._core.lattice import Lattices
+from riffle_jax._core.layout import Forest, Layout, sum_by_tree
+from riffle_jax._core.level import Table
+from riffle_jax._core.prefixes import TopK
+from riffle_jax._core.segments import Segments
+from riffle_jax._core.tables import TableLevel
+from riffle_jax._core.windows import contexts_of
+
+
+class WholeLattices(NamedTuple):
+    """The lattices of all levels together. Their decisions are the levels' tables, end to end."""
+
+    segments: Segments
+    graph: Graph
+
+
+def lattices_of(layout: Layout) -> WholeLattices:
+    return _lattices_of(layout, budget.is_accelerator())
+
+
+def for_any_rows(
+    forest: Forest, tables: Sequence[Table], lattices: WholeLattices | None, n_rows: int
+) -> tuple[Callable[[Int[Array, "items rows"]], Float[Array, "trees rows"]], int]:
+    """How to score a chunk of so many rows in all, and how many rows a chunk should have."""
+    # Those kernels vectorise over rows. For a lone one, as under `vmap`, levels are quicker.
+    log_options = _lattice_options(forest, tables) if lattices and n_rows > 1 else None
+    masked = [
+        (level, table, placement.tree)
+        for level, table, placement in zip(forest.levels, tables, forest.placements, strict=True)
+        if log_options is None or isinstance(level, TableLevel)
+    ]
+    cells = sum(level.mask_cells for level, _, _ in masked)
+    chunk, log_masses = budget.rows_per_chunk(cells), None
+    if lattices and log_options is not None:
+        if lattices.segments.beat_sweep(n_rows):
+            log_masses = lattices.segments.log_masses(log_options)
+            chunk = min(chunk, lattices.segments.rows_per_chunk())
+        else:
+            chunk = budget.rows_per_chunk(cells + lattices.graph.cells_per_row)
+
+    def score(tiers: Int[Array, "items rows"]) -> Float[Array, "trees rows"]:
+        total = jnp.zeros((forest.n_trees, tiers.shape[1]), tables[0].dtype if tables else float)
+        for level, table, tree in masked:
+            total += sum_by_tree(level.log_mass(table, level.observe(tiers)), tree, forest.n_trees)
+        if not lattices or log_options is None:
+            return total
+        if log_masses is None:
+            return total + lattices.graph.log_prob(looked_up(log_options[..., None]), tiers)
+        return total + lattices.segments.log_prob(log_masses, contexts_of(tiers))
+
+    return score, chunk
+
+
+def for_top_k(
+    forest: Forest, tables: Sequence[Table], lattices: WholeLattices
+) -> tuple[Callable[[TopK], Float[Array, "trees rows"]], int]:
+    """The same for top-k rows, which at any node take known options and need only look-ups."""
+    scorers = [
+        (level.top_k_scorer(table, forest.n_items), placement.tree)
+        for level, table, placement in zip(forest.levels, tables, forest.placements, strict=True)
+        if isinstance(level, TableLevel)
+    ]
+    steps, log_options = replace(lattices.segments, longest=1), _lattice_options(forest, tables)
+    log_masses = None if log_options is None else steps.log_masses(log_options)
+
+    def score(rows: TopK) -> Float[Array, "trees rows"]:
+        total = jnp.zeros((forest.n_trees, len(rows.last)), tables[0].dtype if tables else float)
+        for of_level, tree in scorers:
+            total += sum_by_tree(of_level(rows), tree, forest.n_trees)
+        if log_masses is None:
+            return total
+        return total + steps.log_prob(log_masses, contexts_of(rows.tiers))
+
+    levels = (level for level in forest.levels if isinstance(level, TableLevel))
+    cells = sum(level.items.size * level.a_width for level in levels) + len(steps.tree)
+    return score, budget.rows_per_chunk(cells)
+
+
+def _lattice_options(forest: Forest, tables: Sequence[Table]) -> Float[Array, "decisions 2"] | None:
+    pairs = zip(forest.levels, tables, strict=True)
+    flat = [table.reshape(-1, 2) for level, table in pairs if isinstance(level, Lattices)]
+    return jnp.concatenate(flat) if flat else None
+
+
+@lru_cache(maxsize=16)
+def _lattices_of(layout: Layout, is_accelerator: bool) -> WholeLattices:
+    numbers = [np.zeros(size, np.int32) for size in np.diff(layout.first_decisions)]
+    start = 0
+    for level, members in zip(layout.forest.levels, layout.members, strict=True):
+        if isinstance(level, Lattices):
+            cells = start + np.arange(math.prod(level.table_shape[:-1]), dtype=np.int32)
+            for index, grid in zip(members, cells.reshape(level.table_shape[:-1]), strict=False):
+                numbers[index] = grid[*map(slice, layout.factors[index].shape)].ravel()
+            start += len(cells)
+    ends = np.cumsum([tree.first_decisions[-1] for tree in layout.trees])
+    by_tree = np.split(np.concatenate([np.zeros(0, np.int32), *numbers]), ends[:-1])
+    segments = Segments.of(layout, by_tree, longest=max(1, len(layout.items) - 1))
+    return WholeLattices(segments, Graph.of(layout, ["lattice"], by_tree))

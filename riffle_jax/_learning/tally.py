@@ -1,0 +1,93 @@
+"""The counts of one tree's segments and patterns, added up on the host in float64.
+
+They are all that EM needs of partial rankings. So a stream is read once, and processes add their
+tallies once.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from riffle_jax._base.tiers import is_inexact
+from riffle_jax._core.chunks import MOST_ROWS_ADDED
+from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import padded
+from riffle_jax._core.patterns import Masks, distinct_patterns
+from riffle_jax._core.windows import Windows
+from riffle_jax._learning.compiling import jit_recent
+from riffle_jax._learning.merging import chunk_length, patterns_of
+from riffle_jax._learning.ties import Counted, Rows, Ties, as_long_as_pays, segments_for
+
+
+class Tally(NamedTuple):
+    segments: Float[np.ndarray, "lengths cells steps"]
+    # For each table and leaf: its distinct patterns, and their counts.
+    patterns: list[tuple[Windows, Float[np.ndarray, " patterns"]]]
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        room: int,
+        tiers: Int[np.ndarray, "rows items"],
+        weights: Float[np.ndarray, " rows"],
+        stops: bool = True,
+    ) -> tuple["Tally", Bool[np.ndarray, " rows"]]:
+        """Of the partial rankings that are worth counting, and which rows those are."""
+        is_counted = ~is_inexact(tiers)
+        segments, is_swept = as_long_as_pays(segments_for(layout, room), tiers[is_counted], stops)
+        is_counted[is_counted] = ~is_swept
+        tiers, weights = tiers[is_counted], weights[is_counted]
+        most = min(MOST_ROWS_ADDED, segments.rows_per_chunk())
+        length, counts = chunk_length(len(tiers), most), np.zeros(segments.shape)
+        scorer = jax.device_put(Ties(segments, np.bool_(stops)))
+        for start in range(0, len(tiers), length):
+            rows, shares = (
+                padded(array[start : start + length], [length]) for array in (tiers, weights)
+            )
+            counts += _count(scorer, rows.T, shares)
+        patterns = [
+            (windows, np.bincount(pattern, weights, windows.shape[1]))
+            for windows, pattern in patterns_of(layout, tiers, stops)
+        ]
+        return cls(counts, patterns), is_counted
+
+    @classmethod
+    def total(cls, tallies: Sequence["Tally"]) -> "Tally":
+        shape = np.max([tally.segments.shape for tally in tallies], axis=0)
+        patterns = []
+        for parts in zip(*(tally.patterns for tally in tallies), strict=True):
+            windows, counts = map(np.hstack, zip(*parts, strict=True))
+            windows, pattern = distinct_patterns(windows)
+            patterns.append((windows, np.bincount(pattern, counts, windows.shape[1])))
+        return cls(np.sum([padded(tally.segments, shape) for tally in tallies], axis=0), patterns)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """To send to another process."""
+        arrays = self.segments, *itertools.chain(*self.patterns)
+        return {str(number): array for number, array in enumerate(arrays)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Tally":
+        segments, *others = arrays.values()
+        return cls(segments, [*zip(others[::2], others[1::2], strict=True)])
+
+    def counted(self, layout: Layout, room: int) -> Counted:
+        """As compiled code reads it."""
+        segments = segments_for(layout, room, longest=len(self.segments))
+        masks = Masks.of(layout, room, [windows for windows, _ in self.patterns])
+        counts = np.concatenate([np.zeros(0), *(counts for _, counts in self.patterns)])
+        bins = self.segments, padded(counts, masks.pattern.shape)
+        return Counted(Ties(segments, np.True_, masks), bins)
+
+
+@jit_recent
+def _count(
+    scorer: Ties, tiers: Int[Array, "items rows"], weights: Float[Array, " rows"]
+) -> Float[Array, "lengths cells steps"]:
+    return scorer.counts_of(Rows(tiers), weights)[0]
