@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int, Integer, Shaped
 
-from riffle_jax._core.budget import LONG_BATCH
+from riffle_jax._core.budget import LONG_BATCH, is_accelerator
+from riffle_jax._core.transforms import if_any
 
 # Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
 AnyArray: TypeAlias = Any
 
 _MOST_UNROLLED = 32
+_LEAST_MATERIALISED = 4096  # Fewer numbers do not repay the compile of a branch.
 
 
 def at(array: AnyArray, indices: Int[AnyArray, "..."] | tuple[slice | Array, ...]) -> Array:
@@ -82,3 +84,15 @@ def fold(
         return reduce(combine, (term(*pieces) for pieces in slices)).squeeze(axis)
     terms = term(*parts)
     return cast(Any, combine).reduce(terms, axis).astype(terms.dtype)
+
+
+def materialised(numbers: Integer[Array, "*lead rows"]) -> Integer[Array, "*lead rows"]:
+    """The same numbers, written out before they are read: `optimization_barrier` for a CPU.
+
+    Its compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses it
+    with a look-up, which is not vectorised. A branch is a barrier that it keeps.
+    """
+    if numbers.size < _LEAST_MATERIALISED or is_accelerator():
+        return numbers
+    always = numbers[(0,) * numbers.ndim] | 1 != 0
+    return if_any(always, lambda: numbers, lambda: jnp.zeros_like(numbers))

@@ -64,16 +64,15 @@ def sum_chunks(term: Callable[[Any], Total], chunks: Any) -> Total:
     return jax.lax.scan(add, varying((zeros, zeros), chunks), chunks)[0][0]
 
 
-def add_exactly(
-    add_up: Callable[[Float[Array, " rows"]], Total], weights: Float[Array, " rows"]
-) -> Total:
-    """Apply a function that adds weights into bins, so that no large weight swallows small ones.
+def add_exactly(add_up: Callable[[Array], Total], weights: Float[Array, "rows *fits"]) -> Total:
+    """Add weights into bins, so that no large weight swallows small ones.
 
-    Each weight is cut in two (Rump, Ogita and Oishi, 2008). The first parts are multiples of the
-    total's last digit, so any sum of them is exact, and the rest is too small for its rounding to
-    matter.
+    Each weight is cut in two (Rump, Ogita and Oishi, 2008), along a last axis that `add_up` keeps.
+    The first parts are multiples of the total's last digit, so any sum of them is exact, and the
+    rest is too small for its rounding to matter.
     """
-    total = jax.lax.stop_gradient(weights).sum()
-    digit = jnp.ldexp(jnp.finfo(weights.dtype).eps, jnp.frexp(total)[1])
+    total = jax.lax.stop_gradient(weights).sum(0, keepdims=True)
+    digit = jnp.ldexp(jnp.full_like(total, jnp.finfo(total.dtype).eps), jnp.frexp(total)[1])
     coarse = jnp.floor(weights / digit) * digit
-    return jax.tree.map(jnp.add, add_up(coarse), add_up(weights - coarse))
+    sums = add_up(jnp.stack([coarse, weights - coarse], axis=-1))
+    return jax.tree.map(lambda parts: parts[..., 0] + parts[..., 1], sums)

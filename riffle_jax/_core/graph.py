@@ -21,7 +21,7 @@ from riffle_jax._core.layout import Factor, Layout
 from riffle_jax._core.padding import at_least, padded, stacked_alike
 from riffle_jax._core.sweep import ByOption, Schedule
 from riffle_jax._core.transforms import side_by_side
-from riffle_jax._core.windows import Slots, as_bits, contexts_of, windows_of
+from riffle_jax._core.windows import Contexts, Slots, as_bits, windows_of
 
 _CELLS_PER_PLACE = 2  # A sweep holds two options, two chances, a value and a flow for each.
 
@@ -73,11 +73,10 @@ class Graph(NamedTuple):
     def log_prob(
         self,
         options_at: Callable[[Int[Array, "blocks width"]], ByOption],
-        tiers: Int[Array, "items rows"],
+        contexts: Contexts,
         stops: bool | Bool[Array, ""] = True,
     ) -> Float[Array, "trees rows"]:
         """Each tree's log-probability of each row, given the log-options at any decisions."""
-        contexts = contexts_of(tiers)
 
         def of_tree(tree: Graph) -> Float[Array, " rows"]:
             schedule, windows = tree.schedules, windows_of(tree.slots, contexts, stops)

@@ -29,12 +29,12 @@ from riffle_jax._core.level import (
     shape_of,
     stack_items,
 )
-from riffle_jax._core.logspace import log_normalise
+from riffle_jax._core.logspace import log_add, log_normalise
 from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import bucket, size_class
 from riffle_jax._core.sweep import ByOption, Schedule
 from riffle_jax._core.transforms import side_by_side, varying
-from riffle_jax._core.windows import packed
+from riffle_jax._core.windows import Contexts, packed
 
 
 @jax.tree_util.register_dataclass
@@ -67,8 +67,8 @@ class Lattices(Level):
     def normalise(self, table: Table) -> Table:
         return jnp.where(self._interior()[..., None], log_normalise(table), 0)
 
-    def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
-        return self.windows(tiers)
+    def observe(self, tiers: Int[Array, "items rows"], contexts: Contexts) -> Evidence:
+        return self.windows(contexts)
 
     def no_evidence(self) -> Evidence:
         return jnp.full((len(self.items), self.a_width, 1), packed(0, self.b_width), np.int32)
@@ -80,10 +80,12 @@ class Lattices(Level):
         return side_by_side(partial(sweep.log_mass, self._schedule), self._masked(table, evidence))
 
     def condition(self, table: Table, evidence: Evidence) -> Table:
-        given = self._posterior(table, evidence)[1]
-        return self.normalise(
-            jnp.concatenate([self._on_grid(side) for side in given], -1)[:, :, :-1]
+        by_a, by_b = (
+            self._on_grid(side)[:, :, :-1] for side in self._posterior(table, evidence)[1]
         )
+        total = log_add(by_a, by_b)  # It is 0 but for rounding, or else log 0.
+        given = jnp.concatenate([by_a, by_b], -1) - jnp.where(total == -jnp.inf, 0, total)
+        return jnp.where(self._interior()[..., None], given, 0)
 
     def usage(self, table: Table) -> Table:
         flows = jnp.stack(self._flows(table), axis=-1)[:, :, :-1]

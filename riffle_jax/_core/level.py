@@ -23,7 +23,14 @@ from riffle_jax._base.hierarchy import Node
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import bucket, stacked
-from riffle_jax._core.windows import Slots, Windows, as_bits, contexts_of, packed, windows_of
+from riffle_jax._core.windows import (
+    Contexts,
+    Slots,
+    Windows,
+    as_bits,
+    packed,
+    windows_of,
+)
 
 Table: TypeAlias = Float[Array, "nodes ..."]
 # What a batch of observations says at each node. Rows are last, where a CPU vectorises best.
@@ -87,7 +94,7 @@ class Level(ABC):
         """Log-probabilities from logits."""
 
     @abstractmethod
-    def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
+    def observe(self, tiers: Int[Array, "items rows"], contexts: Contexts) -> Evidence:
         """Restrict observations to each node."""
 
     @abstractmethod
@@ -157,14 +164,14 @@ class Level(ABC):
         in_a = slots < self.sizes[:, :1]
         return in_a | ((slots >= self.a_width) & (slots < self.a_width + self.sizes[:, 1:]))
 
-    def windows(self, tiers: Int[Array, "items rows"]) -> Windows:
+    def windows(self, contexts: Contexts) -> Windows:
         """For splits, `[nodes, a_width, rows]`: those of the i-th best item of A."""
         is_real = self.real_slots[:, : self.a_width]
         a, b = jnp.where(is_real[None, None], self.sides.transpose(1, 2, 0)[..., None], 0).reshape(
             2, -1, is_real.size
         )
         slots = Slots(self.items[:, : self.a_width].ravel(), a, b, a | b)
-        windows = windows_of(slots, contexts_of(tiers)).reshape(*is_real.shape, -1)
+        windows = windows_of(slots, contexts).reshape(*is_real.shape, -1)
         return jnp.where(is_real[..., None], windows, packed(0, self.b_width))
 
     def windows_within(self, limits: SlotLimits) -> Windows:

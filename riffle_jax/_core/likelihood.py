@@ -59,13 +59,15 @@ def for_any_rows(
 
     def score(tiers: Int[Array, "items rows"]) -> Float[Array, "trees rows"]:
         total = jnp.zeros((forest.n_trees, tiers.shape[1]), tables[0].dtype if tables else float)
+        contexts = contexts_of(tiers)
         for level, table, tree in masked:
-            total += sum_by_tree(level.log_mass(table, level.observe(tiers)), tree, forest.n_trees)
+            masses = level.log_mass(table, level.observe(tiers, contexts))
+            total += sum_by_tree(masses, tree, forest.n_trees)
         if not lattices or log_options is None:
             return total
         if log_masses is None:
-            return total + lattices.graph.log_prob(looked_up(log_options[..., None]), tiers)
-        return total + lattices.segments.log_prob(log_masses, contexts_of(tiers))
+            return total + lattices.graph.log_prob(looked_up(log_options[..., None]), contexts)
+        return total + lattices.segments.log_prob(log_masses, contexts)
 
     return score, chunk
 

@@ -1,5 +1,7 @@
 """Sums of probabilities in log space, with finite gradients where everything is log 0."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -45,6 +47,19 @@ def _log_add_jvp(terms: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     total, gap = log_add(*terms), _gap(*terms)
     shares = [jnp.where(total == -jnp.inf, 0, jax.nn.sigmoid(sign * gap)) for sign in (1, -1)]
     return total, shares[0] * tangents[0] + shares[1] * tangents[1]
+
+
+@jax.custom_jvp
+def log_sigmoids(x: Float[Array, " *shape"]) -> tuple[Float[Array, " *shape"], ...]:
+    """`log_sigmoid` of x and of -x, for the price of one."""
+    shared = jnp.log(1 + jnp.exp(-jnp.abs(x)))
+    return jnp.minimum(x, 0) - shared, jnp.minimum(-x, 0) - shared
+
+
+@log_sigmoids.defjvp
+def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    first, second = log_sigmoids(*primals)
+    return (first, second), (jnp.exp(second) * tangents[0], -jnp.exp(first) * tangents[0])
 
 
 def _gap(x: Float[Array, " *shape"], y: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

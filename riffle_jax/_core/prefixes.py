@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from riffle_jax._core.arrays import at, fold
 from riffle_jax._core.logspace import log_sum_by
+from riffle_jax._core.windows import contexts_of
 
 MOST_ITEMS = 32
 
@@ -30,7 +31,7 @@ class TopK(NamedTuple):
     def of(cls, tiers: Int[Array, "items rows"]) -> "TopK":
         last = fold(jnp.maximum, 0, tiers)
         if len(tiers) > MOST_ITEMS:
-            shared = (tiers[None] == tiers[:, None]).sum(0, dtype=jnp.int32) > 1
+            shared = reduce(jnp.add, population_count(contexts_of(tiers)[1])) > 1
             return cls(tiers, last, ~((shared & (tiers < last[None])) | (tiers < 0)).any(0))
         # Two items in one tier, or one with no bit, leave fewer bits than there are ranked items.
         held = fold(jnp.bitwise_or, 0, tiers, term=_bit)

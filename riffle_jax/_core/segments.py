@@ -23,7 +23,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._core import budget
-from riffle_jax._core.arrays import AnyArray, at
+from riffle_jax._core.arrays import AnyArray, at, materialised
 from riffle_jax._core.decisions import END
 from riffle_jax._core.joined import TREES_KEPT
 from riffle_jax._core.layout import Layout
@@ -121,10 +121,10 @@ class Segments:
 
     def look_up(
         self,
-        log_masses: Float[Array, "lengths cells steps"],
+        log_masses: Float[Array, "lengths cells steps *fits"],
         contexts: Contexts,
         stops: bool | Bool[Array, ""] = True,
-    ) -> Float[Array, "slots rows"]:
+    ) -> Float[Array, "slots rows *fits"]:
         """The log-mass of each tier's segment, in the slot of its first item. Other slots get 0.
 
         Without `stops`, a node's last tier keeps its segment, and so gets expected counts.
@@ -138,17 +138,16 @@ class Segments:
         is_free = (i < p) & (j < q) & ~((i + j + length == p + q) & stops)
         lengths, cells, steps = self.shape
         index = ((length - 1) * cells + self.first_cell[:, None] + i * q + j) * steps + a
-        index = jnp.where(is_first & is_free & (length <= lengths), index, log_masses.size)
-        return (
-            log_masses.ravel().at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        )
+        flat = log_masses.reshape(-1, *log_masses.shape[3:])
+        index = materialised(jnp.where(is_first & is_free & (length <= lengths), index, len(flat)))
+        return flat.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def log_prob(
         self,
-        log_masses: Float[Array, "lengths cells steps"],
+        log_masses: Float[Array, "lengths cells steps *fits"],
         contexts: Contexts,
         stops: bool | Bool[Array, ""] = True,
-    ) -> Float[Array, "trees rows"]:
+    ) -> Float[Array, "trees rows *fits"]:
         """Of rows in which no tier is longer than `longest`, but for a last one that stops."""
         terms = self.look_up(log_masses, contexts, stops)
         if self.n_trees == 1:  # A sum is much faster than a scatter.

@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._core import budget
-from riffle_jax._core.arrays import AnyArray, at, write
+from riffle_jax._core.arrays import AnyArray, at, row, write
 from riffle_jax._core.decisions import END
 from riffle_jax._core.logspace import log_add
 from riffle_jax._core.transforms import varying
@@ -98,14 +98,14 @@ def backward(
     """The value of each place, and whatever else `combine` noted of each block."""
     (blocks, width, rows), dtype = log_options[0].shape, log_options[0].dtype
 
-    def visit(values: Array, block: tuple[Array, Array, ByOption]) -> tuple[Array, Any]:
-        start, child, options = block
-        value, note = combine(*(options[k] + at(values, child[k]) for k in (0, 1)))
-        return write(values, value, start), note
+    def visit(values: Array, block: Int[Array, ""]) -> tuple[Array, Any]:
+        child = row(schedule.child, block)
+        value, note = combine(*(row(log_options[k], block) + at(values, child[k]) for k in (0, 1)))
+        return write(values, value, (block + 1) * width), note
 
     values = jnp.full(((blocks + 1) * width, max(rows, np.size(at_end))), at_end, dtype)
-    inputs = _starts(schedule), schedule.child, log_options
-    return jax.lax.scan(visit, varying(values, inputs), inputs, None, True, budget.unroll())
+    values, numbers = varying(values, schedule, log_options), jnp.arange(blocks, dtype=np.int32)
+    return jax.lax.scan(visit, values, numbers, reverse=True, unroll=budget.unroll())
 
 
 def posterior(
@@ -124,16 +124,15 @@ def flows(schedule: Schedule, chances: ByOption) -> ByOption:
     blocks, width, rows = chances[0].shape
     flat = [chance.reshape(-1, rows) for chance in chances]
 
-    def visit(reached: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        start, is_root, parent = block
+    def visit(block: Int[Array, ""], reached: Array) -> Array:
+        is_root, parent = row(schedule.is_root, block), row(schedule.parent, block)
         first, second = (
             at(reached, parent[k]) * at(flat[k], (parent[k] - width).clip(0)) for k in (0, 1)
         )
-        return write(reached, jnp.where(is_root[:, None], 1, first + second), start), None
+        return write(reached, jnp.where(is_root[:, None], 1, first + second), (block + 1) * width)
 
     reached = varying(jnp.zeros(((blocks + 1) * width, rows), chances[0].dtype), schedule, chances)
-    inputs = _starts(schedule), schedule.is_root, schedule.parent
-    reached = jax.lax.scan(visit, reached, inputs, unroll=budget.unroll())[0]
+    reached = jax.lax.fori_loop(0, blocks, visit, reached, unroll=budget.unroll())
     return tuple(reached[width:].reshape(chance.shape) * chance for chance in chances)
 
 
@@ -148,7 +147,3 @@ def _log_mass_jvp(primals: tuple[Schedule, ByOption], tangents: Any) -> tuple[Ar
     by_root, given = posterior(*primals)
     first, second = flows(primals[0], (*map(jnp.exp, given),))
     return by_root.sum(0), (first * tangents[1][0] + second * tangents[1][1]).sum((0, 1))
-
-
-def _starts(schedule: Schedule) -> Int[Array, " blocks"]:
-    return schedule.width * jnp.arange(1, len(schedule.slot) + 1, dtype=np.int32)

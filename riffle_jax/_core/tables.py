@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._core import budget, codes, prefixes
-from riffle_jax._core.arrays import AnyArray, add_at, at, largest, matmul
+from riffle_jax._core.arrays import AnyArray, add_at, at, largest, materialised, matmul
 from riffle_jax._core.budget import LONG_BATCH
 from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.level import (
@@ -30,7 +30,7 @@ from riffle_jax._core.logspace import log_normalise, log_sum, safe_log
 from riffle_jax._core.outcomes import Shape, count_outcomes, slot_ranks
 from riffle_jax._core.padding import bucket, padded, size_class, stacked
 from riffle_jax._core.transforms import if_any, varying
-from riffle_jax._core.windows import unpacked
+from riffle_jax._core.windows import Contexts, contexts_of, unpacked
 
 # Down to here, float32 holds a probability, its reciprocal and a large weight times that.
 _LEAST_PLAIN_LOG = -60.0
@@ -102,6 +102,7 @@ class TableLevel(Level):
             return jnp.where(is_lost, found, safe_log(jnp.where(is_lost, 1, mass)))
 
         table = self._real(table)
+        evidence = materialised(evidence)
         mass = self._mass(jnp.exp(table), evidence)
         has_tiny_entries = ((table < _LEAST_PLAIN_LOG) & (table > -jnp.inf)).any(1, keepdims=True)
         is_lost = has_tiny_entries & (mass < math.exp(_LEAST_PLAIN_LOG))
@@ -114,14 +115,19 @@ class TableLevel(Level):
         labels = [1] * self.a_width + [0] * self.b_width if self.b_width else [*range(self.width)]
         bits = max(labels).bit_length()
         if n_items > prefixes.MOST_ITEMS or bits * self.width > _LONGEST_PREFIX_CODE:
-            return lambda rows: self.log_mass(table, self.observe(rows.tiers))
+            return lambda rows: self.log_mass(
+                table, self.observe(rows.tiers, contexts_of(rows.tiers))
+            )
         digits = np.array([[labels]], np.int32) << bits * self.ranks.astype(np.int32)
         digits = jnp.where(self.real_slots[:, None], digits, 0)
         masses = prefixes.prefix_masses(self._real(table), digits, bits)
         first_codes = masses.shape[1] * np.arange(len(masses), dtype=np.int32)[:, None]
 
         def score(rows: prefixes.TopK) -> Float[Array, "nodes rows"]:
-            return at(masses.ravel(), first_codes + rows.codes(self.items, self.real_slots, labels))
+            return at(
+                masses.ravel(),
+                materialised(first_codes + rows.codes(self.items, self.real_slots, labels)),
+            )
 
         return score
 
@@ -201,7 +207,7 @@ class TableLevel(Level):
 class Leaves(TableLevel):
     """Distributions over the orders of a few items: the paper's relative rankings."""
 
-    def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
+    def observe(self, tiers: Int[Array, "items rows"], contexts: Contexts) -> Evidence:
         slots = at(tiers, self.items)
         is_worse = partial(jnp.greater, slots[:, :, None])
         return codes.pack((self.width, 0), tiers.shape[1], is_worse, slots[:, None])
@@ -226,8 +232,8 @@ class Leaves(TableLevel):
 class InterleavingTables(TableLevel):
     """Distributions that give each interleaving of two sides its own probability."""
 
-    def observe(self, tiers: Int[Array, "items rows"]) -> Evidence:
-        return self._encode(self.windows(tiers))
+    def observe(self, tiers: Int[Array, "items rows"], contexts: Contexts) -> Evidence:
+        return self._encode(self.windows(contexts))
 
     def draw(
         self, table: Table, key: Key[Array, ""], limits: SlotLimits

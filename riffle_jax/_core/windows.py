@@ -18,7 +18,7 @@ from jax import Array
 from jax.lax import population_count
 from jaxtyping import Bool, Int, Shaped, UInt32
 
-from riffle_jax._core.arrays import AnyArray, at, flat_places, fold
+from riffle_jax._core.arrays import AnyArray, at, flat_places, fold, materialised
 from riffle_jax._core.padding import padded
 
 Contexts: TypeAlias = tuple[UInt32[AnyArray, "words items rows"], ...]
@@ -52,17 +52,18 @@ def as_bits(sets: Bool[np.ndarray, "sets items"]) -> UInt32[np.ndarray, "words s
 
 
 def contexts_of(keys: Shaped[Array, "items rows"]) -> Contexts:
-    """For keys of which the least is the best. Bits past the last item belong to no set."""
+    """For keys of which the least is the best."""
     n_items, n_rows = keys.shape
     width = min(n_items, WORD)
     others = jnp.pad(keys, [(0, -n_items % width), (0, 0)]).reshape(-1, width, 1, n_rows)
-    bits = (np.uint32(1) << np.arange(width, dtype=np.uint32))[None, :, None, None]
+    item = np.arange(len(others) * width).reshape(-1, width, 1, 1)
+    bits = ((item < n_items) << item % WORD).astype(np.uint32)
 
     def where(compare: Callable[..., Array]) -> UInt32[Array, "words items rows"]:
         def term(other: Array, bit: Array) -> Array:
             return jnp.where(compare(other, keys[None, None]), bit, np.uint32(0))
 
-        return fold(jnp.add, 1, others, bits, term=term)
+        return materialised(fold(jnp.add, 1, others, bits, term=term))
 
     return where(jnp.less), where(jnp.equal)
 
@@ -95,7 +96,7 @@ def windows_of(slots: Slots, contexts: Contexts, stops: bool | Bool[Array, ""] =
     most = fewest + overlap(tied, item, slots.rivals)
     is_last = overlap(better | tied, item, slots.node) == size_of(slots.node)
     windows = packed(fewest, most) | (is_last & stops).astype(np.int32) << 2 * _FIELD
-    return best_first(slots, contexts, windows)
+    return best_first(slots, contexts, materialised(windows))
 
 
 def best_first(
@@ -105,7 +106,7 @@ def best_first(
     (better, tied), earlier = contexts, slots.first & slots.earlier
     rank = overlap(better, slots.item, slots.first) + overlap(tied, slots.item, earlier)
     places = jnp.arange(len(rank), dtype=np.int32)[:, None] - size_of(earlier) + rank
-    empty = jnp.zeros_like(values.ravel()).at[flat_places(places)]
+    empty = jnp.zeros_like(values.ravel()).at[materialised(flat_places(places))]
     moved = empty.set(
         values, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.arrays import add_at, at, flat_places
+from riffle_jax._core.arrays import add_at, at, flat_places, materialised
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.joined import joined_decisions, joined_sets
 from riffle_jax._core.layout import Layout
@@ -96,6 +96,7 @@ def _heaviest_first(slots: Slots, utilities: Float[Array, "items rows"]) -> Arra
         first + overlap(better, slots.item, slots.first),
         overlap(tied, slots.item, slots.first),
     )
+    group, size = materialised(group), materialised(size)
     shares = at(utilities, slots.item) / size.clip(1).astype(utilities.dtype)
     means = add_at(jnp.zeros_like(shares.ravel()), flat_places(group), shares)
     return at(means, flat_places(best_first(slots, contexts, group)))

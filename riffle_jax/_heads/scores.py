@@ -16,11 +16,12 @@ from riffle_jax._core.entries import room_of
 from riffle_jax._core.graph import Graph, numbered
 from riffle_jax._core.kinds import KINDS
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.logspace import log_sum
+from riffle_jax._core.logspace import log_sigmoids, log_sum
 from riffle_jax._core.transforms import if_any, varying
+from riffle_jax._core.windows import Contexts, contexts_of, windows_of
 from riffle_jax._heads.link import strengths
 from riffle_jax._heads.outputs import Origin
-from riffle_jax._heads.walk import Walk, is_known, observe, options_taken, walk_of
+from riffle_jax._heads.walk import Walk, is_known, options_taken, walk_of
 from riffle_jax._models.sharding import as_more_rows
 from riffle_jax._models.subsets.kernel import Kernel
 from riffle_jax._models.subsets.likelihood import tree_scores
@@ -32,6 +33,7 @@ Method: TypeAlias = Callable[[Array, Array], Float[Array, " rows"]]
 
 # In decisions of a sweep: what a walk's visit costs, and what it must save to be worth compiling.
 _VISIT_COST, _LEAST_SAVING = 2, 128
+_CELLS_PER_SWEPT = 2  # Each row's own log-odds take as much again as the sweep.
 
 
 @jax.jit
@@ -84,7 +86,9 @@ def _scores_and_slopes(origin: Origin, rows: Rows) -> tuple[Array, Float[Array, 
 
 
 def _in_chunks(origin: Origin, of_chunk: Callable[[Array, Array], Any], rows: Rows) -> Any:
-    chunk = budget.rows_per_chunk(_graph_of(origin.layout, budget.is_accelerator()).cells_per_row)
+    chunk = budget.rows_per_chunk(
+        _CELLS_PER_SWEPT * _graph_of(origin.layout, budget.is_accelerator()).cells_per_row
+    )
     return map_chunks(lambda own: of_chunk(*map(transposed, own)), rows, chunk)
 
 
@@ -92,25 +96,25 @@ def _by_method(
     origin: Origin, tiers: Int[Array, "items rows"], use: Callable[[Method], Any]
 ) -> Any:
     """A sweep serves any rows. Where all are top-k, a walk meets far fewer decisions."""
-    swept = partial(use, partial(_swept, origin, tiers))
+    contexts = contexts_of(tiers)
+    swept = partial(use, partial(_swept, origin, contexts))
     walk = None if len(origin.log_weights) else walk_of(origin.layout)
     if walk is None or len(origin.log_odds) - _VISIT_COST * walk.visits < _LEAST_SAVING:
         return swept()
-    windows = observe(walk, tiers)
+    windows = windows_of(walk.slots, contexts, stops=True)
     return if_any(~is_known(windows), swept, partial(use, partial(_walked, origin, walk, windows)))
 
 
 def _swept(
     origin: Origin,
-    tiers: Int[Array, "items rows"],
+    contexts: Contexts,
     strength: Float[Array, "slots rows"],
     rest: Float[Array, "rest rows"],
 ) -> Float[Array, " rows"]:
-    def options_at(decision: Int[Array, "blocks width"]) -> tuple[Array, Array]:
-        log_odds = origin.log_odds_at(strength, rest, decision)
-        return jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
+    def options_at(decision: Int[Array, "blocks width"]) -> tuple[Array, ...]:
+        return log_sigmoids(origin.log_odds_at(strength, rest, decision))
 
-    scores = _graph_of(origin.layout, budget.is_accelerator()).log_prob(options_at, tiers)
+    scores = _graph_of(origin.layout, budget.is_accelerator()).log_prob(options_at, contexts)
     if not len(origin.log_weights):
         return scores[0]
     return log_sum(scores + origin.tree_log_weights(rest), axis=0)
@@ -126,7 +130,7 @@ def _walked(
     """At the decisions that each row meets, and no others."""
     taken, count = options_taken(walk, windows), len(origin.log_odds)
     log_odds = origin.log_odds_at(strength, rest, jnp.minimum(taken >> 1, count - 1), by_row_at)
-    terms = jax.nn.log_sigmoid(jnp.where(taken & 1, -log_odds, log_odds))
+    terms = log_sigmoids(jnp.where(taken & 1, -log_odds, log_odds))[0]
     scores = jnp.where(taken < 2 * count, terms, 0).sum(0)
     return jnp.where(scores == -jnp.inf, -jnp.inf, scores)
 

@@ -19,7 +19,7 @@ from riffle_jax._core.graph import slot_of_decisions, slots_of_factors
 from riffle_jax._core.joined import joined_decisions
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.transforms import varying
-from riffle_jax._core.windows import Slots, Windows, allowed, contexts_of, unpacked, windows_of
+from riffle_jax._core.windows import Slots, Windows, allowed, unpacked
 
 
 class Walk(NamedTuple):
@@ -53,11 +53,6 @@ def walk_of(tree: Layout) -> Walk:
     arrays = starts, np.append(slot, 0), np.append(joined.rank[:, 1], 0), following
     steps = np.zeros((loads.max(), 0), np.int32)
     return Walk._make([*(a.astype(np.int32) for a in arrays), slots, steps])
-
-
-def observe(walk: Walk, tiers: Int[Array, "items rows"]) -> Int[Array, "slots rows"]:
-    """The windows that a walk reads."""
-    return windows_of(walk.slots, contexts_of(tiers), stops=True)
 
 
 def is_known(windows: Windows) -> Bool[Array, " rows"]:

@@ -15,6 +15,7 @@ from riffle_jax._core.graph import Graph, looked_up
 from riffle_jax._core.kinds import KINDS
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.logspace import log_add
+from riffle_jax._core.windows import contexts_of
 from riffle_jax._heads.link import Link, shifts, stacked_links
 from riffle_jax._learning.subsets import Subsets
 
@@ -50,7 +51,7 @@ class Headed(NamedTuple):
         own += log_add(first, second)[:, None]
         if isinstance(self.scorer, Subsets):
             return self.scorer.log_prob(own[None], tiers)
-        return self.scorer.log_prob(looked_up(own), tiers)
+        return self.scorer.log_prob(looked_up(own), contexts_of(tiers))
 
 
 def headed_scorers(

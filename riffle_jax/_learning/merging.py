@@ -42,19 +42,20 @@ class MergedRows:
 
     def log_prob(
         self, segments: Segments, log_masses: Float[Array, "..."], stops: Bool[Array, ""]
-    ) -> Float[Array, "trees rows"]:
+    ) -> Float[Array, "trees rows *fits"]:
         n_trees, (n_items, width) = segments.n_trees, self.contexts[0].shape[-2:]
+        fits = log_masses.shape[3:]
 
         @jax.checkpoint  # Finding the segments again is cheaper than keeping them.
-        def of_block(contexts: Contexts) -> Float[Array, "items width trees"]:
+        def of_block(contexts: Contexts) -> Float[Array, "items width trees *fits"]:
             terms = segments.look_up(log_masses, contexts, stops)
-            zeros = jnp.zeros((n_items * n_trees, width), terms.dtype)
+            zeros = jnp.zeros((n_items * n_trees, width, *fits), terms.dtype)
             sums = add_at(zeros, segments.slots.item * n_trees + segments.tree, terms)
-            return sums.reshape(n_items, n_trees, width).mT
+            return sums.reshape(n_items, n_trees, width, *fits).swapaxes(1, 2)
 
-        by_context = jax.lax.map(of_block, self.contexts).reshape(-1, n_trees)
-        zeros = jnp.zeros((self.n_rows + 1, n_trees), by_context.dtype)
-        return add_at(zeros, self.row, at(by_context, self.place))[:-1].T
+        by_context = jax.lax.map(of_block, self.contexts).reshape(-1, n_trees, *fits)
+        zeros = jnp.zeros((self.n_rows + 1, n_trees, *fits), by_context.dtype)
+        return add_at(zeros, self.row, at(by_context, self.place))[:-1].swapaxes(0, 1)
 
 
 def merged_chunks(
@@ -79,7 +80,7 @@ def merged_chunks(
         )
     )
     at_once = budget.rows_per_chunk(len(segments.tree), fits)
-    width = min(columns, budget.block_width(max(_WIDEST_BLOCK, at_once // 8), at_once))
+    width = min(columns, budget.block_width(_WIDEST_BLOCK, at_once))
     blocks = -(-columns // width)
 
     def laid_out(

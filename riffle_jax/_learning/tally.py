@@ -6,6 +6,7 @@ tallies once.
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._core.chunks import MOST_ROWS_ADDED
+from riffle_jax._core.chunks import MOST_ROWS_ADDED, add_exactly
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._core.patterns import Masks, distinct_patterns
@@ -90,4 +91,4 @@ class Tally(NamedTuple):
 def _count(
     scorer: Ties, tiers: Int[Array, "items rows"], weights: Float[Array, " rows"]
 ) -> Float[Array, "lengths cells steps"]:
-    return scorer.counts_of(Rows(tiers), weights)[0]
+    return add_exactly(partial(scorer.counts_of, Rows(tiers)), weights)[0]

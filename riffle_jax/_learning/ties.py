@@ -16,7 +16,6 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._core import budget
 from riffle_jax._core.arrays import AnyArray
-from riffle_jax._core.chunks import add_exactly
 from riffle_jax._core.graph import Graph, looked_up, numbered
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import bucket
@@ -43,7 +42,7 @@ class Rows(NamedTuple):
 class Ties(NamedTuple):
     """Lattices are looked up by their segments, or else swept."""
 
-    lattices: Segments | Graph | None
+    lattices: Segments | Graph
     # A last tier says nothing of the order within it, and EM is quicker if it is not filled in.
     stops: Bool[AnyArray, ""]
     masks: Masks | None = None
@@ -55,7 +54,7 @@ class Ties(NamedTuple):
         scores = self._sums(self.log_masses(log_options), rows, len(log_options))
         if isinstance(self.lattices, Graph):
             options_at = looked_up(log_options.reshape(-1, 2, 1))
-            scores += self.lattices.log_prob(options_at, rows.lattices, self.stops)
+            scores += self.lattices.log_prob(options_at, contexts_of(rows.lattices), self.stops)
         return scores
 
     def log_masses(self, log_options: Float[Array, "trees decisions 2"]) -> Bins:
@@ -65,18 +64,17 @@ class Ties(NamedTuple):
         )
         return of_segments, self.masks.log_masses(flat) if self.masks else None
 
-    def counts_of(self, rows: Rows, weights: Float[Array, " rows"]) -> Bins:
-        """How much weight has each segment and pattern of a single tree."""
-        zeros = (
-            jnp.zeros(self.lattices.shape, weights.dtype)
-            if isinstance(self.lattices, Segments)
-            else None,
-            jnp.zeros(self.masks.pattern.shape, weights.dtype) if self.masks else None,
-        )
-        # In a caller's `shard_map`, the counts must stay each device's own.
-        zeros, weights = varying((zeros, weights), rows)
-        transpose = jax.vjp(lambda bins: self._sums(bins, rows, 1)[0], zeros)[1]
-        return add_exactly(lambda part: transpose(part)[0], weights)
+    def counts_of(self, rows: Rows, weights: Float[Array, "rows *fits"]) -> Bins:
+        """How much weight has each segment and pattern of a single tree: one sparse product."""
+
+        def zeros(*shape: int) -> Array:
+            # In a caller's `shard_map`, the counts must stay each device's own.
+            return varying(jnp.zeros(shape + weights.shape[1:], weights.dtype), rows, weights)
+
+        assert isinstance(self.lattices, Segments)
+        bins = zeros(*self.lattices.shape), zeros(len(self.masks.pattern)) if self.masks else None
+        transpose = jax.vjp(lambda bins: self._sums(bins, rows, 1)[0], bins)[1]
+        return transpose(varying(weights, rows))[0]
 
     def _sums(self, bins: Bins, rows: Rows, n_trees: int) -> Any:
         of_segments, of_patterns = bins

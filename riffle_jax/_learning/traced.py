@@ -5,6 +5,7 @@ those of its kind.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,18 +17,20 @@ from jaxtyping import Bool, Float, Int
 from riffle_jax._base.ballots import weight_scale
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, distinct_rows, is_inexact
 from riffle_jax._core import budget
-from riffle_jax._core.arrays import AnyArray, at
-from riffle_jax._core.chunks import MOST_ROWS_ADDED, sum_chunks
+from riffle_jax._core.arrays import AnyArray, add_at, at
+from riffle_jax._core.chunks import MOST_ROWS_ADDED, add_exactly, sum_chunks
 from riffle_jax._core.decisions import END, decisions_of, outcome_paths
 from riffle_jax._core.graph import Graph, numbered
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import stacked
 from riffle_jax._core.segments import Segments
 from riffle_jax._core.tables import TableLevel
+from riffle_jax._core.windows import contexts_of
 from riffle_jax._learning.problem import Part, Problem
 from riffle_jax._learning.subsets import Subsets
-from riffle_jax._learning.ties import Counted, Rows, Ties
+from riffle_jax._learning.ties import Bins, Counted, Rows, Ties
 from riffle_jax._learning.trees import Trees
+from riffle_jax._models.sharding import as_more_rows
 from riffle_jax._models.subsets.pairs import Pairs
 
 
@@ -45,7 +48,7 @@ class MaskedLevel(NamedTuple):
         self, log_options: Float[Array, "1 decisions 2"], tiers: Int[Array, "items rows"]
     ) -> Float[Array, "1 rows"]:
         level, terms = self.level, at(jnp.append(log_options, 0), self.paths)
-        evidence = level.observe(tiers)
+        evidence = level.observe(tiers, contexts_of(tiers))
 
         def log_mass(length: Int[Array, ""]) -> Float[Array, "nodes rows"]:
             """The same for any length. Only options before it get counts."""
@@ -115,11 +118,22 @@ class Copies(NamedTuple):
 @jax.jit
 def reweighted(problem: Problem, copies: Copies, weights: Float[Array, " rows"]) -> Problem:
     """A problem that has kept its rows, with these weights for them before they were merged."""
-    assert problem.weights is not None
     weights = weights * weight_scale(weights)
-    by_group = jax.ops.segment_sum(weights, copies.group, len(copies.distinct))
-    merged = jax.ops.segment_sum(by_group, copies.distinct, len(problem.weights))
-    return _counted(replace(problem, ballots=weights.sum(), weights=merged))
+    merged, counts = as_more_rows(_merged_and_counted, (problem, copies), weights[None])
+    problem = replace(problem, ballots=weights.sum(), weights=merged[0])
+    return _with_counts(problem, jax.tree.map(lambda array: array[0], counts))
+
+
+def _merged_and_counted(
+    given: tuple[Problem, Copies], weights: Float[Array, "fits rows"]
+) -> tuple[Float[Array, "fits distinct"], Bins | None]:
+    """A `vmap` gives more fits. They go last, where a scatter moves many at once."""
+    (problem, copies), merged = given, weights.T
+    for index, size in zip(copies, (len(copies.distinct), np.size(problem.weights)), strict=True):
+        merged = add_at(jnp.zeros((size, len(weights)), weights.dtype), index, merged)
+    return jax.tree.map(
+        lambda array: jnp.moveaxis(array, -1, 0), (merged, _counts(problem, merged))
+    )
 
 
 @jax.jit
@@ -129,6 +143,7 @@ def prepare_on_device(
     tiers: Int[Array, "rows items"],
     weights: Float[Array, " rows"] | None,
 ) -> Problem:
+    are_ones = weights is None
     # Or XLA works through a caller's constant, slowly.
     tiers, weights = jax.lax.optimization_barrier(
         (tiers, jnp.ones(len(tiers)) if weights is None else weights)
@@ -159,7 +174,11 @@ def prepare_on_device(
         ties = part(Ties(lattices, scorers.stops), most, tiers, is_whole)
         parts.append(ties._replace(rows=Rows(ties.rows)))
     for masked in scorers.levels:
-        most = budget.rows_per_chunk(masked.level.mask_cells * masked.level.width)
+        # Each chunk builds the table for every length anew, which its rows must repay.
+        cells = masked.level.mask_cells * masked.level.width
+        most = max(
+            budget.rows_per_chunk(cells), min(4 * masked.paths.shape[1], budget.cells() // cells)
+        )
         parts.append(part(masked, most, tiers, is_whole))
     if scorers.pairs:
         is_pair = is_left & (compared.sum(1) == 2)
@@ -171,16 +190,29 @@ def prepare_on_device(
         parts.append(part(scorers.subsets, scorers.subsets.chunk, rows, is_left))
         is_left = jnp.zeros_like(is_left)
     ballots = jnp.where((is_left & (weights > 0)).any(), jnp.nan, weights.sum())
-    return _counted(Problem(trees, ballots, None, (*parts,), jnp.append(weights + 0 * ballots, 0)))
+    weights = jnp.append(weights + 0 * ballots, 0)
+    problem = Problem(trees, ballots, None, (*parts,), weights)
+    return _with_counts(problem, _counts(problem, weights, are_ones))
 
 
-def _counted(problem: Problem) -> Problem:
-    """With counts in place of the first part, if that is all segments and patterns."""
-    if not problem.parts or not isinstance(
-        getattr(problem.parts[0].scorer, "lattices", None), Segments
-    ):
+def _counts(
+    problem: Problem, weights: Float[Array, "rows *fits"], are_ones: bool = False
+) -> Bins | None:
+    """Of the first part, if that is all segments and patterns. Ones add up exactly as they are."""
+    scorer = problem.parts[0].scorer if problem.parts else None
+    if not (isinstance(scorer, Ties) and isinstance(scorer.lattices, Segments)):
+        return None
+
+    def of_chunk(chunk: tuple[Rows, Array]) -> Bins:
+        add_up, shares = partial(scorer.counts_of, chunk[0]), weights[chunk[1]]
+        return add_up(shares) if are_ones else add_exactly(add_up, shares)
+
+    return sum_chunks(of_chunk, (problem.parts[0].rows, problem.parts[0].index))
+
+
+def _with_counts(problem: Problem, counts: Bins | None) -> Problem:
+    if counts is None:
         return problem
-    (scorer, rows, index, _), *others = problem.parts
-    weights = jnp.asarray(problem.weights)
-    counts = sum_chunks(lambda chunk: scorer.counts_of(chunk[0], weights[chunk[1]]), (rows, index))
-    return replace(problem, counted=Counted(scorer, counts), parts=(*others,))
+    return replace(
+        problem, counted=Counted(problem.parts[0].scorer, counts), parts=problem.parts[1:]
+    )

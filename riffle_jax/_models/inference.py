@@ -19,6 +19,7 @@ from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._core.prefixes import TopK
 from riffle_jax._core.tables import TableLevel
 from riffle_jax._core.transforms import if_any
+from riffle_jax._core.windows import contexts_of
 from riffle_jax._models.chunks import rescored
 
 
@@ -87,8 +88,9 @@ def condition(
     model: Packed, tiers: Int[Array, " items"]
 ) -> tuple[tuple[Table, ...], Float[Array, " trees"]]:
     """The posterior's tables and log-weights."""
+    contexts = contexts_of(tiers[:, None])
     tables = tuple(
-        level.condition(table, level.observe(tiers[:, None]))
+        level.condition(table, level.observe(tiers[:, None], contexts))
         for level, table in zip(model.forest.levels, model.tables, strict=True)
     )
     log_weights = model.log_weights

@@ -23,6 +23,8 @@ def local_mesh(mesh: Mesh) -> Mesh:
         raise ValueError(
             f"mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'rows'), not {mesh!r}"
         )
+    if not mesh.local_devices:
+        raise ValueError("the mesh has no device of this process. Give one of jax.local_devices()")
     return Mesh(np.array(mesh.local_devices), (AXIS,))
 
 
@@ -64,31 +66,32 @@ def by_row(
     return jax.tree.map(lambda array: whole(array).reshape(lead + array.shape[1:]), results)
 
 
-def as_more_rows(kernel: Callable[[Any, Any], Any], static: Any, rows: Any) -> Any:
+def as_more_rows(kernel: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
     """Call a kernel that maps rows to rows, so that a caller's `vmap` only gives it more of them.
 
-    Kernels keep rows last, where a CPU vectorises. A batch axis would come first.
+    Kernels keep rows last, where a CPU vectorises. A batch axis would come first. What is `shared`
+    has neither a batch axis nor a derivative.
     """
 
     @jax.custom_jvp
-    def call(rows: Any) -> Any:
-        return batchable(rows)
+    def call(shared: Any, rows: Any) -> Any:
+        return batchable(shared, rows)
 
     @call.defjvp
-    def call_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        return jax.jvp(partial(kernel, static), primals, tangents)
+    def call_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        return jax.jvp(partial(kernel, primals[0]), primals[1:], tangents[1:])
 
-    batchable = jax.custom_batching.custom_vmap(partial(kernel, static))
+    batchable = jax.custom_batching.custom_vmap(kernel)
 
     @batchable.def_vmap
-    def call_batch(size: int, batched: list[Any], rows: Any) -> tuple[Any, Any]:
+    def call_batch(size: int, batched: list[Any], shared: Any, rows: Any) -> tuple[Any, Any]:
         def spread(has_axis: bool, array: Array) -> Array:
             return array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
 
-        found = map_rows(_flattening(kernel), static, jax.tree.map(spread, batched[0], rows))
-        return found, jax.tree.map(lambda _: True, found)
+        results = map_rows(_flattening(kernel), shared, jax.tree.map(spread, batched[1], rows))
+        return results, jax.tree.map(lambda _: True, results)
 
-    return call(rows)
+    return call(shared, rows)
 
 
 def whole(array: Any) -> Any:

@@ -1,19 +1,23 @@
-"""The kernel's scores and expected counts against enumeration, in a CPU's shapes and wide ones."""
-
-from unittest import mock
+"""Scores and expected counts against enumeration: swept, by segments and by patterns."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from riffle_jax._core.walk import observe, options_taken, walk_of
 
 import riffle_jax as rj
-from riffle_jax._core import kernel
+from riffle_jax._core import budget, segments
+from riffle_jax._core.chunks import add_exactly, sum_chunks
 from riffle_jax._core.decisions import END, log_options_of, outcome_paths
-from riffle_jax._core.graph import general_graph, tailored_graph
+from riffle_jax._core.graph import Graph, looked_up, numbered
+from riffle_jax._core.kinds import KINDS as EVERY_KIND
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.windows import is_top_k
-from riffle_jax._learning import problem
+from riffle_jax._core.windows import contexts_of, windows_of
+from riffle_jax._heads.walk import is_known, options_taken, walk_of
+from riffle_jax._learning.e_step import Parameters, expect_on_host, scores
+from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.traced import Scorers, prepare_on_device
+from riffle_jax._learning.trees import Trees
 from tests import oracle, simulate
 
 TREES = [simulate.tree_of(t) for t in (({0, 3, 5}, ({1, 4}, 2)), (((0, 1), 2), (3, (4, 5))))]
@@ -54,53 +58,127 @@ def enumerated(log_options):
     return np.log(joint.sum(2)), counts
 
 
-def scores_and_gradient(graph, log_options, weights, stops=None):
+def swept(log_options, weights, stops):
+    """For `[#rows, trees, decisions, 2]`: the scores, and the gradient of their weighted sum."""
+    graph = Graph.of(LAYOUT, EVERY_KIND, numbered(LAYOUT, ROOM))
+
     @jax.jit
-    def run(graph, own):
-        scores, pull_back = jax.vjp(lambda x: kernel.log_prob(graph, x, ROWS.T, stops), own)
+    def run(options):
+        def score(options):
+            return graph.log_prob(looked_up(options), contexts_of(jnp.array(ROWS.T)), stops)
+
+        scores, pull_back = jax.vjp(score, options)
         return scores, pull_back(weights.astype(scores.dtype))[0]
 
-    scores, gradient = run(graph, log_options.reshape(len(log_options), -1, 2).transpose(1, 2, 0))
+    scores, gradient = run(log_options.reshape(len(log_options), -1, 2).transpose(1, 2, 0))
     return scores, np.asarray(gradient).transpose(2, 0, 1).reshape(log_options.shape)
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("form", ["swept", "masked", "by row"])
-def test_the_gradient_is_the_expected_counts(form, x64, shape):
+@pytest.mark.parametrize("models", [1, len(ROWS)])
+def test_the_sweeps_gradient_is_the_expected_counts(models, x64, shape):
     rng, tolerance = np.random.default_rng(1), 1e-10 if x64 else 1e-4
-    log_options = log_options_of(rng.normal(0, 2, (len(ROWS) if form == "by row" else 1, 2, ROOM)))
+    log_options = log_options_of(rng.normal(0, 2, (models, 2, ROOM)))
     weights = rng.normal(size=(2, len(ROWS)))
-    graph = (
-        tailored_graph(LAYOUT, ROOM) if form == "masked" else general_graph(LAYOUT, True, ROOM, 6)
-    )
     with jax.enable_x64(x64):
-        scores, gradient = scores_and_gradient(graph, log_options, weights)
+        scores, gradient = swept(log_options, weights, stops=False)
     expected, counts = enumerated(np.broadcast_to(log_options, (len(ROWS), 2, ROOM, 2)))
     counts *= weights.T[..., None, None]
     np.testing.assert_allclose(scores, expected, atol=tolerance)
     np.testing.assert_allclose(
-        gradient, counts if form == "by row" else counts.sum(0)[None], atol=tolerance
+        gradient, counts if models > 1 else counts.sum(0)[None], atol=tolerance
     )
 
 
 def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
     log_options = log_options_of(np.random.default_rng(2).normal(size=(len(ROWS), 2, ROOM)))
-    graph, stops = general_graph(LAYOUT, True, ROOM, 6), np.ones(len(ROWS), bool)
-    scores, counts = scores_and_gradient(graph, log_options, np.ones((2, len(ROWS))), stops)
+    scores, counts = swept(log_options, np.ones((2, len(ROWS))), stops=True)
     expected, filled = enumerated(log_options)
     np.testing.assert_allclose(scores, expected, atol=1e-5)
-    slopes = [own - own.sum(-1, keepdims=True) * np.exp(log_options) for own in (counts, filled)]
-    np.testing.assert_allclose(*slopes, atol=1e-5)
-    known = np.array([len({*row[row < row.max()]}) == sum(row < row.max()) for row in ROWS])
-    np.testing.assert_allclose(counts[known], filled[known] > 1 - 1e-9, atol=1e-5)
-    for tree, own in zip(LAYOUT.trees, counts.swapaxes(0, 1), strict=True):
-        windows = observe(walk_of(tree), ROWS.T)
-        np.testing.assert_array_equal(is_top_k(windows), known)
+    gradients = [n - n.sum(-1, keepdims=True) * np.exp(log_options) for n in (counts, filled)]
+    np.testing.assert_allclose(*gradients, atol=1e-5)
+    top_k = np.array([len({*row[row < row.max()]}) == sum(row < row.max()) for row in ROWS])
+    np.testing.assert_allclose(counts[top_k], filled[top_k] > 1 - 1e-9, atol=1e-5)
+    for tree, of_tree in zip(LAYOUT.trees, counts.swapaxes(0, 1), strict=True):
+        windows = windows_of(walk_of(tree).slots, contexts_of(jnp.array(ROWS.T)), stops=True)
+        known = np.asarray(is_known(windows))
+        assert known[top_k].all() and not known.all()
         taken = np.asarray(options_taken(walk_of(tree), windows)).T[known]
         walked = (taken[..., None] == np.arange(2 * tree.first_decisions[-1])).sum(1)
+        flat = of_tree.reshape(len(ROWS), -1)
+        np.testing.assert_allclose(walked, flat[known, : walked.shape[1]], atol=1e-5)
+
+
+@pytest.fixture(params=["segments", "swept"])
+def lattices(request, monkeypatch):
+    """Both ways, however few the rows."""
+    pays = request.param == "segments"
+    monkeypatch.setattr(segments.Segments, "beat_sweep", lambda *_: pays)
+    with jax.default_matmul_precision("highest" if pays else "float32"):  # To be traced anew.
+        yield
+
+
+@pytest.mark.parametrize(("stops", "x64"), [(True, False), (False, True)])
+@pytest.mark.parametrize("tree", [0, 1])
+def test_rows_have_the_same_counts_whether_tallied_merged_or_traced(tree, stops, x64, lattices):
+    rng, layout, tolerance = np.random.default_rng(5), LAYOUT.trees[tree], 1e-9 if x64 else 1e-4
+    trees, weights = Trees.of(layout, "auto"), rng.gamma(1, 3, len(ROWS))
+    data, room = rj.Rankings(layout.items, ROWS, weights), trees.even.shape[1]
+    parameters = Parameters(rng.normal(0, 2, (1, room)), np.zeros(1))
+    log_options = log_options_of(parameters.log_odds[0, :ROOM])
+    by_row = np.broadcast_to(log_options, (len(ROWS), 2, ROOM, 2))
+    expected, counts = enumerated(by_row)
+    if stops:  # The test above holds the sweep's to enumeration.
+        counts = swept(by_row, np.ones((2, len(ROWS))), stops)[1]
+    with jax.enable_x64(x64):
+        merged = prepare(layout, "auto", data, stops=stops, keeps_rows=True)
         np.testing.assert_allclose(
-            walked, own.reshape(len(ROWS), -1)[known, : walked.shape[1]], atol=1e-5
+            scores(merged, parameters, len(ROWS))[0, 0], expected[tree], atol=tolerance
         )
+        traced = prepare_on_device(trees, Scorers.of(layout, room, stops), ROWS, weights)
+        for problem in (prepare(layout, "auto", data, stops=stops), merged, traced):
+            statistics = expect_on_host(problem, parameters)
+            assert statistics.log_likelihood == pytest.approx(expected[tree] @ weights, tolerance)
+            total = np.tensordot(weights, counts[:, tree], 1)
+            np.testing.assert_allclose(statistics.options[0, :ROOM], total, tolerance, tolerance)
+
+
+def test_a_models_scores_both_ways(lattices):
+    truth, rng = oracle.Enumerated(TREES[0], "lattice"), np.random.default_rng(6)
+    logits, rows = 3 * rng.normal(size=truth.n_logits), np.tile(ROWS, (8, 1))
+    model = rj.RiffleModel.from_logits(logits, simulate.hierarchy(TREES[0]), "lattice")
+    np.testing.assert_allclose(
+        model.log_prob(rows), oracle.log_prob(truth.probs(logits), rows), 1e-5, 1e-5
+    )
+
+
+@pytest.mark.parametrize("n_items", [32, 33, 70])
+def test_items_in_several_words_under_mallows(n_items, lattices):
+    """Given the tiers, inversions between them are fixed, and each tier is a Mallows model."""
+    rng, q = np.random.default_rng(7), np.exp(-0.1)
+    rows = rng.integers(0, rng.integers(1, 2 * n_items, (256, 1)), (256, n_items))
+    log_totals = np.r_[0, np.log(np.cumsum(q ** np.arange(n_items))).cumsum()]
+    inversions = np.triu(rows[:, :, None] > rows[:, None]).sum((1, 2))
+    within = [log_totals[np.bincount(row)].sum() for row in rows]
+    expected = within + inversions * np.log(q) - log_totals[-1]
+    model = rj.RiffleModel.mallows(simulate.names(n_items), 0.1)
+    np.testing.assert_allclose(model.log_prob(rows), expected, 1e-5, 1e-4)
+
+
+def test_sums_in_float32_go_on_past_two_to_the_24():
+    terms = jnp.ones(1000).at[0].set(2**25)
+    assert jax.jit(lambda: sum_chunks(lambda term: term, terms))() == 2**25 + 1000
+    add_up = jax.jit(lambda parts: jax.ops.segment_sum(parts, jnp.zeros(1000, int), 1))
+    assert add_up(terms) == 2**25  # What would happen without it.
+    assert add_exactly(add_up, terms) == 2**25 + 1000
+
+
+def test_running_out_of_memory_says_what_to_lower():
+    with (
+        pytest.raises(MemoryError, match="ran out of memory. Lower it"),
+        budget.if_out_of_memory("Lower it"),
+    ):
+        jnp.zeros((2**30, 2**20)).block_until_ready()
 
 
 def test_second_derivatives_at_the_uniform_model():
@@ -127,13 +205,3 @@ def test_em_on_a_long_batch(kind, shape):
     expected = oracle.log_prob(truth.probs(model.logits()), tiers)
     np.testing.assert_allclose(model.log_prob(tiers), expected, atol=2e-5)
     np.testing.assert_allclose([own[1][0], given[1][0]], expected.mean(), atol=2e-5)
-
-
-def test_a_fit_of_many_rows_masks_its_tables_to_the_same_end(monkeypatch):
-    data = simulate.ballots(0, simulate.planted(0, TREES[0], "table"), 300, ["ratings"])
-    options = {"hierarchy": simulate.hierarchy(TREES[0]), "smoothing": 1.0, "tolerance": 1e-6}
-    swept = rj.fit(data, **options).model
-    monkeypatch.setattr(problem, "_LEAST_MASKED", 1)
-    monkeypatch.setattr(problem, "tailored_graph", spy := mock.Mock(wraps=tailored_graph))
-    assert rj.fit(data, **options).model.kl_divergence(swept) < 1e-4
-    assert spy.called

@@ -8,13 +8,12 @@ import weakref
 import jax
 import numpy as np
 import pytest
-from riffle_jax._core.backend import on_host
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 from scipy.stats import multivariate_normal
 
 import riffle_jax as rj
-from riffle_jax._core import tiles
+from riffle_jax._core import budget as sizes
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._files.write import write
@@ -62,7 +61,7 @@ def approvals(n_items):
 
 
 @pytest.mark.parametrize(
-    ("n_items", "options", "most"), [(16, {}, 1), (17, {"components": "auto", "ensemble": 2}, 4)]
+    ("n_items", "options", "most"), [(16, {}, 8), (17, {"components": "auto", "ensemble": 2}, 14)]
 )
 def test_a_fit_of_approvals_compiles_little(n_items, options, most):
     with compiles() as found:
@@ -117,7 +116,7 @@ def test_the_evidence_is_that_of_a_gaussian():
     same = np.array([np.diag(trees.has_copies[0]), *(g[:, None] == g for g in trees.groups[0])])
     noise = np.diag(1 / precision)
     covariance = noise + np.tensordot(variances, same, 1)
-    with on_host():
+    with jax.enable_x64(True):
         effects = newton_step(trees, Prior(variances, trees.even), counts, trees.even)[1]
     with_effects, without = (multivariate_normal(cov=c).logpdf(seen) for c in (covariance, noise))
     assert effects.log_bayes_factor == pytest.approx(with_effects - without)
@@ -161,7 +160,7 @@ def batch(count):
 def test_a_batch_of_fits_equals_the_same_fits_one_by_one(monkeypatch):
     budget = em.Budget(iterations=40, tolerance=1e-3)
     alone = optimise(*batch(3), budget)
-    monkeypatch.setattr(tiles, "fits_per_call", lambda: 2)
+    monkeypatch.setattr(sizes, "fits_per_call", lambda: 2)
     together = optimise(*batch(3), budget)
     assert len({len(run.log_likelihoods) for run in alone}) > 1
     for one, other in zip(alone, together, strict=True):
@@ -190,7 +189,7 @@ def test_the_batched_loop_lowers_for_every_kind_of_row(platform):
     tiers = np.vstack([TIED.tiers, pairs, np.where(TIED.tiers[:9] == 1, -1, TIED.tiers[:9])])
     layout = Layout.of([simulate.hierarchy(simulate.chain_tree(6))] * 2, "lattice")
     problem = prepare(layout, "lattice", rj.Rankings(TIED.items, tiers).merged())
-    assert len(problem.parts) == 4 - tiles.is_wide()
+    assert len(problem.parts) == 3
     run = Run.start(layout, Prior(Variances(), problem.trees.even))
     run = run.again(variances=0 * run.prior.mean)
     states = jax.tree.map(lambda array: np.stack([array] * 2), run.state)

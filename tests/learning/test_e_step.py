@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import riffle_jax as rj
-from riffle_jax._core import picks
+from riffle_jax._learning import merging
 from riffle_jax._learning.e_step import Parameters, expect_on_host, scores
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.trees import fitted_of
@@ -33,7 +33,7 @@ def ballots(kinds):
 
 @pytest.mark.parametrize("is_double", [False, True])
 def test_statistics_of_mixed_ballots_in_several_chunks(is_double, monkeypatch):
-    monkeypatch.setattr(picks, "_MOST_PICKS_AT_ONCE", 64)
+    monkeypatch.setattr(merging, "_MOST_PICKS", 64)
     data, tolerance = ballots(["top", "full", "ratings"]), 1e-9 if is_double else 1e-4
     allowed = np.array([oracle.allowed(row) for row in data.tiers])
     joint = SHARES[:, None] * (PROBS @ allowed.T)
@@ -44,8 +44,7 @@ def test_statistics_of_mixed_ballots_in_several_chunks(is_double, monkeypatch):
             expect_on_host(problem, parameters),
             scores(problem, parameters, len(data)),
         )
-    top_k, _ = problem.parts
-    assert len(top_k.index) > 1
+    assert len(problem.parts[0].index) > 1
     np.testing.assert_allclose(found[0], np.log(joint), atol=tolerance)
     np.testing.assert_allclose(
         statistics.components, joint / joint.sum(0) @ data.weights, tolerance

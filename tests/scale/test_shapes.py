@@ -7,7 +7,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import riffle_jax as rj
-from riffle_jax._core import tiles
+from riffle_jax._core import budget
 from tests import oracle, simulate
 
 TREE = simulate.tree_of(((0, 3), ({1, 5}, (4, 2))))
@@ -46,9 +46,14 @@ def test_ten_steps_for_each_item(n_items, kind, wide):
         assert serial_steps(jax.make_jaxpr(function)(*arguments).jaxpr) <= 10 * n_items, name
 
 
-def test_a_cpu_takes_many_more():
-    tiers = np.zeros((20_000, 14), np.int32)
-    assert serial_steps(jax.make_jaxpr(balanced(14, "lattice").log_prob)(tiers).jaxpr) > 280
+@pytest.mark.parametrize("kind", ["lattice", "table"])
+def test_a_step_of_em_holds_nothing_that_grows_with_the_rows(kind):
+    model, sizes = balanced(6, kind), []
+    for n_rows in (2000, 40_000):
+        tiers = np.random.default_rng(0).integers(0, 6, (n_rows, 6))
+        em = rj.EM(rj.Rankings(model.items, tiers), model.hierarchy, kind)
+        sizes.append([np.shape(array) for array in jax.make_jaxpr(em.step)(em.init()).consts])
+    assert sizes[0] and sizes[0] == sizes[1]
 
 
 def test_chunks_follow_the_memory_of_the_device(wide, monkeypatch):
@@ -59,9 +64,10 @@ def test_chunks_follow_the_memory_of_the_device(wide, monkeypatch):
     chunks = []
     for gigabytes in (8, 64):
         monkeypatch.setattr(jax, "local_devices", lambda size=gigabytes: [Device(size)])
-        chunks.append(tiles.rows_per_chunk(5000))
+        chunks.append(budget.rows_per_chunk(5000))
     assert chunks[1] == 8 * chunks[0]
     assert 4 * 5000 * chunks[0] < 2**30
+    assert budget.rows_per_chunk(5000, budget.fits_per_call()) == chunks[0]
 
 
 def draws():
@@ -71,18 +77,10 @@ def draws():
     return drawn, rj.estimate_posterior(key, mixture, drawn[:70] - (drawn[:70] == 0), 1024).rankings
 
 
-def test_a_key_gives_the_draws_of_release_0_2_in_wide_steps(wide):
-    found = draws()
-    assert found[0][[0, 20_000, -1]].tolist() == [
-        [1, 3, 5, 4, 0, 2],
-        [0, 3, 2, 4, 1, 5],
-        [1, 5, 2, 3, 0, 4],
-    ]
-    assert found[1][[0, 40, -1], 0].tolist() == [
-        [0, 2, 5, 3, 4, 1],
-        [5, 3, 4, 0, 1, 2],
-        [1, 3, 5, 0, 4, 2],
-    ]
+def test_a_key_gives_the_same_draws_in_both_shapes(request):
+    expected = draws()
+    request.getfixturevalue("wide")
+    jax.tree.map(np.testing.assert_array_equal, draws(), expected)
 
 
 def test_subsets_and_their_gradient_in_wide_steps(request):

@@ -1,10 +1,14 @@
 """Data that is read in chunks, very large counts, and checkpoints."""
 
+from unittest import mock
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import riffle_jax as rj
+from riffle_jax._core import budget
 from riffle_jax._learning import data_set, stream
 from riffle_jax._learning.plain.archive import packed, unpacked
 from riffle_jax._storage import checkpoint
@@ -27,9 +31,53 @@ def test_a_stream_gives_the_fit_of_the_whole(tmp_path, monkeypatch):
 
 def test_large_data_is_streamed_with_its_shares_scaled_alike(monkeypatch):
     whole = rj.fit(DATA, HIERARCHY, smoothing=1.0)
-    monkeypatch.setattr(data_set, "_MOST_TIERS_IN_MEMORY", 100)
+    monkeypatch.setattr(data_set, "_MOST_TIERS_UNSAMPLED", 100)
     shares = rj.Rankings(DATA.items, DATA.tiers, np.full(len(DATA), 1 / 1024))
     assert rj.fit(shares, HIERARCHY, smoothing=1.0).model.kl_divergence(whole.model) < 1e-5
+
+
+def counting_reads(tiers):
+    """A stream of two chunks, and a list that grows each time that it is read."""
+    reads = []
+
+    def source():
+        reads.append(None)
+        return iter(np.array_split(tiers, 2))
+
+    return rj.Stream(DATA.items, source), reads
+
+
+@pytest.mark.parametrize("options", [{}, {"components": 2}])
+def test_em_does_not_read_a_stream_again_unless_its_rows_do_not_fit(
+    options, monkeypatch, few_tries
+):
+    monkeypatch.setattr(data_set, "_LEAST_TIERS_AT_ONCE", 1)
+    tiers = np.vstack([DATA.tiers, [[0, -1, 1, -1], [1, 0, -1, -1]] * 5])
+    whole = rj.fit(rj.Rankings(DATA.items, tiers), HIERARCHY, **options).log_likelihoods
+    source, reads = counting_reads(tiers)
+    np.testing.assert_allclose(
+        rj.fit(source, HIERARCHY, **options).log_likelihoods, whole, atol=1e-4
+    )
+    assert len(reads) == 2 < len(whole)  # Once for the sample, and once for all of EM.
+
+    monkeypatch.setattr(data_set, "budget", mock.Mock(budget, cells=lambda _: 4))
+    source, reads = counting_reads(tiers)
+    np.testing.assert_allclose(
+        rj.fit(source, HIERARCHY, **options).log_likelihoods, whole, atol=1e-4
+    )
+    assert len(reads) > len(whole)
+
+
+@pytest.mark.parametrize("interleaving", ["lattice", "table"])
+@pytest.mark.parametrize("weight", [None, 0.1])
+def test_a_step_on_more_rows_than_float32_can_count(interleaving, weight, optimised):
+    n_rows, items = 20_000_000, ["a", "b"]
+    tree = ("a", "b") if interleaving == "lattice" else {"a", "b"}
+    tiers = jnp.where(jnp.arange(n_rows)[:, None] % 10 > 0, *np.int8([[[0, 1]], [[1, 0]]]))
+    em = rj.EM(rj.Rankings(items, [[0, 1]]), rj.Hierarchy(items, tree), interleaving, smoothing=0)
+    given = tiers, weight and jnp.full(n_rows, weight)
+    model = em.model(em.step(em.init(*given), *given)[0])
+    assert np.exp(model.log_prob([0, 1])) == pytest.approx(0.9, abs=1e-4)
 
 
 def test_a_stream_that_cannot_be_read_again_is_refused():
