@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test test-lowest lint docs demo bench
+.PHONY: test test-lowest lint docs demo bench gpu-cost
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
@@ -31,6 +31,17 @@ demo: $(VENV)/.plain
 bench: $(VENV)/.plain
 	$(if $(EXTRA),$(BIN)/python -m pip install --quiet --editable ".[$(EXTRA)]")
 	$(BIN)/python experiments/benchmark.py
+
+# XLA's compiler for GPUs runs on Linux without one. It takes 1.3 GB, so it has its own environment.
+gpu-cost: $(VENV)-gpu/.compiler
+	$(VENV)-gpu/bin/python experiments/gpu_cost.py $(ARGUMENTS)
+
+$(VENV)-gpu/.compiler: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/python -m pip install --quiet --editable .
+	$(VENV)-gpu/bin/python -m pip install --quiet nvidia-cuda-nvcc \
+		"jax-cuda13-plugin==$$($(VENV)-gpu/bin/python -c 'import jaxlib; print(jaxlib.__version__)')"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

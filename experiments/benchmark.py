@@ -30,11 +30,12 @@ import riffle_jax as rj
 
 TOLERANCE = 2e-4  # Relative, or absolute below 1. Float32 sums a million rows.
 HEADINGS = "Work | Rows | Time | Baseline | Its time | Ratio | Copy | Compile | Its compile"
-HEADINGS += " | Error | H100 goal"
+HEADINGS += " | Error"
 copy = jax.jit(lambda array: array + 1)
 
 
 def measured(work: workloads.Workload) -> dict[str, Any]:
+    jax.clear_caches()  # So that the first call compiles.
     first = seconds(work.run)
     error = work.error(work.run())
     if not error <= TOLERANCE:
@@ -53,7 +54,6 @@ def measured(work: workloads.Workload) -> dict[str, Any]:
         "copy_seconds": copying.seconds,
         "copy_bytes_per_second": 2 * work.read.nbytes / copying.seconds,
         "error": error,
-        "goal": work.goal,
     }
 
 
@@ -66,7 +66,7 @@ def line_of(found: dict[str, Any]) -> str:
         f"{found['baseline']:<13} | {time('baseline_seconds'):>8}",
         f"{found['seconds'] / found['baseline_seconds']:>7.2g} | {time('copy_seconds'):>9}",
         f"{found['compile_seconds']:.1f} s | {found['baseline_compile_seconds']:.1f} s",
-        f"{found['error']:.0e} | {found['goal']}",
+        f"{found['error']:.0e}",
     )
     return f"| {' | '.join(cells)} |"
 
@@ -84,6 +84,14 @@ def score_many_items(n_rows: int) -> float:
     return peak_megabytes()
 
 
+def fit_many_rows(as_stream: bool) -> float:
+    """The seconds of a default fit of a million rated rows of 24 items."""
+    model = workloads.lattices(24)
+    tiers = np.asarray(rj.censor(model.sample(jax.random.key(0), 10**6), sizes=[3, 5, 7, 5]))
+    data = (rj.Stream if as_stream else rj.Rankings)(model.items, tiers)
+    return seconds(lambda: rj.fit(data).model)
+
+
 def brute_force_years() -> float:
     """For 5,000 posteriors over 14 items, from the time that NumPy takes for one over 9."""
     every, tiers = np.array([*itertools.permutations(range(9))]), np.minimum(np.arange(9), 4)
@@ -98,6 +106,9 @@ def processes() -> Iterator[tuple[str, float]]:
         time, memory = in_fresh_process(streamed_fit, n_rows)
         yield f"two iterations over a stream of {n_rows:,} mixed rows, s", time
         yield f"its peak beyond those {n_rows:,} rows, MB", memory
+    for source in ("Rankings", "a Stream"):
+        time = in_fresh_process(fit_many_rows, source != "Rankings")
+        yield f"a default fit of a million rated rows of 24 items, from {source}, s", time
     yield "peak to score 100,000 rows of 100 items, MB", in_fresh_process(score_many_items, 100_000)
     yield "5,000 posteriors by brute force, years", brute_force_years()
     uncached = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
@@ -130,17 +141,23 @@ def main(only: list[str], output: Path) -> None:
         "kernels": [],
         "processes": {},
     }
+    output.parent.mkdir(parents=True, exist_ok=True)
+
+    def save() -> None:
+        """After each result, so that a run which fails or is cut short keeps what it has."""
+        output.write_text(json.dumps(report, indent=1) + "\n")
+
     print(report["device"], report["versions"], f"\n| {HEADINGS} |", sep="\n")
     print("| --- " * len(HEADINGS.split("|")) + "|")
     for group in (name for name in only if name in workloads.GROUPS):
         for work in workloads.GROUPS[group]():
             report["kernels"].append(measured(work))
             print(line_of(report["kernels"][-1]), flush=True)
+            save()
     for label, value in processes() if "processes" in only else ():
         report["processes"][label] = float(value)
         print(f"{label}: {np.round(value, 1)}", flush=True)
-    output.parent.mkdir(parents=True, exist_ok=True)
-    output.write_text(json.dumps(report, indent=1) + "\n")
+        save()
     print(f"wrote {output}")
 
 

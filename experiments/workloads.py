@@ -1,7 +1,7 @@
 """What the benchmark times. Each workload checks its kernel's answers before it is timed."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,20 +29,19 @@ class Workload(NamedTuple):
     baseline_name: str
     baseline: Callable[[], Any]
     baseline_scale: float = 1.0
-    goal: str = ""  # On an H100, at the full size.
 
 
 def size(on_cpu: int, on_accelerator: int) -> int:
     return on_cpu if jax.default_backend() == "cpu" else on_accelerator
 
 
-def lattices(n_items: int, shape: str = "balanced") -> rj.RiffleModel:
+def lattices(n_items: int, shape: str = "balanced", order: Any = slice(None)) -> rj.RiffleModel:
     def tree(names: list[str]) -> object:
         cut = 1 if shape == "chain" else len(names) // 2
         return (tree(names[:cut]), tree(names[cut:])) if len(names) > 1 else names[0]
 
     items = [f"item {number}" for number in range(n_items)]
-    hierarchy = rj.Hierarchy(items, tree(items))
+    hierarchy = rj.Hierarchy(items, tree(np.array(items)[order].tolist()))
     logits = np.random.default_rng(0).normal(0, 0.5, n_items * (n_items - 1))
     return rj.RiffleModel.from_logits(logits, hierarchy, "lattice")
 
@@ -78,9 +77,7 @@ def chances(model: rj.RiffleModel, kind: str) -> np.ndarray:
     return np.concatenate([factor.probs.ravel() for factor in reference.factors_of(model, kind)])
 
 
-def em_workload(
-    name: str, model: rj.RiffleModel, kind: str, tiers: np.ndarray, **others: Any
-) -> Workload:
+def em_workload(name: str, model: rj.RiffleModel, kind: str, tiers: np.ndarray) -> Workload:
     """A step that fills in every row, beside scoring the same rows."""
     em = rj.EM(rj.Rankings(model.items, tiers), model.hierarchy, kind, closed_form=False)
     on_device = jnp.asarray(tiers)
@@ -100,12 +97,8 @@ def em_workload(
         )
 
     scoring = partial(log_prob, model, on_device)
-    start = cache(em.init)  # So that the first call compiles.
-
-    def step() -> Any:
-        return em.step(start())
-
-    return Workload(name, len(tiers), step, error, on_device, "log_prob", scoring, **others)
+    step = partial(em.step, em.init())
+    return Workload(name, len(tiers), step, error, on_device, "log_prob", scoring)
 
 
 def tables() -> Iterator[Workload]:
@@ -124,7 +117,6 @@ def tables() -> Iterator[Workload]:
             "plain",
             partial(plain.log_prob, probs, tiers[:PLAIN_ROWS]),
             n_rows / PLAIN_ROWS,
-            "2 ms" if kind == "top-k" else "",
         )
     for kind, n_rows in (("top-k", 64_000), ("rated", sizes["rated"]), ("mixed", 10**6)):
         workload = em_workload(
@@ -171,10 +163,67 @@ def many_items() -> Iterator[Workload]:
             "NumPy",
             partial(reference.infer, model, "lattice", np.asarray(tiers[:256])),
             rows / 256,
-            "0.1 s" if n_items == 100 else "",
         )
     tiers = ballots("rated", n_rows, 100)
-    yield em_workload("EM.step, 100 items, rated", lattices(100), "lattice", tiers, goal="0.3 s")
+    yield em_workload("EM.step, 100 items, rated", lattices(100), "lattice", tiers)
+
+
+def given_rows(name: str, model: rj.RiffleModel, kind: str, n_rows: int) -> Workload:
+    """A step that gets its rows as `tiers=`, and so reads them, beside scoring them."""
+    tiers = jnp.asarray(ballots("rated", n_rows, len(model.items)))
+    em = rj.EM(rj.Rankings(model.items, tiers[:CHECKED]), model.hierarchy, kind)
+
+    def error(result: Any) -> float:
+        scores = log_prob(fitted := em.model(result[0]), tiers)
+        mean = np.asarray(scores, np.float64).mean()
+        return max(score_error(fitted, kind, tiers, scores), relative(result[1][0], mean))
+
+    step, scoring = partial(jax.jit(em.step), em.init(), tiers), partial(log_prob, model, tiers)
+    return Workload(name, n_rows, step, error, tiers, "log_prob", scoring)
+
+
+def steps() -> Iterator[Workload]:
+    """What the number of rows costs a step."""
+    model, n_rows = lattices(24), 200_000
+    many, few = (
+        em_workload("EM.step, 24 items, rated", model, "lattice", ballots("rated", count, 24))
+        for count in (n_rows, n_rows // 100)
+    )
+    yield many._replace(baseline_name="2,000 rows", baseline=few.run)
+    with_tables = plain.reference_model(ITEMS)
+    yield given_rows("EM.step given tiers, tables", with_tables, "table", size(64_000, 10**6))
+    yield given_rows(
+        "EM.step given tiers, 100 items", lattices(100), "lattice", size(10_000, 10**6)
+    )
+
+
+def mixtures() -> Iterator[Workload]:
+    """256 balanced trees over 14 items, beside one of them."""
+    rng = np.random.default_rng(0)
+    parts = [lattices(14, order=rng.permutation(14)) for _ in range(256)]
+    mixture, n_rows = rj.RiffleMixture.of(parts), size(8192, 65_536)
+    tiers = jnp.asarray(ballots("mixed", n_rows, 14))
+
+    def error(scores: Array) -> float:
+        some = checked_rows(n_rows)[::16]
+        each = [reference.infer(part, "lattice", np.asarray(tiers[some]))[0] for part in parts]
+        return relative(scores[some], np.logaddexp.reduce(each) - np.log(len(parts)))
+
+    run, alone = partial(log_prob, mixture, tiers), partial(log_prob, parts[0], tiers)
+    yield Workload(
+        "log_prob, 256 trees, mixed", n_rows, run, error, tiers, "one by one", alone, 256
+    )
+    marginals = jax.jit(rj.RiffleModel.pairwise_marginals)
+    yield Workload(
+        "pairwise_marginals, 256 trees",
+        1,
+        partial(marginals, mixture),
+        lambda pairwise: relative(pairwise, np.mean([*map(reference.pairwise, parts)], axis=0)),
+        mixture.weights,
+        "one by one",
+        partial(marginals, parts[0]),
+        256,
+    )
 
 
 def refits() -> Iterator[Workload]:
@@ -207,7 +256,6 @@ def refits() -> Iterator[Workload]:
         "one by one",
         partial(jax.jit(refit), weights[0]),
         n_fits,
-        "1 s",
     )
 
 
@@ -218,7 +266,7 @@ def with_gradient(score: Callable[[Array, Array], Array]) -> Callable[..., tuple
     return jax.jit(jax.grad(loss, has_aux=True))
 
 
-def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool, goal: str = "") -> Workload:
+def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool) -> Workload:
     """Beside Plackett-Luce on full rankings, since that has no exact form for ties."""
     head, rng = rj.Head(n_items), np.random.default_rng(0)
     uniform, numbers = head(np.zeros(n_items)), np.arange(head.size if has_all else n_items)
@@ -240,7 +288,7 @@ def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool, goal: str
     ours = partial(with_gradient(lambda own, rows: head(own).log_prob(rows)), outputs, tiers)
     theirs = partial(with_gradient(plain.plackett_luce), outputs[:, :n_items], full)
     name = f"head, {n_items} items, {'all outputs' if has_all else 'utilities'}, {kind}"
-    return Workload(name, n_rows, ours, error, outputs, "Plackett-Luce", theirs, goal=goal)
+    return Workload(name, n_rows, ours, error, outputs, "Plackett-Luce", theirs)
 
 
 def subsets() -> Iterator[Workload]:
@@ -277,10 +325,11 @@ def heads() -> Iterator[Workload]:
     cases = ("full", False), ("top-k", False), ("full", True), ("rated", True)
     for n_items in (10, 32):
         yield from (head_workload(n_items, 1024, *case) for case in cases)
-    yield head_workload(100, size(1024, 65_536), "full", False, "3 times")
-    yield head_workload(100, 1024, "rated", True)
+    yield head_workload(100, size(1024, 65_536), "full", False)
+    yield head_workload(100, size(1024, 65_536), "rated", True)
 
 
 GROUPS = {
-    group.__name__: group for group in (tables, posteriors, many_items, refits, heads, subsets)
+    group.__name__: group
+    for group in (tables, posteriors, many_items, steps, refits, mixtures, heads, subsets)
 }

@@ -86,7 +86,7 @@ def fold(
     return cast(Any, combine).reduce(terms, axis).astype(terms.dtype)
 
 
-def materialised(numbers: Integer[Array, "*lead rows"]) -> Integer[Array, "*lead rows"]:
+def materialised(numbers: Integer[AnyArray, "*lead rows"]) -> Integer[Array, "*lead rows"]:
     """The same numbers, written out before they are read: `optimization_barrier` for a CPU.
 
     Its compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses it

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -186,6 +187,8 @@ class Level(ABC):
         follows = real_b & ((limits.order < 0) | (i[:, None] + j >= b_high[None]))
         fewest = jnp.maximum(jnp.where(follows, j + 1, 0).max(1), a_low - i)
         most = jnp.minimum(jnp.where(precedes, j, q).min(1), a_high - i)
+        # No more of B can precede an item than precede the next.
+        most = jax.lax.cummin(jnp.where(real_a, most, q), reverse=True)
         # A window that has closed asks for more items of B than there are.
         windows = jnp.where(fewest <= most, packed(fewest, most), packed(self.b_width + 1, 0))
         return jnp.where(real_a, windows, packed(0, self.b_width))[None]

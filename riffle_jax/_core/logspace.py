@@ -38,8 +38,9 @@ def log_normalise(terms: Float[Array, " *shape"], axis: int = -1) -> Float[Array
 
 @jax.custom_jvp
 def log_add(x: Float[Array, " *shape"], y: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """`logaddexp`."""
-    return jnp.maximum(x, y) + jnp.log(1 + jnp.exp(-jnp.abs(_gap(x, y))))
+    """`logaddexp`. At x = y this form has the right slope even where a `scan` drops the rule."""
+    larger = jnp.maximum(x, y)
+    return larger + jnp.log(1 + jnp.exp(_gap(jnp.minimum(x, y), larger)))
 
 
 @log_add.defjvp
@@ -52,7 +53,7 @@ def _log_add_jvp(terms: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 @jax.custom_jvp
 def log_sigmoids(x: Float[Array, " *shape"]) -> tuple[Float[Array, " *shape"], ...]:
     """`log_sigmoid` of x and of -x, for the price of one."""
-    shared = jnp.log(1 + jnp.exp(-jnp.abs(x)))
+    shared = jnp.log(1 + jnp.exp(jnp.minimum(x, -x)))
     return jnp.minimum(x, 0) - shared, jnp.minimum(-x, 0) - shared
 
 

@@ -41,11 +41,11 @@ _LOOK_UPS_PER_PASS = 1 / 8  # A gradient passes over the whole table for each ch
 class Segments:
     """The lattices of some trees, and their segments of up to `longest` steps."""
 
-    decision: Int[AnyArray, " cells"]  # Each cell's number among the caller's decisions.
-    child: Int[AnyArray, "2 cells"]
+    decision: Int[AnyArray, "*fits cells"]  # Each cell's number among the caller's decisions.
+    child: Int[AnyArray, "*fits 2 cells"]
     slots: Slots  # Each item at each lattice above it.
-    first_cell: Int[AnyArray, " slots"]
-    tree: Int[AnyArray, " slots"]
+    first_cell: Int[AnyArray, "*fits slots"]
+    tree: Int[AnyArray, "*fits slots"]
     n_trees: int = field(metadata={"static": True})
     widest: int = field(metadata={"static": True})  # The most items on any side A.
     longest: int = field(metadata={"static": True})

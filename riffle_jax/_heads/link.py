@@ -26,8 +26,8 @@ from riffle_jax._core.windows import Slots, as_bits, best_first, contexts_of, ov
 @dataclass(frozen=True, eq=False)
 class Link:
     slots: Slots  # Of every set that an option of any tree stands for.
-    left: Int[np.ndarray, " slots"]  # How many items of its set a slot and the later ones hold.
-    of_option: Int[np.ndarray, "2 decisions"]  # Each option's slot.
+    left: Int[np.ndarray, "*trees slots"]  # How many items of its set it and the later ones hold.
+    of_option: Int[np.ndarray, "*trees 2 decisions"]  # Each option's slot.
     n_items: int = field(metadata={"static": True})
     largest_set: int = field(metadata={"static": True})
 

@@ -36,8 +36,8 @@ class MergedRows:
     """A *pick* is one item of one row. Each item has its own list of contexts, in blocks."""
 
     contexts: Contexts  # Each is `[blocks, words, items, width]`.
-    place: Int[AnyArray, " picks"]  # Of its context, in `[blocks, items, width]`.
-    row: Int[AnyArray, " picks"]  # For padding, the one after the last.
+    place: Int[AnyArray, "*chunks picks"]  # Of its context, in `[blocks, items, width]`.
+    row: Int[AnyArray, "*chunks picks"]  # For padding, the one after the last.
     n_rows: int = field(metadata={"static": True})
 
     def log_prob(

@@ -33,6 +33,8 @@ from riffle_jax._learning.trees import Trees
 from riffle_jax._models.sharding import as_more_rows
 from riffle_jax._models.subsets.pairs import Pairs
 
+_BLOCKS_PER_LENGTH = 2  # Padding then adds at most half to the rows of a chunk.
+
 
 class MaskedLevel(NamedTuple):
     """A level of tables or leaves, for rows that cannot be merged. Each gets the paper's mask."""
@@ -50,20 +52,33 @@ class MaskedLevel(NamedTuple):
         level, terms = self.level, at(jnp.append(log_options, 0), self.paths)
         evidence = level.observe(tiers, contexts_of(tiers))
 
-        def log_mass(length: Int[Array, ""]) -> Float[Array, "nodes rows"]:
-            """The same for any length. Only options before it get counts."""
-            live = jnp.where(self.placed < length, terms, jax.lax.stop_gradient(terms))
-            return level.log_mass(live.sum(-1), evidence)
-
         if self.stops is None:
-            return log_mass(jnp.int32(level.width)).sum(0, keepdims=True)
+            return level.log_mass(terms.sum(-1), evidence).sum(0, keepdims=True)
+        # These tables are all equal. In that of length l, only options before rank l get counts.
+        is_before = self.placed[None] < np.arange(level.width)[:, None, None, None]
+        tables = jnp.where(is_before, terms[None], jax.lax.stop_gradient(terms)[None]).sum(-1)
         members = jnp.where(level.real_slots[..., None], at(tiers, level.items), -1)
-        above_last = ((members >= 0) & (members < members.max(1, keepdims=True))).sum(1)
-        lengths = jnp.arange(level.width, dtype=np.int32)
-        masses = jnp.where(
-            lengths[:, None, None] == above_last[None], jax.vmap(log_mass)(lengths), 0
-        )
-        return masses.sum((0, 1))[None]
+        lengths = ((members >= 0) & (members < members.max(1, keepdims=True))).sum(1)
+        # Rows of one length share their table, so each node sorts its rows into blocks of those.
+        size = -(-tiers.shape[1] // (_BLOCKS_PER_LENGTH * level.width))
+        place, length_of_block = jax.vmap(partial(_in_blocks, level.width, size))(lengths)
+        nodes, blocks = np.arange(len(terms))[:, None], length_of_block.shape[1]
+        spread = jnp.zeros((len(terms), blocks * size, evidence.shape[1]), evidence.dtype)
+        spread = spread.at[nodes, place].set(evidence.mT, unique_indices=True)
+        by_block = spread.reshape(len(terms), blocks, size, -1).transpose(1, 0, 3, 2)
+        masses = jax.vmap(level.log_mass, out_axes=1)(tables[length_of_block.T, nodes.T], by_block)
+        return masses.reshape(len(terms), -1)[nodes, place].sum(0, keepdims=True)
+
+
+def _in_blocks(
+    n_groups: int, size: int, group: Int[Array, " rows"]
+) -> tuple[Int[Array, " rows"], Int[Array, " blocks"]]:
+    """Each row's place if every group begins a new block of this size, and each block's group."""
+    so_far = jax.nn.one_hot(group, n_groups, dtype=np.int32).cumsum(0)
+    needed = -(-so_far[-1] // size)
+    ends, blocks = needed.cumsum(), np.arange(len(group) // size + n_groups)
+    place = size * (ends - needed)[group] + so_far[np.arange(len(group)), group] - 1
+    return place, (ends[None, :-1] <= blocks[:, None]).sum(1)
 
 
 class Scorers(NamedTuple):
@@ -129,7 +144,8 @@ def _merged_and_counted(
 ) -> tuple[Float[Array, "fits distinct"], Bins | None]:
     """A `vmap` gives more fits. They go last, where a scatter moves many at once."""
     (problem, copies), merged = given, weights.T
-    for index, size in zip(copies, (len(copies.distinct), np.size(problem.weights)), strict=True):
+    assert problem.weights is not None
+    for index, size in zip(copies, (len(copies.distinct), len(problem.weights)), strict=True):
         merged = add_at(jnp.zeros((size, len(weights)), weights.dtype), index, merged)
     return jax.tree.map(
         lambda array: jnp.moveaxis(array, -1, 0), (merged, _counts(problem, merged))
@@ -174,11 +190,12 @@ def prepare_on_device(
         ties = part(Ties(lattices, scorers.stops), most, tiers, is_whole)
         parts.append(ties._replace(rows=Rows(ties.rows)))
     for masked in scorers.levels:
-        # Each chunk builds the table for every length anew, which its rows must repay.
-        cells = masked.level.mask_cells * masked.level.width
-        most = max(
-            budget.rows_per_chunk(cells), min(4 * masked.paths.shape[1], budget.cells() // cells)
+        # Each block of a chunk lays its table out anew, which its rows must repay.
+        cells, least = (
+            masked.level.mask_cells,
+            _BLOCKS_PER_LENGTH * masked.level.width * budget.LONG_BATCH,
         )
+        most = max(budget.rows_per_chunk(cells), min(2 * least, budget.cells() // cells))
         parts.append(part(masked, most, tiers, is_whole))
     if scorers.pairs:
         is_pair = is_left & (compared.sum(1) == 2)

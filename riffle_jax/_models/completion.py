@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -169,7 +170,8 @@ def _own_modes(
 ) -> Int[Array, "rows chosen items"]:
     def of_row(model: Distribution, row: Int[Array, " items"]) -> Array:
         posterior = pack(model.condition(row))
-        return tree_modes(posterior)[posterior.log_weights.argsort(descending=True)[:_MOST_MODES]]
+        likeliest = jnp.argsort(posterior.log_weights, descending=True)
+        return tree_modes(posterior)[likeliest[:_MOST_MODES]]
 
     chunk = rows_per_chunk(table_cells(layout_of(models).forest.levels))
     return map_chunks(lambda rows: jax.vmap(of_row)(*rows), (models, tiers), chunk)

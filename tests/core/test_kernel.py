@@ -175,7 +175,7 @@ def test_sums_in_float32_go_on_past_two_to_the_24():
 
 def test_running_out_of_memory_says_what_to_lower():
     with (
-        pytest.raises(MemoryError, match="ran out of memory. Lower it"),
+        pytest.raises(MemoryError, match=r"ran out of memory\. Lower it"),
         budget.if_out_of_memory("Lower it"),
     ):
         jnp.zeros((2**30, 2**20)).block_until_ready()

@@ -118,6 +118,7 @@ def test_the_evidence_is_that_of_a_gaussian():
     covariance = noise + np.tensordot(variances, same, 1)
     with jax.enable_x64(True):
         effects = newton_step(trees, Prior(variances, trees.even), counts, trees.even)[1]
+    effects = jax.device_get(effects)
     with_effects, without = (multivariate_normal(cov=c).logpdf(seen) for c in (covariance, noise))
     assert effects.log_bayes_factor == pytest.approx(with_effects - without)
     determined = [

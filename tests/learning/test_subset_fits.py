@@ -6,7 +6,6 @@ import json
 import jax
 import numpy as np
 import pytest
-from riffle_jax._core.pairs import Pairs
 from scipy.special import expit
 
 import riffle_jax as rj
@@ -19,6 +18,7 @@ from riffle_jax._learning.prior import Prior, Variances
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.trees import model_of
+from riffle_jax._models.subsets.pairs import Pairs
 from riffle_jax._search import plackett_luce
 from tests import oracle, simulate
 
@@ -55,7 +55,7 @@ def test_the_statistics_give_the_enumerated_likelihood_and_its_gradient(sizes):
     data = rj.Rankings(ITEMS, np.vstack(rows), 1 + rng.random(24 * len(sizes))).merged()
     problem = prepare(layout, "lattice", data)
     assert any(isinstance(part.scorer, Pairs) for part in problem.parts)
-    log_odds, direction = rng.normal(size=(2, *problem.counted.shape[:2]))
+    log_odds, direction = rng.normal(size=(2, *problem.trees.even.shape))
     log_weights = np.log([0.3, 0.7])
 
     def total(log_odds):

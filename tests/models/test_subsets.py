@@ -100,7 +100,7 @@ def test_one_item_and_no_rows():
 
 
 def test_a_row_beyond_the_memory_is_refused_or_nan(monkeypatch):
-    monkeypatch.setattr(likelihood, "_MOST_MASSES", 1000)
+    monkeypatch.setattr(likelihood.budget, "cells", lambda fits=1: 250)
     model = rj.RiffleModel.uniform(simulate.hierarchy(simulate.balanced_tree(range(8))))
     tiers = np.array([[0, 0, 0, 1, 0, 0, 0, -1], [0, 1, 2, -1, -1, -1, -1, -1]])
     with pytest.raises(ValueError, match="ties too many"):

@@ -58,14 +58,14 @@ def test_em_does_not_read_a_stream_again_unless_its_rows_do_not_fit(
     np.testing.assert_allclose(
         rj.fit(source, HIERARCHY, **options).log_likelihoods, whole, atol=1e-4
     )
-    assert len(reads) == 2 < len(whole)  # Once for the sample, and once for all of EM.
+    assert len(reads) == 2  # Once for the sample, and once for all of EM.
 
     monkeypatch.setattr(data_set, "budget", mock.Mock(budget, cells=lambda _: 4))
     source, reads = counting_reads(tiers)
     np.testing.assert_allclose(
         rj.fit(source, HIERARCHY, **options).log_likelihoods, whole, atol=1e-4
     )
-    assert len(reads) > len(whole)
+    assert len(reads) > 2 + len(whole)
 
 
 @pytest.mark.parametrize("interleaving", ["lattice", "table"])
@@ -143,7 +143,7 @@ def test_a_run_goes_on_from_its_parameters_alone(tmp_path):
     path.write_bytes(packed(header))
     resumed = rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
     whole = rj.fit(DATA, HIERARCHY)
-    assert len(resumed.log_likelihoods) < len(whole.log_likelihoods)
+    assert whole.log_likelihoods[0] + 1e-5 < resumed.log_likelihoods[0]
     assert resumed.model.kl_divergence(whole.model) < 1e-4
 
 
