@@ -63,15 +63,8 @@ def main(only: list[str], gigabytes: float, ballots: Path | None) -> None:
     print("| Work | Rows | Launches | Waits | Memory | Modelled time |\n" + "| --- " * 6 + "|")
     for name, rows, job in jobs(only, ballots):
         seconds, launches, waits, memory = cost_of(job)
-        cells = (
-            name,
-            f"{rows:,}",
-            f"{launches:,}",
-            waits,
-            f"{memory:.2g} GB",
-            f"{1e3 * seconds:.3g} ms",
-        )
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        counts = f"{name} | {rows:,} | {launches:,} | {waits}"
+        print(f"| {counts} | {memory:.2g} GB | {1e3 * seconds:.3g} ms |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """EM as pure functions, for use inside other JAX code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -73,7 +75,8 @@ class EM:
         merged, self._data = prepared(data), data
         self._layout = Layout.of([in_order_of(hierarchy, data)], interleaving)
         self._interleaving, self._stops = interleaving, bool(closed_form)
-        problem = prepare(self._layout, interleaving, merged, stops=self._stops)
+        with _outside_traces():
+            problem = prepare(self._layout, interleaving, merged, stops=self._stops)
         prior = Prior(checked_number("smoothing", smoothing), problem.trees.even)
         start = Run.start(self._layout, prior).state
         self._problem, self._prior, self._start = _uploaded((problem.as_plain_em(), prior, start))
@@ -179,9 +182,10 @@ class EM:
     def _to_reweight(self) -> tuple[Problem, Copies]:
         copies, distinct = distinct_rows(tiers := without_gaps(self._data.tiers))
         rows = Rankings(self._data.items, tiers[copies])
-        problem = prepare(
-            self._layout, self._interleaving, rows, stops=self._stops, keeps_rows=True
-        )
+        with _outside_traces():
+            problem = prepare(
+                self._layout, self._interleaving, rows, stops=self._stops, keeps_rows=True
+            )
         return _uploaded((problem.as_plain_em(), Copies.of(distinct)))
 
     @cached_property
@@ -189,10 +193,16 @@ class EM:
         return _uploaded(self._data.weights)
 
 
-def _uploaded(arrays: Any) -> Any:
-    """On the device, and never traced, since they outlive any trace that asks for them first."""
+@contextmanager
+def _outside_traces() -> Iterator[None]:
+    """For what is kept, and so outlives any trace that asks for it first."""
     with jax.ensure_compile_time_eval(), jax.sharding.use_abstract_mesh(_NO_MESH):
-        return jax.device_put(arrays)
+        yield
+
+
+@_outside_traces()
+def _uploaded(arrays: Any) -> Any:
+    return jax.device_put(arrays)
 
 
 def _checked_rows(tiers: Any, n_items: int) -> Int[AnyArray, "rows items"]:

@@ -8,6 +8,8 @@ import riffle_jax as rj
 from tests.files.helpers import tally
 
 BROKEN = "preflib-legacy/00034-00000002.soi"
+# Without these, the file is refused with a message that names them.
+OPTIONS = {"published/game.csv": {"layout": "long", "columns": "6,3-4"}}
 WITH_ONE_WITHDRAWN = ("SCw.blt", "SCwopt.blt", "4candidate.blt", "atwood_so.blt")
 
 
@@ -18,7 +20,7 @@ def test_every_file_gives_its_true_counts(real_data):
     for source in sources:
         file = source["file"]
         if file != BROKEN:
-            data = rj.read(real_data / file)
+            data = rj.read(real_data / file, **OPTIONS.get(file, {}))
             found[file] = len(data.items), data.weights.sum()
             withdrawn = file.endswith(WITH_ONE_WITHDRAWN)
             expected[file] = int(source["items"]) - withdrawn, int(source["ballots"])

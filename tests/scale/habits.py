@@ -75,7 +75,6 @@ def check_own_maps(mesh):
 def check_training(mesh):
     data = ballots()
     logits = rj.RiffleModel.random(jax.random.key(0), HIERARCHY).logits()
-    stepper = rj.EM(data, HIERARCHY)
     rows = data.tiers[:8] - (data.tiers[:8] == 0)
     weights = np.random.default_rng(0).exponential(size=(4, len(data)))
 
@@ -87,6 +86,7 @@ def check_training(mesh):
 
     @jax.vmap
     def refit(own):
+        stepper = rj.EM(data, HIERARCHY)  # Its work on the host must stay out of the trace.
         return stepper.step(stepper.init(weights=own), weights=own)[1].objective
 
     expected = gradient(score, rows), refit(weights)

@@ -83,7 +83,7 @@ def check_checkpoints(data, mesh, folder):
     """In `folder`, which no other process sees. The fits are ones that are compiled already."""
     fit = partial(rj.fit, data, HIERARCHY, smoothing=1.0)
     # Every process runs out of steps at once, as if the job were killed.
-    steps = [runs._advance] * 2
+    steps = [runs._advance]
     with (
         patch.object(runs, "_advance", lambda *given: steps.pop()(*given)),
         pytest.raises(IndexError),
