@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Integer, Shaped
 
-from riffle_jax._core.budget import LONG_BATCH, is_accelerator
+from riffle_jax._core.budget import LONG_BATCH
 from riffle_jax._core.transforms import if_any
 
 # Structure is built in NumPy and reaches kernels as JAX arrays, so the same field holds either.
@@ -92,7 +92,11 @@ def materialised(numbers: Integer[AnyArray, "*lead rows"]) -> Integer[Array, "*l
     Its compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses it
     with a look-up, which is not vectorised. A branch is a barrier that it keeps.
     """
-    if numbers.size < _LEAST_MATERIALISED or is_accelerator():
+    if numbers.size < _LEAST_MATERIALISED:
         return numbers
-    always = numbers[(0,) * numbers.ndim] | 1 != 0
-    return if_any(always, lambda: numbers, lambda: jnp.zeros_like(numbers))
+
+    def behind_a_branch(numbers: Array) -> Array:
+        always = numbers[(0,) * numbers.ndim] | 1 != 0
+        return if_any(always, lambda: numbers, lambda: jnp.zeros_like(numbers))
+
+    return jax.lax.platform_dependent(numbers, cpu=behind_a_branch, default=lambda same: same)

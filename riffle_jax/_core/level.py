@@ -21,7 +21,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Integer, Key, UInt32
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.arrays import AnyArray, materialised
 from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import bucket, stacked
 from riffle_jax._core.windows import (
@@ -191,7 +191,7 @@ class Level(ABC):
         most = jax.lax.cummin(jnp.where(real_a, most, q), reverse=True)
         # A window that has closed asks for more items of B than there are.
         windows = jnp.where(fewest <= most, packed(fewest, most), packed(self.b_width + 1, 0))
-        return jnp.where(real_a, windows, packed(0, self.b_width))[None]
+        return materialised(jnp.where(real_a, windows, packed(0, self.b_width)))[None]
 
 
 def stack_items(nodes: Sequence[Node], n_items: int, a_width: int, b_width: int) -> dict[str, Any]:

@@ -12,6 +12,7 @@ and the counts of patterns are sufficient statistics.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,9 +60,12 @@ class Masks(NamedTuple):
 
     def log_masses(self, log_options: Float[Array, "decisions 2"]) -> Float[Array, " prefixes"]:
         """Of each pattern, and then log 0. There are never more patterns than prefixes."""
-        log_probs = jnp.append(log_options, 0)
-        for earlier in self.earlier:  # Each turn doubles the number of options that are summed.
-            log_probs += at(log_probs, earlier)
+
+        def double(sums: Array, earlier: Int[Array, " options+1"]) -> tuple[Array, None]:
+            """Each turn doubles the number of options that are summed."""
+            return sums + at(sums, earlier), None
+
+        log_probs = jax.lax.scan(double, jnp.append(log_options, 0), self.earlier)[0]
         return log_sum_by(at(log_probs, self.prefix), self.pattern, len(self.pattern))
 
 

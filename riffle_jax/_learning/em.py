@@ -5,7 +5,6 @@ M-step's result, with Nesterov's momentum. A step that lowers the objective is t
 momentum starts again (O'Donoghue and Candès, 2015).
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.transforms import varying
 from riffle_jax._learning.e_step import Parameters, Statistics, expect
 from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normalised
 from riffle_jax._learning.problem import Problem
@@ -134,4 +134,6 @@ def _momentum(budget: Budget, state: State) -> Float[Array, ""]:
 
 
 def _either(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), one, other)
+    """One branch compiles sooner than a `where` for each array."""
+    pair = varying((one, other), condition)
+    return jax.lax.cond(condition, lambda: pair[0], lambda: pair[1])

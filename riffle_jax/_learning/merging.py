@@ -116,18 +116,26 @@ def patterns_of(
     layout: Layout, tiers: Int[np.ndarray, "rows items"], stops: bool
 ) -> Iterator[tuple[Windows, Int[np.ndarray, " rows"]]]:
     """For each table and leaf: its distinct patterns, and which of them each row has."""
-    n_items = tiers.shape[1]
-    for tree in layout.trees:
-        if not (factors := [factor for factor, _ in tables_of(tree, 0)]):
-            continue
-        slots = slots_of_factors(factors, n_items)
-        slots = slots.padded(at_least(_SLOTS_PER_ITEM * n_items, len(slots.item)))
+    for tree in (tree for tree in layout.trees if tables_of(tree, 0)):
+        slots = table_slots(tree)
         length = chunk_length(len(tiers), budget.rows_per_chunk(len(slots.item)))
         chunks = np.split(tiers, range(length, len(tiers), length))
         parts = (_windows(slots, padded(chunk, [length]).T, stops) for chunk in chunks)
-        windows = np.hstack([*parts])[:, : len(tiers)]
-        ends = np.cumsum([len(slots_of(factor.kind, factor.shape)[0]) for factor in factors])
-        yield from map(distinct_patterns, np.split(windows, ends)[:-1])
+        yield from patterns_in(tree, np.hstack([*parts])[:, : len(tiers)])
+
+
+def table_slots(tree: Layout) -> Slots:
+    """Those of its tables and leaves, in a shape that most trees share."""
+    slots = slots_of_factors([factor for factor, _ in tables_of(tree, 0)], len(tree.items))
+    return slots.padded(at_least(_SLOTS_PER_ITEM * len(tree.items), len(slots.item)))
+
+
+def patterns_in(
+    tree: Layout, windows: Windows
+) -> Iterator[tuple[Windows, Int[np.ndarray, " rows"]]]:
+    """The same as `patterns_of`, from the windows of `table_slots`."""
+    sizes = [len(slots_of(factor.kind, factor.shape)[0]) for factor, _ in tables_of(tree, 0)]
+    return map(distinct_patterns, np.split(windows, np.cumsum(sizes, dtype=int))[:-1])
 
 
 def chunk_length(n_rows: int, most: int) -> int:

@@ -19,9 +19,9 @@ from riffle_jax._core.chunks import MOST_ROWS_ADDED, add_exactly
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._core.patterns import Masks, distinct_patterns
-from riffle_jax._core.windows import Windows
+from riffle_jax._core.windows import Slots, Windows, contexts_of, windows_of
 from riffle_jax._learning.compiling import jit_recent
-from riffle_jax._learning.merging import chunk_length, patterns_of
+from riffle_jax._learning.merging import chunk_length, patterns_in, table_slots
 from riffle_jax._learning.ties import Counted, Rows, Ties, as_long_as_pays, segments_for
 
 
@@ -46,15 +46,16 @@ class Tally(NamedTuple):
         tiers, weights = tiers[is_counted], weights[is_counted]
         most = min(MOST_ROWS_ADDED, segments.rows_per_chunk())
         length, counts = chunk_length(len(tiers), most), np.zeros(segments.shape)
-        scorer = jax.device_put(Ties(segments, np.bool_(stops)))
+        scorer, slots = jax.device_put((Ties(segments, np.bool_(stops)), table_slots(layout)))
+        windows = np.empty((len(slots.item), len(tiers) + length), np.int32)
         for start in range(0, len(tiers), length):
-            rows, shares = (
-                padded(array[start : start + length], [length]) for array in (tiers, weights)
-            )
-            counts += _count(scorer, rows.T, shares)
+            chunk = slice(start, start + length)
+            rows, shares = padded(tiers[chunk], [length]), padded(weights[chunk], [length])
+            more, windows[:, chunk] = jax.device_get(_read(scorer, slots, rows.T, shares))
+            counts += more
         patterns = [
-            (windows, np.bincount(pattern, weights, windows.shape[1]))
-            for windows, pattern in patterns_of(layout, tiers, stops)
+            (distinct, np.bincount(pattern, weights, distinct.shape[1]))
+            for distinct, pattern in patterns_in(layout, windows[:, : len(tiers)])
         ]
         return cls(counts, patterns), is_counted
 
@@ -88,7 +89,10 @@ class Tally(NamedTuple):
 
 
 @jit_recent
-def _count(
-    scorer: Ties, tiers: Int[Array, "items rows"], weights: Float[Array, " rows"]
-) -> Float[Array, "lengths cells steps"]:
-    return add_exactly(partial(scorer.counts_of, Rows(tiers)), weights)[0]
+def _read(
+    scorer: Ties, slots: Slots, tiers: Int[Array, "items rows"], weights: Float[Array, " rows"]
+) -> tuple[Float[Array, "lengths cells steps"], Windows]:
+    """The rows' counts of segments, and their windows at the tables."""
+    contexts = contexts_of(tiers)
+    counts, _ = add_exactly(partial(scorer.counts_of, Rows(contexts)), weights)
+    return counts, windows_of(slots, contexts, scorer.stops)

@@ -22,7 +22,7 @@ from riffle_jax._core.padding import bucket
 from riffle_jax._core.patterns import Masks
 from riffle_jax._core.segments import Segments
 from riffle_jax._core.transforms import varying
-from riffle_jax._core.windows import contexts_of
+from riffle_jax._core.windows import Contexts, contexts_of
 from riffle_jax._learning.merging import MergedRows
 
 # An array for the segments, and one for the patterns: of their log-masses, or of their counts.
@@ -35,8 +35,12 @@ _LEAST_TIE = 8  # Shorter ties get as long a table of segments, and share its co
 class Rows(NamedTuple):
     """A chunk of partial rankings."""
 
-    lattices: Any  # `MergedRows`, or else the tiers `[items, rows]`.
+    lattices: Any  # `MergedRows`, or else the tiers `[items, rows]` or their `Contexts`.
     patterns: Int[AnyArray, "tables rows"] | None = None
+
+    @property
+    def contexts(self) -> Contexts:
+        return self.lattices if isinstance(self.lattices, tuple) else contexts_of(self.lattices)
 
 
 class Ties(NamedTuple):
@@ -54,7 +58,7 @@ class Ties(NamedTuple):
         scores = self._sums(self.log_masses(log_options), rows, len(log_options))
         if isinstance(self.lattices, Graph):
             options_at = looked_up(log_options.reshape(-1, 2, 1))
-            scores += self.lattices.log_prob(options_at, contexts_of(rows.lattices), self.stops)
+            scores += self.lattices.log_prob(options_at, rows.contexts, self.stops)
         return scores
 
     def log_masses(self, log_options: Float[Array, "trees decisions 2"]) -> Bins:
@@ -82,7 +86,7 @@ class Ties(NamedTuple):
         if isinstance(self.lattices, Segments) and isinstance(rows.lattices, MergedRows):
             total += rows.lattices.log_prob(self.lattices, of_segments, self.stops)
         elif isinstance(self.lattices, Segments):
-            total += self.lattices.log_prob(of_segments, contexts_of(rows.lattices), self.stops)
+            total += self.lattices.log_prob(of_segments, rows.contexts, self.stops)
         if self.tree_of_table is not None:
             terms = of_patterns.at[rows.patterns].get(
                 mode="fill", fill_value=0, wrap_negative_indices=False

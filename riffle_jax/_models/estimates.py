@@ -196,7 +196,7 @@ def _estimate(
 
     cells = max((math.prod(level.table_shape[1:]) for level in forest.levels), default=1)
     numbered = jnp.arange(len(jax.tree.leaves(rows)[0])), rows
-    return map_keyed(estimate, numbered, copies * (cells + forest.n_trees * forest.n_items))
+    return map_keyed(estimate, numbered, cells + forest.n_trees * forest.n_items, copies)
 
 
 @jax.custom_jvp

@@ -47,13 +47,15 @@ def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count 
     return map_keyed(draw, jnp.arange(count, dtype=jnp.int32), forest.n_items**2)
 
 
-def map_keyed(kernel: Callable[[Any], Any], rows: Any, cells_per_row: int) -> Any:
+def map_keyed(kernel: Callable[[Any], Any], rows: Any, cells: int, draws: int = 1) -> Any:
     """`map_chunks` for a kernel that takes one random key for each chunk.
+
+    Each row has so many `draws`, and each draw takes so many `cells`.
 
     Its chunks are a CPU's on every device, so that a key gives the same draws everywhere. An
     accelerator runs many of them at once.
     """
-    n_rows, chunk = len(jax.tree.leaves(rows)[0]), budget.rows_in_cache(cells_per_row)
+    n_rows, chunk = len(jax.tree.leaves(rows)[0]), max(1, budget.rows_in_cache(cells) // draws)
     if n_rows <= chunk:
         return kernel(rows)
 
@@ -61,7 +63,7 @@ def map_keyed(kernel: Callable[[Any], Any], rows: Any, cells_per_row: int) -> An
         padding = [(0, -n_rows % chunk)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode="edge").reshape(-1, chunk, *array.shape[1:])
 
-    at_once = max(1, budget.rows_per_chunk(cells_per_row) // chunk)
+    at_once = max(1, budget.rows_per_chunk(cells) // (chunk * draws))
     results = map_chunks(partial(side_by_side, kernel), jax.tree.map(in_chunks, rows), at_once)
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:n_rows], results)
 
