@@ -67,8 +67,8 @@ def if_out_of_memory(remedy: str) -> Iterator[None]:
     """Turn the device's report of its buffers into an error that says what to lower."""
     try:
         yield
-    except jax.errors.JaxRuntimeError as error:
-        if error.error_code_string != "RESOURCE_EXHAUSTED":
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX reports it as either.
+        if not str(error).startswith("RESOURCE_EXHAUSTED"):
             raise
         raise MemoryError(f"the device ran out of memory. {remedy}") from error
 

@@ -18,7 +18,7 @@ class Stream:
     Args:
         items: The items' names.
         source: Tiers `[rows, items]`, usually memory-mapped; or chunks, each such an array or
-            `Rankings`. EM reads them once for each iteration, so give chunks as a collection, or as
+            `Rankings`. A fit reads them more than once, so give chunks as a collection, or as
             a function that starts a new iterator.
         weights: For an array, the weight of each row, `[rows]`.
 
@@ -41,7 +41,7 @@ class Stream:
         self.items = checked_names(items)
         if isinstance(source, Iterator):
             raise ValueError(
-                "an iterator can be read only once, and EM reads its data many times. "
+                "an iterator can be read only once, and a fit reads its data more often. "
                 "Give a function that returns a new iterator"
             )
         if isinstance(source, str) or not (isinstance(source, Iterable) or callable(source)):

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.warning import FitWarning
+from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_tiers, is_traced
@@ -29,6 +30,7 @@ Observations: TypeAlias = ArrayLike | Constraints | Sequence[Constraints]
 
 LEAST_TRUSTED_SAMPLE_SIZE = 20
 _ROUNDING = 1e-4
+_TO_SAVE_MEMORY = "Lower samples, or give fewer observations in each call"
 # Draws are resampled in groups, whose independence gives the standard error.
 _FEWEST_GROUPS, _LARGEST_GROUP = 4, 64
 
@@ -108,7 +110,8 @@ def quiet_estimate(
 ) -> LogProbEstimate:
     """For a caller that gives its own warning."""
     rows, batch, copies = _prepare(model, tiers, samples)
-    found = _estimate(pack(model), key, rows, copies, posterior=False)
+    with if_out_of_memory(_TO_SAVE_MEMORY):
+        found = _estimate(pack(model), key, rows, copies, posterior=False)
     return jax.tree.map(lambda array: array.reshape(batch), found)
 
 
@@ -140,7 +143,8 @@ def estimate_posterior(
         1.0
     """
     rows, batch, copies = _prepare(model, tiers, samples)
-    found = _estimate(pack(model), key, rows, copies, posterior=True)
+    with if_out_of_memory(_TO_SAVE_MEMORY):
+        found = _estimate(pack(model), key, rows, copies, posterior=True)
     return jax.tree.map(lambda array: array.reshape(*batch, *array.shape[1:]), found)
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from riffle_jax._models.distribution import Distribution
 from riffle_jax._statistics.bootstrap import Bootstrap, interval_of, replicate_ranks
@@ -27,7 +26,9 @@ def leaderboard(model: Distribution, spread: Bootstrap) -> list[Standing]:
     """With 95% intervals."""
     own = np.asarray(model.rank_marginals(), float) @ np.arange(1, len(model.items) + 1)
     order, ranks = np.argsort(own, kind="stable"), replicate_ranks(spread)
-    ends, (best, worst) = interval_of(ranks, 0.95), interval_of(rankdata(ranks, axis=1), 0.95)
+    # Tied items share their mean place. Importing SciPy's `rankdata` would take half a second.
+    places = [(np.sign(row[:, None] - row).sum(1) + len(row) + 1) / 2 for row in ranks]
+    ends, (best, worst) = interval_of(ranks, 0.95), interval_of(np.array(places), 0.95)
     return [
         Standing(
             model.items[item],

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from riffle_jax._base.ballots import is_mostly_missing, prepared, weight_scale
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
+from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.padding import padded
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning import logit, regression
@@ -66,6 +67,7 @@ class Refits:
         weights = np.bincount(self._inverse, self._weights * multipliers)
         return Rankings(self._model.items, self._tiers, weights)
 
+    @if_out_of_memory("Bootstrap a model of fewer components, or keep fewer items")
     def models(self, batch: list[Float[np.ndarray, " rows"]]) -> list[Distribution]:
         """One for each of some multipliers of the rows' weights."""
         runs = self._runs([*map(self.ballots, batch)], is_drawn=True)
