@@ -5,10 +5,14 @@ gradient keeps. A CPU wants small steps that fit its cache. An accelerator wants
 since each costs it a launch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache, wraps
+from typing import Any, TypeVar
 
 import jax
+
+Result = TypeVar("Result")
 
 LONG_BATCH = 256  # From so many rows, code that is quicker to run repays its slower compile.
 
@@ -19,6 +23,7 @@ _USUAL_MEMORY = 2**35  # For an accelerator that does not say.
 _CACHE_CELLS = 2**21
 _MOST_CPU_ROWS = 2**14
 _FITS_ON_ACCELERATOR = 8
+_LAYOUTS_KEPT = 32
 _STEPS_PER_TRIP = 16  # A loop's counter then adds one launch in so many.
 
 
@@ -60,6 +65,12 @@ def unroll() -> int:
 def fits_per_call() -> int:
     """A CPU gains nothing from more than one, and one at a time needs one compile for all."""
     return _FITS_ON_ACCELERATOR if is_accelerator() else 1
+
+
+def cached_by_device(lay_out: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """Keep the latest results of a function whose arrays are sized for the device."""
+    cached = lru_cache(_LAYOUTS_KEPT)(lambda layout, _: lay_out(layout))
+    return wraps(lay_out)(lambda layout: cached(layout, is_accelerator()))
 
 
 @contextmanager

@@ -51,18 +51,18 @@ def pack(
 ) -> UInt32[Array, "nodes words rows"]:
     """The bits at which `forbids(by_j)` holds. `by_j` has four axes, of which the third is j."""
 
-    def term(own: Array, values: Array) -> UInt32[Array, "nodes words i j rows"]:
-        return jnp.where(forbids(own[:, 0])[:, None], values, np.uint32(0))
+    def term(column: Array, values: Array) -> UInt32[Array, "nodes words i j rows"]:
+        return jnp.where(forbids(column[:, 0])[:, None], values, np.uint32(0))
 
     values = bit_values(shape)[None, ..., None]
     return fold(jnp.add, 2, fold(jnp.add, 3, by_j[:, None], values, term=term, rows=rows))
 
 
 def codes_of(
-    ranks: Int[np.ndarray, "entries size"], own: Shape, shape: Shape
+    ranks: Int[np.ndarray, "entries size"], node: Shape, shape: Shape
 ) -> UInt32[np.ndarray, "words entries"]:
-    """For the outcomes of a node of shape `own`, in a level of this shape."""
-    values, p = bit_values(shape), own[0]
+    """For the outcomes of a node of shape `node`, in a level of this shape."""
+    values, p = bit_values(shape), node[0]
     if shape[1]:
         return reduce(np.add, (values[:, i, ranks[:, i] - i] for i in range(p)))
     pairs = np.ndindex(p, p)
@@ -96,19 +96,19 @@ def halves_of(shape: Shape) -> Halves:
     counts = (ranks[:, :p] < (p + q) // 2).sum(1)
     blocks = []
     for count in np.unique(counts):
-        own = np.flatnonzero(counts == count)
-        found = [np.unique(half[:, own], axis=1, return_inverse=True) for half in halves]
-        blocks.append((own, found, np.array([codes.shape[1] for codes, _ in found])))
+        members = np.flatnonzero(counts == count)
+        uniques = [np.unique(half[:, members], axis=1, return_inverse=True) for half in halves]
+        blocks.append((members, uniques, np.array([codes.shape[1] for codes, _ in uniques])))
     room = np.max([sizes for *_, sizes in blocks], axis=0)
     codes = [
         np.zeros((len(h), len(blocks), n), np.uint32) for h, n in zip(halves, room, strict=True)
     ]
     used, spot = np.zeros((len(blocks), 2), int), np.zeros((3, len(ranks)), np.int32)
-    for own, found, sizes in sorted(blocks, key=lambda block: -len(block[0])):
-        spot[0, own] = tile = (used + sizes <= room).all(1).argmax()
-        for side, (distinct, inverse) in enumerate(found):
+    for members, uniques, sizes in sorted(blocks, key=lambda block: -len(block[0])):
+        spot[0, members] = tile = (used + sizes <= room).all(1).argmax()
+        for side, (distinct, inverse) in enumerate(uniques):
             codes[side][:, tile, used[tile, side] :][:, : sizes[side]] = distinct
-            spot[2 - side, own] = used[tile, side] + inverse.ravel()
+            spot[2 - side, members] = used[tile, side] + inverse.ravel()
         used[tile] += sizes
     tiles, places = used.any(1).sum(), np.zeros(len(ranks), np.int32)
     places[number_of(ranks[:, :p], p + q)] = np.ravel_multi_index([*spot], (tiles, *room[::-1]))

@@ -7,7 +7,6 @@ table of segments would be larger than what the rows visit.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,10 +30,6 @@ class WholeLattices(NamedTuple):
 
     segments: Segments
     graph: Graph
-
-
-def lattices_of(layout: Layout) -> WholeLattices:
-    return _lattices_of(layout, budget.is_accelerator())
 
 
 def for_any_rows(
@@ -103,8 +98,8 @@ def _lattice_options(forest: Forest, tables: Sequence[Table]) -> Float[Array, "d
     return jnp.concatenate(flat) if flat else None
 
 
-@lru_cache(maxsize=16)
-def _lattices_of(layout: Layout, is_accelerator: bool) -> WholeLattices:
+@budget.cached_by_device
+def lattices_of(layout: Layout) -> WholeLattices:
     numbers = [np.zeros(size, np.int32) for size in np.diff(layout.first_decisions)]
     start = 0
     for level, members in zip(layout.forest.levels, layout.members, strict=True):

@@ -35,7 +35,7 @@ class TopK(NamedTuple):
             return cls(tiers, last, ~((shared & (tiers < last[None])) | (tiers < 0)).any(0))
         # Two items in one tier, or one with no bit, leave fewer bits than there are ranked items.
         held = fold(jnp.bitwise_or, 0, tiers, term=_bit)
-        ranked = fold(jnp.add, 0, tiers, term=lambda own: (own < last[None]).astype(np.uint32))
+        ranked = fold(jnp.add, 0, tiers, term=lambda tier: (tier < last[None]).astype(np.uint32))
         return cls(tiers, last, population_count(held) == ranked + 1)
 
     def codes(

@@ -98,8 +98,8 @@ class TableLevel(Level):
                 return log_sum(jnp.where(allowed, table[:, None], -jnp.inf)).T
 
             chunk = budget.rows_per_chunk(table.size)
-            found = map_chunks(of_rows, jnp.moveaxis(evidence, -1, 0), chunk).T
-            return jnp.where(is_lost, found, safe_log(jnp.where(is_lost, 1, mass)))
+            exact = map_chunks(of_rows, jnp.moveaxis(evidence, -1, 0), chunk).T
+            return jnp.where(is_lost, exact, safe_log(jnp.where(is_lost, 1, mass)))
 
         table = self._real(table)
         evidence = materialised(evidence)
@@ -181,9 +181,9 @@ class TableLevel(Level):
 
     def _allowed(self, evidence: Evidence, rows_last: bool = False) -> Bool[Array, "nodes _ _"]:
         """The mask, as `[nodes, rows, entries]` or with its last two axes exchanged."""
-        own = jnp.expand_dims(self.codes, -1 if rows_last else -2)
+        outcomes = jnp.expand_dims(self.codes, -1 if rows_last else -2)
         forbidden = jnp.expand_dims(evidence, -2 if rows_last else -1)
-        return codes.allows(own.swapaxes(0, 1), forbidden.swapaxes(0, 1))
+        return codes.allows(outcomes.swapaxes(0, 1), forbidden.swapaxes(0, 1))
 
     def _mass(self, probs: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
         if probs.shape[1] <= _FEW_ENTRIES:  # Then the rows make the better inner loop.
@@ -271,8 +271,10 @@ class InterleavingTables(TableLevel):
         a = slice(self.a_width)
         a_ranks = jnp.where(self.real_slots[:, None, a], self.ranks[..., a], last)
         size = tails[0].size * heads.shape[2]
-        own = size * np.arange(nodes)[:, None] + at(places, codes.number_of(a_ranks, self.width))
-        tiled = add_at(jnp.zeros(nodes * size, probs.dtype), own, probs)
+        in_tiles = size * np.arange(nodes)[:, None] + at(
+            places, codes.number_of(a_ranks, self.width)
+        )
+        tiled = add_at(jnp.zeros(nodes * size, probs.dtype), in_tiles, probs)
         forbidden = evidence.swapaxes(0, 1)[:, :, None, None]
         by_head = codes.allows(heads[:, None, ..., None], forbidden[: len(heads)])
         by_tail = codes.allows(tails[:, None, ..., None], forbidden[len(heads) :])
@@ -290,10 +292,10 @@ class InterleavingTables(TableLevel):
 
 @lru_cache(maxsize=64)
 def _list_outcomes(
-    own: Shape, shape: Shape
+    node: Shape, shape: Shape
 ) -> tuple[UInt32[np.ndarray, "words entries"], Int[np.ndarray, "entries width"]]:
     """The codes and the ranks of one node's outcomes. Padding slots rank after all real ones."""
-    (p, q), real = own, slot_ranks(own)
+    (p, q), real = node, slot_ranks(node)
     ranks = np.full((len(real), sum(shape)), sum(shape), np.int16)
     ranks[:, np.r_[:p, shape[0] : shape[0] + q]] = real
-    return codes.codes_of(real, own, shape), ranks
+    return codes.codes_of(real, node, shape), ranks

@@ -74,8 +74,8 @@ class _Emitted(Distribution):
 
     def _repays_tables(self, tiers: Int[Array, "*lead items"]) -> bool:
         """Whether each model has so many rows to score that it is better built."""
-        own = math.prod(tiers.shape[len(self._batch_shape) : -1])
-        return own >= LONG_BATCH
+        n_rows = math.prod(tiers.shape[len(self._batch_shape) : -1])
+        return n_rows >= LONG_BATCH
 
     def _row_by_row(
         self, score: Callable[..., Array], tiers: Int[Array, "*lead items"], mesh: Mesh | None

@@ -95,11 +95,6 @@ def blended(shared: Distribution, own: Distribution, share_of_own: float) -> Ble
     return Blend(_Shared(shared, 1 - share_of_own), own)
 
 
-def parts_of(model: Distribution) -> tuple[Distribution | None, Distribution]:
-    """What all rows share, if anything, and what is each row's own."""
-    return (model._shared.model, model._own) if isinstance(model, Blend) else (None, model)
-
-
 @lru_cache(maxsize=4)
 def _joined(*layouts: Layout) -> Layout:
     return Layout.joined(layouts)

@@ -67,9 +67,9 @@ def stacked_links(layout: Layout, decisions: int) -> Link:
 
 def shifts(link: Link, outputs: Float[Array, "outputs rows"]) -> Float[Array, "decisions rows"]:
     """Of one tree's log-odds: by the utilities, and then by each decision's own output, if any."""
-    utilities, own = jnp.split(outputs, [link.n_items])
+    utilities, by_decision = jnp.split(outputs, [link.n_items])
     first, second = at(strengths(link, utilities), link.of_option)
-    return first - second + (own if len(own) else 0)
+    return first - second + (by_decision if len(by_decision) else 0)
 
 
 def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array, "slots rows"]:

@@ -1,7 +1,7 @@
 """Each row's log-probability under its own outputs, by the kernel and with no table built."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -86,9 +86,7 @@ def _scores_and_slopes(origin: Origin, rows: Rows) -> tuple[Array, Float[Array, 
 
 
 def _in_chunks(origin: Origin, of_chunk: Callable[[Array, Array], Any], rows: Rows) -> Any:
-    chunk = budget.rows_per_chunk(
-        _CELLS_PER_SWEPT * _graph_of(origin.layout, budget.is_accelerator()).cells_per_row
-    )
+    chunk = budget.rows_per_chunk(_CELLS_PER_SWEPT * _graph_of(origin.layout).cells_per_row)
     return map_chunks(lambda own: of_chunk(*map(transposed, own)), rows, chunk)
 
 
@@ -114,7 +112,7 @@ def _swept(
     def options_at(decision: Int[Array, "blocks width"]) -> tuple[Array, ...]:
         return log_sigmoids(origin.log_odds_at(strength, rest, decision))
 
-    scores = _graph_of(origin.layout, budget.is_accelerator()).log_prob(options_at, contexts)
+    scores = _graph_of(origin.layout).log_prob(options_at, contexts)
     if not len(origin.log_weights):
         return scores[0]
     return log_sum(scores + origin.tree_log_weights(rest), axis=0)
@@ -135,6 +133,6 @@ def _walked(
     return jnp.where(scores == -jnp.inf, -jnp.inf, scores)
 
 
-@lru_cache(maxsize=32)
-def _graph_of(layout: Layout, is_accelerator: bool) -> Graph:
+@budget.cached_by_device
+def _graph_of(layout: Layout) -> Graph:
     return Graph.of(layout, KINDS, numbered(layout, room_of(layout)))

@@ -136,27 +136,29 @@ def _of_chunk(
     # In a caller's `shard_map`, the counts must stay each device's own.
     log_options = varying(log_options_of(parameters.log_odds), rows, weights, parameters)
     utilities = [outputs_of(problem, parameters, index)] if isinstance(part.scorer, Headed) else []
-    own, pull_back = jax.vjp(
-        lambda options, *own: part.scorer.log_prob(options, rows, *own), log_options, *utilities
+    by_tree, pull_back = jax.vjp(
+        lambda options, *outputs: part.scorer.log_prob(options, rows, *outputs),
+        log_options,
+        *utilities,
     )
     log_weights = _log_weights(problem, parameters, index)
-    joint, memberships, score = own + log_weights, jnp.ones_like(own), own[0]
+    joint, memberships, score = by_tree + log_weights, jnp.ones_like(by_tree), by_tree[0]
     if problem.memberships is not None:
         given = _by_row(problem.memberships, index)
-        inferred = log_normalise(_leaving_out(part, parameters, rows, own, joint), axis=0)
+        inferred = log_normalise(_leaving_out(part, parameters, rows, by_tree, joint), axis=0)
         memberships = jnp.where(given < 0, jnp.exp(inferred), given)
-        if_given = jnp.where(given > 0, given * own, 0).sum(0)
+        if_given = jnp.where(given > 0, given * by_tree, 0).sum(0)
         score = jnp.where(given[0] < 0, log_sum(joint, axis=0), if_given)
     shares = memberships * weights[None]
     # A gradient through subsets is slow, and skips the rows that have no weight.
     least = LEAST_MEMBERSHIP * isinstance(part.scorer, Subsets)
     counts, *by_utility = pull_back(varying(jnp.where(memberships < least, 0, shares), log_options))
     total = jnp.where(weights == 0, 0, weights * score).sum()
-    found = Statistics(total, counts, part.observed * counts.sum(-1).clip(0), shares.sum(1))
+    statistics = Statistics(total, counts, part.observed * counts.sum(-1).clip(0), shares.sum(1))
     if problem.features is None:
-        return found
+        return statistics
     by_output = by_utility[0] if by_utility else shares - jnp.exp(log_weights) * weights[None]
-    return found._replace(slopes=matmul(_by_row(problem.features, index), by_output.T))
+    return statistics._replace(slopes=matmul(_by_row(problem.features, index), by_output.T))
 
 
 def outputs_of(

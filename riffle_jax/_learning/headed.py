@@ -35,7 +35,7 @@ class Headed(NamedTuple):
         )
 
     def tree(self, index: int) -> "Headed":
-        return jax.tree.map(lambda own: own[index, None] if own.ndim else own, self)
+        return jax.tree.map(lambda array: array[index, None] if array.ndim else array, self)
 
     def log_prob(
         self,
@@ -44,27 +44,27 @@ class Headed(NamedTuple):
         outputs: Float[Array, "outputs rows"],
     ) -> Float[Array, "1 rows"]:
         """Its gradient is counts for which one shared model would have the same slope."""
-        link = jax.tree.map(lambda own: own[0], self.link)
+        link = jax.tree.map(lambda by_row: by_row[0], self.link)
         first, second = log_options[0, : link.of_option.shape[1], :, None].swapaxes(0, 1)
-        own = log_options_of(first - second + shifts(link, outputs), axis=1)
+        by_row = log_options_of(first - second + shifts(link, outputs), axis=1)
         # This adds 0, and to the gradient the counts that the shared model would expect.
-        own += log_add(first, second)[:, None]
+        by_row += log_add(first, second)[:, None]
         if isinstance(self.scorer, Subsets):
-            return self.scorer.log_prob(own[None], tiers)
-        return self.scorer.log_prob(looked_up(own), contexts_of(tiers))
+            return self.scorer.log_prob(by_row[None], tiers)
+        return self.scorer.log_prob(looked_up(by_row), contexts_of(tiers))
 
 
 def headed_scorers(
     layout: Layout, tiers: Int[np.ndarray, "rows items"]
 ) -> list[tuple[Headed, Bool[np.ndarray, " rows"]]]:
     """For each kind of row that says something: its scorer, and which rows those are."""
-    room, inexact, found = room_of(layout), is_inexact(tiers), []
+    room, inexact, scorers = room_of(layout), is_inexact(tiers), []
     links, says_something = stacked_links(layout, room), tiers.max(1) > 0
     if not says_something.any():
         raise ValueError("no ballot prefers one item to another, so covariates explain nothing")
     if (wanted := ~inexact & says_something).any():
         graph = Graph.of(layout, KINDS, [np.arange(room)] * len(layout.trees))
-        found.append((Headed(graph, links), wanted))
+        scorers.append((Headed(graph, links), wanted))
     if (wanted := inexact & says_something).any():
-        found.append((Headed(Subsets.of(layout, tiers[wanted]).in_logs(), links), wanted))
-    return found
+        scorers.append((Headed(Subsets.of(layout, tiers[wanted]).in_logs(), links), wanted))
+    return scorers

@@ -73,8 +73,8 @@ def optimise(
         held = _held([problems[index] for index in batch])
         while any(em.goes_on(runs[index].state, budget.iterations) for index in batch):
             fits = [(runs[index].prior, runs[index].state) for index in batch]
-            found = _advance(held, fits, budget, 1 if save else em.STRETCH, devices)
-            for index, (state, trace) in dict(zip(batch, found, strict=True)).items():
+            advanced = _advance(held, fits, budget, 1 if save else em.STRETCH, devices)
+            for index, (state, trace) in dict(zip(batch, advanced, strict=True)).items():
                 problem, run = problems[index], runs[index]
                 if isinstance(problem, Problem) and problem.can_underflow and np.isinf(trace).any():
                     problems[index] = problem.in_logs()
@@ -161,8 +161,8 @@ def _batches(
 
     for _, group in itertools.groupby(range(len(problems)), shape):
         alike = list(group)
-        own = mesh if alike[1:] and not getattr(problems[alike[0]], "mesh", None) else None
-        devices = own.size if own else 1
+        spread_over = mesh if alike[1:] and not getattr(problems[alike[0]], "mesh", None) else None
+        devices = spread_over.size if spread_over else 1
         width = devices * min(budget.fits_per_call(), -(-len(alike) // devices))
         for start in range(0, len(alike), width):
-            yield np.resize(alike[start : start + width], width).tolist(), own
+            yield np.resize(alike[start : start + width], width).tolist(), spread_over

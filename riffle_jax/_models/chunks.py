@@ -57,11 +57,11 @@ def rescored(
     numbers = jnp.arange(n_rows, dtype=np.int32)
     order = order.at[jnp.where(wanted, places, len(order))].set(numbers, mode="drop")
 
-    def of_chunk(own: Int[Array, " chunk"]) -> Float[Array, "chunk *rest"]:
+    def of_chunk(chosen: Int[Array, " chunk"]) -> Float[Array, "chunk *rest"]:
         def run() -> Array:
-            return kernel(at(rows, jnp.minimum(own, n_rows - 1)))
+            return kernel(at(rows, jnp.minimum(chosen, n_rows - 1)))
 
-        return if_any(own[0] < n_rows, run, lambda: jnp.zeros_like(results[:chunk]))
+        return if_any(chosen[0] < n_rows, run, lambda: jnp.zeros_like(results[:chunk]))
 
-    found = at(map_chunks(of_chunk, order, chunk), jnp.maximum(places, 0))
-    return jnp.where(wanted.reshape(-1, *[1] * (results.ndim - 1)), found, results)
+    new = at(map_chunks(of_chunk, order, chunk), jnp.maximum(places, 0))
+    return jnp.where(wanted.reshape(-1, *[1] * (results.ndim - 1)), new, results)

@@ -111,8 +111,8 @@ def quiet_estimate(
     """For a caller that gives its own warning."""
     rows, batch, copies = _prepare(model, tiers, samples)
     with if_out_of_memory(_TO_SAVE_MEMORY):
-        found = _estimate(pack(model), key, rows, copies, posterior=False)
-    return jax.tree.map(lambda array: array.reshape(batch), found)
+        estimate = _estimate(pack(model), key, rows, copies, posterior=False)
+    return jax.tree.map(lambda array: array.reshape(batch), estimate)
 
 
 def estimate_posterior(
@@ -144,8 +144,8 @@ def estimate_posterior(
     """
     rows, batch, copies = _prepare(model, tiers, samples)
     with if_out_of_memory(_TO_SAVE_MEMORY):
-        found = _estimate(pack(model), key, rows, copies, posterior=True)
-    return jax.tree.map(lambda array: array.reshape(*batch, *array.shape[1:]), found)
+        posterior = _estimate(pack(model), key, rows, copies, posterior=True)
+    return jax.tree.map(lambda array: array.reshape(*batch, *array.shape[1:]), posterior)
 
 
 def _prepare(model: Distribution, tiers: Any, samples: int) -> tuple[Any, tuple[int, ...], int]:

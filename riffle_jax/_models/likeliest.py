@@ -31,16 +31,16 @@ def of_each_tree(model: Packed, k: int) -> MostProbable:
     certain = np.where(np.arange(some) == 0, 0, -np.inf).astype(model.log_weights.dtype)
     by_node, ranks = [jnp.tile(certain, (len(trees), 1, 1))], []
     for level, table, placement in zip(forest.levels, model.tables, forest.placements, strict=True):
-        found, is_real = level.likeliest(table, some), placement.of_tree[..., None] >= 0
-        by_node.append(jnp.where(is_real, found.log_probs[placement.of_tree], certain[None, None]))
-        ranks.append(found.ranks)
+        best, is_real = level.likeliest(table, some), placement.of_tree[..., None] >= 0
+        by_node.append(jnp.where(is_real, best.log_probs[placement.of_tree], certain[None, None]))
+        ranks.append(best.ranks)
     log_probs, choices = _best_sums(jnp.concatenate(by_node, axis=1).swapaxes(0, 1))
-    ends = np.cumsum([own.shape[1] for own in by_node])
+    ends = np.cumsum([array.shape[1] for array in by_node])
     outcomes = [
-        own[placement.of_tree[:, None], choices[..., start:end]].reshape(
-            -1, end - start, own.shape[-1]
+        array[placement.of_tree[:, None], choices[..., start:end]].reshape(
+            -1, end - start, array.shape[-1]
         )
-        for own, placement, start, end in zip(
+        for array, placement, start, end in zip(
             ranks, forest.placements, ends[:-1], ends[1:], strict=True
         )
     ]

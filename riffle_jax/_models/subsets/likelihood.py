@@ -148,13 +148,15 @@ def _counts(
     tiers: Int[Array, "rows items"],
     weights: Float[Array, " rows"],
 ) -> Options:
-    def of_chunk(own: Options, rows: Array, shares: Array) -> Options:
-        return down(kernel, walks, own, rows, up(kernel, walks, own, rows), shares)
+    def of_chunk(options: Options, rows: Array, shares: Array) -> Options:
+        return down(kernel, walks, options, rows, up(kernel, walks, options, rows), shares)
 
     chunks = _chunked(kernel, tiers, -1), _chunked(kernel, weights, 0)
     if len(log_options) == 1:
         return sum_chunks(lambda chunk: of_chunk(log_options, *chunk), chunks)
-    counts = jax.lax.map(lambda own: of_chunk(*own), (_chunked(kernel, log_options, 0), *chunks))
+    counts = jax.lax.map(
+        lambda chunk: of_chunk(*chunk), (_chunked(kernel, log_options, 0), *chunks)
+    )
     return counts.reshape(-1, *log_options.shape[1:])[: len(tiers)]
 
 

@@ -61,12 +61,8 @@ class Walks(NamedTuple):
         return self.grouped.shape[-1]
 
 
+@budget.cached_by_device
 def walks_of(layout: Layout) -> Walks:
-    return _walks_of(layout, budget.is_accelerator())
-
-
-@lru_cache(maxsize=32)
-def _walks_of(layout: Layout, is_accelerator: bool) -> Walks:
     n_trees, n = len(layout.trees), len(layout.items)
     forms = {(factor.kind, factor.shape) for factor in layout.factors}
     widest = max((np.bincount(_graph(*form)[1]).max() for form in forms), default=0)
