@@ -87,9 +87,9 @@ def fold(
 
 
 def materialised(numbers: Integer[AnyArray, "*lead rows"]) -> Integer[Array, "*lead rows"]:
-    """The same numbers, written out before they are read: `optimization_barrier` for a CPU.
+    """The same numbers, written out before they are read: `optimization_barrier`.
 
-    Its compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses it
+    A CPU's compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses it
     with a look-up, which is not vectorised. A branch is a barrier that it keeps.
     """
     if numbers.size < _LEAST_MATERIALISED:
@@ -99,4 +99,6 @@ def materialised(numbers: Integer[AnyArray, "*lead rows"]) -> Integer[Array, "*l
         always = numbers[(0,) * numbers.ndim] | 1 != 0
         return if_any(always, lambda: numbers, lambda: jnp.zeros_like(numbers))
 
-    return jax.lax.platform_dependent(numbers, cpu=behind_a_branch, default=lambda same: same)
+    return jax.lax.platform_dependent(
+        numbers, cpu=behind_a_branch, default=jax.lax.optimization_barrier
+    )

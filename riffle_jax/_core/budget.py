@@ -57,9 +57,12 @@ def block_width(on_cpu: int, widest: int) -> int:
     return widest if is_accelerator() else on_cpu
 
 
-def unroll() -> int:
-    """How many steps of a loop to write out. On a CPU that would only slow the compile."""
-    return _STEPS_PER_TRIP if is_accelerator() else 1
+def unroll(steps: int) -> int:
+    """How many of a loop's steps to write out. On a CPU that would only slow the compile.
+
+    Steps that are left over are written out as well, so trips are made of about even length.
+    """
+    return steps // -(-steps // _STEPS_PER_TRIP) if is_accelerator() else 1
 
 
 def fits_per_call() -> int:

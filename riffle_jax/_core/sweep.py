@@ -105,7 +105,7 @@ def backward(
 
     values = jnp.full(((blocks + 1) * width, max(rows, np.size(at_end))), at_end, dtype)
     values, numbers = varying(values, schedule, log_options), jnp.arange(blocks, dtype=np.int32)
-    return jax.lax.scan(visit, values, numbers, reverse=True, unroll=budget.unroll())
+    return jax.lax.scan(visit, values, numbers, reverse=True, unroll=budget.unroll(blocks))
 
 
 def posterior(
@@ -132,7 +132,7 @@ def flows(schedule: Schedule, chances: ByOption) -> ByOption:
         return write(reached, jnp.where(is_root[:, None], 1, first + second), (block + 1) * width)
 
     reached = varying(jnp.zeros(((blocks + 1) * width, rows), chances[0].dtype), schedule, chances)
-    reached = jax.lax.fori_loop(0, blocks, visit, reached, unroll=budget.unroll())
+    reached = jax.lax.fori_loop(0, blocks, visit, reached, unroll=budget.unroll(blocks))
     return tuple(reached[width:].reshape(chance.shape) * chance for chance in chances)
 
 
