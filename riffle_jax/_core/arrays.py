@@ -89,8 +89,8 @@ def fold(
 def materialised(numbers: Integer[AnyArray, "*lead rows"]) -> Integer[Array, "*lead rows"]:
     """The same numbers, written out before they are read: `optimization_barrier`.
 
-    A CPU's compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses it
-    with a look-up, which is not vectorised. A branch is a barrier that it keeps.
+    A CPU's compiler drops that barrier, and then repeats their arithmetic in each reader, or fuses
+    it with a look-up, which is not vectorised. A branch is a barrier that it keeps.
     """
     if numbers.size < _LEAST_MATERIALISED:
         return numbers

@@ -23,6 +23,7 @@ from riffle_jax._core.sweep import ByOption, Schedule
 from riffle_jax._core.transforms import side_by_side
 from riffle_jax._core.windows import Contexts, Slots, as_bits, windows_of
 
+_NARROW = 32  # Up to this width, an accelerator's launches cost more than a block's padding.
 _CELLS_PER_PLACE = 2  # A sweep holds two options, two chances, a value and a flow for each.
 
 
@@ -46,7 +47,7 @@ class Graph(NamedTuple):
         copies = most - n_items**2
         width = budget.block_width(
             max(4, -(-n_items // 4), min(copies // 64, 32), copies // 2048),
-            max(-(-n_items // 2), -(-most // n_items)),
+            max(-(-n_items // 2), -(-most // n_items), min(n_items, _NARROW)),
         )
         trees = []
         for tree, renumbered in zip(layout.trees, numbers, strict=True):
