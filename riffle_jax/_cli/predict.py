@@ -160,7 +160,7 @@ def _show(
 ) -> None:
     error = found.standard_error
     estimate = "" if error is None else f"; estimated, standard error {error:.2g}"
-    show(f"probability {math.exp(found.log_prob):.3g} (log {found.log_prob:.4f}{estimate})")
+    show(f"probability {math.exp(found.log_prob):.3g} (log {found.log_prob:z.4f}{estimate})")
     show(f"\nlikeliest completion{' found (an estimate)' if mode_is_estimate else ''}")
     top = min(3, len(items) // 2) or 1
     columns = {
