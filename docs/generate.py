@@ -31,6 +31,7 @@ def public() -> Iterator[tuple[str, object]]:
             if member[0] != "_" and not is_given and (callable(own) or isinstance(own, property)):
                 yield f"{name}.{member}", own
     yield from ((f"plots.{name}", getattr(rj.plots, name)) for name in rj.plots.__all__)
+    yield "numpyro.Ranking", rj.numpyro.Ranking
 
 
 def entry(name: str, value: object) -> str:
@@ -59,7 +60,7 @@ def signature(name: str, value: object) -> str:
 
 def page() -> str:
     entries = dict(public())
-    tops = [name for name in entries if "." not in name or name.startswith("plots.")]
+    tops = [name for name in entries if "." not in name or name[0].islower()]
     links = " · ".join(f"[{name}](#{name.lower().replace('.', '')})" for name in tops)
     return "\n".join([OPENING, f"{links}\n", *(entry(*pair) for pair in entries.items())])
 

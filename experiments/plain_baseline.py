@@ -80,10 +80,10 @@ def expected_counts(
     return jax.lax.scan(add, [*map(jnp.zeros_like, tables)], batches)[0]
 
 
-def plackett_luce(
+def list_mle(
     utilities: Float[Array, "rows items"], tiers: Int[Array, "rows items"]
 ) -> Float[Array, " rows"]:
-    """The head that people write for full and top-k rows: a sort and a `cumlogsumexp`."""
+    """The loss that people write for full and top-k rows: a sort and a `cumlogsumexp`."""
     order = jnp.argsort(tiers, axis=1)
     own, ascending = (jnp.take_along_axis(array, order, axis=1) for array in (utilities, tiers))
     picks = own - jax.lax.cumlogsumexp(own, axis=1, reverse=True)

@@ -139,3 +139,15 @@ def _lattice(factor: Factor, tiers: Tiers, weights: np.ndarray) -> tuple[np.ndar
         before[i, j + 1] += before[i, j] * steps[i, j, 1]
     ahead = np.stack([after[1:, :-1], after[:-1, 1:]], axis=2)
     return after[0, 0], (before[:-1, :-1, None] * steps * ahead).sum(-1)
+
+
+def plackett_luce(scores: Float[np.ndarray, " items"], tiers: Int[np.ndarray, " items"]) -> float:
+    """For each tier, the chance that its clocks all ring before any worse, on a fine grid."""
+    log_times, spacing = np.linspace(-25, 10, 5000, retstep=True)
+    total = 0.0
+    for tier in np.unique(tiers)[:-1]:
+        log_ratios = scores[tiers == tier] - np.logaddexp.reduce(scores[tiers > tier])
+        rung = -np.expm1(-np.exp(log_ratios[:, None] + log_times))
+        terms = log_times - np.exp(log_times) + np.log(rung).sum(0)
+        total += np.logaddexp.reduce(terms) + np.log(spacing)
+    return total

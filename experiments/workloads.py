@@ -11,6 +11,7 @@ import plain_baseline as plain
 import reference
 from jax import Array
 from jaxtyping import Int
+from scipy.special import softmax
 
 import riffle_jax as rj
 
@@ -267,7 +268,7 @@ def with_gradient(score: Callable[[Array, Array], Array]) -> Callable[..., tuple
 
 
 def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool) -> Workload:
-    """Beside Plackett-Luce on full rankings, since that has no exact form for ties."""
+    """Beside ListMLE on full rankings, since that cannot score ties."""
     head, rng = rj.Head(n_items), np.random.default_rng(0)
     uniform, numbers = head(np.zeros(n_items)), np.arange(head.size if has_all else n_items)
     at_splits = sum(len(a) * len(b) for a, b in reference.nodes_of(uniform))
@@ -286,9 +287,9 @@ def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool) -> Worklo
         return max(relative(result[1][-1], score), relative(slope, (above - below) / 2e-6))
 
     ours = partial(with_gradient(lambda own, rows: head(own).log_prob(rows)), outputs, tiers)
-    theirs = partial(with_gradient(plain.plackett_luce), outputs[:, :n_items], full)
+    theirs = partial(with_gradient(plain.list_mle), outputs[:, :n_items], full)
     name = f"head, {n_items} items, {'all outputs' if has_all else 'utilities'}, {kind}"
-    return Workload(name, n_rows, ours, error, outputs, "Plackett-Luce", theirs)
+    return Workload(name, n_rows, ours, error, outputs, "ListMLE", theirs)
 
 
 def subsets() -> Iterator[Workload]:
@@ -329,7 +330,48 @@ def heads() -> Iterator[Workload]:
     yield head_workload(100, size(1024, 65_536), "rated", True)
 
 
+def list_workload(n_items: int, n_rows: int, kind: str) -> Workload:
+    scores = jnp.asarray(np.random.default_rng(0).normal(size=(n_rows, n_items)))
+    tiers, full = (jnp.asarray(ballots(rows, n_rows, n_items)) for rows in (kind, "full"))
+
+    def error(result: tuple[Array, Array]) -> float:
+        expected = reference.plackett_luce(np.asarray(scores[-1], float), np.asarray(tiers[-1]))
+        return relative(result[1][-1], expected)
+
+    ours = with_gradient(lambda scores, rows: rj.PlackettLuce(scores).log_prob(rows))
+    theirs = partial(with_gradient(plain.list_mle), scores, full)
+    name = f"PlackettLuce, {n_items:,} items, {kind}"
+    return Workload(name, n_rows, partial(ours, scores, tiers), error, scores, "ListMLE", theirs)
+
+
+def exposure_workload(n_items: int, n_rows: int) -> Workload:
+    """The first ten ranks' chances, with the gradient of an expected gain."""
+    scores = jnp.asarray(np.random.default_rng(0).normal(size=(n_rows, n_items)))
+
+    def gain(scores: Array) -> tuple[Array, Array]:
+        chances = rj.PlackettLuce(scores).rank_marginals(top=10)
+        return (chances[:, 0] / jnp.arange(1, 11)[None]).sum(), chances
+
+    def error(result: tuple[Array, Array]) -> float:
+        return relative(result[1][..., 0], softmax(np.asarray(scores, float), axis=1))
+
+    run = partial(jax.jit(jax.grad(gain, has_aux=True)), scores)
+    theirs = partial(
+        with_gradient(plain.list_mle), scores, jnp.asarray(ballots("full", *scores.shape))
+    )
+    name = f"rank_marginals(top=10), {n_items:,} items"
+    return Workload(name, n_rows, run, error, scores, "ListMLE", theirs)
+
+
+def lists() -> Iterator[Workload]:
+    """The loss and its gradient."""
+    for n_items in (128, 1024):
+        n_rows = size(2**17, 2**23) // n_items
+        yield from (list_workload(n_items, n_rows, kind) for kind in ("full", "rated"))
+    yield from (exposure_workload(n_items, size(32, 1024)) for n_items in (128, 1024))
+
+
 GROUPS = {
     group.__name__: group
-    for group in (tables, posteriors, many_items, steps, refits, mixtures, heads, subsets)
+    for group in (tables, posteriors, many_items, steps, refits, mixtures, heads, subsets, lists)
 }

@@ -1,7 +1,7 @@
 """Exact inference and learning for partial rankings, with riffle-independent models.
 
-The names in `__all__` and in `plots.__all__` are the whole public interface. They load on first
-use, so that reading a file or asking for `--help` does not wait for JAX.
+The names in `__all__`, here and in `plots` and `numpyro`, are the whole public interface. They load
+on first use, so that reading a file or asking for `--help` does not wait for JAX.
 """
 
 from importlib import import_module
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from riffle_jax._learning.result import FitResult as FitResult
     from riffle_jax._learning.stepwise import EM as EM
     from riffle_jax._learning.stream import Stream as Stream
+    from riffle_jax._lists.loss import listwise_loss as listwise_loss
+    from riffle_jax._lists.plackett_luce import PlackettLuce as PlackettLuce
     from riffle_jax._models.censoring import censor as censor
     from riffle_jax._models.constraints import Constraints as Constraints
     from riffle_jax._models.estimates import estimate_log_prob as estimate_log_prob
@@ -40,6 +42,7 @@ _HOMES = {
     "FitResult": "_learning.result",
     "Head": "_heads.head",
     "Hierarchy": "_base.hierarchy",
+    "PlackettLuce": "_lists.plackett_luce",
     "Rankings": "_base.rankings",
     "RiffleMixture": "_models.mixture",
     "RiffleModel": "_models.riffle",
@@ -51,6 +54,7 @@ _HOMES = {
     "estimate_posterior": "_models.estimates",
     "fit": "_learning.fit",
     "fit_by_gradient": "_learning.gradient",
+    "listwise_loss": "_lists.loss",
     "load": "_storage.model_file",
     "read": "_files.read",
     "save": "_storage.model_file",
@@ -61,8 +65,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":  # Not in `__all__`, since it loads matplotlib.
-        return import_module(f"{__name__}.plots")
+    if name in ("numpyro", "plots"):  # Not in `__all__`, since they load NumPyro and matplotlib.
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -181,3 +181,13 @@ def agreeing(tiers):
         for j in compared[tiers[compared] > tiers[i]]:
             agrees &= every[:, i] < every[:, j]
     return agrees
+
+
+def plackett_luce_log_probs(scores):
+    """Each ranking's log-probability: a product of softmaxes over the items that are left."""
+    best_first = np.asarray(scores, np.float64)[rankings(len(scores)).argsort(1)]
+    return (best_first - np.logaddexp.accumulate(best_first[:, ::-1], axis=1)[:, ::-1]).sum(1)
+
+
+def plackett_luce_log_prob(scores, tiers):
+    return np.logaddexp.reduce(plackett_luce_log_probs(scores)[agreeing(np.asarray(tiers))])

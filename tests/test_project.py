@@ -25,7 +25,7 @@ LAYERS = [
     "_base",
     "_core",
     "_models",
-    "_heads",
+    "_heads _lists",
     "_search",
     "_learning",
     "_statistics",

@@ -1,7 +1,6 @@
 """The models that a head gives. Their one leaf is the outputs, and tables are made on demand."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -21,11 +20,11 @@ from riffle_jax._core.level import Table
 from riffle_jax._heads import scores
 from riffle_jax._heads.outputs import Origin
 from riffle_jax._models.arguments import as_partial_rankings, as_tiers, is_traced, least_of
-from riffle_jax._models.batches import check_pairing
+from riffle_jax._models.batches import row_by_row
 from riffle_jax._models.distribution import Distribution
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
-from riffle_jax._models.sharding import as_more_rows, by_row, map_rows, whole
+from riffle_jax._models.sharding import as_more_rows, by_row
 from riffle_jax._models.subsets.kernel import Kernel
 from riffle_jax._models.subsets.likelihood import kernel_for
 from riffle_jax._models.subsets.sweeps import IN_LOGS
@@ -47,7 +46,7 @@ class _Emitted(Distribution):
         checked = as_partial_rankings(tiers, len(self.items))
         if self._repays_tables(checked):
             return super().log_prob(checked, mesh=mesh)
-        return self._row_by_row(_exact_scores, checked, mesh)
+        return row_by_row(_exact_scores, self._origin, self._outputs, checked, mesh)
 
     def subset_log_prob(self, tiers: ArrayLike) -> Float[Array, " *batch"]:
         checked = as_tiers(tiers, len(self.items))
@@ -55,7 +54,7 @@ class _Emitted(Distribution):
         if is_exact or self._repays_tables(checked):
             return super().subset_log_prob(checked)
         sizes = kernel_for(walks_of(self._layout), checked, IN_LOGS)
-        return self._row_by_row(_SubsetScores(sizes), checked, None)
+        return row_by_row(_SubsetScores(sizes), self._origin, self._outputs, checked)
 
     @property
     def _layout(self) -> Layout:
@@ -66,7 +65,7 @@ class _Emitted(Distribution):
         return _tables_of(self._origin, self._outputs)
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return self._outputs.shape[:-1]
 
     def _tree_log_weights(self) -> Float[Array, "*batch trees"]:
@@ -74,29 +73,8 @@ class _Emitted(Distribution):
 
     def _repays_tables(self, tiers: Int[Array, "*lead items"]) -> bool:
         """Whether each model has so many rows to score that it is better built."""
-        n_rows = math.prod(tiers.shape[len(self._batch_shape) : -1])
+        n_rows = math.prod(tiers.shape[len(self.batch_shape) : -1])
         return n_rows >= LONG_BATCH
-
-    def _row_by_row(
-        self, score: Callable[..., Array], tiers: Int[Array, "*lead items"], mesh: Mesh | None
-    ) -> Float[Array, "..."]:
-        """Model i gets `tiers[i]`, as in any batch."""
-        batch, lead = self._batch_shape, tiers.shape[:-1]
-        for axis in range(min(len(batch), len(lead))):
-            check_pairing(batch[axis], tiers.shape[axis:])
-        shape = batch + lead[len(batch) :]
-        if 0 in shape:
-            return jnp.zeros(shape, self._outputs.dtype)
-        if len(lead) == 1 and lead == batch:
-            return map_rows(score, self._origin, (self._outputs, tiers), mesh)
-
-        def spread(array: Array) -> Array:
-            array = jnp.expand_dims(array, range(array.ndim - 1, len(shape)))
-            return jnp.broadcast_to(array, (*shape, array.shape[-1]))
-
-        rows = spread(whole(self._outputs)), spread(whole(tiers))
-        flat = tuple(array.reshape(-1, array.shape[-1]) for array in rows)
-        return whole(map_rows(score, self._origin, flat, mesh)).reshape(shape)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -17,7 +17,8 @@ from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Table
 from riffle_jax._core.logspace import log_add
 from riffle_jax._models.arguments import is_traced
-from riffle_jax._models.distribution import Distribution, entries_of, for_each, layout_of, pack
+from riffle_jax._models.batches import for_each
+from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
 from riffle_jax._models.mixture import RiffleMixture
 
 
@@ -85,7 +86,7 @@ class Blend(RiffleMixture):
         return jnp.concatenate([share + pack(part).log_weights for share, part in pairs])
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return jax.tree.leaves(self._own)[0].shape[:-1]
 
 

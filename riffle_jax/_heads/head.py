@@ -13,7 +13,7 @@ from riffle_jax._base.names import checked_names
 from riffle_jax._core.layout import Layout
 from riffle_jax._heads.batch import EmittedMixture, EmittedModel
 from riffle_jax._heads.outputs import Origin
-from riffle_jax._models.arguments import as_floats, is_traced
+from riffle_jax._models.arguments import as_scores, is_traced
 from riffle_jax._models.distribution import Distribution, layout_of, pack
 from riffle_jax._models.inference import possible_trees
 from riffle_jax._models.mixture import RiffleMixture
@@ -27,11 +27,14 @@ _LARGEST_LEAF = 4  # A leaf is exactly Plackett-Luce, but one of five items has 
 class Head:
     """Turns a network's outputs into a distribution over rankings for each row.
 
+    It is for fixed, named items. Where each row has its own, use `PlackettLuce`.
+
     `head(outputs)` takes `[..., head.size]`, or `[..., items]` for the items' utilities alone, and
     gives a batch of models, or one model for one vector. Outputs of zero give the wrapped model.
     Over a uniform one, utilities u make the first choice exactly `softmax(u)`, and the rest nearly
     Plackett-Luce. With all its outputs, a head can give any model of its trees, but for what the
-    wrapped model rules out. It has no parameters, and is a pytree with no leaves.
+    wrapped model rules out. An item whose utility is -inf comes after all others. It has no
+    parameters, and is a pytree with no leaves.
 
     Args:
         model: A model or a mixture; a `Hierarchy`, for its uniform lattices; or names or a count,
@@ -39,7 +42,7 @@ class Head:
 
     Raises:
         ValueError: There are under 2 items or over 512, or the model is traced, is a batch or has
-            no mass. In a call: the last axis has neither size, or an output is not finite.
+            no mass. In a call: the last axis has neither size, or an output is NaN or +inf.
 
     Examples:
         >>> import numpy as np, riffle_jax as rj
@@ -65,7 +68,7 @@ class Head:
         return self._origin.layout.items
 
     def __call__(self, outputs: ArrayLike) -> RiffleModel | RiffleMixture:
-        numbers, n_items = as_floats(outputs, "outputs"), len(self.items)
+        numbers, n_items = as_scores(outputs, "outputs"), len(self.items)
         if numbers.shape[-1:] not in ((self.size,), (n_items,)):
             raise ValueError(
                 f"outputs have shape {numbers.shape}, but the last axis must hold {self.size} "

@@ -77,7 +77,7 @@ def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array,
     ordered = _heaviest_first(link.slots, utilities)
     # Relative to a slot's own item, the sum is from 1 to `left`, however far utilities spread.
     gaps = jnp.diff(ordered, axis=0, append=ordered[-1:])
-    ratios = jnp.exp(jnp.where(link.left[:, None] > 1, gaps, -jnp.inf))
+    ratios = jnp.exp(jnp.where((link.left[:, None] > 1) & (ordered != -jnp.inf), gaps, -jnp.inf))
 
     sums, span = jnp.ones_like(ratios), 1
     while span < link.largest_set:  # Each turn doubles the number of later slots in a sum.

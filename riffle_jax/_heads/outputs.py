@@ -87,10 +87,12 @@ class Origin:
         """
         first, second = (look_up(strength, at(slot, decision)) for slot in self.link.of_option)
         base = at(self.log_odds.astype(strength.dtype), decision)
-        log_odds = jnp.expand_dims(base, range(base.ndim, first.ndim)) + first - second
-        if len(rest):
-            log_odds += DECISION_SCALE * look_up(rest, at(self.output_of, decision))
-        return log_odds
+        # Two sets with no strength left are even, as they would be with equally little.
+        by_utilities = jnp.where((first == -jnp.inf) & (second == -jnp.inf), 0, first - second)
+        log_odds = _moved(jnp.expand_dims(base, range(base.ndim, first.ndim)), by_utilities)
+        if not len(rest):
+            return log_odds
+        return _moved(log_odds, DECISION_SCALE * look_up(rest, at(self.output_of, decision)))
 
     def tree_log_weights(self, rest: Float[Array, "rest rows"]) -> Float[Array, "trees #rows"]:
         if not len(self.log_weights):
@@ -103,3 +105,8 @@ class Origin:
         every = np.arange(len(self.log_odds), dtype=np.int32)
         log_odds = self.log_odds_at(strengths(self.link, utilities), rest, every)
         return log_options_of(log_odds.T).reshape(len(outputs), len(self.layout.trees), -1, 2)
+
+
+def _moved(log_odds: Float[Array, "..."], shift: Float[Array, "..."]) -> Float[Array, "..."]:
+    """What is certain already stays so, even under an infinite shift the other way."""
+    return log_odds + jnp.where(jnp.isinf(log_odds), 0, shift)

@@ -12,10 +12,10 @@ from jaxtyping import Float, Int
 
 from riffle_jax._core.arrays import AnyArray, matmul
 from riffle_jax._core.chunks import sum_chunks
+from riffle_jax._core.compiling import in_threads, jit_recent
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._core.transforms import varying
-from riffle_jax._learning.compiling import in_threads, jit_recent
 from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.problem import Part, Problem
 from riffle_jax._learning.subsets import LEAST_MEMBERSHIP, Subsets

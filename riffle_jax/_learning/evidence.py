@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from riffle_jax._learning.compiling import jit_recent
+from riffle_jax._core.compiling import jit_recent
 from riffle_jax._learning.em import State
 from riffle_jax._learning.prior import Prior, Variances, newton_step, observed_counts
 from riffle_jax._learning.runs import Run

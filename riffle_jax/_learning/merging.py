@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._core import budget
 from riffle_jax._core.arrays import AnyArray, add_at, at
+from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.decisions import slots_of
 from riffle_jax._core.graph import slots_of_factors
 from riffle_jax._core.layout import Layout
@@ -23,7 +24,6 @@ from riffle_jax._core.padding import at_least, bucket, padded, stacked, stacked_
 from riffle_jax._core.patterns import distinct_patterns, tables_of
 from riffle_jax._core.segments import Segments
 from riffle_jax._core.windows import Contexts, Slots, Windows, as_bits, contexts_of, windows_of
-from riffle_jax._learning.compiling import jit_recent
 
 _MOST_PICKS = 2**17  # In a chunk. More would merge a little further, and leave the cache.
 _WIDEST_BLOCK = 64  # Of contexts, on a CPU: enough to vectorise.

@@ -21,6 +21,7 @@ from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.centres import near_k_means, near_random_ballots
+from riffle_jax._search.closest import log_odds_like
 from riffle_jax._search.impute import completed, impute
 from riffle_jax._search.linkage import (
     NOISE,
@@ -29,7 +30,7 @@ from riffle_jax._search.linkage import (
     linked_hierarchies,
 )
 from riffle_jax._search.methods import find_hierarchy
-from riffle_jax._search.plackett_luce import fit_mixture, log_odds_like
+from riffle_jax._search.plackett_luce import fit_mixture
 
 # A bloc differs from everyone mostly in whom it favours, and less in a lattice's shape.
 _AROUND_THE_POOLED_FIT = Variances(copy=0.02, cell=0.15, block=0.4, begun=0.5, bias=1.0)
@@ -150,8 +151,7 @@ def start_from_plackett_luce(
         even = Trees.of(layout, settings.of_components).even
         prior = Prior(_AROUND_PLACKETT_LUCE, log_odds_like(layout, even, mixture.utilities))
         run = Run.start(layout, prior).again(log_weights=mixture.log_weights)
-        score = mixture.total(data) / data.weights.sum()
-        runs.append(Run(layout, prior, run.state._replace(converged=np.True_), (score,)))
+        runs.append(Run(layout, prior, run.state._replace(converged=np.True_), (mixture.score,)))
     return tuple(runs)
 
 

@@ -19,12 +19,12 @@ from jaxtyping import Bool, Float, Int
 from riffle_jax._base.ballots import is_mostly_missing, reweighted, split
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._core.arrays import AnyArray
+from riffle_jax._core.compiling import in_threads, jit_recent
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import bucket, padded
 from riffle_jax._heads.predictor import Layers, Predictor, forward
-from riffle_jax._learning.compiling import in_threads, jit_recent
 from riffle_jax._learning.headed import headed_scorers
 from riffle_jax._learning.people import People
 from riffle_jax._learning.settings import Settings

@@ -11,13 +11,13 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.tiers import is_inexact
+from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._heads.link import shifts, stacked_links
 from riffle_jax._heads.predictor import Predictor
-from riffle_jax._learning.compiling import jit_recent
 from riffle_jax._learning.e_step import Parameters, outputs_of
 from riffle_jax._learning.headed import headed_scorers
 from riffle_jax._learning.people import People, most_evident_variance

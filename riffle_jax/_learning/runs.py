@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._core import budget
+from riffle_jax._core.compiling import jit_recent, shapes_of
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.transforms import side_by_side
 from riffle_jax._learning import em
-from riffle_jax._learning.compiling import jit_recent, shapes_of
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
 from riffle_jax._learning.prior import Prior, Smoothing
 from riffle_jax._learning.problem import Problem

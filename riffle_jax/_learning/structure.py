@@ -34,10 +34,11 @@ from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import Trees
+from riffle_jax._search.closest import log_odds_like
 from riffle_jax._search.impute import DRAWS, impute
 from riffle_jax._search.linkage import hierarchy_by_strength
 from riffle_jax._search.methods import find_hierarchy, most_picks, sample_to_search
-from riffle_jax._search.plackett_luce import fit_utilities, log_odds_like
+from riffle_jax._search.plackett_luce import fit_utilities
 
 _MOST_ROUNDS = 12  # A safeguard: most fits settle within four.
 _LEAST_GAIN = 1e-3  # Of a round, in nats per ballot. Less is the noise of imputing.

@@ -16,11 +16,11 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._core.chunks import MOST_ROWS_ADDED, add_exactly
+from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._core.patterns import Masks, distinct_patterns
 from riffle_jax._core.windows import Slots, Windows, contexts_of, windows_of
-from riffle_jax._learning.compiling import jit_recent
 from riffle_jax._learning.merging import chunk_length, patterns_in, table_slots
 from riffle_jax._learning.ties import Counted, Rows, Ties, as_long_as_pays, segments_for
 

@@ -1,5 +1,7 @@
 """Checks on the arguments of queries, as far as tracing allows."""
 
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -51,16 +53,38 @@ def as_floats(
     value: Any, name: str, least: float = -np.inf, most: float = np.inf
 ) -> Float[Array, "..."]:
     """An array of floats; where its values can be seen, finite and within the bounds."""
-    if not any(map(is_traced, jax.tree.leaves(value))):
-        try:
-            seen = np.asarray(_range_of(value) if isinstance(value, Array) else value, np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name} must be numeric, not {value!r}") from None
-        broken = ~np.isfinite(seen) | (seen < least) | (seen > most)
-        if broken.any():
-            bounds = f" and from {least:g} to {most:g}" if np.isfinite(least) else ""
-            raise ValueError(f"{name} must be finite{bounds}, not {seen[broken][0]}")
+    seen = _seen(value, name)
+    broken = ~np.isfinite(seen) | (seen < least) | (seen > most)
+    if broken.any():
+        bounds = f" and from {least:g} to {most:g}" if np.isfinite(least) else ""
+        raise ValueError(f"{name} must be finite{bounds}, not {seen[broken][0]}")
     return jnp.asarray(value, float)
+
+
+def as_scores(value: Any, name: str) -> Float[Array, "..."]:
+    """Logs of strengths; where their values can be seen, finite, or -inf for no strength."""
+    seen = _seen(value, name)
+    if (broken := ~(seen < np.inf)).any():
+        raise ValueError(f"{name} must be finite or -inf, not {seen[broken][0]}")
+    return jnp.asarray(value, float)
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """How many draws to make, from a number or a shape."""
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
+        raise ValueError(f"shape must be whole numbers that are not negative, not {shape!r}")
+    return tuple(map(int, sizes))
+
+
+def _seen(value: Any, name: str) -> Float[np.ndarray, "..."]:
+    """The values to check: all on the host, the extremes on a device, and none under a trace."""
+    if any(map(is_traced, jax.tree.leaves(value))):
+        return np.zeros(0)
+    try:
+        return np.asarray(_range_of(value) if isinstance(value, Array) else value, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numeric, not {value!r}") from None
 
 
 def least_of(tiers: Int[Array | np.ndarray, "..."]) -> int:

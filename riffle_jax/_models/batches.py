@@ -1,14 +1,60 @@
 """A batch of models is one pytree whose leaves have leading axes, and queries map over those."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Real
 
 from riffle_jax._core.budget import if_out_of_memory
-from riffle_jax._models.sharding import map_rows
+from riffle_jax._models.arguments import is_traced
+from riffle_jax._models.sharding import map_rows, whole
+
+Query = TypeVar("Query", bound=Callable[..., Any])
+
+
+class Batch(ABC):
+    """One model, or with leading axes a sequence of them."""
+
+    @property
+    @abstractmethod
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("this is one model, and not a batch such as condition(batch) gives")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        size = len(self)
+        if not (is_traced(index) or isinstance(index, slice)):
+            index = np.arange(size)[index]  # JAX would clamp an index that is out of range.
+        return jax.tree.map(lambda leaf: whole(leaf)[index], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+
+def for_each(query: Query) -> Query:
+    """Let a method of one model serve a batch, with the same arguments for all."""
+
+    @wraps(query)
+    def call(model: Any, *arguments: Any, **options: Any) -> Any:
+        if not model.batch_shape:
+            return query(model, *arguments, **options)
+        return each(call, (model,), *arguments, **options)
+
+    return cast(Query, call)
 
 
 def each(query: Callable[..., Any], batches: tuple[Any, ...], *common: Any, **options: Any) -> Any:
@@ -26,6 +72,31 @@ def each_with(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) 
         return each(query, (models,), tiers if tiers.ndim == 1 else tiers[0], *common)
     check_pairing(len(models), tiers.shape)
     return each(query, (models, tiers), *common)
+
+
+def row_by_row(
+    score: Callable[[Any, tuple[Array, Array]], Array],
+    shared: Any,
+    parameters: Float[Array, "*batch size"],
+    tiers: Real[Array, "*lead items"],
+    mesh: Mesh | None = None,
+) -> Float[Array, "..."]:
+    """Pair as `each_with` does, for a kernel that takes a model's parameters beside each row."""
+    batch, lead = parameters.shape[:-1], tiers.shape[:-1]
+    for axis in range(min(len(batch), len(lead))):
+        check_pairing(batch[axis], tiers.shape[axis:])
+    shape = batch + lead[len(batch) :]
+    if 0 in (*shape, tiers.shape[-1]):
+        return jnp.zeros(shape, parameters.dtype)
+    if len(lead) == 1 and lead == batch:
+        return map_rows(score, shared, (parameters, tiers), mesh)
+
+    def spread(array: Array) -> Array:
+        array = jnp.expand_dims(array, range(array.ndim - 1, len(shape)))
+        return jnp.broadcast_to(array, (*shape, array.shape[-1])).reshape(-1, array.shape[-1])
+
+    rows = spread(whole(parameters)), spread(whole(tiers))
+    return whole(map_rows(score, shared, rows, mesh)).reshape(shape)
 
 
 def check_pairing(n_models: int, shape: tuple[int, ...]) -> None:

@@ -1,13 +1,12 @@
 """The queries that are exact for a single riffle model and for a mixture alike."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import partial, wraps
-from numbers import Integral
-from typing import Any, ClassVar, Self, TypeVar, cast
+from functools import partial
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -26,36 +25,24 @@ from riffle_jax._core.padding import bucket
 from riffle_jax._models import inference, sampling
 from riffle_jax._models.arguments import (
     as_partial_rankings,
+    as_shape,
     as_tiers,
     is_traced,
     least_of,
 )
-from riffle_jax._models.batches import each, each_with
+from riffle_jax._models.batches import Batch, each, each_with, for_each
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.covariates import Dependence, features_given
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.marginals import marginals
-from riffle_jax._models.sharding import by_row, is_sharded, map_rows, whole
+from riffle_jax._models.sharding import by_row, is_sharded, map_rows
 from riffle_jax._models.subsets.likelihood import subset_log_prob
 
 Model = TypeVar("Model", bound="Distribution")
-Query = TypeVar("Query", bound=Callable[..., Any])
-
-
-def for_each(query: Query) -> Query:
-    """Let a method of one model serve a batch, with the same arguments for all."""
-
-    @wraps(query)
-    def call(model: Any, *arguments: Any, **options: Any) -> Any:
-        if not model._batch_shape:
-            return query(model, *arguments, **options)
-        return each(call, (model,), *arguments, **options)
-
-    return cast(Query, call)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distribution(ABC):
+class Distribution(Batch):
     """An immutable pytree whose leaves are log-probabilities."""
 
     _tables: tuple[Table, ...]
@@ -73,6 +60,13 @@ class Distribution(ABC):
     def covariates(self) -> tuple[str, ...]:
         """The covariates that the model depends on, for `given`."""
         return tuple(each.name for each in self._dependence.covariates) if self._dependence else ()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of models, and `()` for one model."""
+        if not self._tables:
+            return np.shape(self._tree_log_weights())[:-1]
+        return np.shape(self._tables[0])[: -len(self._layout.forest.levels[0].table_shape)]
 
     def given(self, person: Mapping[str, Any]) -> Self:
         """The model of one person, or a batch for many. Without this, answers are for everyone.
@@ -101,23 +95,6 @@ class Distribution(ABC):
         """
         features = features_given(self._dependence.covariates if self._dependence else (), person)
         return with_features(self, features) if self._dependence else self
-
-    def __len__(self) -> int:
-        if not self._batch_shape:
-            raise TypeError("this is one model, and not a batch such as condition(batch) gives")
-        return self._batch_shape[0]
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, index: Any) -> Self:
-        size = len(self)
-        if not (is_traced(index) or isinstance(index, slice)):
-            index = np.arange(size)[index]  # JAX would clamp an index that is out of range.
-        return jax.tree.map(lambda leaf: whole(leaf)[index], self)
-
-    def __iter__(self) -> Iterator[Self]:
-        return map(self.__getitem__, range(len(self)))
 
     def log_prob(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, " *batch"]:
         """The log of the total probability of the full rankings that each observation allows.
@@ -167,7 +144,7 @@ class Distribution(ABC):
         checked = as_tiers(tiers, len(self.items))
         if not (is_traced(checked) or least_of(checked) == NOT_COMPARED):
             return self.log_prob(checked)
-        if self._batch_shape:
+        if self.batch_shape:
             return each_with(Distribution.subset_log_prob, self, checked)
         return by_row(_subset_scores, self, checked)
 
@@ -197,7 +174,7 @@ class Distribution(ABC):
             [[1, 2, 0], [1, 0, 2]]
         """
         checked = as_partial_rankings(tiers, len(self.items))
-        if self._batch_shape:
+        if self.batch_shape:
             return each_with(Distribution.condition, self, checked)
         if checked.ndim == 1:
             return self._replace(*inference.condition(pack(self), checked))
@@ -227,13 +204,11 @@ class Distribution(ABC):
             >>> model.sample(jax.random.key(0), 5).shape
             (5, 3)
         """
-        sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-        if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
-            raise ValueError(f"shape must be whole numbers that are not negative, not {shape!r}")
-        if self._batch_shape:
+        sizes = as_shape(shape)
+        if self.batch_shape:
             keys = jax.random.split(key, len(self))
-            return each(Distribution.sample, (self, keys), tuple(map(int, sizes)))
-        count = math.prod(map(int, sizes))
+            return each(Distribution.sample, (self, keys), sizes)
+        count = math.prod(sizes)
         with if_out_of_memory("Draw fewer rankings in each call"):
             draws = sampling.sample(pack(self), key, bucket(count, per_doubling=4))
         return draws[:count].reshape(*sizes, len(self.items))
@@ -289,21 +264,15 @@ class Distribution(ABC):
             [0.0, 0.73, 0.27]
         """
         checked = as_partial_rankings(tiers, len(self.items))
-        if self._batch_shape:
+        if self.batch_shape:
             return each_with(Distribution.next_choice, self, checked)
         if checked.ndim == 1:
             return inference.next_choice(pack(self), checked)
         return by_row(_next_choices, self, checked)
 
-    @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        if not self._tables:
-            return np.shape(self._tree_log_weights())[:-1]
-        return np.shape(self._tables[0])[: -len(self._layout.forest.levels[0].table_shape)]
-
     def _described(self, one: str) -> str:
         by = f", by {listing(self.covariates)}" if self.covariates else ""
-        return " x ".join([*map(str, self._batch_shape), f"{one.removesuffix(')')}{by})"])
+        return " x ".join([*map(str, self.batch_shape), f"{one.removesuffix(')')}{by})"])
 
     @abstractmethod
     def _tree_log_weights(self) -> Float[Array, " trees"]: ...
@@ -315,7 +284,7 @@ class Distribution(ABC):
         self, tiers: ArrayLike, kernel: Callable[[Packed, Array], Array], mesh: Mesh | None
     ) -> Float[Array, "..."]:
         checked = as_partial_rankings(tiers, len(self.items))
-        if self._batch_shape:
+        if self.batch_shape:
             return each_with(Distribution._score, self, checked, kernel, None)
         packed = pack_to_score(self)
         if is_sharded(checked) or (is_traced(checked) and checked.size):
@@ -355,17 +324,13 @@ def with_dependence(model: Model, dependence: Dependence) -> Model:
     return replace(model, _dependence=jax.device_put(arrays))
 
 
-def is_batch(model: Distribution) -> bool:
-    return bool(model._batch_shape)
-
-
 def layout_of(model: Distribution) -> Layout:
     return model._layout
 
 
 def pack(model: Distribution) -> Packed:
     """The model as nothing but arrays, which is how kernels take it."""
-    if model._batch_shape:
+    if model.batch_shape:
         raise ValueError("this is a batch of models, and one is needed. Take it as in models[0]")
     return Packed(model._layout.forest, model._tables, model._tree_log_weights())
 

@@ -21,12 +21,12 @@ from riffle_jax._core.level import Table
 from riffle_jax._core.logspace import log_normalise, safe_log
 from riffle_jax._models import inference
 from riffle_jax._models.arguments import as_floats, is_traced
+from riffle_jax._models.batches import for_each
 from riffle_jax._models.covariates import Covariate, Dependence
 from riffle_jax._models.distribution import (
     Distribution,
     dependence_of,
     entries_of,
-    for_each,
     layout_of,
     pack,
 )

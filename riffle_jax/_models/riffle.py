@@ -18,13 +18,11 @@ from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Level, Table
 from riffle_jax._models import families
 from riffle_jax._models.arguments import is_traced
-from riffle_jax._models.batches import each
+from riffle_jax._models.batches import each, for_each
 from riffle_jax._models.conversion import common_layout, tabulate
 from riffle_jax._models.distribution import (
     Distribution,
     entries_of,
-    for_each,
-    is_batch,
     layout_of,
     pack,
 )
@@ -284,13 +282,13 @@ class RiffleModel(Distribution):
                 "the divergence is exact only between riffle models with the same items and "
                 "hierarchy. Otherwise, average the difference of log_prob over samples"
             )
-        if self._batch_shape and is_batch(other):
+        if self.batch_shape and other.batch_shape:
             if len(self) != len(other):
                 raise ValueError(f"batches of {len(self)} and {len(other)} models do not pair up")
             return each(RiffleModel.kl_divergence, (self, other))
-        if self._batch_shape:
+        if self.batch_shape:
             return each(RiffleModel.kl_divergence, (self,), other)
-        if is_batch(other):
+        if other.batch_shape:
             return each(_divergence_of, (other,), self)
         layout = common_layout(self._layout, layout_of(other))
         own, others = (

@@ -24,7 +24,6 @@ from riffle_jax._models.covariates import features_of, warn_of_unseen
 from riffle_jax._models.distribution import (
     Distribution,
     dependence_of,
-    is_batch,
     layout_of,
     pack,
     with_features,
@@ -132,7 +131,7 @@ def score_rows(
             return found
     key = jax.random.key(seed)
     estimate = partial(quiet_estimate, samples=samples or 256)
-    if is_batch(model):
+    if model.batch_shape:
         keys = jax.random.split(key, len(tiers))
         return np.array(jax.lax.map(lambda own: estimate(*own), (keys, model, tiers)))
     found[:, inexact] = estimate(key, model, tiers[inexact])

@@ -197,6 +197,43 @@ def test_what_the_model_rules_out_stays_impossible_and_spoils_nothing():
     assert np.isfinite(gradient).all() and gradient[0].any() and not gradient[1].any()
 
 
+@pytest.mark.parametrize("query", ["log_prob", "subset_log_prob"])
+def test_a_utility_of_minus_infinity_is_the_limit_of_low_ones(query, monkeypatch):
+    monkeypatch.setattr(scores, "_LEAST_SAVING", -np.inf)
+    rng, head = np.random.default_rng(0), rj.Head(wrapped("lattices"))
+    outputs = rng.normal(size=(13, 21))
+    is_sunk = np.c_[rng.random((13, 6)) < np.linspace(0, 1, 13)[:, None], np.zeros((13, 15), bool)]
+    low, sunk = np.where(is_sunk, -200, outputs), np.where(is_sunk, -np.inf, outputs)
+    possible = (rng.random((13, 6)) + is_sunk[:, :6]).argsort(1).argsort(1)
+    function = loss_and_gradient(head, query)
+    for rows in (possible.clip(max=3), possible // 2, 5 - possible):
+        gradient, results = function(sunk, rows)
+        expected = np.array([*map(log_prob_or_least, map(enumerated, low), rows)])
+        np.testing.assert_allclose(results, np.where(expected < -100, -np.inf, expected), atol=3e-5)
+        assert np.isfinite(gradient).all()
+    if query == "log_prob":
+        marginals = [oracle.rank_marginals(enumerated(row), 6) for row in low]
+        np.testing.assert_allclose(head(sunk).rank_marginals(), marginals, atol=1e-5)
+
+
+def log_prob_or_least(probs, row):
+    return np.log(probs[oracle.agreeing(row)].sum() + 1e-300)
+
+
+def test_any_outputs_of_minus_infinity_leave_a_distribution():
+    head = rj.Head(wrapped("mixture").condition(np.array([0, 0, 1, 1, 1, 1])))
+    rng = np.random.default_rng(0)
+    outputs = np.where(rng.random((8, head.size)) < 0.4, -np.inf, rng.normal(size=(8, head.size)))
+    outputs[:, -1] = 0
+    batch = head(outputs)
+    np.testing.assert_allclose(np.exp(batch.log_prob(EVERY[None])).sum(1), 1, atol=1e-4)
+    draws = np.asarray(batch.sample(jax.random.key(0)))
+    gradient, results = loss_and_gradient(head)(outputs, draws)
+    assert np.isfinite(results).all() and np.isfinite(gradient).all() and (draws[:, :2] < 2).all()
+    entropies = jax.grad(lambda row: rj.Head(6)(row).entropy())(outputs[0, :6])
+    assert np.isfinite(entropies).all()
+
+
 def test_a_callers_vmap_second_derivatives_and_bfloat16():
     head = rj.Head(wrapped("lattices"))
     outputs = np.random.default_rng(8).normal(size=(12, 6)).astype(jnp.bfloat16)

@@ -14,10 +14,11 @@ from scipy.stats import multivariate_normal
 
 import riffle_jax as rj
 from riffle_jax._core import budget as sizes
+from riffle_jax._core import compiling
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._files.write import write
-from riffle_jax._learning import compiling, em, structure
+from riffle_jax._learning import em, structure
 from riffle_jax._learning.e_step import Parameters, Statistics, scores
 from riffle_jax._learning.prior import (
     Prior,

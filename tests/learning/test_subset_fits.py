@@ -115,14 +115,18 @@ def test_a_row_that_underflows_is_scored_in_logs():
     assert np.isfinite(optimise([problem], [run], Budget(2, 0.0))[0].log_likelihoods).all()
 
 
-def test_plackett_luce_scores_ties_and_subsets_as_enumeration_does():
+def test_plackett_luce_is_fitted_to_ties_and_subsets():
     rng = np.random.default_rng(0)
-    utilities = rng.normal(size=6)
-    strengths = np.exp(utilities)[EVERY.argsort(1)]
-    probs = (strengths / strengths[:, ::-1].cumsum(1)[:, ::-1]).prod(1)
-    data = rj.Rankings(ITEMS, shown(simulate.mixed_observations(rng, 40, 6), 5)).merged()
-    found = plackett_luce.Mixture(utilities[None], np.zeros(1)).total(data)
-    assert found == pytest.approx(data.weights @ enumerated(probs, data.tiers), abs=0.01)
+    utilities = np.linspace(-1, 1, 6)
+    full = (-utilities - rng.gumbel(size=(4000, 6))).argsort(1).argsort(1)
+    data = rj.Rankings(ITEMS, shown(simulate.censor_mixed(rng, full), 4)).merged()
+    np.testing.assert_allclose(plackett_luce.fit_utilities(data), utilities, atol=0.08)
+    mixture = plackett_luce.fit_mixture(rng, data, 2)
+    probs = np.exp(mixture.log_weights) @ np.exp([*map(oracle.plackett_luce_log_probs, mixture[0])])
+    expected = np.average(enumerated(probs, data.tiers), weights=data.weights)
+    assert mixture.score == pytest.approx(expected, abs=1e-5)
+    truth = enumerated(np.exp(oracle.plackett_luce_log_probs(utilities)), data.tiers)
+    assert mixture.score > np.average(truth, weights=data.weights) - 0.001
 
 
 def test_a_chain_of_pairs_is_put_in_order():

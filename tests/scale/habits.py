@@ -118,6 +118,31 @@ def check_heads(mesh):
             np.testing.assert_allclose(gradient(function, *own), expected, atol=1e-4)
 
 
+def check_lists(mesh):
+    rows, rng = ballots().tiers[:8], np.random.default_rng(0)
+    weights, features, where = rng.normal(size=3), rng.normal(size=(8, 4, 3)), rows != 1
+
+    def score(weights, features, rows, where):
+        lists = rj.PlackettLuce(features @ weights, where=where)
+        shared = rj.PlackettLuce(weights[np.array([0, 1, 2, 0])]).subset_log_prob(rows)
+        losses = rj.listwise_loss(lists.scores, rows, reduce_fn=None)
+        drawn = lists.sample(jax.random.key(0)).max(1) + lists.mode()[:, 0]
+        marginals = lists.rank_marginals(2)[:, 0, 1] + lists.pairwise_marginals()[:, 0, 1]
+        return (lists.log_prob(rows) + shared - 2 * losses + marginals) * drawn
+
+    def gradient(score, *data):
+        return jax.jit(jax.grad(lambda weights, *data: score(weights, *data).sum()))(weights, *data)
+
+    expected = gradient(score, features, rows, where)
+    mean = rj.listwise_loss(features[..., 0], rows, where)
+    with jax.set_mesh(mesh):
+        data = jax.device_put((features, rows, where), P("x"))
+        manual = jax.shard_map(score, in_specs=(P(), *[P("x")] * 3), out_specs=P("x"))
+        for function in (score, manual):
+            np.testing.assert_allclose(gradient(function, *data), expected, atol=1e-4)
+        np.testing.assert_allclose(rj.listwise_loss(data[0][..., 0], *data[1:]), mean, atol=1e-5)
+
+
 def check_fits(mesh):
     data = ballots()
 
@@ -140,4 +165,5 @@ if __name__ == "__main__":
     check_own_maps(explicit_mesh)
     check_training(explicit_mesh)
     check_heads(explicit_mesh)
+    check_lists(explicit_mesh)
     check_fits(explicit_mesh)

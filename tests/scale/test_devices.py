@@ -86,6 +86,7 @@ def test_lowering_for_accelerators(platform, monkeypatch):
         "sampling": (lambda key: model.sample(key, 8), key),
         "estimating": (lambda key: rj.estimate_log_prob(key, model, tiers[:2]).log_prob, key),
         "subsets": (model.subset_log_prob, tiers),
+        "lists": (jax.grad(lambda scores: rj.listwise_loss(scores, tiers)), 1.0 * tiers),
         "EM": (lambda: jax.tree.leaves(em.step(em.step(em.init())[0])),),
     }
     for name, (function, *arguments) in programs.items():

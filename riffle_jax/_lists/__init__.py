@@ -1,0 +1,1 @@
+"""Plackett-Luce, for lists whose items differ from row to row."""
