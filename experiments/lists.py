@@ -23,7 +23,7 @@ from jaxtyping import Bool, Float, Int
 import riffle_jax as rj
 from riffle_jax._study.summary import Interval
 
-FEATURES, WIDTH, STEPS, SEEDS, CUTOFF = 300, 32, 200, 10, 10
+FEATURES, WIDTH, STEPS, CUTOFF = 300, 32, 200, 10
 
 
 class Queries(NamedTuple):
@@ -88,14 +88,25 @@ def trained(loss: Callable[..., Array], key: Array, known: Queries, test: Querie
     return tested[validated.mean(1).argmax()]
 
 
+def compare(name: str, splits: list[tuple[Queries, Queries]], seeds: int) -> None:
+    def by_query(loss: Callable[..., Array]) -> np.ndarray:
+        keys = jax.random.split(jax.random.key(0), seeds)
+        return np.hstack([np.mean([trained(loss, k, *pair) for k in keys], 0) for pair in splits])
+
+    ours, theirs = by_query(exact), by_query(list_mle)
+    difference = Interval.of(ours - theirs).text("+.3f")
+    print(
+        f"{name}, {len(ours)} queries: {ours.mean():.3f}, ListMLE {theirs.mean():.3f}, {difference}"
+    )
+
+
 def main(folder: Path) -> None:
     known, test = (read(folder / f"rank.{part}") for part in ("train", "test"))
-    ours, theirs = (
-        np.mean([trained(loss, jax.random.key(seed), known, test) for seed in range(SEEDS)], axis=0)
-        for loss in (exact, list_mle)
-    )
-    print(f"NDCG@{CUTOFF} over {SEEDS} seeds: {ours.mean():.3f}, and ListMLE {theirs.mean():.3f}")
-    print(f"The difference, over {len(ours)} queries: {Interval.of(ours - theirs).text('+.3f')}")
+    compare("the test file", [(known, test)], seeds=10)
+    folds = np.random.default_rng(0).permutation(len(known.where))[:200].reshape(5, -1)
+    parts = [(np.delete(folds, fold, 0).ravel(), folds[fold]) for fold in range(5)]
+    splits = [tuple(Queries(*(a[rows] for a in known)) for rows in pair) for pair in parts]
+    compare("five folds of the training file", splits, seeds=4)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ from riffle_jax._lists.fitting import Lists, lists_of, log_prob_of_rows, minimis
 from riffle_jax._lists.plackett_luce import PlackettLuce
 
 _ENOUGH_HELD_OUT = 400  # Ballots. A fifth of a small sample often chooses the wrong prior.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 
 
 class Parameters(NamedTuple):

@@ -65,6 +65,11 @@ def unroll(steps: int) -> int:
     return steps // -(-steps // _STEPS_PER_TRIP) if is_accelerator() else 1
 
 
+def loop_length() -> int:
+    """How many steps to take in turn, where more could be cut into blocks that run side by side."""
+    return 4 if is_accelerator() else 32
+
+
 def fits_per_call() -> int:
     """A CPU gains nothing from more than one, and one at a time needs one compile for all."""
     return _FITS_ON_ACCELERATOR if is_accelerator() else 1

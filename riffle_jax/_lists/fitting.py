@@ -30,13 +30,13 @@ class Lists:
     row: Int[AnyArray, " lists"]
     item: Int[AnyArray, "lists places"]  # Padding is one past the last item.
     tiers: Int[AnyArray, "lists places"]
-    has_ties: bool = field(metadata={"static": True})  # Above the last tier.
+    tied_places: int = field(metadata={"static": True})
 
     def scores(self, utilities: Float[Array, " items"]) -> Float[Array, "lists places"]:
         return at(jnp.append(utilities, -jnp.inf), self.item)
 
     def log_prob(self, scores: Float[Array, "lists places"]) -> Float[Array, " lists"]:
-        return log_prob_in_order(scores, self.tiers, self.has_ties)
+        return log_prob_in_order(scores, self.tiers, self.tied_places)
 
 
 def lists_of(tiers: Int[np.ndarray, "rows items"]) -> list[Lists]:
@@ -50,8 +50,9 @@ def lists_of(tiers: Int[np.ndarray, "rows items"]) -> list[Lists]:
         length = [bucket(len(rows), per_doubling=4)]
         ascending = np.take_along_axis(keys, order, axis=1)
         arrays = padded(rows, length), padded(item, length, n_items), padded(ascending, length)
-        n_tiers_above = tiers[rows].max(1).clip(0)
-        return Lists(*arrays, has_ties=bool((ballot_lengths(tiers[rows]) > n_tiers_above).any()))
+        n_above = ballot_lengths(tiers[rows])
+        has_ties = n_above > tiers[rows].max(1).clip(0)
+        return Lists(*arrays, tied_places=int(n_above.max(where=has_ties, initial=0)))
 
     return [*map(of_rows, _by_length(np.arange(len(tiers)), counts))]
 

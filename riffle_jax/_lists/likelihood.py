@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Real
 
+from riffle_jax._core import budget
 from riffle_jax._core.logspace import log_add, log_sigmoids
 from riffle_jax._lists.ties import log_prob_of_ties
 
@@ -28,16 +29,16 @@ def log_prob(
     places = jax.lax.broadcasted_iota(np.int32, tiers.shape, 1)
     ascending, order = jax.lax.sort((tiers, places), num_keys=1)
     best_first = jnp.take_along_axis(scores, order, 1, mode="promise_in_bounds")
-    return log_prob_in_order(best_first, ascending)
+    return log_prob_in_order(best_first, ascending, scores.shape[1] - 1)
 
 
 def log_prob_in_order(
-    scores: Float[Array, "rows places"], tiers: Real[Array, "rows places"], may_tie: bool = True
+    scores: Float[Array, "rows places"], tiers: Real[Array, "rows places"], tied_places: int
 ) -> Float[Array, " rows"]:
     """For lists that run from the best tier to the worst, and then to what is masked.
 
-    A fit sorts once and calls this at each step. If it has seen that no tier but the last is a tie,
-    it need not compile the integral.
+    A fit sorts once and calls this at each step. Ties above the last tier lie within the first
+    `tied_places` places, so a fit that has seen its rows can spare the others the integral.
     """
     n_places = scores.shape[1]
     closes_tier = jnp.pad(tiers[:, :-1] != tiers[:, 1:], [(0, 0), (0, 1)])
@@ -45,16 +46,17 @@ def log_prob_in_order(
     end = jax.lax.cummin(jnp.where(closes_tier, after, n_places), axis=1, reverse=True)
 
     scores = centred(scores)
-    log_worse = jnp.pad(log_sums_from(scores)[:, 1:], [(0, 0), (0, 1)], constant_values=-jnp.inf)
-    if may_tie:
+    log_worse = _lengthened(log_sums_from(scores)[:, 1:], 1)
+    if tied_places:
         log_worse = jnp.take_along_axis(log_worse, end - 1, 1, mode="promise_in_bounds")
     is_above = (end < n_places) & (log_worse != -jnp.inf)  # The last tier is certain.
     log_ratios = jnp.where(is_above, scores - log_worse, 0)
 
     is_alone = end - jnp.pad(end[:, :-1], [(0, 0), (1, 0)]) == 1
     total = jnp.where(is_above & is_alone, log_sigmoids(log_ratios)[0], 0).sum(1)
-    if may_tie:
-        total += log_prob_of_ties(log_ratios, jnp.where(is_above & ~is_alone, end, 0))
+    if tied_places:
+        tie_end = jnp.where(is_above & ~is_alone, end, 0)
+        total += log_prob_of_ties(log_ratios[:, :tied_places], tie_end[:, :tied_places])
     return total
 
 
@@ -65,5 +67,29 @@ def centred(scores: Float[Array, "*rows places"]) -> Float[Array, "*rows places"
 
 
 def log_sums_from(scores: Float[Array, "*rows places"]) -> Float[Array, "*rows places"]:
-    """`cumlogsumexp` from the right, with a gradient of 0, and not NaN, at -inf."""
-    return jax.lax.associative_scan(log_add, scores, reverse=True, axis=scores.ndim - 1)
+    """`cumlogsumexp` from the right, with a gradient of 0, and not NaN, at -inf.
+
+    It sums within short blocks, and then over the blocks' totals. One long loop would pile up
+    rounding, and cost an accelerator a launch for each place.
+    """
+    *rows, n_places = scores.shape
+    width = budget.loop_length()
+    if n_places <= width:
+        columns = jnp.moveaxis(scores, -1, 0)
+        nothing = jnp.full_like(columns[0], -jnp.inf)
+        sums = jax.lax.scan(_add, nothing, columns, reverse=True, unroll=budget.unroll(n_places))[1]
+        return jnp.moveaxis(sums, 0, -1)
+    within = log_sums_from(_lengthened(scores, -n_places % width).reshape(*rows, -1, width))
+    of_later_blocks = _lengthened(log_sums_from(within[..., 1:, 0]), 1)[..., None]
+    return log_add(*jnp.broadcast_arrays(within, of_later_blocks)).reshape(*rows, -1)[
+        ..., :n_places
+    ]
+
+
+def _add(total: Array, column: Array) -> tuple[Array, Array]:
+    total = log_add(total, column)
+    return total, total
+
+
+def _lengthened(scores: Float[Array, "..."], places: int) -> Float[Array, "..."]:
+    return jnp.pad(scores, [(0, 0)] * (scores.ndim - 1) + [(0, places)], constant_values=-jnp.inf)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,6 @@ from riffle_jax._models.sharding import by_row
 _NO_TIER = NOT_COMPARED - 1  # Stands for NaN, -100, or whatever else a masked place may hold.
 
 
-@jax.tree_util.register_pytree_node_class
 class PlackettLuce(Batch):
     """Rankings of a list: pick an item by the softmax of the scores, remove it, and repeat.
 
@@ -51,15 +50,6 @@ class PlackettLuce(Batch):
         self._scores = as_scores(scores if where is None else _masked(scores, where), "scores")
         if not self._scores.ndim:
             raise ValueError("scores need a last axis, with a score for each item")
-
-    def tree_flatten(self) -> tuple[tuple[Array], None]:
-        return (self._scores,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Array]) -> Self:
-        lists = object.__new__(cls)  # JAX passes leaves that are not arrays, so none is checked.
-        (lists._scores,) = leaves
-        return lists
 
     @property
     def scores(self) -> Float[Array, "*batch items"]:
@@ -211,6 +201,15 @@ class PlackettLuce(Batch):
         return result
 
 
+def _of_leaves(_: None, leaves: tuple[Array]) -> PlackettLuce:
+    lists = object.__new__(PlackettLuce)  # JAX passes leaves of any type, so none is checked.
+    (lists._scores,) = leaves
+    return lists
+
+
+jax.tree_util.register_pytree_node(PlackettLuce, lambda lists: ((lists.scores,), None), _of_leaves)
+
+
 def shows_nan(values: Array) -> bool:
     """As far as can be seen: under `grad`, but not under `jit`."""
     is_nan = jnp.isnan(values).any()
@@ -218,29 +217,32 @@ def shows_nan(values: Array) -> bool:
 
 
 def _masked(scores: Any, where: Any) -> Float[Array, "*batch items"]:
-    with jax.ensure_compile_time_eval():
-        try:
-            scores, where = jnp.broadcast_arrays(jnp.asarray(scores, float), jnp.asarray(where))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"scores and where must be arrays of one shape: {error}") from None
-        if where.dtype != bool and not is_traced(where) and ((where != 0) & (where != 1)).any():
-            raise ValueError("where must hold booleans: True for an item, and False for padding")
-        return jnp.where(where, scores, -jnp.inf)
+    is_seen = not any(map(is_traced, jax.tree.leaves(where)))
+    if (
+        is_seen
+        and getattr(where, "dtype", None) != np.dtype(bool)
+        and not np.isin(where, [0, 1]).all()
+    ):
+        raise ValueError("where must hold booleans: True for an item, and False for padding")
+    try:
+        scores, where = jnp.broadcast_arrays(jnp.asarray(scores, float), jnp.asarray(where, bool))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"scores and where must be arrays of one shape: {error}") from None
+    return jnp.where(where, scores, -jnp.inf)
 
 
 def _as_padded_tiers(tiers: Any, n_items: int) -> Int[Array, "*lead items"]:
     """Checked tiers, but with `_NO_TIER` for a number that is none, since it may be masked."""
+    is_whole = isinstance(tiers, Array) and jnp.issubdtype(tiers.dtype, jnp.integer)
+    if is_traced(tiers) or (is_whole and least_of(tiers) >= NOT_COMPARED):
+        return as_tiers(tiers, n_items)
     try:
-        array = tiers if isinstance(tiers, Array) else np.asarray(tiers)
-    except ValueError:  # The rows are ragged, as `as_tiers` will say.
+        array = np.asarray(tiers)
+        is_tier = np.isfinite(array) & (array >= NOT_COMPARED) & (array == np.round(array))
+    except (TypeError, ValueError):  # They are ragged or no numbers, as `as_tiers` will say.
         return as_tiers(tiers, n_items)
-    if is_traced(array) or array.dtype.kind not in "if":
-        return as_tiers(tiers, n_items)
-    xp = array.__array_namespace__()
-    with jax.ensure_compile_time_eval():
-        is_tier = xp.isfinite(array) & (array >= NOT_COMPARED) & (array == xp.round(array))
-        checked = as_tiers(xp.where(is_tier, array, 0), n_items)
-        return checked.__array_namespace__().where(is_tier, checked, np.int32(_NO_TIER))
+    checked = as_tiers(np.where(is_tier, array, np.zeros_like(array)), n_items)
+    return np.where(is_tier, checked, np.int32(_NO_TIER))  # type: ignore[return-value]
 
 
 @jax.jit

@@ -66,7 +66,8 @@ def _fit_utilities(ballots: _Ballots, n_items: int) -> tuple[np.ndarray, np.ndar
     information = derivatives(utilities)[2]
     for _ in range(_EVIDENCE_ROUNDS):
         utilities = minimise(partial(loss, variance), utilities, information + 1 / variance, 1e-7)
-        utilities = utilities.clip(-_MOST_UTILITY, _MOST_UTILITY)
+        # Only the prior sees a common shift, and so faintly that the optimiser may leave one.
+        utilities = (utilities - utilities.mean()).clip(-_MOST_UTILITY, _MOST_UTILITY)
         information = derivatives(utilities)[2]
         determined = (information / (information + 1 / variance)).sum()
         variance = (utilities @ utilities + _PRIOR_ITEMS) / (determined + _PRIOR_ITEMS)

@@ -118,8 +118,10 @@ def test_a_row_that_underflows_is_scored_in_logs():
 def test_plackett_luce_is_fitted_to_ties_and_subsets():
     rng = np.random.default_rng(0)
     utilities = np.linspace(-1, 1, 6)
-    full = (-utilities - rng.gumbel(size=(4000, 6))).argsort(1).argsort(1)
-    data = rj.Rankings(ITEMS, shown(simulate.censor_mixed(rng, full), 4)).merged()
+    is_shown = shown(np.zeros((4000, 6)), 4) == 0
+    times = np.where(is_shown, -utilities - rng.gumbel(size=is_shown.shape), np.inf)
+    tiers = times.argsort(1).argsort(1) // rng.integers(1, 4, (4000, 1))
+    data = rj.Rankings(ITEMS, np.where(is_shown, tiers, -1)).merged()
     np.testing.assert_allclose(plackett_luce.fit_utilities(data), utilities, atol=0.08)
     mixture = plackett_luce.fit_mixture(rng, data, 2)
     probs = np.exp(mixture.log_weights) @ np.exp([*map(oracle.plackett_luce_log_probs, mixture[0])])

@@ -94,9 +94,15 @@ def test_scores_may_be_any_distance_apart():
     np.testing.assert_allclose(gradient[1], [0, 1, 1, -2, 0, 0], atol=1e-4)
 
 
-def test_second_derivatives_and_a_callers_vmap():
+def test_second_derivatives_and_a_callers_vmap(shape):
     scores, tiers = SCORES[20:24], np.array([[0, 0, 1, 1, 1, 2]] * 4)
-    hessians = jax.vmap(jax.hessian(lambda s, t: rj.PlackettLuce(s).log_prob(t)))
+
+    @jax.vmap
+    @jax.hessian
+    def hessians(scores, tiers):
+        padded = jnp.pad(scores, (1, 2), constant_values=-jnp.inf)
+        return rj.PlackettLuce(padded).log_prob(jnp.pad(tiers, (1, 2)))
+
     step = np.random.default_rng(0).normal(size=scores.shape)
     below, here, above = (enumerated(scores + length * step, tiers) for length in (-1e-3, 0, 1e-3))
     curvatures = np.einsum("ri,rij,rj->r", step, jax.jit(hessians)(scores, tiers), step)
@@ -237,7 +243,7 @@ def test_mistakes_are_named(mistake, cause):
 
 
 def test_a_higher_label_is_better_in_any_type():
-    expected, grades = -enumerated(SCORES, TIERS), N - TIERS.astype(np.int64)
+    expected, grades = -enumerated(SCORES, TIERS), TIERS.max() - TIERS.astype(np.int64)
     on_host = grades, grades / 7 - 3, grades + 2**40, 1 + grades * 1e-12, grades.tolist()
     on_device = (jnp.asarray(grades, kind) for kind in (jnp.uint8, jnp.bfloat16))
     for labels in (*on_host, *on_device, jnp.asarray(grades - 2**31)):
@@ -270,7 +276,7 @@ def test_a_fits_short_lists_score_as_the_whole_rows_do(monkeypatch):
     for rows in (TIERS, simulate.uniform_rankings(rng, ROWS, N).clip(max=3)):
         tiers = rj.Rankings(simulate.names(N), np.where(shown, rows, -1)).merged().tiers
         groups = fitting.lists_of(tiers)
-        assert len(groups) > 1 and groups[-1].has_ties == (rows is TIERS)
+        assert len(groups) > 1 and bool(groups[-1].tied_places) == (rows is TIERS)
         scores = jax.jit(fitting.log_prob_of_rows, static_argnums=1)(
             groups, len(tiers), SCORES[30:32]
         )

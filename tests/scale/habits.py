@@ -121,10 +121,12 @@ def check_heads(mesh):
 def check_lists(mesh):
     rows, rng = ballots().tiers[:8], np.random.default_rng(0)
     weights, features, where = rng.normal(size=3), rng.normal(size=(8, 4, 3)), rows != 1
+    fixed = jax.numpy.array([0, 0, 1, 2])  # Concrete under any trace, so that it is checked.
 
     def score(weights, features, rows, where):
         lists = rj.PlackettLuce(features @ weights, where=where)
         shared = rj.PlackettLuce(weights[np.array([0, 1, 2, 0])]).subset_log_prob(rows)
+        shared += lists.log_prob(fixed)
         losses = rj.listwise_loss(lists.scores, rows, reduce_fn=None)
         drawn = lists.sample(jax.random.key(0)).max(1) + lists.mode()[:, 0]
         marginals = lists.rank_marginals(2)[:, 0, 1] + lists.pairwise_marginals()[:, 0, 1]

@@ -16,7 +16,6 @@ from tests.releases.record import Interrupted
 from tests.scale.worker import HIERARCHY, ballots
 
 DATA = ballots()
-TIED = rj.Rankings(DATA.items, DATA.tiers // 2)  # EM needs many more steps for these.
 
 
 def test_a_stream_gives_the_fit_of_the_whole(tmp_path, monkeypatch):
@@ -132,19 +131,20 @@ def test_a_checkpoint_that_is_newer_or_damaged_is_named(tmp_path, monkeypatch):
 def begun_run(folder):
     """The file of a run that is cut off after two iterations, and all that it holds."""
     with pytest.raises(KeyboardInterrupt):
-        rj.fit(TIED, HIERARCHY, checkpoint=Interrupted(folder, saves=4))
+        rj.fit(DATA, HIERARCHY, checkpoint=Interrupted(folder, saves=4))
     return folder / "runs.stage.npz", unpacked((folder / "runs.stage.npz").read_bytes())
 
 
 def test_a_run_goes_on_from_its_parameters_alone(tmp_path):
     path, header = begun_run(tmp_path)
     (run,) = header[2]["runs"]
-    assert run["log_odds"].shape == (1, 6)  # Two pairs, and four decisions to interleave them.
+    assert run["log_odds"].shape == (1, 7)  # Two pairs, and five decisions to interleave them.
     del run["counts"], run["momentum"]
+    run.update(log_odds=run["log_odds"] + 2, converged=False)  # So far off that its use shows.
     path.write_bytes(packed(header))
-    resumed = rj.fit(TIED, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
-    whole = rj.fit(TIED, HIERARCHY)
-    assert len(resumed.log_likelihoods) < len(whole.log_likelihoods)
+    resumed = rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
+    whole = rj.fit(DATA, HIERARCHY)
+    assert resumed.log_likelihoods.min() < whole.log_likelihoods.min() - 0.01
     assert resumed.model.kl_divergence(whole.model) < 1e-4
 
 
@@ -153,4 +153,4 @@ def test_a_stage_that_lacks_a_field_is_named(tmp_path):
     del header[2]["runs"][0]["log_odds"]
     path.write_bytes(packed(header))
     with pytest.raises(ValueError, match=r"stage 'runs' is damaged.*log_odds"):
-        rj.fit(TIED, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
+        rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
