@@ -118,7 +118,7 @@ def test_a_row_that_underflows_is_scored_in_logs():
 def test_plackett_luce_is_fitted_to_ties_and_subsets():
     rng = np.random.default_rng(0)
     utilities = np.linspace(-1, 1, 6)
-    is_shown = shown(np.zeros((4000, 6)), 4) == 0
+    is_shown = shown(np.zeros((4000, 6)), 4, seed=1) == 0
     times = np.where(is_shown, -utilities - rng.gumbel(size=is_shown.shape), np.inf)
     tiers = times.argsort(1).argsort(1) // rng.integers(1, 4, (4000, 1))
     data = rj.Rankings(ITEMS, np.where(is_shown, tiers, -1)).merged()
