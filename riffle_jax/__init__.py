@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from riffle_jax._models.mixture import RiffleMixture as RiffleMixture
     from riffle_jax._models.riffle import RiffleModel as RiffleModel
     from riffle_jax._models.simulation import simulate as simulate
+    from riffle_jax._regression.regress import regress as regress
     from riffle_jax._statistics.bootstrap import bootstrap as bootstrap
     from riffle_jax._statistics.groups import compare_groups as compare_groups
     from riffle_jax._storage.checkpoint import Checkpoint as Checkpoint
@@ -57,6 +58,7 @@ _HOMES = {
     "listwise_loss": "_lists.loss",
     "load": "_storage.model_file",
     "read": "_files.read",
+    "regress": "_regression.regress",
     "save": "_storage.model_file",
     "simulate": "_models.simulation",
     "write": "_files.write",

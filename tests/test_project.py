@@ -26,7 +26,7 @@ LAYERS = [
     "_core",
     "_models",
     "_heads _lists",
-    "_search",
+    "_search _regression",
     "_learning",
     "_statistics",
     "_storage",

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
+from riffle_jax._base.weighting import COUNTS, Units, in_ballots
 
 FEW = 0.05  # Up to this share of ballots, how they are imputed hardly matters.
 FOLDS = 5
@@ -50,10 +51,17 @@ def prepared(data: Rankings) -> Rankings:
             "Use read(path) for a file, or Rankings(items, tiers) for an array"
         )
     total_weight(data.weights)
-    merged = data.merged()
+    merged = counted(data).merged()
     if not len(merged):
         raise ValueError("there are no ballots to fit: the data has no row with a positive weight")
-    return reweighted(merged, weight_scale(data.weights) * merged.weights)
+    return merged
+
+
+def counted(data: Rankings) -> Rankings:
+    """The same rows with their weights in ballots, for work that need not tell people apart."""
+    weights = in_ballots(data)
+    is_same = (weights == data.weights).all()  # Then the tiers need not be copied.
+    return data if is_same else Rankings(data.items, data.tiers, weights, weighting=COUNTS)
 
 
 def total_weight(weights: Float[np.ndarray, " rows"]) -> float:
@@ -129,11 +137,21 @@ def split(
     return (rng.multinomial(whole.astype(np.int64), shares) + rest * last).T
 
 
+def split_people(
+    rng: np.random.Generator, data: Rankings, shares: Float[np.ndarray, " parts"]
+) -> Float[np.ndarray, "parts rows"]:
+    """Send each person to one part at random, with all their rows. The result is in ballots."""
+    units = Units.of(data)
+    each = in_ballots(data) / np.where(units.counts, units.counts, 1)[units.of_row]
+    return split(rng, units.counts, shares)[:, units.of_row] * each
+
+
 def folds_of(
-    rng: np.random.Generator, weights: Float[np.ndarray, " rows"], enough: float
+    rng: np.random.Generator, data: Rankings, enough: float
 ) -> list[tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]]:
     """Weights to train on and to hold out, for as many folds as hold out `enough` ballots."""
-    folds = [((weights - own).clip(0), own) for own in split(rng, weights, np.ones(FOLDS))]
+    weights, parts = in_ballots(data), split_people(rng, data, np.ones(FOLDS))
+    folds = [((weights - part).clip(0), part) for part in parts]
     usable = [fold for fold in folds if all(map(np.any, fold))]
     return usable[: max(1, math.ceil(FOLDS * enough / weights.sum()))]
 
@@ -143,7 +161,7 @@ def one_row_each(data: Rankings, most: int) -> Rankings:
     ballots_per_row = max(1.0, data.weights.sum() / most)
     copies = np.ceil(data.weights / ballots_per_row).astype(np.int64)
     weights = np.repeat(data.weights / np.maximum(copies, 1), copies)
-    return Rankings(data.items, np.repeat(data.tiers, copies, axis=0), weights)
+    return Rankings(data.items, np.repeat(data.tiers, copies, axis=0), weights, weighting=COUNTS)
 
 
 def thinned(rng: np.random.Generator, data: Rankings, share: float) -> Rankings:
@@ -156,7 +174,8 @@ def thinned(rng: np.random.Generator, data: Rankings, share: float) -> Rankings:
 def bagged(rng: np.random.Generator, data: Rankings, member: int, members: int) -> Rankings:
     """One of several random reweightings, over which each row keeps its weight on average."""
     drawn = rng.gamma(data.weights, size=(members, len(data))) + np.finfo(float).tiny
-    return Rankings(data.items, data.tiers, data.weights * (drawn[member] / drawn.mean(0)))
+    weights = data.weights * (drawn[member] / drawn.mean(0))
+    return Rankings(data.items, data.tiers, weights, weighting=COUNTS)
 
 
 def with_few_picks(rng: np.random.Generator, data: Rankings, most: float) -> Rankings:
@@ -175,7 +194,7 @@ def bounded(
 
 def reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
     """The rows that these weights count."""
-    return Rankings(data.items, data.tiers[weights > 0], weights[weights > 0])
+    return Rankings(data.items, data.tiers[weights > 0], weights[weights > 0], weighting=COUNTS)
 
 
 def select(data: Rankings, rows: Bool[np.ndarray, " rows"]) -> Rankings:
@@ -187,4 +206,4 @@ def joined(parts: Sequence[Rankings]) -> Rankings:
         np.concatenate(arrays)
         for arrays in zip(*((p.tiers, p.weights) for p in parts), strict=True)
     )
-    return Rankings(parts[0].items, tiers, weights)
+    return Rankings(parts[0].items, tiers, weights, weighting=COUNTS)

@@ -1,7 +1,7 @@
 """A weighted collection of partial rankings of named items."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,16 @@ from riffle_jax._base.bars import parse_bars
 from riffle_jax._base.in_memory import numbers_by_item, places_in_orderings
 from riffle_jax._base.names import checked_names, index_of
 from riffle_jax._base.omissions import places_of, tiers_of
-from riffle_jax._base.people import Values, checked_covariates, checked_ids
+from riffle_jax._base.people import (
+    ByItem,
+    Values,
+    checked_covariates,
+    checked_ids,
+    checked_item_covariates,
+)
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
+from riffle_jax._base.weighting import COUNTS, weighting_of
 
 SIMULATED = "the ballots are simulated"  # A note, which a written file keeps.
 
@@ -26,10 +33,14 @@ class Rankings:
     Args:
         items: The items' names.
         tiers: Integers `[rows, items]`. Smaller is better, equal is tied, and -1 is "not compared".
-        weights: How many ballots each row stands for, `[rows]`. They may be fractional.
-        ids: Text that names each row, `[rows]`, or None.
+        weights: The weight of each row, `[rows]`.
+        ids: Text that names who gave each row, `[rows]`, or None. Rows with one id are one person.
         covariates: Facts about who gave each row, `[rows]` by name. Each is floats with NaN for a
             missing value, or else categories as text, with None for a missing one.
+        item_covariates: Numbers that describe the items, such as a price, by name. Each is
+            `[rows, items]` or `[items]`, with NaN for a missing value. Arrays are not copied.
+        weighting: "counts" of like ballots, or "survey" weights, which have no scale. By default
+            they are survey weights if any is fractional, or if each id has just one weight.
         notes: For rankings read from a file, how it was read and what to check.
 
     Raises:
@@ -47,6 +58,8 @@ class Rankings:
     weights: Float[np.ndarray, " rows"]
     ids: Values | None
     covariates: dict[str, Values]
+    item_covariates: dict[str, ByItem]
+    weighting: str
     notes: tuple[str, ...]
 
     def __init__(
@@ -57,6 +70,8 @@ class Rankings:
         ids: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         *,
+        item_covariates: Mapping[str, ArrayLike] | None = None,
+        weighting: str | None = None,
         notes: Iterable[str] = (),
     ) -> None:
         names = checked_names(items)
@@ -70,6 +85,9 @@ class Rankings:
         object.__setattr__(self, "weights", counts)
         object.__setattr__(self, "ids", checked_ids(ids, len(rows)))
         object.__setattr__(self, "covariates", checked_covariates(covariates, len(rows)))
+        by_item = checked_item_covariates(item_covariates, rows.shape)
+        object.__setattr__(self, "item_covariates", by_item)
+        object.__setattr__(self, "weighting", weighting_of(counts, self.ids, weighting))
         object.__setattr__(self, "notes", tuple(notes))
 
     @classmethod
@@ -227,7 +245,8 @@ class Rankings:
             raise ValueError("no item would be left. Keep at least one")
         names = [self.items[column] for column in columns]
         tiers = without_gaps(self.tiers[:, columns])
-        return Rankings(names, tiers, self.weights, self.ids, self.covariates)
+        by_item = {name: values[:, columns] for name, values in self.item_covariates.items()}
+        return replace(self, items=tuple(names), tiers=tiers, item_covariates=by_item, notes=())
 
     def drop(self, items: Iterable[str]) -> "Rankings":
         """The same ballots without some items.
@@ -268,9 +287,15 @@ class Rankings:
             ['08']
         """
         chosen = _checked_rows(rows, len(self))
-        ids = None if self.ids is None else self.ids[chosen]
-        covariates = {name: values[chosen] for name, values in self.covariates.items()}
-        return Rankings(self.items, self.tiers[chosen], self.weights[chosen], ids, covariates)
+        return Rankings(
+            self.items,
+            self.tiers[chosen],
+            self.weights[chosen],
+            None if self.ids is None else self.ids[chosen],
+            {name: values[chosen] for name, values in self.covariates.items()},
+            item_covariates={name: values[chosen] for name, values in self.item_covariates.items()},
+            weighting=self.weighting,
+        )
 
     def _indices(self, items: Iterable[str]) -> list[int]:
         indices = {name: index for index, name in enumerate(self.items)}
@@ -280,7 +305,8 @@ class Rankings:
         """The same ballots with one row for each distinct observation of positive weight.
 
         Returns:
-            New rankings. A row is no longer one person's, so they have no ids and no covariates.
+            New rankings. A row is no longer one person's, so they have no ids and no covariates,
+            and their weights are counts. Fit a survey before you merge it.
 
         Examples:
             >>> import riffle_jax as rj
@@ -290,7 +316,8 @@ class Rankings:
         counted = self.weights > 0
         tiers = without_gaps(self.tiers[counted])
         copies, inverse = distinct_rows(tiers)
-        return Rankings(self.items, tiers[copies], np.bincount(inverse, self.weights[counted]))
+        weights = np.bincount(inverse, self.weights[counted])
+        return Rankings(self.items, tiers[copies], weights, weighting=COUNTS)
 
     def __len__(self) -> int:
         return len(self.tiers)

@@ -110,7 +110,7 @@ def fit_choice_model(
 
     # Folds differ in their weights alone, so all of them share compiled code.
     ballots = _ballots_of(data.tiers, has_context)
-    folds = folds_of(rng, data.weights, _ENOUGH_HELD_OUT)
+    folds = folds_of(rng, data, _ENOUGH_HELD_OUT)
 
     def fitted(weights: Float[np.ndarray, " rows"], prior: Precisions) -> ChoiceModel:
         return _averaged([_posterior_mode(start, ballots, weights, prior) for start in starts])

@@ -17,7 +17,7 @@ from riffle_jax._cli.startup import start_jax
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture
-    from riffle_jax._learning.regression import Effect
+    from riffle_jax._regression.table import Effect
 
 _MOST_BLOCS_SHOWN, _MOST_EFFECTS_SHOWN = 8, 10
 

@@ -1,5 +1,6 @@
 """`riffle-jax report`: one page that shows what a model found."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -30,7 +31,6 @@ def report(
     read: Reader,
 ) -> None:
     """Write one self-contained HTML page: what people said, beside what the model says."""
-    import riffle_jax as rj
     from riffle_jax._models.scoring import score_ballots
     from riffle_jax._report.counts import answers
     from riffle_jax._report.figures import Sweeping
@@ -50,7 +50,7 @@ def report(
         notes = [*data.notes]
         for path in sorted(file, key=len, reverse=True):
             notes = [line.replace(path, Path(path).name) for line in notes]
-        data = rj.Rankings(data.items, data.tiers, data.weights, None, data.covariates, notes=notes)
+        data = replace(data, notes=tuple(notes))
     score, spread = None, None
     with progress_display() as progress:
         if data is not None and source:

@@ -1,5 +1,6 @@
 """Arguments and wording that the commands which use a model have in common."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -43,8 +44,7 @@ def read_for_model(
     data, source = read.with_report(files, model.items, cluster)
     # A file that we wrote brings its covariates along, but they are used only when asked for.
     people = matched_covariates(data.covariates if read.options.covariates else {}, model)
-    tiers = data.keep(model.items).tiers
-    return Rankings(model.items, tiers, data.weights, data.ids, people, notes=data.notes), source
+    return replace(data.keep(model.items), covariates=people, notes=data.notes), source
 
 
 def matched_covariates(asked: dict[str, Values], model: "Distribution") -> dict[str, Values]:

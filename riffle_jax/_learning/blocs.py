@@ -5,8 +5,9 @@ from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
-from riffle_jax._base.ballots import folds_of, reweighted
+from riffle_jax._base.ballots import folds_of, prepared, reweighted
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import Units, in_ballots
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.mixtures import LEAST_SMOOTHING, TO_READ, scores_of, start_mixtures
 from riffle_jax._learning.prior import Smoothing
@@ -52,9 +53,11 @@ def choose_count(
     settings: Settings,
 ) -> int:
     """The least count whose score on a validation fold is within a standard error of the best."""
-    if not (folds := folds_of(rng, data.weights, enough=0)):
+    # Where each ballot is a person, equal ones can be merged before they are split.
+    data = data if Units.of(data).are_shared or (in_ballots(data) % 1).any() else prepared(data)
+    if not (folds := folds_of(rng, data, enough=0)):
         return 1
-    training, held_out = (reweighted(data, part) for part in folds[0])
+    training, held_out = (reweighted(data, part).merged() for part in folds[0])
     layout, utilities = Layout.of(pooled.hierarchies[-1:], "lattice"), prior_utilities(training)
     start = run_like(layout, "lattice", smoothing or LEAST_SMOOTHING, utilities, pooled.imputed)
     budget = settings.within(TO_READ.budget)

@@ -13,6 +13,7 @@ from riffle_jax._base.warning import FitWarning
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.people import People
 from riffle_jax._learning.result import FitResult
+from riffle_jax._models.covariates import outlier_note
 from riffle_jax._models.distribution import dependence_of
 
 _MOST_NAMED = 20
@@ -47,21 +48,21 @@ def warn_of_idle_search(search: str, hierarchy: object) -> None:
 
 
 def warn_of_outliers(people: People | None) -> None:
-    for covariate in people.covariates if people else ():
-        if people and not covariate.categories:
-            numbers = covariate.numbers(people.data.covariates[covariate.name])
-            numbers, (low, high) = numbers[people.data.weights > 0], covariate.bounds
-            if len(far := numbers[(numbers < low) | (numbers > high)]):
-                _warn(
-                    f"in {len(far):,} of {len(numbers):,} rows, {covariate.name!r} is far from the "
-                    f"others, and counts as the nearest of them, from {low:g} to {high:g}: "
-                    f"{_first([f'{own:g}' for own in np.unique(far)])}"
-                )
+    if not people:
+        return
+    for covariate in people.covariates:
+        values = people.data.covariates[covariate.name][people.data.weights > 0]
+        if note := outlier_note(covariate, values):
+            _warn(note)
 
 
 def warn_of_idle_covariates(result: FitResult) -> None:
     if getattr(dependence_of(result.model), "share", 1) == 0:
         _warn("the covariates did not help to predict held-out ballots, so all get the same model")
+
+
+def warn_of_no_effects(cause: ValueError) -> None:
+    _warn(f"the model predicts from the covariates, but their effects are not given: {cause}")
 
 
 def warn_of_disagreement(result: FitResult) -> None:

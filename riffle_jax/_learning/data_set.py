@@ -6,6 +6,7 @@ Parameters are then fitted to all ballots.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import reduce
 
 import jax
 import numpy as np
@@ -16,12 +17,14 @@ from riffle_jax._base.ballots import (
     bagged,
     joined,
     prepared,
+    reweighted,
     select,
     thinned,
     total_weight,
     weight_scale,
 )
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import COUNTS, Totals
 from riffle_jax._core import budget
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
@@ -40,27 +43,52 @@ _MOST_TIERS_SAMPLED = 2**21  # Some 150,000 distinct ballots over 14 items.
 
 
 class DataSet:
-    """Has `.sample`, the number of `.ballots` in all, and sums over every one of them."""
+    """Has `.sample`, the number of `.ballots` in all, and sums over every one of them.
+
+    Attributes:
+        identity: A sample and a total that tell this data from any other, for a checkpoint. They
+            are from before survey weights are scaled, as in every format that has been stored.
+        individuals: The rows as people gave them, if they are at hand, or else the sample.
+    """
 
     def __init__(self, data: Rankings | Stream, mesh: Mesh | None, seed: int) -> None:
         self.processes = Processes(mesh)
         self.mesh = None if mesh is None else local_mesh(mesh)
         self._is_shared = self.processes.are_several
-        self._seed = seed
-        if isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_UNSAMPLED:
-            scale = 1 if self._is_shared else weight_scale(data.weights)
-            data = Stream(data.items, data.tiers, scale * data.weights)
+        self._seed, self._scale = seed, Totals()
         self._source: Iterable[Rankings]
-        if isinstance(data, Stream) or (self._is_shared and isinstance(data, Rankings)):
-            self._source = data if isinstance(data, Stream) else [data.merged()]
-            sample, share, self._own_ballots = _sample(
-                np.random.default_rng(seed), data.items, self._source
-            )
-            self.sample = prepared(self._pool(sample, share))
-        else:
-            self.sample = prepared(data)
-            self._source, self._own_ballots = [self.sample], self.sample.weights.sum()
-        self.ballots = float(self.processes.gather(np.array(self._own_ballots)).sum())
+        is_large = isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_UNSAMPLED
+        if isinstance(data, Rankings) and (is_large or self._is_shared):
+            data = Stream(data.items, data.tiers, data.weights, weighting=data.weighting)
+        if not isinstance(data, Stream):
+            self.sample, self.individuals = prepared(data), data
+            self._source, self.ballots = [self.sample], float(self.sample.weights.sum())
+            self._own_ballots, unscaled = self.ballots, self.sample
+            if (data.weights % 1).any() or self.ballots != data.weights.sum():
+                merged = data.merged()
+                unscaled = reweighted(merged, weight_scale(data.weights) * merged.weights)
+            self.identity = unscaled, float(unscaled.weights.sum())
+            return
+        self._source = data
+        totals = self._read(data.items)
+        self.identity = self.sample, self.ballots
+        if totals.in_ballots(np.ones(1)) != 1:  # The scale is known only once all is read.
+            self._scale = totals
+            self._read(data.items)
+        self.individuals = self.sample
+
+    def _read(self, items: tuple[str, ...]) -> Totals:
+        """Draw the sample and count the ballots. The totals are those of all processes."""
+        sample, share, totals = _sample(np.random.default_rng(self._seed), items, self._scaled())
+        self.sample, self._own_ballots = prepared(self._pool(sample, share)), totals.total
+        totals = reduce(Totals.joined, map(Totals._make, self.processes.gather(np.array(totals))))
+        self.ballots = float(totals.total)
+        return totals
+
+    def _scaled(self) -> Iterator[Rankings]:
+        if self._scale == Totals():
+            return iter(self._source)
+        return (reweighted(chunk, self._scale.in_ballots(chunk.weights)) for chunk in self._source)
 
     def problem(
         self, layout: Layout, interleaving: str, members: int = 1, bag: int | None = None
@@ -112,7 +140,7 @@ class DataSet:
     def _chunks(self) -> Iterator[Rankings]:
         """Short ones are joined, since each costs a call to the device."""
         ballots, size, waiting = 0.0, 0, []
-        for chunk in self._source:
+        for chunk in self._scaled():
             ballots += chunk.weights.sum()
             if chunk.weights.any():
                 waiting.append(chunk)
@@ -142,7 +170,7 @@ class DataSet:
         tiers, weights = (
             self.processes.gather(padded(a, most)) for a in (sample.tiers, sample.weights)
         )
-        return Rankings(sample.items, np.concatenate(tiers), weights.ravel())
+        return Rankings(sample.items, np.concatenate(tiers), weights.ravel(), weighting=COUNTS)
 
 
 def _read_once(
@@ -165,14 +193,15 @@ def _read_once(
 
 def _sample(
     rng: np.random.Generator, items: tuple[str, ...], chunks: Iterable[Rankings]
-) -> tuple[Rankings, float, float]:
-    """A bounded random part of the ballots, the share that it is, and how many there are."""
-    sample, share, ballots = Rankings(items, np.zeros((0, len(items)), np.int32)), 1.0, 0.0
+) -> tuple[Rankings, float, Totals]:
+    """A bounded random part of the ballots, the share that it is, and the totals of all."""
+    sample, share, totals = Rankings(items, np.zeros((0, len(items)), np.int32)), 1.0, Totals()
     for chunk in chunks:
-        ballots += total_weight(chunk.weights)
+        total_weight(chunk.weights)
+        totals = totals.joined(Totals.of(chunk.weights, chunk.weighting))
         sample = joined([sample, thinned(rng, chunk, share)])
         if sample.tiers.size > _MOST_TIERS_SAMPLED:
             sample = sample.merged()
         while sample.tiers.size > _MOST_TIERS_SAMPLED:
             sample, share = thinned(rng, sample, 0.5), share / 2
-    return sample, share, ballots
+    return sample, share, totals

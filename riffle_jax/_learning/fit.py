@@ -15,6 +15,7 @@ from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import SURVEY
 from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.kinds import INTERLEAVINGS
 from riffle_jax._core.layout import Layout
@@ -24,6 +25,7 @@ from riffle_jax._learning.cautions import (
     warn_of_gaps,
     warn_of_idle_covariates,
     warn_of_idle_search,
+    warn_of_no_effects,
     warn_of_outliers,
 )
 from riffle_jax._learning.data_set import DataSet
@@ -34,7 +36,7 @@ from riffle_jax._learning.people import People
 from riffle_jax._learning.plain import forms
 from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import Problem
-from riffle_jax._learning.regression import MOST_EFFECTS, predictor_of, regress
+from riffle_jax._learning.regression import fit_linear_head, predictor_of
 from riffle_jax._learning.result import (
     HIERARCHY_SETTLED,
     OUT_OF_ITERATIONS,
@@ -58,6 +60,8 @@ from riffle_jax._models.distribution import smoothing_of, with_dependence, with_
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import score_ballots
+from riffle_jax._regression.regress import MOST_EFFECTS, regress
+from riffle_jax._regression.table import Effect
 from riffle_jax._search.methods import SEARCHES, resolve_search
 
 Choice = TypeVar("Choice")
@@ -157,10 +161,12 @@ def fit(
         "components": components, "ensemble": ensemble, "seed": seed, "smoothing": amount,
         "max_iterations": max_iterations, "tolerance": least_gain,
     } | ({"covariates": people.digest()} if people else {})  # fmt: skip
+    if data_set.identity[1] != data_set.ballots and not (data_set.identity[0].weights % 1).any():
+        arguments["weighting"] = SURVEY  # The same whole weights could also be fitted as counts.
     stages = Stages(Request(data_set, arguments), checkpoint)
     warn_of_idle_search(search, hierarchy)
     warn_of_gaps(data_set)
-    warn_of_outliers(people)
+    warn_of_outliers(None if is_single else people)  # For one tree, `regress` does.
 
     # A component, an approval or a subset says too little to fill a table.
     of_components = "lattice" if interleaving == "auto" else interleaving
@@ -213,6 +219,15 @@ def _people(
     return people
 
 
+def _effects_of(people: People) -> list[Effect]:
+    """Covariates that cannot be told apart can still predict, so they do not stop a fit."""
+    try:
+        return regress(people.data, [covariate.name for covariate in people.covariates]).effects
+    except ValueError as cause:
+        warn_of_no_effects(cause)
+        return []
+
+
 class _Fit:
     """Trees and a prior are chosen on a sample of the ballots, and then EM runs on all of them."""
 
@@ -225,7 +240,8 @@ class _Fit:
         if ensemble > 1:
             return self._ensemble(count, ensemble)[0]
         if count == "auto":
-            count = self._choose("components", forms.COUNT, blocs.choose_count, *self._pooled())
+            arguments = self._data.individuals, *self._pooled(), self._settings
+            count = self._stages.once("components", forms.COUNT, blocs.choose_count, *arguments)
             count = max(int(count), 2 if people else 1)
         if count != 1:
             return self._blocs(int(count), people)
@@ -236,14 +252,14 @@ class _Fit:
         def fit(stage: str, problem: Problem, start: Run) -> Run:
             return self._run(stage, [(problem, start)], self._settings.budget)[0]
 
-        result, (run, effects) = self._single(pooled), regress(people, pooled, self._settings, fit)
+        result, run = self._single(pooled), fit_linear_head(people, pooled, self._settings, fit)
         model = with_dependence(result.model, predictor_of(people, run))
         return FitResult(
             with_smoothing(model, pooled.prior.smoothing),
             np.append(result.log_likelihoods, run.log_likelihoods[-1]),
             result.hierarchies + result.hierarchies[-1:],
             result.stop_reason if run.state.converged else OUT_OF_ITERATIONS,
-            effects=[*effects],
+            effects=_effects_of(people),
         )
 
     def _single(self, run: Run) -> FitResult:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.ballots import is_mostly_missing, reweighted, split
+from riffle_jax._base.ballots import is_mostly_missing, reweighted
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.compiling import in_threads, jit_recent
@@ -128,7 +128,7 @@ def train_members(
 ) -> tuple[Layers, HeldOut]:
     """`kinds` are the scorers, each with its rows. Each member has a tree's `log_odds`."""
     rows, length = people.rows, [bucket(len(people.rows), per_doubling=1)]
-    folds = split(rng, rows.weights, np.ones(max(len(log_odds), _LEAST_FOLDS)))
+    folds = people.folds(rng, max(len(log_odds), _LEAST_FOLDS))
     arrays = padded(rows.tiers, length), padded(people.design, length)
     devices, jobs = [*mesh.devices.flat] if mesh else [None], []
     for member, own in enumerate(log_odds):

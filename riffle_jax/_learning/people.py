@@ -7,10 +7,11 @@ from copy import copy
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._base.ballots import weight_scale
+from riffle_jax._base.ballots import split_people, weight_scale
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
+from riffle_jax._base.weighting import COUNTS, in_ballots
 from riffle_jax._models.covariates import Covariate, features_of
 
 # Of a coefficient's prior, per category or standard deviation: from no effect to a decisive one.
@@ -24,15 +25,14 @@ class People:
     def __init__(self, data: Rankings, covariates: tuple[Covariate, ...]) -> None:
         counted = data.weights > 0
         features = features_of(covariates, data.covariates, len(data))[counted]
-        tiers, weights = without_gaps(data.tiers[counted]), data.weights[counted]
+        tiers = without_gaps(data.tiers[counted])
         ballots, rows = distinct_rows(tiers)
         copies, inverse = distinct_rows(np.column_stack([rows, features]))
         self.covariates, self.features = covariates, features[copies]
         self.ballots, self.ballot_of = Rankings(data.items, tiers[ballots]), rows[copies]
-        self.data, self._person_of, weights = data, inverse, weights * weight_scale(weights)
-        self.rows = Rankings(data.items, tiers[copies], np.bincount(inverse, weights))
-        # A whole weight counts people. Otherwise each row is one person, who varies the more.
-        self.squares = np.bincount(inverse, weights ** (1 + (weights % 1).any()))
+        self.data, self._person_of, self._counted = data, inverse, counted
+        weights = self._merged(in_ballots(data))
+        self.rows = Rankings(data.items, tiers[copies], weights, weighting=COUNTS)
         # Someone of whom nothing is known is fitted as an average person.
         self.design = np.c_[np.ones(len(copies)), self.features[:, 1:]]
 
@@ -42,15 +42,22 @@ class People:
 
     def reweighted(self, multipliers: Float[np.ndarray, " rows"]) -> "People":
         """The same people, with the weight of each row of the data multiplied."""
-        weights, other = (self.data.weights * multipliers)[self.data.weights > 0], copy(self)
-        weights = np.bincount(self._person_of, weights * weight_scale(self.data.weights))
-        other.rows = Rankings(self.rows.items, self.rows.tiers, weights)
+        weights, other = self._merged(in_ballots(self.data) * multipliers), copy(self)
+        other.rows = Rankings(self.rows.items, self.rows.tiers, weights, weighting=COUNTS)
         return other
 
+    def folds(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "folds rows"]:
+        """Each fold's part of the weights. A person is in one fold, with all their ballots."""
+        return np.array([*map(self._merged, split_people(rng, self.data, np.ones(count)))])
+
     def digest(self) -> str:
-        """By which a checkpoint knows the same people."""
-        arrays = (array.tobytes() for array in (self.ballot_of, self.features, self.rows.weights))
+        """By which a checkpoint knows the same people. Survey weights are not yet scaled."""
+        weights = self._merged(self.data.weights * weight_scale(self.data.weights[self._counted]))
+        arrays = (array.tobytes() for array in (self.ballot_of, self.features, weights))
         return hashlib.sha256(repr(self.covariates).encode() + b"".join(arrays)).hexdigest()
+
+    def _merged(self, weights: Float[np.ndarray, " given"]) -> Float[np.ndarray, " rows"]:
+        return np.bincount(self._person_of, weights[self._counted])
 
     def columns(self) -> Iterator[slice]:
         """Each covariate's features."""

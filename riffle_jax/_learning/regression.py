@@ -1,8 +1,8 @@
 """A regression of the items' utilities on covariates: a linear head over one tree."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,38 +29,14 @@ from riffle_jax._learning.subsets import observed_share
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.plackett_luce import fit_utilities
 
-MOST_EFFECTS = 4096  # Their covariance is one matrix, of 128 MB.
-VAGUE = 25.0  # The prior variance of an effect that is reported. It only keeps it finite.
-# Another tree would move a covariate's effects by about this share of their typical size, however
-# many ballots there are. docs/results.md has the simulation.
-_BY_THE_TREE = 0.07
+VAGUE = 25.0  # The prior variance of a coefficient that is not to be shrunk.
 _ROWS_AT_ONCE = 1024
 
 
-class Effect(NamedTuple):
-    """How much a covariate raises an item's utility, less the mean of that over all items.
-
-    Attributes:
-        covariate: Its name.
-        level: A category, or None for a number, whose effect is that of each unit.
-        item: The item's name.
-        estimate: In log-odds: of this item coming first, against an average one.
-        standard_error: Within 1.96 of these either way is a 95% interval.
-        reference: The category that `level` is set against, which is the commonest.
-    """
-
-    covariate: str
-    level: str | None
-    item: str
-    estimate: float
-    standard_error: float
-    reference: str | None = None
-
-
-def regress(
+def fit_linear_head(
     people: People, pooled: Run, settings: Settings, fit: Callable[[str, Problem, Run], Run]
-) -> tuple[Run, tuple[Effect, ...]]:
-    """The effects are not shrunk, so that their intervals hold. Those of the run are."""
+) -> Run:
+    """Each covariate is shrunk by the prior that has most evidence, judged from a fit with none."""
     problem = regression_problem(people, pooled.layout, settings.interleaving, settings.mesh)
     utilities = fit_utilities(people.rows.merged())
     start = anchored(pooled, padded(utilities[None], [people.design.shape[1]]))
@@ -74,7 +50,7 @@ def regress(
         [_variance_by_wald(estimates[own], covariance[own, :, own]) for own in people.columns()],
     )
     shrunk = with_variances(people, vague if variances.any() else start, curvature, variances)
-    return fit("regression", problem, shrunk), (*_effects(people, estimates, covariance),)
+    return fit("regression", problem, shrunk)
 
 
 def with_variances(
@@ -180,20 +156,15 @@ def _with_covariance(
     assert estimates is not None
     shape = estimates.shape
 
-    def information(weights: Float[np.ndarray, " people"]) -> np.ndarray:
-        total = np.eye(shape[0] * shape[1]) / VAGUE
-        for rows in np.array_split(np.arange(len(slopes)), -(-len(slopes) // _ROWS_AT_ONCE)):
-            own = (people.design[rows, :, None] * slopes[rows, None]).reshape(len(rows), -1)
-            total += own.T @ (weights[rows, None] * own)
-        return total
-
-    covariance = np.linalg.inv(information(people.rows.weights))
+    information = np.eye(shape[0] * shape[1]) / VAGUE
+    for rows in np.array_split(np.arange(len(slopes)), -(-len(slopes) // _ROWS_AT_ONCE)):
+        each = (people.design[rows, :, None] * slopes[rows, None]).reshape(len(rows), -1)
+        information += each.T @ (people.rows.weights[rows, None] * each)
+    covariance = np.linalg.inv(information)
     # EM stops at a gain per ballot, which for many ballots is still a standard error away.
     left = people.design.T @ (people.rows.weights[:, None] * slopes)
     left[1:] -= estimates[1:] / VAGUE
     estimates = estimates + (covariance @ left.ravel()).reshape(shape)
-    if (people.squares != people.rows.weights).any():
-        covariance = covariance @ information(people.squares) @ covariance
     return estimates, covariance.reshape(*shape, *shape)
 
 
@@ -203,25 +174,3 @@ def _variance_by_wald(
 ) -> float:
     spreads, directions = np.linalg.eigh(covariance.reshape(estimates.size, -1))
     return most_evident_variance(estimates.ravel() @ directions / spreads, 1 / spreads - 1 / VAGUE)
-
-
-def _effects(
-    people: People,
-    estimates: Float[np.ndarray, "features items"],
-    covariance: Float[np.ndarray, "features items features items"],
-) -> Iterator[Effect]:
-    items = people.rows.items
-    centring = np.eye(len(items)) - 1 / len(items)
-    for covariate, own in zip(people.covariates, people.columns(), strict=True):
-        levels, base = covariate.categories, int(np.argmax(covariate.means))
-        for index, level in enumerate(levels or [None]):
-            if levels and index == base:
-                continue
-            pair, signs = own.start + np.array([index, base]), np.array([1, -bool(levels)])
-            spread = np.einsum("a,aibj,b->ij", signs, covariance[pair][:, :, pair], signs)
-            sizes = centring @ (signs @ estimates[pair])
-            variances = np.diag(centring @ spread @ centring).clip(0)
-            variances = variances + _BY_THE_TREE**2 * max(0, np.mean(sizes**2 - variances))
-            sizes, errors = sizes / covariate.scale, np.sqrt(variances) / covariate.scale
-            for cells in zip(items, sizes.tolist(), errors.tolist(), strict=True):
-                yield Effect(covariate.name, level, *cells, levels[base] if levels else None)

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
-from riffle_jax._learning.regression import Effect
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score, score_ballots
+from riffle_jax._regression.table import Effect
 
 LIKELIHOOD_SETTLED = "the likelihood settled"
 HIERARCHY_SETTLED = "the hierarchy settled"
@@ -32,8 +32,9 @@ class FitResult:
         stop_reason: Why the fit ended.
         agreement: For a lone mixture, the share of ballots that its other starts put in the same
             blocs, on average. Otherwise None.
-        effects: For one tree with covariates, a record for each covariate, level and item: its
-            `covariate`, `level`, `item`, `estimate`, `standard_error` and `reference` level.
+        effects: For one tree with covariates, those of `regress`: a record for each covariate,
+            level and item, with its `covariate`, `level`, `item`, `estimate`, `standard_error` and
+            `reference` level.
 
     Examples:
         >>> import riffle_jax as rj

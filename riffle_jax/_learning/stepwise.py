@@ -15,6 +15,7 @@ from riffle_jax._base.ballots import prepared
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
+from riffle_jax._base.weighting import in_ballots
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
@@ -190,7 +191,7 @@ class EM:
 
     @cached_property
     def _data_weights(self) -> Float[Array, " rows"]:
-        return _uploaded(self._data.weights)
+        return _uploaded(in_ballots(self._data))
 
 
 @contextmanager

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.names import check_same_items, checked_names
+from riffle_jax._base.names import check_choice, check_same_items, checked_names
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import WEIGHTINGS
 
 _TIERS_AT_ONCE = 2**21  # 8 MB.
 
@@ -21,6 +22,7 @@ class Stream:
             `Rankings`. A fit reads them more than once, so give chunks as a collection, or as
             a function that starts a new iterator.
         weights: For an array, the weight of each row, `[rows]`.
+        weighting: As for `Rankings`. By default, all are survey weights if any chunk's are.
 
     Raises:
         ValueError: The source can be read only once, or the weights do not fit it.
@@ -37,8 +39,12 @@ class Stream:
         items: Iterable[str],
         source: np.ndarray | Iterable[Any] | Callable[[], Iterable[Any]],
         weights: ArrayLike | None = None,
+        *,
+        weighting: str | None = None,
     ) -> None:
-        self.items = checked_names(items)
+        self.items, self._weighting = checked_names(items), weighting
+        if weighting is not None:
+            check_choice("weighting", weighting, WEIGHTINGS)
         if isinstance(source, Iterator):
             raise ValueError(
                 "an iterator can be read only once, and a fit reads its data more often. "
@@ -58,12 +64,13 @@ class Stream:
             if isinstance(chunk, Rankings):
                 check_same_items(self.items, chunk.items, "the stream", "a chunk")
                 chunk = chunk if chunk.items == self.items else chunk.keep(self.items)
-                yield from self._pieces(chunk.tiers, chunk.weights)
+                yield from self._pieces(chunk.tiers, chunk.weights, chunk.weighting)
             else:
                 yield from self._pieces(chunk, None)
 
-    def _pieces(self, tiers: Any, weights: Any) -> Iterator[Rankings]:
+    def _pieces(self, tiers: Any, weights: Any, weighting: str | None = None) -> Iterator[Rankings]:
         length = max(1, _TIERS_AT_ONCE // len(self.items))
         for start in range(0, len(tiers), length):
             rows = slice(start, start + length)
-            yield Rankings(self.items, tiers[rows], None if weights is None else weights[rows])
+            some = None if weights is None else weights[rows]
+            yield Rankings(self.items, tiers[rows], some, weighting=self._weighting or weighting)

@@ -11,12 +11,13 @@ import optax
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts
 from riffle_jax._core.arrays import AnyArray, at
 from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.padding import bucket, padded
 from riffle_jax._lists.likelihood import log_prob_in_order
 
+_LAST = np.iinfo(np.int32).max
 _WORTH_A_COMPILE = 2**16  # Places of padding.
 _MOST_STEPS, _MOST_HALVINGS = 500, 20
 _LBFGS = optax.scale_by_lbfgs()
@@ -39,22 +40,25 @@ class Lists:
         return log_prob_in_order(scores, self.tiers, self.tied_places)
 
 
-def lists_of(tiers: Int[np.ndarray, "rows items"]) -> list[Lists]:
-    """For tiers without gaps. In a few groups, so that one long row does not pad all others."""
+def lists_of(
+    tiers: Int[np.ndarray, "rows items"], wanted: Int[np.ndarray, " wanted"] | None = None
+) -> list[Lists]:
+    """In a few groups, so that one long row does not pad all the others."""
     counts, n_items = compared_counts(tiers), tiers.shape[1]
 
     def of_rows(rows: Int[np.ndarray, " lists"]) -> Lists:
-        keys = np.where(tiers[rows] == NOT_COMPARED, n_items, tiers[rows])
-        order = np.argsort(keys, axis=1, kind="stable")[:, : max(counts[rows].max(), 1)]
-        item = np.where(np.arange(order.shape[1]) < counts[rows, None], order, n_items)
-        length = [bucket(len(rows), per_doubling=4)]
-        ascending = np.take_along_axis(keys, order, axis=1)
-        arrays = padded(rows, length), padded(item, length, n_items), padded(ascending, length)
-        n_above = ballot_lengths(tiers[rows])
-        has_ties = n_above > tiers[rows].max(1).clip(0)
-        return Lists(*arrays, tied_places=int(n_above.max(where=has_ties, initial=0)))
+        shape = bucket(len(rows), per_doubling=4), max(counts[rows].max(), 1)
+        item, keys = np.full(shape, n_items, np.int32), np.full(shape, _LAST, np.int32)
+        is_listed = np.arange(shape[1]) < padded(counts[rows], shape[:1])[:, None]
+        row, item[is_listed] = np.nonzero((tiers != NOT_COMPARED)[rows])
+        keys[is_listed] = tiers[rows[row], item[is_listed]]
+        order = np.argsort(keys, axis=1, kind="stable")
+        item, keys = (np.take_along_axis(array, order, axis=1) for array in (item, keys))
+        is_above = keys < keys.max(1, keepdims=True, where=is_listed, initial=0)
+        ends_of_ties = np.flatnonzero((is_above[:, 1:] & (np.diff(keys) == 0)).any(0)) + 2
+        return Lists(padded(rows, shape[:1]), item, keys, int(ends_of_ties.max(initial=0)))
 
-    return [*map(of_rows, _by_length(np.arange(len(tiers)), counts))]
+    return [*map(of_rows, _by_length(np.arange(len(tiers)) if wanted is None else wanted, counts))]
 
 
 def _by_length(

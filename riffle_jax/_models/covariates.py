@@ -22,8 +22,9 @@ from riffle_jax._base.warning import FitWarning
 from riffle_jax._core.arrays import AnyArray
 
 MOST_CATEGORIES = 200
+_MOST_NAMED = 20
 _MOST_DATES_APART = 10  # So many are occasions, such as a survey's waves. More are a time.
-_FENCE = 5  # In widths of the middle four fifths: 14 standard deviations of a normal.
+_FENCE = 3  # In widths of the middle 98%: 16 standard deviations from the mean of a normal.
 
 
 class Covariate(NamedTuple):
@@ -108,7 +109,10 @@ def features_of(
 ) -> Float[np.ndarray, "rows features"]:
     """The intercept and then each covariate's features. All are 0 where nothing is known."""
     missing = np.full(n_rows, np.nan)
-    features = np.hstack([each.features(people.get(each.name, missing)) for each in covariates])
+    features = np.hstack(
+        [each.features(people.get(each.name, missing)) for each in covariates]
+        or [np.zeros((n_rows, 0))]
+    )
     return np.hstack([~np.isnan(features).all(axis=1, keepdims=True), np.nan_to_num(features)])
 
 
@@ -157,10 +161,27 @@ def warn_of_unseen(covariates: Sequence[Covariate], people: Mapping[str, Values]
                 )
 
 
+def outlier_note(covariate: Covariate, values: Values) -> str | None:
+    """Of the training values that lie beyond the covariate's bounds."""
+    if covariate.categories:
+        return None
+    numbers, (low, high) = covariate.numbers(values), covariate.bounds
+    if not len(far := numbers[(numbers < low) | (numbers > high)]):
+        return None
+    return (
+        f"in {len(far):,} of {len(numbers):,} rows, {covariate.name!r} is far from the others, and "
+        f"counts as the nearest of them, from {low:g} to {high:g}: "
+        + ", ".join(f"{number:g}" for number in np.unique(far)[:_MOST_NAMED])
+    )
+
+
 def _are_outliers(numbers: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
-    """Far beyond the rest. Where most are one value, such as 0, the rest are the distinct ones."""
+    """Far beyond the rest, and at most one in a hundred: a larger minority is data.
+
+    Where nearly all are one value, such as 0, the rest are the distinct values.
+    """
     for pool in (numbers, np.unique(numbers)):
-        ascending, tail = np.sort(pool), -(-len(pool) // 10) * (len(pool) > 4)
+        ascending, tail = np.sort(pool), -(-len(pool) // 100) * (len(pool) > 4)
         low, high = ascending[[tail, -1 - tail]] / (4 * _FENCE)  # Nothing below can overflow.
         if low < high:
             gaps = np.maximum(low - numbers / (4 * _FENCE), numbers / (4 * _FENCE) - high)

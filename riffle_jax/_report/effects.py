@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 from markupsafe import Markup
 
-from riffle_jax._learning.regression import Effect
+from riffle_jax._regression.table import Effect
 from riffle_jax._report.markup import interval, row, say, table, tag, text
 
 Z = 1.96  # Standard errors on each side of a 95% interval.

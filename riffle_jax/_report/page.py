@@ -8,11 +8,11 @@ from markupsafe import Markup
 
 from riffle_jax import __version__
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._learning.regression import Effect
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score
+from riffle_jax._regression.table import Effect
 from riffle_jax._report import ballots, blocs, effects, findings, trees
 from riffle_jax._report.figures import Figures, Sweeping
 from riffle_jax._report.markup import (

@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
+from scipy.special import ndtri, stdtrit
 
 from riffle_jax._base.ballots import prepared
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import Units
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.structure import can_show_structure
@@ -34,11 +36,11 @@ from riffle_jax._search.impute import DRAWS, impute
 from riffle_jax._search.linkage import hierarchy_by_strength
 from riffle_jax._search.methods import find_hierarchy
 from riffle_jax._statistics.refits import Refits
-from riffle_jax._statistics.reweighting import Units
 
 _TIERS_AT_ONCE = 2**23  # Each replicate holds its own copy of the ballots, and of the model.
 # Replicates keep their tree, which another sample might change. So they vary this much more.
 _FOR_THE_TREE = 1.2
+_LEAST_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +87,11 @@ def bootstrap(
 
     Args:
         model: A model or a mixture.
-        data: The ballots that it was fitted to. Whole weights count people, and others weigh one
-            person a row.
+        data: The ballots that it was fitted to.
         replicates: How many refits.
         seed: The same seed gives the same result.
-        clusters: A label for each row, such as its judge or its household. Rows with one label
-            are reweighted together.
+        clusters: A label for each row, such as its household. Rows with one label are reweighted
+            together. By default, the ids.
         level: The share that each interval is to hold.
         mesh: Devices to spread the refits over.
         progress: Called with a few words at each stage.
@@ -102,7 +103,8 @@ def bootstrap(
 
     Raises:
         ValueError: The data has other items, `replicates` is under 2, `level` is not between 0
-            and 1, a row has no cluster, or the model is an ensemble with covariates.
+            and 1, a row has no cluster, there are under 10 clusters, or the model is an ensemble
+            with covariates.
 
     Examples:
         >>> import riffle_jax as rj
@@ -122,7 +124,7 @@ def bootstrap(
         raise ValueError(NO_NETWORKS)
     data, rng = data.keep(model.items), np.random.default_rng(seed)
     units, found = Units.of(data, clusters), []
-    noise = _FOR_THE_TREE if len(model.items) > 2 else 1.0
+    noise = (_FOR_THE_TREE if len(model.items) > 2 else 1.0) * _for_few_clusters(units, level)
     at_once = max(1, _TIERS_AT_ONCE // (data.tiers.size + int(layout_of(model).offsets[-1])))
     with jax.set_mesh(None):
         refits = Refits(rng, model, data, None if mesh is None else local_mesh(mesh))
@@ -137,6 +139,25 @@ def bootstrap(
     tree = model.hierarchy if isinstance(model, RiffleModel) else None
     search = partial(_support, tree, refits, units, replicates, seed)
     return Bootstrap(models, ends[:, 0], ends[:, 1], ranks, search)
+
+
+def _for_few_clusters(units: Units, level: float) -> float:
+    """The variance of the weights at which an interval on a mean is as wide as Student's.
+
+    Among G clusters, weights of variance v give a mean (G - 1) / (G / v + 1) times the usual
+    estimate of its variance. But no replicate can lie beyond the clusters themselves.
+    """
+    count = units.counts.sum()
+    if not units.are_shared:
+        return 1.0
+    if count < _LEAST_CLUSTERS:
+        raise ValueError(
+            f"the rows come from {count:g} {'cluster' if count == 1 else 'people or clusters'}, "
+            f"and intervals need at least {_LEAST_CLUSTERS}. To speak only of these, and not of "
+            "others like them, make each row its own cluster"
+        )
+    tail = min((1 + level) / 2, 0.995)  # Beyond that, ten clusters could not reach the width.
+    return count / ((count - 1) * (ndtri(tail) / stdtrit(count - 1, tail)) ** 2 - 1)
 
 
 NO_NETWORKS = (

@@ -20,8 +20,8 @@ from riffle_jax._base.tiers import (
     is_blank,
     without_gaps,
 )
+from riffle_jax._base.weighting import COUNTS, Units
 from riffle_jax._statistics.permutations import Sample, cut_alike, strata_by_shape, sums_by_chance
-from riffle_jax._statistics.reweighting import cluster_codes
 
 LEVEL = 0.05
 
@@ -92,13 +92,13 @@ def compare_groups(
     """Test whether groups rank differently, by shuffling people among ballots of like shape.
 
     Args:
-        data: Ballots of any kind. Whole weights count people, and others weigh one person a row.
+        data: Ballots of any kind.
         by: A covariate. Numbers with over 10 values are cut at their quartiles, and ballots
             without a value are left out.
         permutations: How many shuffles. The least p-value is one over one more than that.
         seed: The same seed gives the same result.
-        clusters: A label for each row, such as its judge or its household. Rows with one label
-            count as one observation.
+        clusters: A label for each row, such as its household. Rows with one label count as one
+            observation. By default, the ids.
         progress: Called with the share of the work that is done.
 
     Returns:
@@ -139,9 +139,13 @@ def compared(
     names, groups = _groups(by, covariates_named(by, data.covariates)[by], data.weights)
     check_count("the number of items", len(data.items), least=2)
     rng, known = np.random.default_rng(seed), groups >= 0
-    codes = None if clusters is None else cluster_codes(clusters, data)[known]
+    units = Units.of(data, clusters)
+    codes = units.of_row[known] if units.are_shared or clusters is not None else None
+    if codes is not None and np.count_nonzero(units.counts) < 2:
+        raise ValueError("all the ballots are in one cluster, which says nothing of another's")
     data, groups = data.select(known), groups[known]
-    sample = Sample.of(rng, without_gaps(data.tiers), groups, data.weights, codes)
+    counts = np.ceil(data.weights) if data.weighting == COUNTS else np.ones(len(data))
+    sample = Sample.of(rng, without_gaps(data.tiers), groups, counts, data.weights / counts, codes)
     lengths, rates = _answers(data, groups, None if marks is None else marks[known])
 
     tiers, report = sample.tiers, progress or (lambda _: None)

@@ -34,12 +34,11 @@ class Sample(NamedTuple):
         rng: np.random.Generator,
         tiers: Int[np.ndarray, "rows items"],
         groups: Int[np.ndarray, " rows"],
-        weights: Float[np.ndarray, " rows"],
+        counts: Float[np.ndarray, " rows"],
+        each: Float[np.ndarray, " rows"],
         clusters: Int[np.ndarray, " rows"] | None,
     ) -> "Sample":
-        """A whole weight is that many people. If any is not, each row is one weighted person."""
-        counts = np.ones(len(weights)) if (weights % 1).any() else weights
-        each = weights / counts
+        """A row stands for so many ballots, of which `each` has this weight."""
         # The largest groups give way first, so that a small one keeps all its people.
         sizes = np.bincount(groups, counts)
         kept = np.minimum(1, _MOST_PEOPLE / len(sizes) / sizes) if sizes.sum() > _MOST_PEOPLE else 1

@@ -8,9 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from riffle_jax._base.ballots import is_mostly_missing, prepared, weight_scale
+from riffle_jax._base.ballots import is_mostly_missing, prepared
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
+from riffle_jax._base.weighting import COUNTS, in_ballots
 from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.padding import padded
 from riffle_jax._heads.predictor import Predictor
@@ -41,7 +42,7 @@ class Refits:
         self, rng: np.random.Generator, model: Distribution, data: Rankings, mesh: Mesh | None
     ) -> None:
         self._rng, self._mesh, layout = rng, mesh, layout_of(model)
-        self._weights, self._model = data.weights * weight_scale(data.weights), model
+        self._weights, self._model = in_ballots(data), model
         tiers = without_gaps(data.tiers)
         copies, self._inverse = distinct_rows(tiers)
         self._tiers, dependence = tiers[copies], dependence_of(model)
@@ -65,7 +66,7 @@ class Refits:
     def ballots(self, multipliers: Float[np.ndarray, " rows"]) -> Rankings:
         """Merged. Every replicate has the same rows, and so shares compiled code."""
         weights = np.bincount(self._inverse, self._weights * multipliers)
-        return Rankings(self._model.items, self._tiers, weights)
+        return Rankings(self._model.items, self._tiers, weights, weighting=COUNTS)
 
     @if_out_of_memory("Bootstrap a model of fewer components, or keep fewer items")
     def models(self, batch: list[Float[np.ndarray, " rows"]]) -> list[Distribution]:

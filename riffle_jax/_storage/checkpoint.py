@@ -82,6 +82,11 @@ class Checkpoint(Store):
         self._last_saved = time.monotonic()
 
     def _read(self, path: Path, request: Request) -> tuple[int, str, Any]:
+        # Before version 3, whole weights had only one meaning.
+        arguments = {
+            name: value for name, value in request.arguments.items() if name != "weighting"
+        }
+        request = request._replace(arguments=arguments)
         content, then = path.read_bytes(), checkpoint_1.as_asked_then(request)
         try:
             fingerprint, name, value, *rest = unpacked(content)
@@ -109,9 +114,9 @@ class Checkpoint(Store):
 
 def _fingerprint(request: Request) -> str:
     """Arguments by name, so that one that a release adds can be left out at its default."""
-    sample, arguments = request.data.sample, dict(request.arguments)
+    (sample, ballots), arguments = request.data.identity, dict(request.arguments)
     arguments["hierarchy"] = arguments["hierarchy"] and nodes_of(arguments["hierarchy"])
-    asked = [arguments, sample.items, request.data.ballots, jax.dtypes.canonicalize_dtype(float)]
+    asked = [arguments, sample.items, ballots, jax.dtypes.canonicalize_dtype(float)]
     digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=str).encode())
     digest.update(sample.tiers.tobytes() + sample.weights.tobytes())
     return digest.hexdigest()

@@ -43,7 +43,7 @@ def read(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def fingerprint(request: Request) -> str:
-    given, sample = request.arguments, request.data.sample
+    given, (sample, ballots) = request.arguments, request.data.identity
     hierarchy, search, amount = given["hierarchy"], given["search"], given["smoothing"]
     if search == "auto" and not hierarchy:
         is_single = given["components"] == given["ensemble"] == 1
@@ -53,7 +53,7 @@ def fingerprint(request: Request) -> str:
     asked = hierarchy and nodes_of(hierarchy), search, _interleaving(request)
     rest = given["components"], given["ensemble"], given["seed"], amount
     limits = Limits(given["max_iterations"], given["tolerance"])
-    described = (*asked, *rest), limits, sample.items, request.data.ballots
+    described = (*asked, *rest), limits, sample.items, ballots
     digest = hashlib.sha256(repr(described).encode())
     digest.update(sample.tiers.tobytes() + sample.weights.tobytes())
     return f"0.1.0 {jax.dtypes.canonicalize_dtype(float)} {digest.hexdigest()}"

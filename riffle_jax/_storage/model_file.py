@@ -22,7 +22,6 @@ from riffle_jax._learning.plain.models import (
     read_layout,
 )
 from riffle_jax._learning.prior import Variances
-from riffle_jax._learning.regression import Effect
 from riffle_jax._learning.result import FitResult
 from riffle_jax._models.distribution import (
     Distribution,
@@ -36,6 +35,7 @@ from riffle_jax._models.distribution import (
 )
 from riffle_jax._models.mixture import Logit, RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._regression.table import Effect
 from riffle_jax._storage.atomic import atomic_writer
 from riffle_jax._storage.damage import DAMAGED
 

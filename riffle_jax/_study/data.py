@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from riffle_jax._base.ballots import counted
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths
+from riffle_jax._base.weighting import COUNTS, Units
 from riffle_jax._files.read import read
 from riffle_jax._models.censoring import censor
 from riffle_jax._models.riffle import RiffleModel
@@ -61,7 +64,7 @@ def split_for(job: Job, folder: Path) -> Split:
     if job.table("split"):
         data, test = _hold_out(rng, data, job)
     if not (job.keeps_people and data.covariates):
-        data, test = data.merged(), test and test.merged()
+        data, test = counted(data).merged(), test and test.merged()
     pool, sample = data, job.table("sample")
     lengths = ballot_lengths(pool.tiers)
     fits = (lengths >= sample.get("min_length", 0)) & (lengths <= sample.get("max_length", np.inf))
@@ -69,9 +72,8 @@ def split_for(job: Job, folder: Path) -> Split:
     if not len(train):
         raise ValueError("no training ballot has a length that the sample table allows")
     if "size" in sample:
-        train = _reweighted(
-            train, rng.multinomial(sample["size"], train.weights / train.weights.sum())
-        )
+        drawn = rng.multinomial(sample["size"], train.weights / train.weights.sum())
+        train = _reweighted(replace(train, weighting=COUNTS), drawn)
     return Split(pool, train, test, planted)
 
 
@@ -81,21 +83,23 @@ def _read(source: str, options: str) -> Rankings:
 
 
 def _hold_out(rng: np.random.Generator, data: Rankings, job: Job) -> tuple[Rankings, Rankings]:
-    """Repeat rows by their counts, shuffle, and cut. Rows with fractional weights stay whole."""
-    is_counted = (data.weights % 1 == 0).all()
-    rows = np.repeat(np.arange(len(data)), data.weights.astype(np.int64) if is_counted else 1)
-    rows, places = rows[rng.permutation(len(rows))], np.arange(len(rows))
+    """Repeat each row of counts so many times, shuffle the people, and cut."""
+    units = Units.of(data)
+    copies = np.ceil(units.counts).astype(np.int64)
+    people = np.repeat(np.arange(len(copies)), copies)
+    people, places = people[rng.permutation(len(people))], np.arange(len(people))
     if job.fold is not None:
         trains = places % job.settings["split.folds"] != job.fold
     else:
         size = job.settings["split.train"]
-        trains = places < (size if isinstance(size, int) else round(size * len(rows)))
+        rows = np.ceil(data.weights) if data.weighting == COUNTS else data.weights > 0
+        ballots = (np.bincount(units.of_row, rows) / copies.clip(1))[people].cumsum()
+        trains = ballots <= (size if isinstance(size, int) else round(size * ballots[-1]))
     if trains.all() or not trains.any():
-        raise ValueError(f"the split leaves no ballot on one side: the data has {len(rows):,}")
+        raise ValueError(f"the split leaves no ballot on one side: the data has {len(people):,}")
+    each = data.weights / copies.clip(1)[units.of_row]
     train, test = (
-        _reweighted(
-            data, np.bincount(rows[part], minlength=len(data)) * (1 if is_counted else data.weights)
-        )
+        _reweighted(data, np.bincount(people[part], minlength=len(copies))[units.of_row] * each)
         for part in (trains, ~trains)
     )
     return train, test
@@ -103,7 +107,7 @@ def _hold_out(rng: np.random.Generator, data: Rankings, job: Job) -> tuple[Ranki
 
 def _reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
     """With their ids and covariates."""
-    return Rankings(data.items, data.tiers, weights, data.ids, data.covariates).select(weights > 0)
+    return replace(data, weights=weights).select(weights > 0)
 
 
 def _simulate(

@@ -11,7 +11,6 @@ from riffle_jax._base.names import checked_names
 from riffle_jax._core.layout import Layout
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.plain.archive import Fields
-from riffle_jax._learning.regression import Effect
 from riffle_jax._learning.result import FitResult
 from riffle_jax._models.covariates import Covariate
 from riffle_jax._models.distribution import (
@@ -24,6 +23,7 @@ from riffle_jax._models.distribution import (
 )
 from riffle_jax._models.mixture import Logit, RiffleMixture, assembled
 from riffle_jax._models.riffle import RiffleModel
+from riffle_jax._regression.table import Effect
 
 
 def describe_layout(layout: Layout) -> Fields:

@@ -1,0 +1,120 @@
+"""The one account of people and weights, which every fit, fold, interval and test reads.
+
+Rows with the same id are one person. Weights are either counts of like ballots, each from another
+person, or survey weights, which say how much a person matters and have no scale.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from riffle_jax._base.names import check_choice
+from riffle_jax._base.people import Values, are_known, as_text, checked_covariates
+
+if TYPE_CHECKING:
+    from riffle_jax._base.rankings import Rankings
+
+COUNTS, SURVEY = WEIGHTINGS = "counts", "survey"
+
+
+def weighting_of(weights: Float[np.ndarray, " rows"], ids: Values | None, asked: object) -> str:
+    """Survey weights if any is fractional, or if each person who is named has just one."""
+    if asked is not None:
+        check_choice("weighting", asked, WEIGHTINGS)
+        return str(asked)
+    if (weights % 1).any():
+        return SURVEY
+    if ids is None:
+        return COUNTS
+    if (weights == weights[:1]).all():
+        return SURVEY
+    person, one_of_each = _person_codes(ids), np.zeros(len(weights))
+    one_of_each[person] = weights
+    return SURVEY if (one_of_each[person] == weights).all() else COUNTS
+
+
+class Totals(NamedTuple):
+    """What the scale of some weights depends on. Those of a stream's chunks can be joined."""
+
+    total: float = 0.0
+    norm: float = 0.0  # The root of the sum of squares, which cannot overflow.
+    is_survey: bool = False
+
+    @classmethod
+    def of(cls, weights: Float[np.ndarray, " rows"], weighting: str) -> "Totals":
+        largest = weights.max(initial=0) or 1.0
+        norm = largest * np.sqrt(np.square(weights / largest).sum())
+        return cls(float(weights.sum()), float(norm), weighting == SURVEY)
+
+    def joined(self, other: "Totals") -> "Totals":
+        norm = float(np.hypot(self.norm, other.norm))
+        return Totals(self.total + other.total, norm, bool(self.is_survey or other.is_survey))
+
+    def in_ballots(self, weights: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        """Survey weights then add up to Kish's (1965) effective number of rows."""
+        scale = self.total / self.norm / self.norm if self.norm else 1.0
+        if not self.is_survey and scale < 1 + 1e-9:  # Counts too are at least one for each row.
+            return weights
+        # Rounded, so that weights in any unit give the same bits, and so the same random draws.
+        return (weights * scale).astype(np.float32).astype(np.float64)
+
+
+def in_ballots(data: "Rankings") -> Float[np.ndarray, " rows"]:
+    """How many ballots each row counts for, in a likelihood that is set against a prior."""
+    return Totals.of(data.weights, data.weighting).in_ballots(data.weights)
+
+
+class Units(NamedTuple):
+    """Who counts as one independent observation: a ballot, a person, or a cluster of people."""
+
+    of_row: Int[np.ndarray, " rows"]
+    counts: Float[np.ndarray, " units"]  # How many like ones each stands for.
+
+    @classmethod
+    def of(cls, data: "Rankings", clusters: Any = None) -> "Units":
+        if clusters is None and data.ids is None:
+            counts = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
+            return cls(np.arange(len(data)), counts)
+        codes = _person_codes(data.ids) if clusters is None else _cluster_codes(clusters, len(data))
+        weights = np.bincount(codes, data.weights)
+        # Ids that each stand on one row of counts name those rows, and not people.
+        is_count = clusters is None and data.weighting == COUNTS and len(weights) == len(data)
+        return cls(codes, weights if is_count else 1.0 * (weights > 0))
+
+    def among(self, rows: Bool[np.ndarray, " rows"]) -> "Units":
+        """Those who have none of these rows count for nothing."""
+        return self._replace(counts=self.counts * (np.bincount(self.of_row, rows) > 0))
+
+    @property
+    def are_shared(self) -> bool:
+        """Whether any has several rows."""
+        return len(self.counts) < len(self.of_row)
+
+    def multipliers(
+        self, rng: np.random.Generator, variance: float = 1.0
+    ) -> Float[np.ndarray, " rows"]:
+        """Of the rows' weights, in one replicate of Rubin's (1981) Bayesian bootstrap."""
+        counts = self.counts.clip(1)
+        return (variance * rng.gamma(counts / variance) / counts)[self.of_row]
+
+
+def _person_codes(ids: Any) -> Int[np.ndarray, " rows"]:
+    """From 0, in the order in which they first appear. A row with a blank id is a person."""
+    codes: dict[object, int] = {}
+    numbered = enumerate(ids.tolist())
+    return np.array([codes.setdefault(name or row, len(codes)) for row, name in numbered], np.intp)
+
+
+def _cluster_codes(clusters: Any, n_rows: int) -> Int[np.ndarray, " rows"]:
+    if isinstance(clusters, str):
+        raise ValueError(
+            f"clusters takes a label for each row, such as data.covariates[{clusters!r}]"
+        )
+    labels = np.asarray(clusters) if hasattr(clusters, "dtype") else np.array(clusters, object)
+    if labels.dtype.kind in "iuO" and labels.shape == (n_rows,):  # Floats would round long ids.
+        labels = np.array([as_text(label) for label in labels.tolist()], object)
+    (values,) = checked_covariates({"clusters": labels}, n_rows).values()
+    if missing := np.count_nonzero(~are_known(values)):
+        raise ValueError(f"{missing:,} of {n_rows:,} rows have no cluster. Give each a label")
+    return np.unique(values, return_inverse=True)[1]

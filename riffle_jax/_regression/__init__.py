@@ -1,0 +1,1 @@
+"""The rank-ordered logit: Plackett-Luce whose scores are linear in covariates."""
