@@ -36,7 +36,7 @@ LAYERS = [
     "_cli",
 ]
 # Below storage, nothing knows of a file, a terminal or a plot.
-OUTSIDE_WORLD = {"matplotlib", "typer", "rich", "pathlib", "os", "sys", "openpyxl"}
+OUTSIDE_WORLD = {"matplotlib", "typer", "rich", "pathlib", "os", "sys", "python_calamine"}
 
 
 def layer_of(package):

@@ -30,7 +30,7 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "best": (str, "low|high", "Whether low numbers (ranks) or high ones (scores) are better."),
     "scale": (list[str], "LIST", "The words of a rating scale, best first: Good,Fair,Poor."),
     "weight": (str, "COLUMN", "The column that counts each row's ballots, or 'none'."),
-    "unranked": (str, "last|unknown", "Omitted items are last (the default), or not compared."),
+    "unranked": (str, "last|unknown", "Omitted items are last (as a rule), or not compared."),
     "markers": (list[str], "TEXT=MEANING", f"What a cell means: {', '.join(MEANINGS)}."),
     "stop_at": (list[str], "FAULT", "End a ballot at its first repeat, skip or overvote."),
     "drop_blank": (bool, None, "Leave out the ballots that rank nothing."),

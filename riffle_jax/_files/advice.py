@@ -1,46 +1,45 @@
 """A refusal offers only options with which the file has been read, and has passed every check."""
 
 from collections.abc import Callable, Iterator
-from copy import deepcopy
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
+from typing import TypeVar
 
-from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, spelled
 from riffle_jax._files.options import Options
-from riffle_jax._files.report import Report
 
-Reading = Callable[[Options, Report], Ballots]
+Result = TypeVar("Result")
 
 _MOST_QUESTIONS = 3  # One answer may lead to the next question.
 _MOST_OFFERED = 4
 
 
-def advised(read: Reading, options: Options, report: Report) -> Ballots:
-    """The ballots, or an error in which a doubt has become advice."""
-    fresh = deepcopy(report)
+def advised(read: Callable[[Options], Result], options: Options) -> Result:
+    """The reading, or an error in which a doubt has become advice."""
     failures: list[ValueError] = []
 
     def working(doubt: Doubt, before: Remedy, questions: int) -> Iterator[Remedy]:
-        for own in doubt.remedies[:_MOST_OFFERED]:
-            clauses = [before.when] if own.when in before.when else [before.when, own.when]
-            remedy = Remedy(before.options | own.options, " and ".join(filter(None, clauses)))
-            if "markers" in own.options:  # They add up.
+        further = []  # Answers that settle it come before those that lead to another question.
+        for answer in doubt.remedies[:_MOST_OFFERED]:
+            clauses = [before.when] if answer.when in before.when else [before.when, answer.when]
+            remedy = Remedy(before.options | answer.options, " and ".join(filter(None, clauses)))
+            if "markers" in answer.options:  # They add up.
                 earlier = before.options.get("markers", options.markers)
-                remedy.options["markers"] = {**earlier, **own.options["markers"]}
+                remedy.options["markers"] = {**earlier, **answer.options["markers"]}
             if remedy.options == before.options:
                 continue
             try:
-                read(replace(options, **remedy.options), deepcopy(fresh))
+                read(replace(options, **remedy.options))
             except ValueError as error:  # Options may also clash.
                 failures.append(error)
                 if isinstance(error, Doubt) and questions > 1:
-                    yield from working(error, remedy, questions - 1)
+                    further.append(working(error, remedy, questions - 1))
             else:
                 yield remedy
+        yield from chain(*further)
 
     try:
-        return read(options, report)
+        return read(options)
     except Doubt as doubt:
         tried = islice(working(doubt, Remedy({}), _MOST_QUESTIONS), _MOST_OFFERED)
         offers = {spelled(remedy.options): remedy.when for remedy in tried}
@@ -58,4 +57,4 @@ def advised(read: Reading, options: Options, report: Report) -> Ballots:
             sentences.append(
                 f"Otherwise, {otherwise}" if offers else otherwise[0].upper() + otherwise[1:]
             )
-        raise ReadError(". ".join(sentences), doubt.line) from None
+        raise doubt.reworded(". ".join(sentences), doubt.line) from None

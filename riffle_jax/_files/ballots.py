@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,6 +23,22 @@ def is_placed(places: Int[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
     return (places != OMITTED) & (places != NOT_COMPARED)
 
 
+class Levels(NamedTuple):
+    """The numbers that a table's places stand for, until it is settled which end is best.
+
+    Attributes:
+        numbers: In ascending order.
+        texts: How the file spells each.
+        stated: "low" or "high", if the file says outright that it is best.
+        hinted: The same, if a heading only suggests it.
+    """
+
+    numbers: Float[np.ndarray, " places"]
+    texts: Sequence[str]
+    stated: str | None
+    hinted: str | None
+
+
 @dataclass
 class Ballots:
     """Ballots as a file gives them, before omissions get a meaning.
@@ -31,7 +48,8 @@ class Ballots:
         faults: The rows that had a "repeat", a "skip" or an "overvote".
         owners: Where a ballot takes several rows of a table, the ballot of each of those.
         origins: Where a row of a table gives several ballots, the row of each.
-        voters: What a long table calls each ballot.
+        voters: What the table calls each ballot, if it has a column for that.
+        levels: What the places stand for, if they are numbers whose direction is still open.
     """
 
     items: Sequence[str]
@@ -43,13 +61,27 @@ class Ballots:
     ids: Values | None = None
     covariates: dict[str, Values] = field(default_factory=dict)
     clusters: Values | None = None
-    voters: Sequence[str] = ()
+    voters: Values | None = None
+    levels: Levels | None = None
 
     def without(self, unwanted: Iterable[int]) -> "Ballots":
         """The same ballots with some items struck out."""
         kept = sorted(set(range(len(self.items))).difference(unwanted))
         items = [self.items[item] for item in kept]
         return replace(self, items=items, places=self.places[:, kept])
+
+    def select(self, rows: Bool[np.ndarray, " rows"]) -> "Ballots":
+        """Some of the ballots, once they are no longer tied to a table's rows."""
+        ids, clusters = (None if each is None else each[rows] for each in (self.ids, self.clusters))
+        return Ballots(
+            self.items,
+            self.places[rows],
+            self.weights[rows],
+            {fault: faulty[rows] for fault, faulty in self.faults.items()},
+            ids=ids,
+            covariates={name: values[rows] for name, values in self.covariates.items()},
+            clusters=clusters,
+        )
 
     def over(self, items: Sequence[str], unranked: str) -> "Ballots":
         """The same ballots over more items: omitted, or in a tie for last that is spelled out."""

@@ -5,7 +5,6 @@ import copy
 import gzip
 import io
 import lzma
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from riffle_jax._files.limits import check_bytes
 from riffle_jax._storage.damage import DAMAGED
 
 _ZIP = b"PK\x03\x04"
-OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _UNPACKERS: dict[bytes | tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -44,17 +43,14 @@ def content_of(path: Path) -> bytes:
 
 def is_workbook(content: bytes) -> bool:
     """Whether bytes from `content_of` are a spreadsheet's own file."""
-    return content.startswith((_ZIP, OLD_EXCEL))
+    return content.startswith((_ZIP, _OLD_EXCEL))
 
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
     """Around a library that opens a container, where damage can raise anything anywhere."""
     try:
-        with warnings.catch_warnings():
-            # Its warnings are about styles and extensions, which hold no data.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            yield
+        yield
     except (ReadError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in Rust is no Exception.

@@ -11,6 +11,7 @@ class ReadError(ValueError):
     def __init__(self, problem: str, line: int | None = None) -> None:
         super().__init__(problem)
         self.line = line
+        self.source: str | None = None  # The file, once a caller has said which of several.
 
     def reworded(self, problem: str, line: int | None) -> Self:
         """The same error, as a caller that knows more of its place tells it."""
@@ -43,20 +44,29 @@ class NoRankings(ReadError):
     """A table that holds nothing like rankings, so that another sheet may be the one meant."""
 
 
+class NoRows(NoRankings):
+    """A table with a header and nothing below it."""
+
+
 def option(name: str, value: Any) -> str:
     """An option, spelled for the command line and for Python."""
     return spelled({name: value})
 
 
 def spelled(options: Mapping[str, Any]) -> str:
-    typed = []
+    return f"{typed(options)} (Python: {', '.join(f'{n}={v!r}' for n, v in options.items())})"
+
+
+def typed(options: Mapping[str, Any]) -> str:
+    """Options as the flags of a command."""
+    flags = []
     for name, value in options.items():
         if isinstance(value, dict):
             words = [f"{key}={entry}" for key, entry in value.items()]
         else:
             words = value if isinstance(value, list) else [str(value)]
-        typed += [f"--{name.replace('_', '-')} {shlex.quote(word)}" for word in words]
-    return f"{' '.join(typed)} (Python: {', '.join(f'{n}={v!r}' for n, v in options.items())})"
+        flags += [f"--{name.replace('_', '-')} {shlex.quote(word)}" for word in words]
+    return " ".join(flags)
 
 
 def flag(name: str) -> str:

@@ -13,14 +13,15 @@ from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError, counted, option
+from riffle_jax._files.errors import ReadError, counted, option, typed
 from riffle_jax._files.labels import Labels, folded
 from riffle_jax._files.options import FAULTS, Options
 from riffle_jax._files.plausible import check_no_twins
 from riffle_jax._files.report import Report
+from riffle_jax._files.subsets import settle_omissions
 
 # These declare their items, or show only a few on each ballot, so that twins may never meet.
-_KEEPS_APART = re.compile("PrefLib|BLT|pabulib|item-|pairs|best-worst")
+_KEEPS_APART = re.compile("PrefLib|BLT|pabulib|item-|shown-|pairs|best-worst")
 
 
 def finish(
@@ -29,12 +30,18 @@ def finish(
     """Apply the options that mean the same for every format, and count the repairs."""
     if options.rename:
         ballots = _renamed(ballots, options.rename)
+    as_cast = ballots
     if options.keep or options.drop:
         ballots = _chosen(ballots, options, report)
     if not report.is_as_written and not _KEEPS_APART.search(report.entries or report.layout):
         check_no_twins(ballots, options)
     _point_out_lookalikes(ballots.items, report)
+    settle_omissions(as_cast, options, report)
     report.unranked = options.unranked or report.unranked
+    if report.recipe:
+        recipe = report.recipe | {"best": report.best, "unranked": report.unranked}
+        given = {name: value for name, value in recipe.items() if value}
+        report.details.append(f"recipe {typed(given)}")
     if expected:
         ballots = _over(ballots, expected, report)
 

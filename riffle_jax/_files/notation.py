@@ -3,8 +3,9 @@
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.labels import cleaned
@@ -13,6 +14,7 @@ from riffle_jax._files.report import Report
 
 # What may stand between one place and the next, and then between the names in a tie.
 _TIES = {"|": r"[,;\t]", ">": r"[=~]", ";": None, ",": None, " ": None}
+_ENOUGH_ORDERS = 12
 _ARROW = re.compile(r"(?<=\s)[-=]+>|(?<=\w)-+>(?=\w)|>>+")
 _LIST_TOKEN = re.compile(r"""("(?:[^"\\]|\\.)*")|'([^']*)'|([][{}])|([^][{},\s][^][{},]*)""")
 _OPENING = re.compile(r"(\(?[0-9.]+\)?\s*[x\xd7*]?\s+|[^:]+:\s*)(.+)")
@@ -64,6 +66,11 @@ def split_rankings(texts: Mapping[str, int], separator: str, report: Report) -> 
         places[text] = [group.strip() for group in plain.split(separator.strip() or None)]
         for group in places[text]:
             uses[group] += count
+    if separator == ",":
+        for name in _with_commas([*places.values()]):
+            report.warnings.append(f"{quoted(', '.join(name))} was read as one name")
+            places = {text: _rejoined(parts, name) for text, parts in places.items()}
+            uses[", ".join(name)] += 1
     tie = _TIES[separator]
     groups = {g: [name.strip() for name in re.split(tie, g)] if tie else [g] for g in uses}
     whole = [n for n in whole_names(groups, uses) if ", " in n and len(groups[n]) == 2]
@@ -71,6 +78,30 @@ def split_rankings(texts: Mapping[str, int], separator: str, report: Report) -> 
         report.warnings.append(f"{quoted(min(whole))} was read as one name, and not as a tie")
     groups |= {name: [name] for name in whole}
     return rankings | {text: [groups[group] for group in own] for text, own in places.items()}
+
+
+def _with_commas(lists: Sequence[list[str]]) -> Iterator[list[str]]:
+    """Runs of parts that move about together, and never apart: names that hold a comma."""
+    uses = Counter(part for parts in lists for part in parts)
+    neighbours = Counter(pair for parts in lists for pair in pairwise(parts))
+    places = Counter(part for part, _ in {(p, n) for parts in lists for n, p in enumerate(parts)})
+    # Two items may stay side by side by chance, but a part in lower case starts no name.
+    following = {
+        first: second
+        for (first, second), count in neighbours.items()
+        if count == uses[first] == uses[second]
+        and places[first] > 1
+        and (count >= _ENOUGH_ORDERS or (second[:1].islower() and first[:1].isupper()))
+    }
+    for first in sorted(following.keys() - following.values()):
+        name = [first]
+        while name[-1] in following:
+            name.append(following[name[-1]])
+        yield name
+
+
+def _rejoined(parts: list[str], name: list[str]) -> list[str]:
+    return [", ".join(name) if part == name[0] else part for part in parts if part not in name[1:]]
 
 
 def whole_names(groups: Mapping[str, list[str]], uses: Mapping[str, int]) -> list[str]:

@@ -10,7 +10,7 @@ from riffle_jax._base.omissions import UNRANKED_CHOICES
 LINE_LAYOUTS = ("preflib", "blt", "abif", "cef", "json", "bars")
 TABLE_LAYOUTS = (
     *("rank-columns", "item-columns", "item-rows", "mark-grid"),
-    *("long", "one-cell", "approval-cell", "pairs", "best-worst", "pabulib"),
+    *("long", "shown-items", "one-cell", "approval-cell", "pairs", "best-worst", "pabulib"),
 )
 MEANINGS = ("unranked", "unknown", "overvote", "literal")
 FAULTS = ("repeat", "skip", "overvote")

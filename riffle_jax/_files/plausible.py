@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from riffle_jax._base.names import listing
 from riffle_jax._base.ranks import sample_of
 from riffle_jax._files.ballots import Ballots, is_placed
-from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, option, quoted, shortened
+from riffle_jax._files.errors import Doubt, Remedy, flag, quoted, shortened
 from riffle_jax._files.labels import Labels
 from riffle_jax._files.named import reordered_share
 from riffle_jax._files.options import Options
@@ -63,7 +63,7 @@ def check_one_question(
         )
     places = sample_of(ballots.places)
     names = [options.rename.get(name, _ID.sub("", name)) for name in ballots.items]
-    if (place := _place_apart(places, names, _ENOUGH_ROWS * (4 if is_headed else 1))) is not None:
+    if (place := _place_apart(places, names, is_headed)) is not None:
         own = [*compress(ballots.items, (places == place).any(axis=0))]
         raise Doubt(
             f"found no rankings: {_shown(own)} only ever come in place {place + 1}, as the answers "
@@ -73,8 +73,15 @@ def check_one_question(
         )
 
 
-def _place_apart(places: Int[np.ndarray, "rows items"], names: list[str], least: int) -> int | None:
-    """A place whose names vary, and are seen in no other. `least` rows show it of all places."""
+def _place_apart(
+    places: Int[np.ndarray, "rows items"], names: list[str], is_headed: bool
+) -> int | None:
+    """A place whose names vary, and are seen in no other.
+
+    Clear leaders also keep the first places to themselves, so under the headings of ranks it has
+    to be so of every place.
+    """
+    least = _ENOUGH_ROWS * (4 if is_headed else 1)
     rows, items = np.nonzero(is_placed(places) & (places < _DEEPEST))
     counts = np.zeros((len(names), _DEEPEST), np.int32)
     np.add.at(counts, (np.unique(names, return_inverse=True)[1][items], places[rows, items]), 1)
@@ -84,6 +91,8 @@ def _place_apart(places: Int[np.ndarray, "rows items"], names: list[str], least:
     varied = np.flatnonzero(is_apart & (counts.max(axis=0) < 0.9 * filled))
     if len(varied) > 1 and (is_apart == is_usual).all():
         least -= 2 * (is_usual.sum() > 2)
+    elif is_headed:
+        return None
     else:
         least *= 3
     return int(varied[-1]) if len(varied) and is_usual.sum() > 1 and len(places) >= least else None
@@ -100,17 +109,20 @@ def check_no_twins(ballots: Ballots, options: Options) -> None:
     lists_several = is_placed(ballots.places).sum(axis=1) > 1
     twins: dict[str, str] = {}
     for stem, items in groups.items():
+        # Names such as 'Motion #7' are numbered items if ballots rank them against each other.
+        n_listed = is_placed(ballots.places[:, items]).sum(axis=1)
+        if items[2:] and (n_listed > 1).sum() > (n_listed > 0).sum() / 2:
+            continue
         for pair in combinations(items[:5], 2) if stem else ():
             names = [ballots.items[item] for item in pair]
             if _are_one(ballots.places[:, pair], lists_several, names):
                 twins |= {name: stem for name in names if name != stem}
     if twins:
         name, stem = next(iter(twins.items()))
-        literal = {**options.markers, **dict.fromkeys(twins, "literal")}
-        raise ReadError(
-            f"{quoted(name)} differs from another item only by an id, and seems to be "
-            f"{quoted(stem)}. Use {option('rename', {**options.rename, **twins})} if so, or "
-            f"{option('markers', literal)} if they are different items"
+        raise Doubt(
+            f"{quoted(name)} differs from another item only by an id, and may be {quoted(stem)}",
+            Remedy({"rename": {**options.rename, **twins}}, "so"),
+            Remedy({"markers": dict.fromkeys(twins, "literal")}, "they are different items"),
         )
 
 

@@ -2,20 +2,22 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from riffle_jax._base.in_memory import is_frame
+from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._files.advice import advised
+from riffle_jax._files.advice import Result, advised
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.content import OLD_EXCEL, content_of, is_workbook
-from riffle_jax._files.errors import NoRankings, ReadError, counted
+from riffle_jax._files.content import content_of, is_workbook
+from riffle_jax._files.errors import NoRankings, NoRows, ReadError, counted
 from riffle_jax._files.finish import finish, told_apart, with_one_spelling
 from riffle_jax._files.foreign import check_no_counts, check_not_foreign
 from riffle_jax._files.join import joined
@@ -28,8 +30,9 @@ from riffle_jax._files.lines.preflib import is_preflib, read_preflib
 from riffle_jax._files.options import TABLE_LAYOUTS, Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.delimited import delimited_grid
-from riffle_jax._files.tables.grid import GridReader
-from riffle_jax._files.tables.layouts import read_people, read_table
+from riffle_jax._files.tables.direction import orient
+from riffle_jax._files.tables.grid import Grid, GridReader
+from riffle_jax._files.tables.layouts import Recipes, read_people, read_table
 from riffle_jax._files.tables.pabulib import pabulib_separator
 from riffle_jax._files.tables.typed import frame_grid, typed_format, typed_grid
 from riffle_jax._files.tables.workbook import read_workbook, sheets_in
@@ -87,14 +90,15 @@ def read(
         source: A path, a public data set such as "dataset:meath", or a pandas or polars frame.
             A list of those is read as one contest.
         layout: "preflib", "blt", "abif", "cef", "json", "bars", "rank-columns", "item-columns",
-            "item-rows", "mark-grid", "long", "one-cell", "approval-cell", "pairs", "best-worst"
-            or "pabulib".
+            "item-rows", "mark-grid", "long", "shown-items", "one-cell", "approval-cell", "pairs",
+            "best-worst" or "pabulib".
         columns: The columns to read, by heading or by number from 1, as in "10-15".
         best: "low" if the numbers are ranks, "high" if they are scores.
         scale: The words of a rating scale, or the codes of an outcome, best first.
         weight: The column that counts each row's ballots, or "none". For pairs, it may be the two
             that count each side's wins.
-        unranked: Whether an omitted item is "last" (the default) or "unknown": not compared.
+        unranked: Whether an omitted item is "last" or "unknown": not compared. By default it is
+            last, unless the layout or the ballots show that people saw only some items.
         markers: What a cell's text means: "unranked", "unknown", "overvote" or "literal".
         stop_at: The faults that end a ballot, among "repeat", "skip" and "overvote".
             By default a ballot goes on past them.
@@ -137,9 +141,7 @@ def read_with_report(
 
     `expected` are a model's items. The column `cluster` gives the report's `clusters`.
     """
-    ballots, report = _gathered(source, read_table, options, cluster)
-    with _named_in_errors(report.source):
-        return finish(ballots, options, report, expected), report
+    return _gathered(source, read_table, partial(finish, expected=expected), options, cluster)
 
 
 class People(NamedTuple):
@@ -156,30 +158,81 @@ def read_covariates(source: Any, options: Options) -> People:
         raise ValueError("name the columns to read with --covariates")
     if unused := [name for name, value in vars(options).items() if value and name not in _FOR_ROWS]:
         raise ValueError(f"no rankings are read from this table. Leave out {' and '.join(unused)}")
-    rows, report = _gathered(source, read_people, options, None)
+    return _gathered(source, read_people, _people, options, None)[0]
+
+
+def _people(rows: Ballots, options: Options, report: Report) -> People:
     covariates = with_one_spelling(rows.covariates, options, report)
     facts = [f"read {report.source}: {counted(len(rows.weights), 'row')}", *report.remarks]
     return People(rows.ids, covariates, ("; ".join(facts), *report.checks))
 
 
+class _Opened(NamedTuple):
+    """A source that is opened once, however many options a doubt has to try."""
+
+    read: Callable[[GridReader, Options, Report], Ballots]
+    size: int
+    report: Report
+
+
 def _gathered(
-    source: Any, read_grid: GridReader, options: Options, cluster: str | None
-) -> tuple[Ballots, Report]:
+    source: Any,
+    read_grid: Callable[[Recipes, Grid, Options, Report], Ballots],
+    finished: Callable[[Ballots, Options, Report], Result],
+    options: Options,
+    cluster: str | None,
+) -> tuple[Result, Report]:
+    """What the ballots of all the sources come to. They are read alike, and advised on as one."""
     sources = _listed(source)
-    parts = []
-    for each, name in zip(sources, _names(sources), strict=True):
-        with _named_in_errors(name):
-            report = Report(name, cluster=cluster)
-            ballots = _ballots(each, read_grid, options, report)
-            if not len(ballots.weights) or (read_grid is read_table and not ballots.items):
-                raise ReadError("it holds no rankings. Check that it is the right file, and whole")
-            if cluster and ballots.clusters is None:
-                raise ReadError(f"it is {report.layout}, which has no column {cluster!r}")
-        parts.append((told_apart(ballots, report), report))
-    if len(parts) == 1:
-        return parts[0]
-    with _named_in_errors(name := ", ".join(_names(sources))):
-        return joined(parts, options, report := Report(name, cluster=cluster)), report
+    names = _names(sources)
+
+    def read_all(options: Options) -> tuple[Result, Report]:
+        recipes: Recipes = {}
+
+        def read_alike(grid: Grid, options: Options, report: Report) -> Ballots:
+            ballots = read_grid(recipes, grid, options, report)
+            if not files[1:]:  # Here, a doubt can still say which sheet it is about.
+                orient([(ballots, report)], options)
+            return ballots
+
+        by_name, empty = {}, []
+        # The largest file has the most evidence, so its recipe is the one that the others follow.
+        for file in sorted(files, key=lambda file: -file.size):
+            try:
+                by_name[file.report.source] = _part(
+                    file, read_alike, options, read_grid is read_table
+                )
+            except NoRows:
+                empty.append(file.report.source)
+                if len(empty) == len(files):
+                    raise
+        parts = [by_name[name] for name in names if name in by_name]
+        orient(parts, options)
+        ballots, report = joined(parts, options) if parts[1:] else parts[0]
+        if empty:
+            report.warnings.append(f"there are no ballots in {listing(empty, 3)}")
+        return finished(ballots, options, report), report
+
+    with _named_in_errors(", ".join(names)):
+        files = []
+        for each, name in zip(sources, names, strict=True):
+            with _within(name):
+                files.append(_opened(each, options, Report(name, cluster=cluster)))
+        return advised(read_all, options)
+
+
+def _part(
+    file: _Opened, read_grid: GridReader, options: Options, needs_items: bool
+) -> tuple[Ballots, Report]:
+    report = deepcopy(file.report)
+    with _within(report.source):
+        ballots = file.read(read_grid, options, report)
+        if not len(ballots.weights) or (needs_items and not ballots.items):
+            error = ReadError if len(ballots.weights) else NoRows
+            raise error("it holds no rankings. Check that it is the right file, and whole")
+        if report.cluster and ballots.clusters is None:
+            raise ReadError(f"it is {report.layout}, which has no column {report.cluster!r}")
+    return told_apart(ballots, report), report
 
 
 def _listed(source: Any) -> list[Any]:
@@ -203,6 +256,16 @@ def _names(sources: Sequence[Any]) -> list[str]:
 
 
 @contextmanager
+def _within(name: str) -> Iterator[None]:
+    """Note which of several files a fault is in."""
+    try:
+        yield
+    except ReadError as error:
+        error.source = name
+        raise
+
+
+@contextmanager
 def _named_in_errors(name: str) -> Iterator[None]:
     try:
         yield
@@ -212,6 +275,7 @@ def _named_in_errors(name: str) -> Iterator[None]:
         ) from None
     except ValueError as error:
         line = f", line {error.line}" if isinstance(error, ReadError) and error.line else ""
+        name = getattr(error, "source", None) or name
         kind = NoRankings if isinstance(error, NoRankings) else ValueError
         raise kind(f"{name}{line}: {error}") from None
 
@@ -225,10 +289,15 @@ def path_of(source: str | os.PathLike[str]) -> Path | None:
     return Path(source).expanduser()
 
 
-def _ballots(source: Any, read_grid: GridReader, options: Options, report: Report) -> Ballots:
-    """One source's ballots. It is opened once, however many options a doubt has to try."""
+def _opened(source: Any, options: Options, report: Report) -> _Opened:
+    def named_columns(grid: Grid) -> _Opened:
+        def read(read_grid: GridReader, options: Options, report: Report) -> Ballots:
+            return read_grid(grid, replace(options, header=1), report)
+
+        return _Opened(read, grid.codes.size, report)
+
     if is_frame(source):
-        return advised(partial(read_grid, frame_grid(source)), replace(options, header=1), report)
+        return named_columns(frame_grid(source))
     if isinstance(source, str) and source.startswith(_DATASET_PREFIX):
         from riffle_jax._files.datasets import dataset_content
 
@@ -236,11 +305,9 @@ def _ballots(source: Any, read_grid: GridReader, options: Options, report: Repor
     else:
         content = content_of(Path(source).expanduser())
     if is_workbook(content):
-        sheets = sheets_in(content, options.encoding)
-        ballots = advised(partial(read_workbook, sheets, read_grid), options, report)
-        if options.separator or (options.encoding and not content.startswith(OLD_EXCEL)):
+        if options.separator or options.encoding:
             report.warnings.append("a workbook needs no separator or encoding, so none was used")
-        return ballots
+        return _Opened(partial(read_workbook, sheets_in(content)), len(content), report)
     if options.sheet is not None:
         raise ReadError("it is not a workbook, so it has no sheets. Leave out sheet")
     if kind := typed_format(content):
@@ -249,15 +316,14 @@ def _ballots(source: Any, read_grid: GridReader, options: Options, report: Repor
         if options.encoding and kind == "Parquet":
             raise ReadError("a Parquet file is always UTF-8. Leave out encoding")
         report.details.append(f"{kind} file")
-        grid = typed_grid(content, kind, options)
-        return advised(partial(read_grid, grid), replace(options, header=1), report)
+        return named_columns(typed_grid(content, kind, options))
     text = text_of(content, options.encoding, report)
     del content
     is_written = is_written_csv(text[: 2**16].encode(errors="replace"))
     separator = "," if is_written else pabulib_separator(text)
     cells = cache(partial(delimited_grid, text, options.separator or separator))
 
-    def read_text(options: Options, report: Report) -> Ballots:
+    def read_text(read_grid: GridReader, options: Options, report: Report) -> Ballots:
         layout = None if separator else _line_format(text, options)
         if layout == "json":
             return read_json(text, read_grid, options, report)
@@ -267,7 +333,7 @@ def _ballots(source: Any, read_grid: GridReader, options: Options, report: Repor
         report.details.append(f"separator {report.separator!r}")
         return read_grid(grid, options, report)
 
-    return advised(read_text, options, report)
+    return _Opened(read_text, len(text), report)
 
 
 def _line_format(text: str, options: Options) -> str | None:

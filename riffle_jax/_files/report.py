@@ -10,8 +10,6 @@ from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import SIMULATED
 from riffle_jax._files.errors import counted, shortened
 
-# In the notes of `Rankings`, by which `write` labels them.
-
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
 
 
@@ -32,7 +30,9 @@ class Report:
         metadata: The header of a PrefLib file.
         best: Whether "low" or "high" numbers were taken to be better, if there were any.
         has_omissions: Whether some ballot leaves out an item. None if no file was read.
+        states_omissions: Whether the file says what an omitted item means.
         is_as_written: Whether `write` made the file, so that its text holds to the letter.
+        recipe: The options that say where a table's ballots were.
         cluster: The column of a table that a command wants a label from, for each ballot.
         clusters: Those labels, as text.
     """
@@ -55,7 +55,9 @@ class Report:
     metadata: dict[str, str] = field(default_factory=dict)
     best: str | None = None
     has_omissions: bool | None = None
+    states_omissions: bool = False
     is_as_written: bool = False
+    recipe: dict[str, str] = field(default_factory=dict)
     cluster: str | None = None
     clusters: Values | None = None
 

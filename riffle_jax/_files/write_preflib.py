@@ -11,8 +11,14 @@ from jaxtyping import Int
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, distinct_rows, without_gaps
-from riffle_jax._files.lines.preflib import BLANKS_KEY, OMISSIONS_KEY, OMISSIONS_UNKNOWN
+from riffle_jax._files.lines.preflib import (
+    BLANKS_KEY,
+    OMISSIONS_KEY,
+    OMISSIONS_LAST,
+    OMISSIONS_UNKNOWN,
+)
 from riffle_jax._files.report import Report
+from riffle_jax._files.subsets import are_subsets
 
 Order = list[list[str]]  # The ids at each place, or in each category.
 
@@ -56,6 +62,10 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
         losses.append(f"PrefLib asks for the narrowest type that fits, which is .{narrowest}")
     if has_unknown:
         header[OMISSIONS_KEY] = OMISSIONS_UNKNOWN
+    elif kind in ("soi", "toi"):
+        above_last = np.where(places < places.max(axis=1, keepdims=True), places, OMITTED)
+        if are_subsets(above_last, data.weights, are_ratings=False):  # They only look so.
+            header[OMISSIONS_KEY] = OMISSIONS_LAST
     if len(listed) < len(orders):
         header[BLANKS_KEY] = sum(counts) - sum(count for count, _ in listed)
         losses.append("only its header counts the blank ballots, so other programs will miss them")

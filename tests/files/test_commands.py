@@ -114,5 +114,5 @@ def test_python_and_the_command_have_the_same_options():
 def test_reading_loads_no_heavy_library(record):
     script = "import sys, riffle_jax; riffle_jax.read(sys.argv[1]); print(*sys.modules)"
     output = subprocess.check_output([sys.executable, "-c", script, record], text=True)
-    heavy = {"jax", "scipy", "pandas", "openpyxl", "charset_normalizer", "pyarrow", "typer"}
+    heavy = {"jax", "scipy", "pandas", "python_calamine", "chardet", "pyarrow", "typer"}
     assert not heavy & set(output.split())

@@ -137,3 +137,14 @@ def test_counts_of_wins(read, header, options):
 def test_pairs_against_one_baseline(read, header, outcomes):
     rows = "Tea,Jam,{}\nTea,Rye,{}\nTea,Fig,{}\n".format(*outcomes)
     assert bars(read(f"{header}\n{rows * 2}")) == ["Tea|Jam", "Rye|Tea", "Fig,Tea"] * 2
+
+
+def test_grades_of_a_win(read):
+    text = "model_a,model_b,verdict\nTea,Jam,A>B\nTea,Rye,B>A\nJam,Rye,A=B\nJam,Tea,B>>A\n"
+    data = read(text, scale="A>>B,A>B,A=B,B>A,B>>A")
+    assert bars(data) == ["Tea|Jam", "Rye|Tea", "Jam,Rye", "Tea|Jam"]
+
+
+def test_picks_that_only_late_rows_make(read):
+    text = "v_a,v_b,v_c,best,worst\n" + "Tea,Jam,Rye,,\nRye,Tea,Jam,,\n" * 80 + "Jam,Rye,Tea,C,A\n"
+    assert bars(read(text))[-1] == "Tea|Rye|Jam"

@@ -37,11 +37,19 @@ def xls(rows, merged=None):
     return packed.getvalue()
 
 
+ODS_CELLS = {
+    "#REF!": '<table:table-cell office:value-type="string" calcext:value-type="error">',
+    "tied": '<table:table-cell office:value-type="string" table:number-columns-spanned="2">',
+    "=A2": '<table:table-cell table:formula="of:=A2" table:style-name="plain"/>',
+    None: "<table:covered-table-cell/>",
+}
+
+
 def ods(rows):
     def cell(text):
-        error = ' calcext:value-type="error"' * (text == "#REF!")
-        opening = f'<table:table-cell office:value-type="string"{error}>'
-        return f"{opening}<text:p>{text}</text:p></table:table-cell>"
+        opening = ODS_CELLS.get(text, '<table:table-cell office:value-type="string">')
+        shown = "1" if text == "tied" else text
+        return opening + f"<text:p>{shown}</text:p></table:table-cell>" * (opening[-2] != "/")
 
     body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
     parts = {
@@ -75,6 +83,44 @@ def test_an_error_is_never_an_empty_cell(read, save):
 def test_merged_cells_in_an_old_workbook(read):
     rows = [["a", "b", "c"], ["1", "", "3"], ["3", "2", "1"]]
     assert bars(read(xls(rows, merged=(1, 1, 0, 1)))) == ["a,b|c", "c|b|a"]
+
+
+def test_merged_cells_in_an_open_document(read):
+    rows = [["id", "a", "b", "c"], ["x", "3", "2", "1"], ["y", "tied", None, "3"]]
+    assert bars(read(ods(rows))) == ["c|b|a", "a,b|c"]
+
+
+@pytest.mark.parametrize("save", [ods, strict])
+def test_a_formula_without_a_value_is_never_an_empty_cell(read, save):
+    with pytest.raises(ValueError, match="line 3: a formula has no value"):
+        read(save([["1st", "2nd"], ["b", "a"], ["a", "=A2"]]))
+
+
+def test_styles_hold_no_ballots(read):
+    with zipfile.ZipFile(io.BytesIO(workbook(Ballots=[["1st", "2nd"], ["b", "a"]]))) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    odd = parts["xl/styles.xml"].replace(b"gray125", b"tartan").replace(b"<font>", b'<font x="1">')
+    assert b"tartan" in odd
+    assert bars(read(zipped(**parts | {"xl/styles.xml": odd}))) == ["b|a"]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"order": [["b", "a", "c"], ["a", "c"]]},
+        {"order": [[b"b", b"a", b"c"], [b"a", b"c"]]},
+        {"1st": [b"b", b"a"], "2nd": [b"a", b"c"]},
+        {"rank": pa.array([{"b": 1, "a": 2}, {"a": 1, "c": 2}], pa.map_(pa.string(), pa.int8()))},
+    ],
+)
+def test_parquet_with_lists_maps_and_bytes(read, table):
+    pq.write_table(pa.table(table), packed := io.BytesIO())
+    assert bars(read(packed.getvalue())) == ["b|a|c", "a|c|b"]
+
+
+def test_arrays_in_a_frame_are_lists():
+    frame = pa.table({"order": [["b", "a", "c"], ["a", "c"]]}).to_pandas()
+    assert bars(rj.read(frame)) == ["b|a|c", "a|c|b"]
 
 
 def test_parquet_with_lists_and_categories(read):
@@ -114,6 +160,21 @@ def test_labels_on_the_ends_of_a_scale_leave_its_numbers(labelled):
         "b|c|a",
         "b|c",
     ]
+
+
+@pytest.mark.parametrize(
+    ("ends", "first"),
+    [
+        (("Worst", "Best"), "c|b|a"),
+        (("Not at all important", "Very important"), "c|b|a"),
+        (("Strongly agree", "Strongly disagree"), "a|b|c"),
+        (("Most liked", "Least liked"), "a|b|c"),
+    ],
+)
+def test_labels_on_the_ends_of_a_scale_say_which_is_best(labelled, ends, first):
+    columns = {"a": [1, 3, 2], "b": [2, 1, 1], "c": [3, 2, 3]}
+    labels = {name: dict(zip((1, 3), ends, strict=True)) for name in columns}
+    assert bars(labelled(columns, labels))[0] == first
 
 
 def test_best_orders_the_codes_behind_unknown_words(labelled):

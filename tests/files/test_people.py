@@ -184,3 +184,36 @@ def test_a_csv_file_keeps_them_as_text(tmp_path, draws, names, has_ids):
 def test_preflib_cannot_keep_them(tmp_path):
     with pytest.warns(UserWarning, match="no place for ids"):
         rj.write(rj.Rankings(["a", "b"], [[0, 1]], ids=["x"]), tmp_path / "out.soc")
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (['"56,500.00"', "900"], [56500, 900]),
+        (['"2.150,5"', '"0,5"'], [2150.5, 0.5]),
+        (["$56500", '"-$1,200.50"', '"($3.25)"'], [56500, -1200.5, -3.25]),
+        (['"1 200,5 €"', "7 €"], [1200.5, 7]),
+        (['"1,234,567"', '"12,000"'], [1234567, 12000]),
+        (["12.5%", "1e2"], [12.5, 100]),
+    ],
+)
+def test_amounts_are_numbers(read, cells, numbers):
+    assert read(column_of(cells), covariates="x").covariates["x"].tolist() == numbers
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["04/03/2024", "25/03/2024"], ["3/4/24", "3/25/24"], ["4 Mar 2024", "25 Mar 2024"]],
+)
+def test_dates_have_one_spelling(read, cells):
+    data = read(column_of(cells), covariates="x")
+    assert data.covariates["x"].tolist() == ["2024-03-04", "2024-03-25"]
+    assert "each date under 'x' is a category" in data.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("cell", "problem"), [("04/03/2024", "day or its month"), ("$1.500", "decimal mark")]
+)
+def test_a_covariate_with_two_readings_is_asked_about(read, cell, problem):
+    with pytest.raises(ValueError, match=f"line 2: .*{problem}.*--markers"):
+        read(column_of([cell]), covariates="x")

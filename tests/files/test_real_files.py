@@ -65,7 +65,7 @@ def test_the_repairs_in_minneapolis(real_data):
         ("ratings/starvote_ballots_presidential_poll_july_2020.csv", {}, [4, 0, 4, 0, 3, 2, 1]),
         (
             "ratings/food-world-cup-data.csv",
-            {"keep": ["Algeria", "Argentina", "Australia"]},
+            {"keep": ["Algeria", "Argentina", "Australia"], "encoding": "mac-roman"},
             [-1, 1, 0],
         ),
     ],
@@ -87,3 +87,11 @@ def test_a_budget_gives_the_votes_that_it_publishes(real_data, file):
     published = [int(project["votes"]) for project in csv.DictReader(projects, delimiter=";")]
     tiers = rj.read(real_data / f"pabulib/{file}.pb", unranked="unknown").tiers
     assert (tiers >= 0).sum(axis=0).tolist() == published
+
+
+def test_only_the_files_of_subsets_are_read_so(real_data):
+    files = [*real_data.glob("preflib*/**/*.[st]oi"), *real_data.glob("cvr/*.csv")]
+    files.append(real_data / "published/beans.csv")
+    notes = {file: rj.read(file).notes[0] for file in files if file != real_data / BROKEN}
+    subsets = {file.name for file, note in notes.items() if "saw only some" in note}
+    assert subsets == {"beans.csv", "00034-00000001.soi"}

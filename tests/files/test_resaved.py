@@ -50,7 +50,6 @@ SAVES = {
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
     "utf-32": lambda text: text.encode("utf-32"),
-    "cp1252": lambda text: text.encode("cp1252"),
     "old mac line ends": lambda text: text.replace("\n", "\r"),
     "windows line ends": lambda text: text.replace("\n", "\r\n"),
     "no last line end": lambda text: text.rstrip(),
@@ -137,6 +136,18 @@ def test_a_guess_shows_a_word_from_anywhere_in_the_file(read):
     data = read(("rank1,rank2\n" + "Ann,Bob\n" * 40_000 + "René,Bob\n").encode("cp1252"))
     assert data.items == ("Ann", "Bob", "René")
     assert "guessed as cp1252, giving 'René'" in data.notes[1]
+
+
+@pytest.mark.parametrize("layout", SAMPLES)
+def test_any_file_in_a_code_page(read, layout):
+    text = SAMPLES[layout].replace("Zoë", "Zoé Müller")
+    assert bars(read(text.encode("cp1252"))) == bars(read(text))
+
+
+@pytest.mark.parametrize("opening", ["\ufeff1st,2nd\nAl,Bo\n", "1st,2nd\nZoë,Bo\n"])
+def test_a_bad_byte_does_not_change_the_encoding(read, opening):
+    with pytest.raises(ValueError, match="line 3: it is not valid utf-8"):
+        read(opening.encode() + b"Ren\xe9,Bo\n")
 
 
 def test_a_named_encoding_is_obeyed(read):

@@ -99,9 +99,9 @@ def test_joined_ids_stay_distinct(read):
 
 
 def test_the_commands_take_several_files(files, command, tmp_path):
-    paths = files(PAPERS, PAPERS.replace(",1,1\n", ",7,1\n"))
+    paths = files(PAPERS, PAPERS.replace(",1,1\n", ",7,1\n"))  # Three papers are in both.
     flags = ["--id", "Batch", "--id", "Paper"]
-    assert json.loads(command("inspect", *paths, *flags, "--json")[1])["ballots"] == 8
+    assert json.loads(command("inspect", *paths, *flags, "--json")[1])["ballots"] == 5
     assert not command("convert", *paths, tmp_path / "all.csv", *flags)[0]
     assert rj.read(tmp_path / "all.csv").ids[[0, 4]].tolist() == ["1|1", "7|1"]
     assert "being read" in command("fit", *paths, "-o", paths[1], "--force")[2]
@@ -126,3 +126,52 @@ def test_the_labels_of_clusters_are_kept_to_the_letter(files, text):
 def test_every_ballot_needs_a_cluster(files, text, message):
     with pytest.raises(ValueError, match=message):
         read_with_report(files(text), Options(), cluster="j")
+
+
+PADDED = "a,b,c,d\n" + "1,2,0,0\n0,1,0,2\n0,0,1,0\n" * 3
+
+
+@pytest.mark.parametrize("header", ["a,b,c,d", "d,c,b,a"])
+def test_zero_means_the_same_in_every_file(files, header):
+    small = f"{header}\n1,2,3,0\n"
+    names = header.split(",")
+    assert bars(rj.read(files(small), best="low"))[0][0] == names[3]
+    assert bars(rj.read(files(small, PADDED)))[0] == "|".join(names)
+
+
+def test_files_whose_ranks_start_at_different_numbers(files):
+    with pytest.raises(ValueError, match=r"start at 0 in .*part1, and at 1 .*--markers 0="):
+        rj.read(files("a,b,c,d\n" + "0,1,2,3\n3,1,0,2\n" * 3, "a,b,c,d\n" + "1,2,3,4\n" * 6))
+
+
+def test_a_small_file_follows_the_recipe_of_a_large_one(files):
+    header = "a,b,c,kids\n"
+    data = rj.read(files(header + "1,2,3,4\n", header + "2,1,3,1\n3,2,1,1\n1,3,2,2\n" * 3))
+    assert (data.items, bars(data)[0]) == (("a", "b", "c"), "a|b|c")
+
+
+def test_a_file_with_only_a_header_adds_nothing(files):
+    data = rj.read(files("1st,2nd\n", "1st,2nd\na,b\n"))
+    assert bars(data) == ["a|b"]
+    assert "no ballots in" in data.notes[1]
+    with pytest.raises(ValueError, match="no rows below its header"):
+        rj.read(files("1st,2nd\n", "1st,2nd\n"))
+
+
+def export(ids, orders):
+    return "Response ID,1st,2nd\n" + "".join(
+        f"{name},{first},{second}\n" for name, (first, second) in zip(ids, orders, strict=True)
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"id": "Response ID"}])
+def test_exports_that_overlap_count_a_ballot_once(files, options):
+    paths = files(export(["R7", "R2"], ["ab", "bc"]), export(["R2", "R9"], ["bc", "ca"]))
+    data = rj.read(paths, **options)
+    assert bars(data) == ["a|b|c", "b|c|a", "c|a|b"]
+    assert "counted once" in data.notes[1]
+
+
+@pytest.mark.parametrize("second", [["ab", "bc"], ["ab", "ca"]])
+def test_files_that_each_number_their_rows_lose_nothing(files, second):
+    assert len(rj.read(files(export("12", ["ab", "bc"]), export("12", second)))) == 4

@@ -1,7 +1,12 @@
 """Finding the rankings in a table, and the options that override each guess."""
 
+import shlex
+
 import pytest
 
+import riffle_jax as rj
+from riffle_jax._files.options import Options
+from riffle_jax._files.read import read_with_report
 from tests.files.helpers import bars
 
 FAULTY = """\
@@ -95,9 +100,11 @@ def test_a_marker_is_a_whole_cell(read):
     assert read(text, markers={"na": "literal"}).items == ("McGovern", "NA", "Blankenship")
 
 
-def test_unknown_filler_is_pointed_out(read):
+def test_unknown_filler_is_asked_about(read):
     text = "rank1,rank2,rank3\na,XXX,XXX\nb,XXX,XXX\nb,a,XXX\n"
-    assert "--markers XXX=unranked" in read(text).notes[1]
+    with pytest.raises(ValueError, match="--markers XXX=unranked"):
+        read(text)
+    assert read(text, markers={"XXX": "literal"}).items == ("a", "XXX", "b")
     assert read(text, markers={"XXX": "unranked"}).items == ("a", "b")
 
 
@@ -273,3 +280,79 @@ def test_spaces_part_names_only_if_their_order_varies(read):
 def test_a_line_of_sizes_is_no_ballot(read):
     data = read("4,3\n" + "1,2,3\n3,1,2\n" * 2, layout="item-columns")
     assert data.tiers.tolist() == [[0, 1, 2], [2, 0, 1]] * 2
+
+
+RANKS = "3,2,4,1\n4,2,3,1\n3,4,1,2\n2,4,1,3\n3,1,4,2\n1,2,3,4\n"
+
+
+@pytest.mark.parametrize("name", ["Weight", "Votes", "Location", "id", "Score"])
+def test_no_heading_overrules_ranks(read, name):
+    data = read(f"a,b,c,{name}\n{RANKS}")
+    assert (data.items, data.weights.sum()) == (("a", "b", "c", name), 6)
+
+
+def test_a_trait_on_the_scale_of_ratings(read):
+    rows = "5,4,5,2\n3,5,1,1\n1,2,4,2\n4,4,2,3\n2,1,3,1\n"
+    assert len(read("Oak,Age,Elm,Fir\n" + rows, best="high").items) == 4
+    assert read("Oak,Elm,Fir,age\n" + rows, best="high").items == ("Oak", "Elm", "Fir")
+    with pytest.raises(ValueError, match=r"'Age' may be rated.*--columns 1-4.*--columns 1-3"):
+        read("Oak,Elm,Fir,Age\n" + rows, best="high")
+
+
+def test_a_favourite_may_take_most_of_a_budget(read):
+    rows = "80,5,10,5\n90,0,5,5\n75,10,10,5\n85,5,0,10\n70,10,10,10\n95,0,5,0\n"
+    assert bars(read("a,b,c,d\n" + rows))[0] == "a|c|b,d"
+
+
+@pytest.mark.parametrize("question", ["How would you rate these places?", "Rate your order"])
+def test_what_is_rated_is_no_sign_of_ranks(read, question):
+    assert bars(read(f"{question} [a],{question} [b]\n5,3\n4,4\n"))[0] == "a|b"
+
+
+@pytest.mark.parametrize("mark", ["\n", ", ", ";"])
+def test_two_names_at_one_rank_are_tied(read, mark):
+    assert bars(read(f'1st,2nd\na,b\n"b{mark}c",a\nc,a\n'))[1] == "b,c|a"
+
+
+def test_a_name_on_each_line_of_a_cell(read):
+    assert bars(read('id,Order\n1,"Al Roy\nBo"\n2,"Bo\nAl Roy"\n')) == ["Al Roy|Bo", "Bo|Al Roy"]
+
+
+def test_a_comma_in_a_name_that_moves_about_whole(read):
+    text = 'id,Order\n1,"Tea, Bread, rye, Jam"\n2,"Bread, rye, Jam, Tea"\n'
+    assert read(text).items == ("Tea", "Bread, rye", "Jam")
+
+
+def test_ordinals_in_other_languages(read):
+    assert bars(read("a,b,c\n2ª opción,1er choix,3. Wahl\n")) == ["b|a|c"]
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("Contest,1st,2nd\n4,a,b\n4,b,a\n9,x,y\n", "several contests"),
+        ("a,b,c,done\n" + "1,0,1,2\n0,1,0,2\n" * 4, "'done' .*one scale"),
+        (
+            "id,task,issue,value\n"
+            + "".join(
+                f"{n // 3},{n % 3},{name},{mark}\n"
+                for n in range(12)
+                for name, mark in zip("abcdab"[n % 4 :], (1, 0, -1), strict=False)
+            ),
+            "--id 1-2",
+        ),
+    ],
+)
+def test_rows_or_columns_that_do_not_belong_together(read, text, problem):
+    with pytest.raises(ValueError, match=problem):
+        read(text)
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_the_recipe_in_the_account_reads_the_same(tmp_path, export):
+    (path := tmp_path / "ballots").write_text(EXPORTS[export])
+    data, report = read_with_report(path, Options())
+    flags = shlex.split(report.details[-1].removeprefix("recipe "))
+    options = {flag[2:]: value for flag, value in zip(flags[::2], flags[1::2], strict=True)}
+    assert options.keys() >= {"layout", "columns", "weight", "unranked"}
+    assert bars(rj.read(path, **options)) == bars(data)

@@ -14,7 +14,7 @@ from riffle_jax._files.notation import check_names, is_part_of_names, split_rank
 from riffle_jax._files.options import Options
 from riffle_jax._files.plausible import check_not_orderings
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.words import OUTCOME
+from riffle_jax._files.tables.hints import hints_in
 
 _COUNTED = re.compile(r"([0-9][0-9.]*(?:,[0-9]{3})*)\s*:(.*)|(.*)\*\s*([0-9.]+)")
 _COMMENT = re.compile(r"[ \t]#.*|(?<=\w)# ?[^\W\d].*")
@@ -36,6 +36,8 @@ def is_bars(text: str) -> bool:
         return False
     if sum("||" in line or line.endswith("|") for line in lines) > barred / 3:  # Empty cells.
         return False
+    if sum(bool(re.search(r"""\[["']""", line)) for line in lines) > len(lines) / 2:  # Lists.
+        return False
     if _has_header(lines) or is_part_of_names(_separator(lines), lines):
         return False
     lines = lines[_headings(lines) :]
@@ -46,7 +48,7 @@ def is_bars(text: str) -> bool:
             return False
     start = next(index for index, line in enumerate(lines) if re.search("[|>,;\t]", line))
     first, others = _words([lines[start]]), _words(lines[start + 1 :])
-    if others and any(OUTCOME.fullmatch(word.lower()) for word in first - others):  # Of pairs.
+    if others and any("outcome" in hints_in(word) for word in first - others):  # Of pairs.
         return False
     if others and recurring_share(_words([line]) for line in lines) < 0.25:
         return False
@@ -127,8 +129,8 @@ def _headings(lines: Sequence[str]) -> int:
 
 def _has_header(lines: Sequence[str]) -> bool:
     """Whether the first line names as many columns as most of the others have cells."""
-    widths = [len(re.findall("[,;]", line)) for line in lines]
-    even = widths[0] > 0 and widths[1:].count(widths[0]) >= 0.8 * len(widths[1:])
+    counts = ([line.count(mark) for line in lines] for mark in ",;")
+    even = any(first and rest.count(first) >= 0.8 * len(rest) for first, *rest in counts)
     return even and _opens_with_strangers(lines)
 
 

@@ -16,7 +16,7 @@ from riffle_jax._files.report import Report
 
 TYPES = ("soc", "soi", "toc", "toi", "cat")
 # PrefLib cannot say what an omission means, so files that we write add this header line.
-OMISSIONS_KEY, OMISSIONS_UNKNOWN = "OMITTED ALTERNATIVES", "not compared"
+OMISSIONS_KEY, OMISSIONS_UNKNOWN, OMISSIONS_LAST = "OMITTED ALTERNATIVES", "not compared", "last"
 # PrefLib's own tools fail on an empty order, so this line of ours counts those.
 BLANKS_KEY = "BLANK BALLOTS"
 
@@ -63,6 +63,7 @@ def read_preflib(text: str, options: Options, report: Report) -> Ballots:
         unnamed = range(len(named), int(marks.places.max(initial=0)) + 1)
         report.categories = named + [f"Category {place + 1}" for place in unnamed]
         report.has_scores = True
+    report.states_omissions = OMISSIONS_KEY in header
     if header.get(OMISSIONS_KEY, (0, ""))[1] == OMISSIONS_UNKNOWN and options.unranked != "last":
         report.unranked = "unknown"
         ballots.places[ballots.places == OMITTED] = NOT_COMPARED

@@ -8,42 +8,36 @@ import numpy as np
 
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
-from riffle_jax._files.labels import canonical, folded, words_of
+from riffle_jax._files.labels import canonical, folded
 from riffle_jax._files.named import Ranking, ballots_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.item_blocks import kind_of
-from riffle_jax._files.tables.item_columns import read_item_columns
+from riffle_jax._files.score import Score, no_repeats, score_of
+from riffle_jax._files.tables.hints import BEST_AND_WORST, hints_in
+from riffle_jax._files.tables.item_columns import decode_item_columns
 from riffle_jax._files.tables.rank_columns import lists_names, sharing_names
-from riffle_jax._files.tables.sides import TIE, Picks, counterparts, show_items
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table, spans
+from riffle_jax._files.tables.recipe import Hinted, Recipe, names_score
+from riffle_jax._files.tables.sides import TIE, Picks, counterparts, numbered_runs, show_items
+from riffle_jax._files.tables.table import Column, Table, spans
 
-_OPPOSITES = {"best": ("worst",), "most": ("least",), "pos": ("neg",), "positive": ("negative",)}
-_ASKS_FOR_BOTH = re.compile(
-    r"max[ _-]?diff|\b(most|best)\b\D{0,60}(\band\b\D{0,60}|[/-] ?)\b(least|worst)\b"
-    r"|\b(least|worst)\b\D{0,60}\band\b\D{0,60}\b(most|best)\b",
-    re.I,
-)
 _CODE = re.compile(r"(most|least|best|worst)\b.*|-1")
-_SHOWN = re.compile(r"item|option|alt|product|variety|shown", re.I)
-_CHOSEN = re.compile(r"chosen|choice|selected|winner|best|preferred", re.I)
 
 
-def find_best_worst(columns: Sequence[Column], options: Options) -> list[Block]:
+def propose_best_worst(columns: Sequence[Column], options: Options) -> list[Recipe]:
     """The items shown and then the two picks, or else a column of codes for each item."""
     return [*_with_picks(columns, options)] or [*_with_codes(columns, options)]
 
 
-def read_best_worst(
+def decode_best_worst(
     table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, on which the items that were not shown are not compared."""
     report.unranked = "unknown"
     if options.scale or options.best:
-        return read_item_columns(table, columns, weights, options, report)
+        return decode_item_columns(table, columns, weights, options, report)
     if doubt := _doubt_about_codes(columns):
         raise doubt
-    n_shown = len(columns) - (1 if _CHOSEN.fullmatch(columns[-1].name) else 2)
+    n_shown = len(columns) - (1 if "chosen" in columns[-1].hints else 2)
     if n_shown < 2:
         raise ReadError(
             "best-worst has the items shown, then the best, then the worst. "
@@ -80,9 +74,9 @@ def read_best_worst(
     return ballots
 
 
-def _with_picks(columns: Sequence[Column], options: Options) -> Iterator[Block]:
-    asked = [[best, worst] for best, worst, _ in counterparts(columns, _OPPOSITES)]
-    asked = asked or [[c] for c in columns if _CHOSEN.fullmatch(c.name) and c.n_distinct > 1]
+def _with_picks(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    asked = [[best, worst] for best, worst, _ in counterparts(columns, BEST_AND_WORST)]
+    asked = asked or [[c] for c in columns if "chosen" in c.hints and c.n_distinct > 1]
     if not asked:
         return
     others = [column for column in columns if not any(column in picks for picks in asked)]
@@ -92,9 +86,10 @@ def _with_picks(columns: Sequence[Column], options: Options) -> Iterator[Block]:
             shown
             for shown in sets
             if Picks(shown, picks).share >= (0.5 if len(picks) == 2 else 0.9)
-            and (len(picks) == 2 or _SHOWN.match(shown[0].name))
+            and (len(picks) == 2 or "shown" in shown[0].hints)
         ]
-        yield from (Block("best-worst", [*shown, *picks], Evidence.BOTH) for shown in fitting)
+        for shown in fitting:
+            yield Recipe("best-worst", [*shown, *picks], names_score(shown), Hinted.ALL)
         if not fitting and not options.layout and lists_names(picks):
             doubt = Doubt(
                 f"{quoted(picks[0].title)} and {quoted(picks[1].title)} seem to be best-worst "
@@ -102,34 +97,36 @@ def _with_picks(columns: Sequence[Column], options: Options) -> Iterator[Block]:
                 Remedy({"layout": "pairs", "columns": spans(picks)}, "comparing the two will do"),
                 otherwise="add those columns",
             )
-            yield Block("best-worst", picks, Evidence.TICKS, doubt)
+            yield Recipe("best-worst", picks, Score(), Hinted.AGAINST, doubt)
 
 
 def _sets_shown(columns: Sequence[Column], options: Options) -> list[list[Column]]:
     """Runs such as item_a, item_b, item_c, or else the columns that draw on one list of names."""
-    runs = defaultdict(list)
-    for column in columns:
-        *stem, last = words_of(column.name) or ("",)
-        if len(last) == 1 or last.isdigit():
-            runs[column.question, *stem].append((last.zfill(9), column))
-    ordered = [[column for _, column in sorted(run, key=lambda at: at[0])] for run in runs.values()]
-    named = [column for column in columns if kind_of(column, options) == "text"]
-    found = [run for run in ordered if len(run) > 2 and show_items(run, options)]
-    return found or [run for run in [sharing_names(named)] if lists_names(run)]
+    runs = [[*run.values()] for run in numbered_runs(columns) if len(run) > 2]
+    sharing = sharing_names([column for column in columns if column.kind == "text"])
+    return [run for run in runs if show_items(run, options)] or [sharing] * lists_names(sharing)
 
 
-def _with_codes(columns: Sequence[Column], options: Options) -> Iterator[Block]:
+def _with_codes(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
     if options.scale and not options.layout:
         return
     questions = defaultdict(list)
     for column in columns:
-        if len(column.values) <= 3 and (column.question or not column.is_bookkeeping):
+        if len(column.values) <= 3 and "label" not in column.hints:
             questions[column.question].append(column)
     for members in questions.values():
         # With no item left out, the direction alone settles how to read the codes.
         is_whole = options.best and not options.layout and all(c.codes.all() for c in members)
         if not is_whole and (doubt := _doubt_about_codes(members)):
-            yield Block("best-worst", members, Evidence.BOTH, doubt)
+            yield Recipe("best-worst", members, _score_of_codes(members), Hinted.ALL, doubt)
+
+
+def _score_of_codes(columns: Sequence[Column]) -> Score:
+    """A row passes if no code comes twice on it, but for the one that marks an item as shown."""
+    cells = np.stack([column.names for column in columns], axis=1)
+    if len(codes := cells[cells != 0]) > 2 * len(cells):
+        cells = np.where(cells == np.bincount(codes).argmax(), 0, cells)
+    return score_of(cells, no_repeats)
 
 
 def _doubt_about_codes(columns: Sequence[Column]) -> Doubt | None:
@@ -141,7 +138,7 @@ def _doubt_about_codes(columns: Sequence[Column]) -> Doubt | None:
     codes = [code for code in np.unique(cells).tolist() if columns[0].texts[code] in texts]
     counts = {columns[0].texts[code]: (cells == code).sum(axis=1) for code in codes}
     once = sorted(text for text, count in counts.items() if count.max() == 1 and text != "0")
-    is_asked = any(_ASKS_FOR_BOTH.search(heading) for heading in columns[0].headings)
+    is_asked = any("best and worst" in hints_in(heading) for heading in columns[0].headings)
     if len(once) != 2 or not (is_asked or any(_CODE.fullmatch(folded(text)) for text in once)):
         return None
     shown = [*texts.difference(once)]

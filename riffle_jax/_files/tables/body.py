@@ -5,7 +5,7 @@ import re
 import numpy as np
 from jaxtyping import Bool, Int
 
-from riffle_jax._files.errors import NoRankings, counted, quoted
+from riffle_jax._files.errors import NoRows, counted, quoted
 from riffle_jax._files.labels import folded
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import EMPTY, Grid
@@ -32,7 +32,7 @@ def body_of(
     if not kept.all():
         codes, lines = codes[kept], lines[kept]
     if not len(codes):
-        raise NoRankings("it has no rows below its header. Check that the export finished")
+        raise NoRows("it has no rows below its header. Check that the export finished")
     if empty := ((grid.empty_lines > lines[0]) & (grid.empty_lines < lines[-1])).sum():
         report.remarks.append(f"{counted(empty, 'empty row')} skipped")
     if grid.merged:

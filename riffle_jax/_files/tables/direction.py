@@ -1,12 +1,14 @@
-"""Whether the numbers in a table are ranks or scores, as far as the table shows."""
+"""Whether a contest's numbers are ranks or scores, and what 0 means: one answer for all files."""
 
-import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
+from riffle_jax._base.omissions import places_of
 from riffle_jax._base.ranks import (
-    CONVINCING,
     Numbers,
     Zero,
     counts_from_zero,
@@ -14,105 +16,186 @@ from riffle_jax._base.ranks import (
     sample_of,
     zero_in,
 )
+from riffle_jax._files.ballots import Ballots, Levels, is_placed
 from riffle_jax._files.errors import Doubt, Remedy, option
 from riffle_jax._files.labels import Labels
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.score import (
+    NEARLY_ALL,
+    NUMBERINGS,
+    dense_ranks,
+    no_repeats,
+    rank_score,
+    strict_ranks,
+)
+from riffle_jax._files.tables.words import MISSING_CODES
+
+Distinct = Float[np.ndarray, " places"]  # Numbers in ascending order.
+
+DIRECTIONS = Remedy({"best": "low"}, "they are ranks"), Remedy({"best": "high"}, "they are scores")
 
 # With this many items, marks from 1 to the number of items may just as well be a rating scale.
 _USUAL_SCALES = (3, 4, 5, 6, 7, 10)
-MISSING_CODES = (-999, -99, -98, -77, -9, -8, 97, 98, 99, 997, 998, 999, 9999)
-DIRECTIONS = Remedy({"best": "low"}, "they are ranks"), Remedy({"best": "high"}, "they are scores")
-_BEST = r"best|most|favou?rite|highest|top|first|excellent"
-_WORST = r"worst|least|lowest|poor|last"
-_ONE_IS = r"\b(?:1|one)\b\W*(?:(?:is|being|as|for|means|the|your)\W+)*"
-_HINTS = (
-    (re.compile(rf"{_ONE_IS}(?:{_WORST})", re.I), "high"),
-    (re.compile(rf"{_ONE_IS}(?:{_BEST})", re.I), "low"),
-    (re.compile(r"(?<![a-z])(rank|order|place|position)|^pref(erence)?$", re.I), "low"),
-    (re.compile(r"(?<![a-z])(rate|rating|score|stars|points|how much)", re.I), "high"),
-)
+_MOST_CATEGORIES, _ENOUGH_ROWS = 21, 5
 
 
-def ranks_of(numbers: Numbers, question: str, options: Options, report: Report) -> Numbers:
-    """Numbers of which smaller is better, with NaN for an omission."""
-    values = np.unique(numbers[~np.isnan(numbers)])
-    if not len(values):
-        return numbers
-    labels = Labels(options.markers)
-    hint = next((best for pattern, best in _HINTS if pattern.search(question)), None)
-    if (options.best or hint) != "low" and np.isin(values, (0, 1)).all():
-        report.remarks.append("1 is an approval")
-        return approvals(numbers == 1, np.isnan(numbers), options, report)
-    if (options.best or hint) == "low" and values[0] == -1 and not labels.given("-1"):
-        raise _unexplained(-1)
-    _check_codes(values, labels)
-    sample = sample_of(numbers)
-    zero = zero_in(sample) if values[0] == 0 and not labels.given("0") else Zero(False, True)
-    zero_is_blank = zero.is_unranked
-    report.best = options.best or _shown(sample, values, zero_is_blank, hint, report)
-    if report.best == "high":
-        report.remarks.append(f"numbers are scores, {values[-1]:g} is best")
-        report.has_scores = True
-        return -numbers
-    if not zero.is_shown:
-        other = option("markers", {"0": "literal" if zero_is_blank else "unranked"})
-        report.warnings.append(f"0 may be the best rank or no mark. For the other, use {other}")
-    if zero_is_blank:
-        report.remarks.append("0 read as no mark")
-        numbers, values = np.where(numbers == 0, np.nan, numbers), values[1:]
-    report.remarks.append(f"numbers are ranks, {values[0]:g} is best")
-    return numbers
+class _Marked(NamedTuple):
+    """A file whose numbers have no direction yet, with those of a sample of its ballots."""
+
+    ballots: Ballots
+    report: Report
+    levels: Levels
+    sample: Numbers
+
+
+class _Direction(NamedTuple):
+    """How a contest's numbers are meant.
+
+    Attributes:
+        best: "low" or "high", or None for ticks of 1 and 0.
+        guess: Why high was taken to be best, if that is only likely.
+    """
+
+    best: str | None
+    zero: Zero = Zero(False, True)
+    guess: str = ""
+
+
+def orient(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
+    """Turn the places of all the files' numbers so that smaller is better."""
+    files = [
+        _Marked(ballots, report, levels, _looked_up(sample_of(ballots.places), levels.numbers))
+        for ballots, report in parts
+        if (levels := ballots.levels) is not None
+    ]
+    if not files:
+        return
+    if files[1:]:
+        _check_one_direction(files, options)
+    best, zero, guess = _direction(files, options)
+    if zero.is_unranked and best == "low":
+        _check_one_start(files)
+    for file in files:
+        numbers, report = file.levels.numbers, file.report
+        report.best = best
+        if best is None:
+            report.remarks.append("1 is an approval")
+            ranks = approvals(numbers == 1, options, report)
+        elif best == "high":
+            report.remarks.append(f"numbers are scores, {_values(files)[-1]:g} is best")
+            ranks = scores(numbers, file.levels.texts, report)
+        else:
+            ranks = np.where((numbers == 0) & zero.is_unranked, np.nan, numbers)
+            _describe_ranks(files, zero, report)
+        if guess:
+            report.warnings.append(
+                f"high numbers were taken to be better, because {guess}. "
+                f"If they are worse, use {option('best', 'low')}"
+            )
+        reorder(file.ballots.places, ranks)
+        file.ballots.levels = None
+    if best == "low" and not options.unranked and _leave_gaps(_pooled(files)):
+        for file in files:
+            file.report.unranked = "unknown"
+            file.report.remarks.append("the ranks have gaps, in which omitted items may stand")
+
+
+def reorder(places: Int[np.ndarray, "rows items"], ranks: Float[np.ndarray, " places"]) -> None:
+    """Put places in the order of their ranks, and omit those whose rank is NaN."""
+    placed = is_placed(places)
+    places[placed] = places_of(ranks)[places[placed]]
 
 
 def approvals(
-    approved: Bool[np.ndarray, "rows items"],
-    blank: Bool[np.ndarray, "rows items"],
-    options: Options,
-    report: Report,
-) -> Numbers:
-    """Ranks for approvals. A blank ties with a "no", unless omissions are not compared."""
-    says_no = options.unranked == "unknown" and bool((~approved & ~blank).any())
-    report.categories = ["Yes", "No"][: 1 + says_no] if approved.any() else []
-    omitted = blank if options.unranked == "unknown" else ~approved
-    return np.where(omitted, np.nan, ~approved)
+    is_yes: Bool[np.ndarray, " places"], options: Options, report: Report
+) -> Float[np.ndarray, " places"]:
+    """Ranks for yes and no. A blank ties with a "no", unless omissions are not compared."""
+    says_no = options.unranked == "unknown" and not is_yes.all()
+    report.categories = ["Yes", "No"][: 1 + says_no] if is_yes.any() else []
+    return np.where(is_yes, 0.0, 1.0 if says_no else np.nan)
 
 
-def looks_ranked(numbers: Numbers) -> bool:
-    """Whether the numbers alone show that they are ranks."""
-    n_items = numbers.shape[1]
-    if ranking_share(numbers) >= CONVINCING:
-        return True
-    values = np.unique(numbers[~np.isnan(numbers)])
-    if not len(values) or values[0] != 1 or values[-1] > n_items or (values % 1).any():
-        return False
-    if values[-1] == n_items and n_items not in _USUAL_SCALES:
-        return True
-    # Ratings seldom use each of five or more marks exactly once.
-    strict = (np.sort(numbers, axis=1) == np.arange(1, n_items + 1)).all(axis=1)
-    return n_items >= 5 and strict.mean() >= 0.2 and strict.sum() >= 3
+def scores(
+    numbers: Float[np.ndarray, " places"], texts: Sequence[str], report: Report
+) -> Float[np.ndarray, " places"]:
+    """Ranks for ascending scores."""
+    report.has_scores = True
+    report.categories = [*reversed(texts)] if len(texts) <= _MOST_CATEGORIES else []
+    return -numbers
 
 
-def _shown(
-    sample: Numbers, values: np.ndarray, zero_is_blank: bool, hint: str | None, report: Report
-) -> str:
-    """The direction that the numbers or the heading show."""
-    ranked = (
-        ranking_share(sample) >= CONVINCING
-        if zero_is_blank
-        else values[0] > 0 and looks_ranked(sample)
-    )
-    if hint == "low" or (ranked and hint is None):
-        return "low"
-    if not ranked and (
-        hint == "high" or (not zero_is_blank and _is_scale_from_zero(sample, values))
-    ):
-        reason = "the heading speaks of rating" if hint else "they start at 0 and tie"
-        report.warnings.append(
-            f"high numbers were taken to be better, because {reason}. "
-            f"If they are worse, use {option('best', 'low')}"
+def _describe_ranks(files: Sequence[_Marked], zero: Zero, report: Report) -> None:
+    if not zero.is_shown:
+        other = option("markers", {"0": "literal" if zero.is_unranked else "unranked"})
+        report.warnings.append(f"0 may be the best rank or no mark. For the other, use {other}")
+    if zero.is_unranked:
+        report.remarks.append("0 read as no mark")
+    for first in _values(files)[int(zero.is_unranked) :][:1]:
+        report.remarks.append(f"numbers are ranks, {first:g} is best")
+
+
+def _looked_up(places: Int[np.ndarray, "rows items"], numbers: Distinct) -> Numbers:
+    return np.append(numbers, np.nan)[np.where(is_placed(places), places, -1)]
+
+
+def _values(files: Sequence[_Marked]) -> Distinct:
+    return np.unique(np.concatenate([file.levels.numbers for file in files]))
+
+
+def _pooled(files: Sequence[_Marked]) -> Numbers:
+    width = max(file.sample.shape[1] for file in files)
+    padded = [
+        np.pad(file.sample, ((0, 0), (0, width - file.sample.shape[1])), constant_values=np.nan)
+        for file in files
+    ]
+    return sample_of(np.concatenate(padded))
+
+
+def _check_one_direction(files: Sequence[_Marked], options: Options) -> None:
+    """Stop where a file with much of the evidence shows, by itself, the other direction."""
+    enough = min(sum(len(file.sample) for file in files) / 4, 4 * _ENOUGH_ROWS)
+    ways = {}
+    for file in (file for file in files if len(file.sample) >= enough):
+        with suppress(Doubt):
+            ways[_direction([file], options).best] = file.report.source
+    if "low" in ways and "high" in ways:
+        raise Doubt(
+            f"the numbers seem to be ranks in {ways['low']} and scores in {ways['high']}",
+            *(way._replace(when=f"{way.when} in all") for way in DIRECTIONS),
+            otherwise="convert one first",
         )
-        return "high"
+
+
+def _check_one_start(files: Sequence[_Marked]) -> None:
+    """Stop where 0 would be no mark only because other files, which have no 0, start at 1."""
+    with_zeros = [file for file in files if file.levels.numbers[0] == 0]
+    if zero_in(_pooled(with_zeros)) == Zero(False, True) and len(with_zeros) < len(files):
+        raise Doubt(
+            f"the ranks may start at 0 in {with_zeros[0].report.source}, and at 1 in other files",
+            Remedy({"markers": {"0": "unranked"}}, "0 is no mark"),
+            Remedy({"markers": {"0": "literal"}}, "it is the best rank"),
+        )
+
+
+def _direction(files: Sequence[_Marked], options: Options) -> _Direction:
+    """What the user or the file says, or else the numbers, or else a heading."""
+    values, sample, labels = _values(files), _pooled(files), Labels(options.markers)
+    stated = options.best or _agreed([file.levels.stated for file in files])
+    hinted = stated or _agreed([file.levels.hinted for file in files])
+    if hinted != "low" and np.isin(values, (0, 1)).all():
+        return _Direction(None)
+    _check_codes(values, labels, hinted)
+    zero = zero_in(sample) if values[0] == 0 and not labels.given("0") else Zero(False, True)
+    if stated:
+        return _Direction(stated, zero)
+    are_ranks = (zero.is_unranked or values[0] > 0) and _are_ranks(sample, values)
+    if hinted != "high" and (are_ranks or (hinted == "low" and not _are_ratings(sample, values))):
+        return _Direction("low", zero)
+    if hinted == "high" and not are_ranks:
+        return _Direction("high", guess="the heading speaks of rating")
+    if not hinted and not zero.is_unranked and _is_scale_from_zero(sample, values):
+        return _Direction("high", guess="they start at 0 and tie")
     raise Doubt(
         f"its {sample.shape[1]} items are marked from {values[0]:g} to {values[-1]:g}, which does "
         "not show whether low or high is better",
@@ -120,7 +203,37 @@ def _shown(
     )
 
 
-def _is_scale_from_zero(sample: Numbers, values: np.ndarray) -> bool:
+def _agreed(ways: Sequence[str | None]) -> str | None:
+    said = {*ways} - {None}
+    return said.pop() if len(said) == 1 else None
+
+
+def _are_ranks(sample: Numbers, values: Distinct) -> bool:
+    """Whether the numbers alone show that they are ranks."""
+    n_items = sample.shape[1]
+    # A scale that everyone must use in full is dense too, but its top is the same on every row.
+    tops = np.nanmax(sample, axis=1, initial=0)
+    has_one_top = (tops[tops > 0] == values[-1]).mean() >= 0.5 if tops.any() else True
+    if rank_score(sample, NUMBERINGS[:-1] if has_one_top else NUMBERINGS).passes:
+        return True
+    if values[0] != 1 or values[-1] > n_items or (values % 1).any():
+        return False
+    if values[-1] == n_items and n_items not in _USUAL_SCALES:
+        return True
+    # Ratings seldom use each of five or more marks exactly once.
+    strict = (np.sort(sample, axis=1) == np.arange(1, n_items + 1)).all(axis=1)
+    return bool(n_items >= 5 and strict.mean() >= 0.2 and strict.sum() >= 3)
+
+
+def _are_ratings(sample: Numbers, values: Distinct) -> bool:
+    """Whether most rows tie as no ranking would, so that a heading cannot make them ranks."""
+    has_ties = no_repeats(np.nan_to_num(sample)) < 0.5
+    from_one = sample + (values[0] == 0 and counts_from_zero(sample))
+    is_numbered = max(ranking_share(from_one), dense_ranks(from_one)) >= NEARLY_ALL
+    return bool(len(sample) >= _ENOUGH_ROWS and has_ties and not is_numbered)
+
+
+def _is_scale_from_zero(sample: Numbers, values: Distinct) -> bool:
     """Whether the columns share one scale that starts at 0, or each row shares out one total."""
     if values[0] != 0 or counts_from_zero(sample):
         return False
@@ -132,23 +245,26 @@ def _is_scale_from_zero(sample: Numbers, values: np.ndarray) -> bool:
     return bool(reaching or len(sample) < 10 or (totals == totals.max()).mean() >= 0.5)
 
 
-def _check_codes(values: np.ndarray, labels: Labels) -> None:
+def _leave_gaps(ranks: Numbers) -> bool:
+    """Whether most ballots that omit items skip ranks, up to the last, as in 1 and 6 of six."""
+    partial = ranks[(np.isnan(ranks) | (ranks == 0)).any(axis=1) & (ranks > 0).any(axis=1)]
+    if len(partial) < _ENOUGH_ROWS or np.nanmax(partial) != ranks.shape[1]:
+        return False
+    return no_repeats(np.nan_to_num(partial)) >= NEARLY_ALL and strict_ranks(partial) < 0.5
+
+
+def _check_codes(values: Distinct, labels: Labels, best: str | None) -> None:
     """Stop at a 99 or a -9 that stands far from the other marks, as surveys code 'no answer'."""
-    coded = np.isin(values, MISSING_CODES)
+    coded = np.isin(values, MISSING_CODES) | ((values == -1) & (best == "low") & (values[0] == -1))
     scale = values[~coded]
     for code in values[coded].astype(int).tolist() if len(scale) else ():
         is_far = abs(code) > 2.5 * np.abs(scale).max() or code < 0 <= scale[0]
         if is_far and not labels.given(str(code)):
-            raise _unexplained(code)
-
-
-def _unexplained(code: int) -> Doubt:
-    meanings = {
-        "unknown": "it means no opinion",
-        "unranked": "it means no mark",
-        "literal": "it is a mark",
-    }
-    return Doubt(
-        f"the mark {code} looks like a code for a missing answer",
-        *(Remedy({"markers": {str(code): meaning}}, when) for meaning, when in meanings.items()),
-    )
+            meanings = {"unknown": "means no opinion", "unranked": "means no mark"}
+            raise Doubt(
+                f"the mark {code} looks like a code for a missing answer",
+                *(
+                    Remedy({"markers": {str(code): meaning}}, f"it {when}")
+                    for meaning, when in (meanings | {"literal": "is a mark"}).items()
+                ),
+            )

@@ -2,8 +2,8 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain, count, islice
 from typing import Any
 
@@ -36,7 +36,9 @@ class Grid:
     empty_lines: Int[np.ndarray, " empty"]
     header_rows: int = 0  # How many the header takes, where the format says, as records' keys do.
     merged: Sequence[tuple[int, int, int, int]] = ()  # First column and line, then last, from 1.
-    hides_merged: bool = False  # Whether there may be merged cells that `merged` lacks.
+    best: Mapping[int, str] = field(default_factory=dict)  # By column, where its scale's ends say.
+    # The lines of each cell that has several, by the text in which they are joined.
+    broken: Mapping[str, list[str]] = field(default_factory=dict)
 
     def row(self, index: int) -> list[str]:
         return [self.texts[code] for code in self.codes[index].tolist()]
@@ -66,26 +68,39 @@ def grid_of(rows: Iterable[Row]) -> Grid:
         raise ReadError("it is empty. Check that the export or download finished")
     table = np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
     del blocks
+    broken = {
+        cleaned(text): [*filter(None, map(cleaned, text.split("\n")))]
+        for text in code_of
+        if "\n" in text
+    }
     texts, table = _cleaned(code_of, table)
     filled, every_line = np.any(table, axis=1), np.concatenate(lines)
     if not filled.any():
         raise ReadError("it is empty. Check that the export or download finished")
     width = np.flatnonzero(table.any(axis=0))[-1] + 1
-    return Grid(texts, table[filled, :width], every_line[filled], every_line[~filled])
+    return Grid(
+        texts, table[filled, :width], every_line[filled], every_line[~filled], broken=broken
+    )
 
 
 def rows_of(values: Iterable[Iterable[Any]]) -> Iterator[Row]:
     """Numbered rows of text, from the values of a sheet or a data frame."""
     for number, row in enumerate(values, 1):
-        yield number, [*map(_text, row)]
+        yield number, [*map(text_of_cell, row)]
 
 
-def _text(value: Any) -> str:
+def text_of_cell(value: Any) -> str:
     if isinstance(value, float):
         return "" if np.isnan(value) else repr(float(value)).removesuffix(".0")
-    if isinstance(value, list | dict):
-        return json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, list | tuple | dict | np.ndarray):
+        return json.dumps(value, ensure_ascii=False, default=_for_json)
     return "" if value is None else str(value)
+
+
+def _for_json(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else text_of_cell(value)
 
 
 def _cleaned(

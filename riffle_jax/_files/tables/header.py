@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from riffle_jax._files.errors import ReadError, counted, option, quoted
-from riffle_jax._files.labels import Labels, folded, number_of, words_of
+from riffle_jax._files.labels import Labels, folded, number_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.body import body_of
 from riffle_jax._files.tables.grid import EMPTY, EXACT_HEADING, Grid
 from riffle_jax._files.tables.headings import FILLERS, IMPORT_ID, column_names
+from riffle_jax._files.tables.hints import hints_in
 from riffle_jax._files.tables.table import Column, Table
-from riffle_jax._files.tables.words import OUTCOME
 
 _TOP_ROWS = 300
 
@@ -40,10 +40,18 @@ def table_of(grid: Grid, options: Options, report: Report) -> Table:
         headings = [["", *headings[0][:-1]]]
     texts = [*grid.texts]  # A table may add to them.
     columns = [
-        Column(index + 1, tuple(row[index] for row in headings), *names, cells, texts, labels)
-        for index, (names, cells) in enumerate(
-            zip(column_names(headings, codes.shape[1]), codes.T, strict=True)
+        Column(
+            index + 1,
+            tuple(row[index] for row in headings),
+            *names,
+            codes[:, index],
+            texts,
+            labels,
+            options.scale,
+            grid.best.get(index),
+            grid.broken,
         )
+        for index, names in enumerate(column_names(headings, codes.shape[1]))
     ]
     table = Table(columns, texts, lines)
     report.is_as_written = table.is_as_written
@@ -183,7 +191,7 @@ class _Top:
         """Whether a column below says who won by the others' headings, as "left" and "right"."""
         row, below = self.codes[index], self.codes[index + 1 :]
         for column in np.flatnonzero(~np.isin(row, below) & (row != EMPTY)):
-            if OUTCOME.fullmatch(" ".join(words_of(self.rows[index][column]))):
+            if "outcome" in hints_in(self.rows[index][column]) and np.isin(row, below).sum() < 3:
                 return True
             sides = np.setdiff1d(np.intersect1d(row, below[:, column]), [EMPTY])
             if len(below) > 3 and len(sides) == 2 and np.isin(below, sides).any(axis=0).sum() == 1:

@@ -1,49 +1,157 @@
-"""A column for each item, whose cells hold ranks, scores, approvals or ordered words."""
+"""A column for each item, or a row for each, whose cells hold ranks, scores, ticks or words."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from riffle_jax._base.omissions import places_of
-from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._base.ranks import ranking_share
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
-from riffle_jax._files.labels import Labels, check_thousands, folded
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.direction import approvals, ranks_of
-from riffle_jax._files.tables.table import Column, Table
-from riffle_jax._files.tables.words import TICK, UNPLACED, cell_value, scale_of
-
-_MOST_CATEGORIES, _MOST_STRAYS = 21, 5
-
-
-@dataclass
-class CellValues:
-    """What each text in some columns stands for, looked up by its code."""
-
-    kind: str
-    numbers: Float[np.ndarray, " codes"]
-    unknown: list[int]
-    overvotes: list[int]
-    texts: list[str]
+from riffle_jax._files.score import NEARLY_ALL, rank_score, score_of
+from riffle_jax._files.tables.contests import contests_among
+from riffle_jax._files.tables.direction import DIRECTIONS
+from riffle_jax._files.tables.marks import marked_ballots
+from riffle_jax._files.tables.recipe import Hinted, Recipe
+from riffle_jax._files.tables.scales import is_stray, rated_columns
+from riffle_jax._files.tables.table import Column, Table, numbers_under
+from riffle_jax._files.tables.words import TICKS
 
 
-def read_item_columns(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+def propose_item_columns(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    """The columns whose numbers are rankings, and of the rest, those that answer one question."""
+    ranked = [*_rankings([column for column in columns if column.is_numeric])]
+    taken = {column for recipe in ranked for column in recipe.columns}
+    shares = {column.question for column in columns if column.kind == "percent"}
+    groups = defaultdict(list)
+    for column in columns:
+        kind = "number" if column.is_numeric else column.kind
+        if [*column.values] == ["0"] and column.question in shares:  # A share of nothing.
+            kind = "percent"
+        if column not in taken and kind not in ("text", "empty"):
+            groups[column.question, kind].append(column)
+    rated = [rated_columns(members) for members in groups.values()]
+    for recipe in rated:
+        plain = [column for column in recipe.columns if not column.describes_rows]
+        is_minor = any(column.kind in (TICKS, "percent") for column in plain)
+        if is_minor or len(plain) < min(2, len(recipe.columns)):
+            recipe.hinted = Hinted.AGAINST
+    for recipe in ranked + rated:
+        if recipe.columns and (members := _with_unmarked(recipe.columns, columns))[1:]:
+            yield replace(recipe, columns=members, question=_question(members, columns, options))
+
+
+def _rankings(numeric: Sequence[Column]) -> Iterator[Recipe]:
+    """A ranking leaves other numbers out only if they are plainly no items, or it is decisive.
+
+    Two columns never are: a flag and its opposite look the same.
+    """
+    contests = contests_among(numeric)
+    taken = {column for contest in contests for column in contest.columns}
+    for members, score in contests:
+        if 2 * sum(c.describes_rows for c in members) >= len(members) and not score.is_decisive:
+            continue
+        asked = {column.question for column in members}
+        rest = [c for c in numeric if c not in taken and c.question in asked and c.marks.any()]
+        rest = [c for c in rest if not c.describes_rows and np.median(c.marks) <= 2 * len(members)]
+        if (score.is_decisive and members[2:]) or all(is_stray(column, members) for column in rest):
+            yield Recipe("item-columns", members, score)
+
+
+def _with_unmarked(members: list[Column], columns: Sequence[Column]) -> list[Column]:
+    """Add the columns among and beside the members that nobody marked."""
+    has_zeros = (numbers_under(members) == 0).any()
+    unmarked = [
+        column
+        for column in columns
+        if column.name
+        and column.question == members[0].question
+        and "label" not in column.hints
+        and column.values.keys() <= {"0"}
+    ]
+    # Beside the items, an empty column of comments or a status of 0 is more likely.
+    beside = {
+        column.number
+        for column in unmarked
+        if "unlikely item" not in column.hints
+        and (has_zeros or not column.values or not column.describes_rows)
+    }
+    first, last = members[0].number, members[-1].number
+    while first - 1 in beside:
+        first -= 1
+    while last + 1 in beside:
+        last += 1
+    return [c for c in columns if c in members or (c in unmarked and first <= c.number <= last)]
+
+
+def _question(
+    members: Sequence[Column], columns: Sequence[Column], options: Options
+) -> Doubt | None:
+    """Where the same cells have another meaning."""
+    if options.best or members[0].question:
+        return None
+    if all(c.kind in ("number", "empty") and (not c.name or c.name.isdigit()) for c in members):
+        return Doubt(
+            "its columns have no names, so the numbers may be ranks or items",
+            Remedy({"layout": "item-columns"}, "each column is an item"),
+            Remedy({"layout": "rank-columns"}, "each is a rank"),
+        )
+    is_square = {column.name for column in members} == columns[0].values.keys()
+    if is_square and not rank_score(numbers_under(members)).passes:
+        return Doubt(
+            "its rows and columns have the same names, as in a matrix of pairwise counts",
+            *(way._replace(when=f"each row is a ballot and {way.when}") for way in DIRECTIONS),
+            otherwise="give the counts as rows of winner, loser and count",
+        )
+    return None
+
+
+def propose_item_rows(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    """A column of distinct names, beside columns that each rank the rows."""
+    n_rows = len(columns[0].codes)
+    unique = [c for c in columns if 2 < n_rows == c.n_distinct == len(c.sample)]
+    names = next((column for column in unique if column.kind == "text"), None)
+    ballots = [column for column in columns if column.is_numeric]
+    if names is None or len(ballots) < 2 or np.median([column.top for column in ballots]) <= 1:
+        return
+    numbers = numbers_under(ballots)
+    score, across = score_of(numbers.T, ranking_share), score_of(numbers, ranking_share)
+    if not score.passes or (across.passes and across.share >= score.share):
+        return
+    question = Doubt(
+        "most of its columns rank its rows",
+        Remedy({"layout": "item-rows"}, "each row is an item"),
+        Remedy({"layout": "item-columns"}, "each row is a ballot"),
+    )
+    if score.share >= NEARLY_ALL and names is columns[0] and not across.passes:
+        yield Recipe("item-rows", [names, *ballots], score, Hinted.SOME)
+    else:
+        yield Recipe("item-rows", [names, *ballots], score, question=question)
+
+
+def decode_item_columns(
+    table: Table,
+    columns: Sequence[Column],
+    weights: Float[np.ndarray, " rows"],
+    options: Options,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row."""
     codes = np.stack([column.codes for column in columns], axis=1)
-    values = cell_values(table, columns, options, report)
-    places = places_in(codes, values, columns[0].question, options, report)
-    overvoted = np.any(np.isin(codes, values.overvotes), axis=1)
-    return Ballots([column.title for column in columns], places, weights, {"overvote": overvoted})
+    items = [column.title for column in columns]
+    return marked_ballots(items, codes, weights, table, columns, options, report)
 
 
-def read_item_rows(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+def decode_item_rows(
+    table: Table,
+    columns: Sequence[Column],
+    weights: Float[np.ndarray, " rows"],
+    options: Options,
+    report: Report,
 ) -> Ballots:
     """A ballot for each column. The first of the columns names the items."""
     names, *ballots = columns
@@ -54,100 +162,5 @@ def read_item_rows(
     if not names.codes.all():
         line = int(table.lines[np.argmin(names.codes)])
         raise ReadError(f"the item has no name in {quoted(names.title)}. Give it one", line)
-    codes = np.stack([column.codes for column in ballots])
-    places = places_in(codes, cell_values(table, ballots, options, report), "", options, report)
-    return Ballots([table.texts[code] for code in names.codes], places, np.ones(len(ballots)))
-
-
-def cell_values(
-    table: Table, columns: Sequence[Column], options: Options, report: Report
-) -> CellValues:
-    """Read each distinct text once, and stop at one that is neither a value nor a marker."""
-    used = np.unique(np.concatenate([column.distinct for column in columns])).tolist()
-    unplaced = [text for code in used if UNPLACED.fullmatch(folded(text := table.texts[code]))]
-    labels = Labels(dict.fromkeys(unplaced, "unranked") | dict(options.markers))
-    scale = scale_of(options.scale)
-    values = CellValues("number", np.full(len(table.texts), np.nan), [], [], table.texts)
-    kinds: dict[str, list[int]] = {}
-    ticks = {column.name for column in columns if [*column.values] == [column.name]}
-    for code in used:
-        text = table.texts[code]
-        value = cell_value(text, scale)
-        meaning = None if scale and value else labels.meaning(text)
-        if meaning == "unknown":
-            values.unknown.append(code)
-        elif meaning == "overvote":
-            values.overvotes.append(code)
-        elif not meaning:
-            kind, values.numbers[code] = value or (("word", TICK) if text in ticks else ("", 0))
-            kinds.setdefault(kind, []).append(code)
-    if report.separator:
-        check_thousands(
-            dict.fromkeys([table.texts[c] for c in kinds.get("number", [])], 0), options.markers
-        )
-    if "ordinal" in kinds:
-        kinds["ordinal"] += kinds.pop("number", [])
-    if "percent" in kinds and not values.numbers[kinds.get("number", [])].any():
-        kinds["percent"] += kinds.pop("number", [])
-    strays = kinds.pop("", None)
-    odd = kinds.get("word") or min(kinds.values(), key=len, default=None)
-    strays = strays or (odd if len(kinds) > 1 else None)
-    if strays:
-        line, column = table.line_of(strays[0], columns)
-        text = table.texts[strays[0]]
-        unmarked = {table.texts[code]: "unranked" for code in strays}
-        # To take every cell for no mark would settle nothing.
-        are_few = len(strays) <= _MOST_STRAYS and len(kinds) > (odd is strays)
-        raise Doubt(
-            f"{quoted(text)} under {quoted(column.title)} is not a rank or a score like the others",
-            *[Remedy({"markers": unmarked}, "that means no mark")] * are_few,
-            line=line,
-            otherwise=f"correct it, or list a scale's words, best first, with {flag('scale')}",
-        )
-    values.kind = next(iter(kinds), "number")
-    if values.kind == "word":
-        words = sorted(kinds["word"], key=lambda code: -values.numbers[code])
-        rungs = {values.numbers[code]: table.texts[code] for code in words}
-        shown = ["ticked"] if ticks and len(rungs) == 1 else map(quoted, rungs.values())
-        report.remarks.append(f"from best to worst: {', '.join(shown)}")
-    labels.describe(report)
-    return values
-
-
-def places_in(
-    codes: Int[np.ndarray, "rows items"],
-    values: CellValues,
-    question: str,
-    options: Options,
-    report: Report,
-) -> Int[np.ndarray, "rows items"]:
-    """The place of each item on each ballot."""
-    if options.stop_at:
-        raise ReadError("stop_at is for ballots that list names in order. Leave it out")
-    numbers = values.numbers[codes]
-    if values.kind == "number":
-        ranks = ranks_of(numbers, question, options, report)
-    elif values.kind == "percent":
-        report.best = options.best or "high"
-        report.remarks.append(f"percentages are scores, {report.best} is best")
-        report.has_scores = report.best == "high"
-        ranks = -numbers if report.has_scores else numbers
-    elif values.kind == "ordinal":
-        ranks = -numbers if options.best == "high" else numbers
-    elif options.best:
-        raise ReadError(f"its cells are words. Order them with {flag('scale')}")
-    elif np.isin(values.numbers[~np.isnan(values.numbers)], (TICK, TICK - 2)).all():
-        ranks = approvals(numbers == TICK, np.isnan(numbers), options, report)
-    else:
-        report.has_scores = True
-        ranks = -numbers
-    places = places_of(ranks)
-    if report.has_scores:
-        used = np.flatnonzero(np.bincount(codes.ravel(), minlength=len(values.texts)))
-        names = {
-            values.numbers[c]: values.texts[c] for c in used if not np.isnan(values.numbers[c])
-        }
-        if len(names) <= _MOST_CATEGORIES:
-            report.categories = [names[value] for value in sorted(names, reverse=True)]
-    places[np.isin(codes, values.unknown)] = NOT_COMPARED
-    return places
+    codes, ones = np.stack([column.codes for column in ballots]), np.ones(len(ballots))
+    return marked_ballots([*names.cells()], codes, ones, table, ballots, options, report)

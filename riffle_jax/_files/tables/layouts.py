@@ -1,74 +1,66 @@
-"""Choosing a table's layout and columns by the evidence for them, and reading them."""
+"""Reading a table: propose recipes, choose by their scores, decode the one chosen, and check it."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import (
-    Doubt,
-    NoRankings,
-    ReadError,
-    Remedy,
-    flag,
-    option,
-    shortened,
-)
+from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, flag, option
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.best_worst import find_best_worst, read_best_worst
+from riffle_jax._files.tables.best_worst import decode_best_worst, propose_best_worst
 from riffle_jax._files.tables.blt_table import is_blt_table, read_blt_table
-from riffle_jax._files.tables.checks import (
-    check_items,
-    check_no_errors,
-    check_nothing_dropped,
-    check_settled,
-    point_out_ignored,
-)
+from riffle_jax._files.tables.checks import check_ballots, check_columns, check_no_errors
 from riffle_jax._files.tables.grid import Grid
 from riffle_jax._files.tables.header import table_of
-from riffle_jax._files.tables.item_blocks import find_item_columns, find_item_rows, kind_of
-from riffle_jax._files.tables.item_columns import read_item_columns, read_item_rows
-from riffle_jax._files.tables.long import find_long, read_long
-from riffle_jax._files.tables.mark_grid import find_mark_grids, read_mark_grid
-from riffle_jax._files.tables.one_cell import find_one_cell, read_one_cell
+from riffle_jax._files.tables.item_columns import (
+    decode_item_columns,
+    decode_item_rows,
+    propose_item_columns,
+    propose_item_rows,
+)
+from riffle_jax._files.tables.long import (
+    decode_long,
+    decode_shown_items,
+    propose_long,
+    propose_shown_items,
+)
+from riffle_jax._files.tables.mark_grid import decode_mark_grid, propose_mark_grids
+from riffle_jax._files.tables.one_cell import decode_one_cell, propose_one_cell
 from riffle_jax._files.tables.pabulib import is_pabulib, read_pabulib, sections_of
-from riffle_jax._files.tables.pairs import find_pairs, read_pairs
+from riffle_jax._files.tables.pairs import decode_pairs, propose_pairs
 from riffle_jax._files.tables.people import Person
 from riffle_jax._files.tables.rank_columns import (
-    find_rank_columns,
+    decode_rank_columns,
     in_rank_order,
     lists_names,
-    read_rank_columns,
+    propose_rank_columns,
 )
-from riffle_jax._files.tables.scales import check_scales, described
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table, spans
-from riffle_jax._files.tables.weights import counts_beside, weight_column, weights_in
+from riffle_jax._files.tables.recipe import Hinted, Recipe, described, titles
+from riffle_jax._files.tables.table import Column, Table, spans
+from riffle_jax._files.tables.weights import headed_weights, named_weight, weight_beside, weights_in
 
-# How to find each layout's columns, and how to read them.
 _LAYOUTS = {
-    "mark-grid": (find_mark_grids, read_mark_grid),
-    "best-worst": (find_best_worst, read_best_worst),
-    "pairs": (find_pairs, read_pairs),
-    "long": (find_long, read_long),
-    "rank-columns": (find_rank_columns, read_rank_columns),
-    "item-rows": (find_item_rows, read_item_rows),
-    "item-columns": (find_item_columns, read_item_columns),
-    "one-cell": (find_one_cell, read_one_cell),
-    "approval-cell": (find_one_cell, read_one_cell),
+    "mark-grid": (propose_mark_grids, decode_mark_grid),
+    "best-worst": (propose_best_worst, decode_best_worst),
+    "pairs": (propose_pairs, decode_pairs),
+    "long": (propose_long, decode_long),
+    "shown-items": (propose_shown_items, decode_shown_items),
+    "rank-columns": (propose_rank_columns, decode_rank_columns),
+    "item-rows": (propose_item_rows, decode_item_rows),
+    "item-columns": (propose_item_columns, decode_item_columns),
+    "one-cell": (propose_one_cell, decode_one_cell),
+    "approval-cell": (propose_one_cell, decode_one_cell),
 }
-_WITH_MARKS = ("item-columns", "item-rows", "long", "best-worst")
-# The order in which a form showed its items is a perfect ranking, and nobody's preference.
-# Nor is the rank at which a ballot went wrong an item's.
-_NO_ANSWER = re.compile(
-    r"^DO-|_DO(_[0-9]+)?$|(?i:display order"
-    r"|^(has|is)?[ _]?((over|under)[ _]?voted?|duplicate|skipped)([ _]?(rank|at|count))?s?$)"
-)
+_WITH_BEST = ("item-columns", "item-rows", "long", "shown-items", "best-worst", "one-cell")
+_WITH_SCALE = (*_WITH_BEST[:-1], "pairs")
+
+# The options that a table was read with, by its headings, for the other files of its contest.
+Recipes = dict[tuple[tuple[str, ...], ...], dict[str, str]]
 
 
-def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
+def read_table(recipes: Recipes, grid: Grid, options: Options, report: Report) -> Ballots:
     """The ballots in a table of any layout."""
     if options.layout in (None, "blt") and is_blt_table(grid):
         if unused := [name for name in options.for_tables() if name not in ("sheet", "separator")]:
@@ -79,141 +71,167 @@ def read_table(grid: Grid, options: Options, report: Report) -> Ballots:
     if options.layout is not None and options.layout not in _LAYOUTS:
         raise ReadError(f"it is a table, which the layout {options.layout} is not. Leave it out")
     table = table_of(grid, options, report)
-    chosen, person = table.named(options.columns), Person.of(table, options, report)
-    weight = weight_column(table, [*chosen, *person.columns], options)
-    answers = [c for c in table.columns if not any(map(_NO_ANSWER.search, c.headings))]
-    pool = [column for column in chosen or answers or table.columns if column is not weight]
-    if person.columns and not chosen:
-        pool = _without_person(pool, person, table, options)
-    elif person.id and (options.layout == "long" or len(person.id_parts) > 1):
-        rest = [column for column in pool if column not in person.id_parts]
-        if len(rest) == 2 and (options.layout == "long" or find_long([person.id, *rest], options)):
-            pool = [person.id, *rest]
-    if not pool:
-        raise NoRankings("found no rankings: it has only weights, ids and covariates")
-    block = _given_block(pool, options) if chosen else _surest_block(table, pool, options, report)
-    report.layout = options.layout or block.layout
-    takes_scale = block.layout == "pairs" and not options.best
-    takes_best = (
-        block.layout == "one-cell" and not options.scale and options.layout != "approval-cell"
-    )
-    if (options.best or options.scale) and not (
-        block.layout in _WITH_MARKS or takes_scale or takes_best
-    ):
-        raise Doubt(
-            f"as {block.layout} it has no marks for best or scale to order",
-            Remedy({"layout": "item-columns"}, "each column is an item"),
-            otherwise="leave them out",
-        )
-    check_no_errors(table, block.columns)
-    if weight is None and options.weight is None:
-        weight = counts_beside(table, block, person.columns, options, report)
-    table.account_for(block.columns, report, [weight, *person.columns])
-    used = {*block.columns, weight}
-    ignored = [column for column in pool if column not in used]
-    check_nothing_dropped(table, block, ignored)
-    point_out_ignored(block, ignored, options, report)
-    if block.layout == "item-columns" and not table.is_as_written:
-        first, last = block.columns[0].number, block.columns[-1].number
-        check_scales(
-            block.columns, options, report, [c for c in ignored if first < c.number < last]
-        )
-    weights = weights_in(table, weight, options, report)
-    if block.layout == "item-rows" and person.columns:
+    headings = tuple(column.headings for column in table.columns)
+    person = Person.of(table, options, report)
+    settled = replace(options, **recipes.get(headings, {}))  # type: ignore[arg-type]
+    recipe = _chosen(table, person, settled, report)
+    report.layout = options.layout or recipe.layout
+    _check_options(recipe, options)
+    check_no_errors(table, recipe.columns)
+    weight = weight_beside(table, recipe, person.columns, settled, report)
+    table.account_for(recipe.columns, report, [weight, *person.columns])
+    ignored = [] if options.columns else _pool(table, [*recipe.columns, weight, *person.columns])
+    check_columns(table, recipe, ignored, options, report)
+    if recipe.layout == "item-rows" and person.columns:
         raise ReadError("each of its ballots is a column, so none has an id or covariates")
-    ballots = _LAYOUTS[block.layout][1](table, block.columns, weights, options, report)
-    check_items(block, ballots, options)
+    weights = weights_in(table, weight, options, report)
+    ballots = _LAYOUTS[recipe.layout][1](table, recipe.columns, weights, options, report)
+    check_ballots(table, recipe, ballots, options)
+    report.recipe = {
+        "layout": report.layout,
+        "columns": spans([column for column in recipe.columns if column in table.columns]),
+        "weight": options.weight or (str(weight.number) if weight else "none"),
+    }
+    if any(headings):
+        recipes[headings] = report.recipe
     return person.attached(ballots, table, options, report)
 
 
-def read_people(grid: Grid, options: Options, report: Report) -> Ballots:
+def read_people(recipes: Recipes, grid: Grid, options: Options, report: Report) -> Ballots:
     """A ballot of no items for each row, with its id and covariates."""
     table = sections_of(grid, options)[-1] if is_pabulib(grid) else table_of(grid, options, report)
     rows = Ballots([], np.zeros((len(table.lines), 0), np.int32), np.ones(len(table.lines)))
     return Person.of(table, options, report).attached(rows, table, options, report)
 
 
-def _without_person(
-    pool: list[Column], person: Person, table: Table, options: Options
-) -> list[Column]:
-    """Ids and covariates hold no rankings, but a long table needs its column of voters."""
-    rest = [column for column in pool if column not in person.columns]
-    if options.layout in (None, "long") and not table.is_as_written:
-        for column in [person.id] if person.id and person.id_parts[1:] else person.columns:
-            widened = sorted([*rest, column], key=lambda each: each.number)
-            if any(block.columns[0] is column for block in find_long(widened, options)):
-                return widened
-    return rest
+def _pool(table: Table, taken: Sequence[Column | None]) -> list[Column]:
+    """The other columns that may hold answers."""
+    answers = [column for column in table.columns if "no answer" not in column.hints]
+    return [column for column in answers or table.columns if column not in taken]
 
 
-def _found(columns: Sequence[Column], options: Options) -> list[Block]:
-    """Every block among the columns, the surest first."""
-    as_written = all(column.is_as_written for column in columns)
-    if as_written and not options.layout and kind_of(columns[0], options) != "text":
-        return [Block("item-columns", list(columns), Evidence.BOTH)]
-    layouts = [options.layout] if options.layout else [*_LAYOUTS][:-1]
-    blocks = [block for layout in layouts for block in _LAYOUTS[layout][0](columns, options)]
-    return sorted(blocks, key=lambda block: -block.evidence)
-
-
-def _given_block(columns: list[Column], options: Options) -> Block:
-    """The layout of exactly these columns."""
-    for block in _found(columns, options):
-        if len(block.columns) == len(columns) and not (options.layout == "long" == block.layout):
-            check_settled(block, options)
-            return block
-    layout = options.layout
-    if layout is None and len(columns) == 1:
-        layout = "one-cell"
-    elif layout is None:
-        textual = sum(kind_of(column, options) == "text" for column in columns) > len(columns) / 2
-        layout = "rank-columns" if textual and lists_names(columns) else "item-columns"
-    ordered = in_rank_order(columns) if layout == "rank-columns" else columns
-    return Block(layout, ordered, Evidence.BOTH)
-
-
-def _surest_block(table: Table, columns: list[Column], options: Options, report: Report) -> Block:
-    blocks = _found(columns, options)
-    if not blocks and options.layout:
-        plain = [column for column in columns if not column.is_bookkeeping and column.codes.any()]
+def _chosen(table: Table, person: Person, options: Options, report: Report) -> Recipe:
+    """The recipe for the columns that the user lists, or else the best for any of them."""
+    listed, weight = table.named(options.columns), named_weight(table, options)
+    columns = [c for c in listed if c is not weight] or _pool(table, [weight, *person.columns])
+    if not columns:
+        raise NoRankings("found no rankings: it has only weights, ids and covariates")
+    if listed:
+        rest = [column for column in columns if column not in person.id_parts]
+        may_be_long = len(rest) == 2 and (options.layout == "long" or person.id_parts[1:])
+        widened = _with_voter(rest, person, options) if person.id and may_be_long else rest
+        return _for_all(columns if widened is rest else widened, options)
+    if table.is_as_written and not options.layout:
+        return Recipe("item-columns", [column for column in columns if column.is_as_written])
+    columns = _with_voter(columns, person, options)
+    counts = headed_weights(table, person.columns, options)
+    if recipes := _proposed(columns, counts, options):
+        return _best(recipes, options, report)
+    columns = [column for column in columns if column not in counts] or columns
+    if options.layout:
+        plain = [column for column in columns if not column.describes_rows and column.codes.any()]
         takes_ids = options.layout in ("long", "item-rows")
-        return _given_block(columns if takes_ids or not plain else plain, options)
-    if not blocks:
-        check_no_errors(table, columns)
-        raise NoRankings(
-            f"found no rankings under {listing([shortened(c.title, 30) for c in columns], 6)}. "
-            f"Name their columns with {flag('columns')} and their layout with {flag('layout')}, "
-            f"or a scale's words, best first, with {flag('scale')}"
-        )
-    best, *others = blocks
-    if rivals := [block for block in others if block.evidence == best.evidence]:
+        return _for_all(columns if takes_ids or not plain else plain, options)
+    check_no_errors(table, columns)
+    raise NoRankings(
+        f"found no rankings under {titles(columns, 6)}. Name their columns with {flag('columns')} "
+        f"and their layout with {flag('layout')}, or a scale's words, best first, with "
+        f"{flag('scale')}"
+    )
+
+
+def _with_voter(columns: list[Column], person: Person, options: Options) -> list[Column]:
+    """Ids and covariates hold no rankings, but a long table needs its column of voters."""
+    if options.layout not in (None, "long"):
+        return columns
+    for voter in [person.id] if person.id and person.id_parts[1:] else person.columns:
+        widened = [voter, *columns]
+        in_order = sorted(widened, key=lambda column: column.number)
+        if options.columns and options.layout and voter is person.id:
+            return widened
+        if any(recipe.columns[0] is voter for recipe in propose_long(in_order, options)):
+            return in_order
+    return columns
+
+
+def _proposed(
+    columns: Sequence[Column], counts: Sequence[Column], options: Options
+) -> list[Recipe]:
+    """Every recipe for some of the columns, the best first. Of counts, one may be an item."""
+    uncounted = [column for column in columns if column not in counts]
+    recipes = [
+        recipe
+        for layout in ([options.layout] if options.layout else [*_LAYOUTS][:-1])
+        if (offered := columns if layout == "item-columns" else uncounted)
+        for recipe in _LAYOUTS[layout][0](offered, options)
+    ]
+    # No heading takes a few columns out of those that the numbers show to be one ranking.
+    for whole in [r.columns for r in recipes if r.layout == "item-columns" and r.score.is_decisive]:
+        recipes = [
+            recipe
+            for recipe in recipes
+            if len(recipe.columns) >= len(whole) or {*whole}.isdisjoint(recipe.columns)
+        ]
+    return sorted(recipes, key=lambda recipe: recipe.standing, reverse=True)
+
+
+def _for_all(columns: list[Column], options: Options) -> Recipe:
+    """The recipe that reads exactly these columns."""
+    layout = options.layout
+    for recipe in [] if layout in ("long", "item-columns") else _proposed(columns, [], options):
+        if len(recipe.columns) == len(columns):
+            if recipe.question and not layout:
+                raise recipe.question
+            return recipe
+    if layout is None:
+        are_names = sum(c.kind == "text" for c in columns) > len(columns) / 2
+        layout = "rank-columns" if are_names and lists_names(columns) else "item-columns"
+        layout = layout if columns[1:] else "one-cell"
+    return Recipe(layout, in_rank_order(columns) if layout == "rank-columns" else columns)
+
+
+def _best(recipes: Sequence[Recipe], options: Options, report: Report) -> Recipe:
+    """The first recipe, unless another stands as high or it leaves a question."""
+    best, *others = recipes
+    if rivals := [recipe for recipe in others if recipe.standing == best.standing]:
         tied = [best, *rivals]
-        overlap = all({*block.columns} & {*best.columns} for block in rivals)
+        overlap = all({*recipe.columns} & {*best.columns} for recipe in rivals)
         says_layout = overlap and rivals[0].layout != best.layout
         raise Doubt(
             "several sets of columns could hold the rankings: "
-            + described([block.columns for block in tied]),
+            + described([recipe.columns for recipe in tied]),
             *(
-                Remedy({"layout": b.layout} if says_layout else {"columns": spans(b.columns)})
-                for b in tied
+                Remedy({"layout": r.layout} if says_layout else {"columns": spans(r.columns)})
+                for r in tied
             ),
         )
-    check_settled(best, options)
-    others = [
-        block
-        for block in others
-        if block.evidence > Evidence.TICKS
-        and not {*block.columns} & {*best.columns}
+    if question := (None if options.layout else best.question) or best.unclear:
+        raise question
+    report.warnings += best.warnings
+    unread = [
+        recipe.columns
+        for recipe in others
+        if (recipe.score.passes or recipe.hinted > Hinted.AGAINST)
+        and {*recipe.columns}.isdisjoint(best.columns)
         and (
-            block.evidence > Evidence.KEYS
-            or block.columns[0].question
+            (recipe.score.passes and not recipe.question and recipe.hinted > Hinted.AGAINST)
+            or recipe.columns[0].question
             or best.layout in ("item-columns", "one-cell")
         )
     ]
-    if others:
-        unread = described([block.columns for block in others])
+    if unread:
         report.warnings.append(
-            f"read columns {described([best.columns])}, and not {unread}. "
-            f"Choose with {option('columns', spans(others[0].columns))}"
+            f"read columns {described([best.columns])}, and not {described(unread)}. "
+            f"Choose with {option('columns', spans(unread[0]))}"
         )
     return best
+
+
+def _check_options(recipe: Recipe, options: Options) -> None:
+    layout = options.layout or recipe.layout
+    if (options.best and layout not in _WITH_BEST) or (options.scale and layout not in _WITH_SCALE):
+        raise Doubt(
+            f"as {recipe.layout} it has no marks for best or scale to order",
+            Remedy({"layout": "item-columns"}, "each column is an item"),
+            otherwise="leave them out",
+        )

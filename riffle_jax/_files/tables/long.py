@@ -1,126 +1,254 @@
-"""Long tables: a row for each voter and item, with a rank or a score."""
+"""Tables whose cells give both the item and its mark: a row for each, or a few on every row."""
 
-import re
 from collections.abc import Iterator, Sequence
-from itertools import combinations, islice, permutations
+from dataclasses import replace
+from itertools import combinations, permutations
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ranks import ranking_share
-from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.ballots import OVERVOTE, Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, canonical
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.item_blocks import kind_of, numbers_in
-from riffle_jax._files.tables.item_columns import cell_values, places_in
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table, spans
+from riffle_jax._files.score import NEARLY_ALL, Score, rank_score, score_against
+from riffle_jax._files.tables.marks import marked_ballots
+from riffle_jax._files.tables.rank_columns import lists_names, rank_in
+from riffle_jax._files.tables.recipe import Hinted, Recipe, names_score, titles
+from riffle_jax._files.tables.sides import numbered_runs
+from riffle_jax._files.tables.table import Column, Table, numbers_under, spans
 
-_VOTER = re.compile(
-    r"voter|ballot|user|respondent|response|judge|rater|ranker|reviewer|assessor|person|subject"
-    r"|participant|student|customer|session|race|event|cvr|^id$",
-    re.I,
-)
-_ITEM = re.compile(
-    r"item|candidate|alternative|option|choice|object|product|movie|film|song|book|driver|team",
-    re.I,
-)
-_RANK = re.compile(r"rank|position|place|preference|order", re.I)
-_VALUE = re.compile(rf"{_RANK.pattern}|score|rating|points|stars|value|grade", re.I)
-_CONTEST = re.compile(r"(contest|office|question|election)[ _]?(id|name)?", re.I)
-_MOST_VALUES, _SAMPLE_VOTERS = 6, 200
+Codes = Int[np.ndarray, " entries"]
+
+_MOST_MARKED, _MOST_KEYS, _MOST_RECURRING = 6, 8, 30
+_SAMPLED_VOTERS, _DEALT_ROWS = 200, 2000
 
 
-def find_long(columns: Sequence[Column], options: Options) -> list[Block]:
-    """The voter, item and value columns, by their headings or, among three, by their cells."""
-    if len(columns) < 3:
+def propose_long(columns: Sequence[Column], options: Options) -> list[Recipe]:
+    """A voter and an item that seldom come together twice, and a column of marks."""
+    marked = [column for column in columns if column.kind not in ("text", "empty")]
+    headed = [column for column in marked if "mark" in column.hints]
+    recurring = [c for c in columns if c.n_distinct < len(c.codes) and c not in headed]
+    if len(columns) < 3 or len(headed) > 2 or len(recurring) > _MOST_RECURRING:
         return []
-    marked = [c for c in columns if kind_of(c, options) not in ("text", "empty")]
-    values = [c for c in marked if _VALUE.search(c.name) and len(c.name) < 25 and not c.question]
-    repeating = [c for c in columns if c.n_distinct < len(c.codes) and c not in values]
-    if len(values) > 2 or len(repeating) > 30:
+    recipes = []
+    for value in headed or (marked[-1:] if len(columns) == 3 else []):
+        pairs = permutations([column for column in recurring if column is not value], 2)
+        for voter, item in sorted(pairs, key=lambda pair: -_likeness(*pair)):
+            if _likeness(voter, item) <= (0 if len(columns) == 3 else 2):
+                break
+            # Under such headings, the rows that clash deserve a message of their own.
+            enough = 0.5 if _likeness(voter, item) >= 4 else NEARLY_ALL
+            if item.n_distinct > 1 and _distinct_share(voter.codes, item.codes) >= enough:
+                hinted = Hinted(bool(headed) + ("rank" in value.hints))
+                score = _score(voter.codes, item.codes)
+                # Any two columns of marks seldom repeat together, so numbers need more to be items.
+                is_named = "voter" in voter.hints and ("item" in item.hints or not columns[3:])
+                if item.kind != "text" and not (is_named or score.is_decisive):
+                    continue
+                score = score if headed or score.is_decisive else Score()
+                recipes.append(Recipe("long", [voter, item, value], score, hinted))
+                break
+    marked, recurring = ([c for c in each if not c.question] for each in (marked, recurring))
+    return recipes or _unheaded(recurring, headed if marked[_MOST_MARKED:] else marked, options)
+
+
+def _likeness(voter: Column, item: Column) -> float:
+    """How much two columns look like voters and items, in that order."""
+    named = 2 * ("voter" in voter.hints) + 2 * ("item" in item.hints)
+    is_text, is_in_order = item.kind == "text", voter.number < item.number
+    return named + 0.5 * is_text + 0.25 * is_in_order if named or (is_text and is_in_order) else 0
+
+
+def _unheaded(
+    columns: Sequence[Column], values: Sequence[Column], options: Options
+) -> list[Recipe]:
+    """Under any headings: items that come once for each voter, and marks that vary."""
+    recurring = [c for c in columns if values and 1 < c.n_distinct <= len(c.codes) / 2]
+    items = [column for column in recurring if column.kind == "text" or "item" in column.hints]
+
+    def with_keys(n_keys: int) -> list[tuple[list[Column], Codes, Column, Column]]:
+        return [
+            (keys, voters, item, value)
+            for item in items
+            for keys, voters in _voter_keys(item, recurring, n_keys)
+            for value in values
+            if value not in (*keys, item) and _varies(value, voters) and _varies(value, item.codes)
+        ]
+
+    if not (candidates := with_keys(1) or ([] if options.id else with_keys(2))):
         return []
-    blocks = []
-    for value in values or [column for column in marked[-1:] if len(columns) == 3]:
-        others = [column for column in repeating if column is not value]
-        evidence = {(a, b): _evidence(a, b, options) for a, b in permutations(others, 2)}
-        pairs = sorted(filter(evidence.get, evidence), key=evidence.__getitem__, reverse=True)
-        best = next((pair for pair in pairs if _are_keys(*pair)), None)
-        if best and (evidence[best] > 2 or len(columns) == 3):
-            headed = Evidence.BOTH if _RANK.search(value.name) else Evidence.HEADINGS
-            blocks.append(Block("long", [*best, value], headed if values else Evidence.MARKS))
-        elif not best and values and not options.id:
-            blocks += islice(_with_two_keys(others, value), 1)
-    unasked = [column for column in marked if not column.question]
-    return blocks or _by_cells(columns, unasked if len(unasked) <= _MOST_VALUES else [], options)
-
-
-def _with_two_keys(others: Sequence[Column], value: Column) -> Iterator[Block]:
-    """A column of items that come once for each pair of values in two others."""
-    for item in (
-        column for column in others if _ITEM.search(column.name) and column.n_distinct > 1
-    ):
-        for keys in combinations([column for column in others[:8] if column is not item], 2):
-            cells = np.stack([column.codes[:100_000] for column in (*keys, item)], axis=1)
-            n_voters, n_distinct = (len(distinct_rows(own)[0]) for own in (cells[:, :2], cells))
-            if n_voters <= len(cells) / 2 and n_distinct >= 0.98 * len(cells):
-                names = " and ".join(quoted(column.title) for column in keys)
-                doubt = Doubt(
-                    f"it seems to have a row for each voter and {quoted(item.title)}, but no one "
-                    "column names the voter",
-                    Remedy({"id": spans(keys)}, f"{names} do so together"),
-                )
-                yield Block("long", [keys[0], item, value], Evidence.HEADINGS, doubt)
-
-
-def _by_cells(columns: Sequence[Column], marked: Sequence[Column], options: Options) -> list[Block]:
-    """Under any headings: two columns that recur but never together, and marks that vary."""
-    recurring = [
-        c for c in columns if marked and not c.question and 1 < c.n_distinct <= len(c.codes) / 2
-    ]
-    found = [
-        (_ranks_within(voter, value), -voter.number, [voter, item, value])
-        for item in recurring
-        if kind_of(item, options) == "text"
-        for voter in recurring
-        if voter is not item and voter.n_distinct > 2 and _distinct_share(voter, item, 2000) == 1
-        for value in marked
-        if _varies(value, voter) and _varies(value, item)
-    ]
-    if not found:
-        return []
-    ranked, _, three = max(found, key=lambda each: each[:2])
-    if ranked and _RANK.search(three[2].name):
-        return [Block("long", three, Evidence.HEADINGS)]
-    voter, item, value = (quoted(column.title) for column in three)
-    doubt = Doubt(
-        f"it seems to have a row for each {voter} and {item}, marked under {value}",
-        Remedy({"layout": "long", "columns": spans(three)}, "that is so"),
-        Remedy({"layout": "item-columns"}, "each row is a ballot"),
+    keys, voters, item, value = max(
+        candidates, key=lambda c: (_ranks_within(c[1], c[3]), "mark" in c[3].hints, -c[0][0].number)
     )
-    return [Block("long", three, Evidence.KEYS, doubt)]
+    three, score = [keys[0], item, value], _score(voters, item.codes)
+    as_ballots = Remedy({"layout": "item-columns"}, "each row is a ballot")
+    if keys[1:]:
+        is_headed = "mark" in value.hints and "item" in item.hints
+        question = Doubt(
+            f"it seems to have a row for each voter and {quoted(item.title)}, but no one column "
+            "names the voter",
+            Remedy({"id": spans(keys)}, f"{titles(keys)} do so together"),
+            as_ballots,
+        )
+        recipe = Recipe("long", three, score, Hinted(is_headed), question)
+        return [recipe] if score.is_decisive or is_headed else []
+    if "rank" in value.hints and _ranks_within(voters, value):
+        return [Recipe("long", three, score, Hinted.SOME)]
+    voter, named, marked = (quoted(column.title) for column in three)
+    question = Doubt(
+        f"it seems to have a row for each {voter} and {named}, marked under {marked}",
+        Remedy({"layout": "long", "columns": spans(three)}, "that is so"),
+        as_ballots,
+    )
+    is_likely = item.kind == "text" or score.is_decisive
+    return [Recipe("long", three, score, question=question)] if is_likely else []
 
 
-def _varies(value: Column, within: Column) -> bool:
-    return _distinct_share(within, value) > within.n_distinct / len(within.codes)
+def _voter_keys(
+    item: Column, columns: Sequence[Column], n_keys: int
+) -> Iterator[tuple[list[Column], Codes]]:
+    """Columns that together part the rows into ballots with each item once, and those ballots."""
+    others = [column for column in columns if column is not item]
+    # Where a voter's rows stand together, runs of rows from all over show a repeat cheaply.
+    rows = np.flatnonzero(np.arange(len(item.codes)) % max(200, len(item.codes) // 10) < 200)
+    for keys in combinations(others[: _MOST_KEYS if n_keys > 1 else None], n_keys):
+        if _distinct_share(_joined(keys, rows), item.codes[rows]) >= 0.98:
+            voters = _joined(keys)
+            if 2 <= voters.max() < len(voters) / 2 and _distinct_share(voters, item.codes) >= 0.98:
+                yield [*keys], voters
 
 
-def _ranks_within(voter: Column, value: Column) -> bool:
+def _joined(keys: Sequence[Column], rows: Codes | slice = slice(None)) -> Codes:
+    """A number from 0 up for each combination of the keys' cells."""
+    numbers = np.zeros(1, np.int64)
+    for key in keys:
+        numbers = np.unique(numbers * len(key.texts) + key.codes[rows], return_inverse=True)[1]
+    return numbers
+
+
+def _distinct_share(one: Codes, other: Codes) -> float:
+    pairs = np.sort(one.astype(np.int64) * (int(other.max()) + 1) + other)
+    return (1 + np.count_nonzero(np.diff(pairs))) / len(pairs)
+
+
+def _varies(value: Column, within: Codes) -> bool:
+    return _distinct_share(within, value.codes) > _distinct_share(within, within)
+
+
+def _score(voters: Codes, items: Codes) -> Score:
+    """A row passes if its item is new to its voter. By chance, the items are dealt to the rows."""
+    random = np.random.default_rng(0)
+    deals = (random.permutation(items) for _ in range(1 + _DEALT_ROWS // len(items)))
+    chance = float(np.mean([_distinct_share(voters, dealt) for dealt in deals]))
+    return score_against(_distinct_share(voters, items), len(items), chance)
+
+
+def _ranks_within(voters: Codes, value: Column) -> bool:
     """Whether each voter's rows are numbered from 1."""
-    rows = np.flatnonzero(np.isin(voter.codes, voter.codes[:_SAMPLE_VOTERS]))[:100_000]
-    rows = rows[np.argsort(voter.codes[rows], kind="stable")]
-    _, starts, voters = np.unique(voter.codes[rows], return_index=True, return_inverse=True)
-    nth = np.arange(len(rows)) - starts[voters]
+    rows = np.flatnonzero(voters % (1 + voters.max() // _SAMPLED_VOTERS) == 0)
+    rows = rows[np.argsort(voters[rows], kind="stable")]
+    _, starts, ballots = np.unique(voters[rows], return_index=True, return_inverse=True)
+    nth = np.arange(len(rows)) - starts[ballots]
     numbers = np.full((len(starts), nth.max() + 1), np.nan)
-    numbers[voters, nth] = numbers_in(value, rows)
-    return ranking_share(numbers) >= 0.9
+    numbers[ballots, nth] = value.numbers_of(value.codes[rows])
+    return ranking_share(numbers) >= NEARLY_ALL
 
 
-def read_long(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+def propose_shown_items(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    """Columns such as item1, item2, item3, and beside them rank1, rank2, rank3."""
+    runs = numbered_runs(columns)
+    for shown, marks in permutations([run for run in runs if len(run) > 1][:_MOST_RECURRING], 2):
+        names, values = [*shown.values()], [*marks.values()]
+        are_names = "shown" in names[0].hints or any(column.kind == "text" for column in names)
+        if shown.keys() != marks.keys() or not are_names or not values[0].is_numeric:
+            continue
+        hints, are_choices = values[0].hints, rank_in(names[0]) is not None
+        are_ranks = "rank" in hints and rank_score(numbers_under(values)).passes
+        are_marks = "mark" in hints or rank_score(numbers_under(values)).passes
+        if (are_ranks or (are_marks and names[2:] and not are_choices)) and lists_names(names):
+            hinted = Hinted.ALL if are_ranks and not are_choices else Hinted.SOME
+            yield Recipe("shown-items", names + values, names_score(names), hinted)
+
+
+class _Tabulated(NamedTuple):
+    """Entries of a ballot, an item and a mark, as a table.
+
+    Attributes:
+        codes: The lowest of the marks that each ballot gives each item.
+        kept: For each entry, the mark that its ballot and item have in `codes`.
+        repeats: The entries whose ballot and item have an earlier or lower one.
+    """
+
+    items: list[str]
+    codes: Int[np.ndarray, "ballots items"]
+    kept: Codes
+    repeats: Bool[np.ndarray, " entries"]
+    overvotes: Bool[np.ndarray, " entries"]
+
+
+def _tabulated(
+    ballots: Codes, names: Codes, marks: Codes, column: Column, options: Options, report: Report
+) -> _Tabulated:
+    labels = Labels(options.markers)
+    first_uses, uses = _in_order_of_use(names)
+    choices = np.array([labels.choice(canonical(column.texts[c])) for c in names[first_uses]])[uses]
+    labels.describe(report)
+    if not labels.items:
+        raise ReadError(f"{quoted(column.title)} names no item. Check the choice of columns")
+    check_shape(*(shape := (int(ballots.max()) + 1, len(labels.items))))
+    order = np.argsort(column.numbers_of(marks), kind="stable")
+    order = order[choices[order] >= 0]
+    cells = ballots * len(labels.items) + np.maximum(choices, 0)
+    firsts = order[np.unique(cells[order], return_index=True)[1]]
+    codes, repeats = np.zeros(shape, np.int32), choices >= 0
+    codes.flat[cells[firsts]], repeats[firsts] = marks[firsts], False
+    return _Tabulated(labels.items, codes, codes.ravel()[cells], repeats, choices == OVERVOTE)
+
+
+def _with_faults(ballots: Ballots, owners: Codes, entries: _Tabulated) -> Ballots:
+    rows = np.arange(len(ballots.weights))
+    ballots.faults["repeat"] = np.isin(rows, owners[entries.repeats])
+    ballots.faults["overvote"] |= np.isin(rows, owners[entries.overvotes])
+    return ballots
+
+
+def decode_shown_items(
+    table: Table,
+    columns: Sequence[Column],
+    weights: Float[np.ndarray, " rows"],
+    options: Options,
+    report: Report,
+) -> Ballots:
+    """A ballot for each row, on which the items that were not shown are not compared."""
+    if len(columns) % 2:
+        raise ReadError(
+            "shown-items has the items shown, and then a mark for each. "
+            f"List the columns in that order with {flag('columns')}"
+        )
+    report.unranked = "unknown"
+    shown, marked = columns[: len(columns) // 2], columns[len(columns) // 2 :]
+    names, marks = (np.stack([c.codes for c in part], axis=1).ravel() for part in (shown, marked))
+    rows = np.repeat(np.arange(len(weights)), len(shown))
+    entries = _tabulated(rows, names, marks, shown[0], options, report)
+    if (clashes := entries.repeats & (entries.kept != marks)).any():
+        line = int(table.lines[rows[clashes.argmax()]])
+        raise ReadError("one item is shown twice, with two marks. Keep one", line)
+    ballots = marked_ballots(entries.items, entries.codes, weights, table, marked, options, report)
+    return _with_faults(ballots, rows, entries)
+
+
+def decode_long(
+    table: Table,
+    columns: Sequence[Column],
+    weights: Float[np.ndarray, " rows"],
+    options: Options,
+    report: Report,
 ) -> Ballots:
     """A ballot for each voter, in order of first appearance."""
     if len(columns) != 3:
@@ -129,8 +257,6 @@ def read_long(
             f"List them in that order with {flag('columns')}"
         )
     voter, item, value = columns
-    if not options.columns:
-        _check_one_contest(table, columns)
     if not voter.codes.all():
         line = int(table.lines[np.argmin(voter.codes)])
         raise ReadError(f"{quoted(voter.title)} is empty. Name the voter on every row", line)
@@ -141,104 +267,60 @@ def read_long(
             Remedy({"weight": "none"}, "each voter counts once"),
             line=int(table.lines[np.argmax(differs)]),
         )
-    labels = Labels(options.markers)
-    first_uses, uses = _in_order_of_use(item.codes)
-    names = [canonical(table.texts[code]) for code in item.codes[first_uses]]
-    choices = np.array([labels.choice(name) for name in names])[uses]
-    labels.describe(report)
-    check_shape(len(first_rows), len(labels.items))
-    if not labels.items:
-        raise ReadError(f"{quoted(item.title)} names no item. Check the choice of columns")
+    entries = _tabulated(rows, item.codes, value.codes, item, options, report)
+    ballots = marked_ballots(
+        entries.items, entries.codes, weights[first_rows], table, [value], options, report
+    )
+    _check_clashes(table, columns, entries, options)
+    voters = np.array(table.texts, object)[voter.codes[first_rows]]
+    return replace(_with_faults(ballots, rows, entries), owners=rows, voters=voters)
 
-    values = cell_values(table, [value], options, report)
-    # Sorted by value, so that an item that a voter ranked twice keeps its better rank.
-    order = np.argsort(values.numbers[value.codes], kind="stable")
-    order = order[choices[order] >= 0]
-    cells = rows * len(labels.items) + choices
-    kept = order[np.unique(cells[order], return_index=True)[1]]
-    codes = np.zeros((len(first_rows), len(labels.items)), np.int32)
-    codes.flat[cells[kept]] = value.codes[kept]
-    again = np.setdiff1d(order, kept)
-    conflicts = again[codes.flat[cells[again]] != value.codes[again]]
-    remedies = _wider_keys(table, columns, options) if len(conflicts) else []
-    are_ranks = options.best == "low" or (not options.best and _RANK.search(value.name))
-    # A few voters rank an item twice. If many seem to, one name stands for several voters.
-    if are_ranks and (len(conflicts) < 3 or not (remedies or len(again) > len(order) / 3)):
-        at_zero = values.numbers[codes.flat[cells[conflicts]]] == 0
-        conflicts = conflicts[at_zero & (labels.given("0") is None)]
+
+def _check_clashes(
+    table: Table, columns: Sequence[Column], entries: _Tabulated, options: Options
+) -> None:
+    """A few voters rank an item twice. If many seem to, one name stands for several voters."""
+    voter, item, value = columns
+    clashes = np.flatnonzero(entries.repeats & (entries.kept != value.codes))
+    if not len(clashes):
+        return
+    remedies = _wider_keys(table, columns, options)
+    are_ranks = options.best == "low" or (not options.best and "rank" in value.hints)
+    if are_ranks and (len(clashes) < 3 or not (remedies or entries.repeats.mean() > 1 / 3)):
+        at_zero = value.numbers_of(entries.kept[clashes]) == 0
+        clashes = clashes[at_zero & (value.labels.given("0") is None)]
         remedies = [
             Remedy({"markers": {"0": "unranked"}}, "0 is no rank"),
             Remedy({"markers": {"0": "literal"}}, "it is the best"),
         ]
-    if len(conflicts):
-        who, what = (quoted(table.texts[column.codes[conflicts[0]]]) for column in (voter, item))
+    if len(clashes):
+        who, what = (quoted(table.texts[column.codes[clashes[0]]]) for column in (voter, item))
         raise Doubt(
             f"{who} gives {what} two different {'ranks' if are_ranks else 'scores'}",
             *remedies,
-            line=int(table.lines[conflicts[0]]),
+            line=int(table.lines[clashes[0]]),
             otherwise="keep one of the rows",
         )
-    voters = np.arange(len(first_rows))
-    faults = {
-        "repeat": np.isin(voters, rows[again]),
-        "overvote": np.isin(voters, rows[choices == OVERVOTE]),
-    }
-    places = places_in(codes, values, value.name, options, report)
-    named = [table.texts[code] for code in voter.codes[first_rows].tolist()]
-    return Ballots(labels.items, places, weights[first_rows], faults, rows, voters=named)
 
 
 def _wider_keys(table: Table, columns: Sequence[Column], options: Options) -> list[Remedy]:
     """Columns that, beside the voter's, part the rows into ballots that hold each item once."""
     voter, item, _ = columns
     named = [voter] if voter in table.columns else table.named(options.id)
-    remedies = []
-    for other in table.columns:
-        if other in (*columns, *named) or not 1 < other.n_distinct <= len(other.codes) / 2:
-            continue
-        keys = sorted([*named, other], key=lambda column: column.number)
-        both = table.combined(keys)
-        if both and both.n_distinct <= len(both.codes) / 2 and _distinct_share(both, item) == 1:
-            where = {"layout": "long", "columns": ",".join(str(c.number) for c in columns[1:])}
-            when = f"{quoted(other.title)} also tells voters apart"
-            remedies.append(Remedy(where | {"id": spans(keys)}, when))
-    return remedies
+    return [
+        Remedy(
+            {"layout": "long", "columns": spans(columns[1:]), "id": spans(keys)},
+            f"{quoted(other.title)} also tells voters apart",
+        )
+        for other in table.columns
+        if other not in (*columns, *named) and 1 < other.n_distinct <= len(other.codes) / 2
+        for keys, _ in _voter_keys(
+            item, sorted([*named, other], key=attrgetter("number")), len(named) + 1
+        )
+    ]
 
 
-def _evidence(voter: Column, item: Column, options: Options) -> float:
-    """How much two columns look like voters and items, in that order."""
-    named = 2 * bool(_VOTER.search(voter.name)) + 2 * bool(_ITEM.search(item.name))
-    textual = kind_of(item, options) == "text"
-    if not named and not (textual and voter.number < item.number):
-        return 0
-    return named + 0.5 * textual + 0.25 * (voter.number < item.number)
-
-
-def _are_keys(voter: Column, item: Column) -> bool:
-    """Whether a voter and an item seldom come together twice."""
-    enough = 0.5 if _VOTER.search(voter.name) and _ITEM.search(item.name) else 0.9
-    return item.n_distinct > 1 and _distinct_share(voter, item) >= enough
-
-
-def _distinct_share(one: Column, other: Column, rows: int | None = None) -> float:
-    pairs = one.codes[:rows].astype(np.int64) * len(one.texts) + other.codes[:rows]
-    return len(np.unique(pairs)) / len(pairs)
-
-
-def _check_one_contest(table: Table, used: Sequence[Column]) -> None:
-    for column in table.columns:
-        if column not in used and _CONTEST.fullmatch(column.name) and column.n_distinct > 1:
-            numbers = ",".join(str(each.number) for each in used)
-            raise Doubt(
-                f"{quoted(column.title)} shows several contests",
-                Remedy({"columns": numbers}, "they are to be read as one"),
-                otherwise="keep the rows of one",
-            )
-
-
-def _in_order_of_use(
-    codes: Int[np.ndarray, " rows"],
-) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " rows"]]:
+def _in_order_of_use(codes: Codes) -> tuple[Int[np.ndarray, " distinct"], Codes]:
     """The first row of each distinct code, in order, and which of those each row has."""
     _, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.sort(firsts), np.argsort(np.argsort(firsts))[inverse]

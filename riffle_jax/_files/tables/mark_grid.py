@@ -1,19 +1,21 @@
 """A column of 0s and 1s for each candidate at each rank, as voting machines export."""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks
-from riffle_jax._files.errors import ReadError, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.item_blocks import numbers_in
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table
-from riffle_jax._files.tables.words import ORDINAL, PLACE, is_marked, ordinal_number
+from riffle_jax._files.score import NEARLY_ALL, Score, score_of
+from riffle_jax._files.tables.recipe import Hinted, Recipe
+from riffle_jax._files.tables.table import Column, Table, numbers_under
+from riffle_jax._files.tables.words import ORDINAL, PLACE, TICK, is_marked, ordinal_number
 
 _HEADINGS = (
     # Clear Ballot
@@ -36,23 +38,33 @@ class _Oval(NamedTuple):
     says_rank: bool = True  # Or else only a number follows the name.
 
 
-def find_mark_grids(columns: Sequence[Column], options: Options) -> list[Block]:
+def propose_mark_grids(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
     """For each contest, the columns of marks whose headings give both a name and a rank."""
-    contests = defaultdict(list)
+    contests: defaultdict[str, dict[Column, _Oval]] = defaultdict(dict)
+    uses = Counter(column.headings[:1] for column in columns)
     for column in columns:
         if oval := _oval(column):
-            contests[oval.contest].append((column, oval))
-    return [
-        Block("mark-grid", [column for column, _ in ovals], Evidence.OVALS)
-        for ovals in contests.values()
-        if 1 < len({oval.rank for _, oval in ovals}) < len(ovals)
-        and 1 < len({oval.name for _, oval in ovals}) < len(ovals)
-        and _hold_marks([column for column, _ in ovals])
-        and (ovals[0][1].says_rank or options.layout or _are_exclusive(ovals))
-    ]
+            # Voting machines repeat a contest's name in the top row of the header.
+            is_named = column.headings[1:] and uses[column.headings[:1]] > 3
+            contests[oval.contest or (column.headings[0] if is_named else "")][column] = oval
+    for ovals in contests.values():
+        _, names, ranks, says_rank = zip(*ovals.values(), strict=True)
+        if not all(1 < len({*each}) < len(ovals) for each in (names, ranks)):
+            continue
+        if not _hold_marks([*ovals]):
+            continue
+        recipe = Recipe("mark-grid", [*ovals], _score([*ovals], names, ranks), Hinted.EACH_CELL)
+        if recipe.score.rows > 3 and recipe.score.share < 1 - NEARLY_ALL:
+            recipe.question = Doubt(
+                "its rows mark a rank or a name twice, as they would in several contests",
+                Remedy({"layout": "mark-grid"}, "those marks are ties"),
+                otherwise=f"list the columns of one contest with {flag('columns')}",
+            )
+        if says_rank[0] or options.layout or recipe.score.share >= NEARLY_ALL:
+            yield recipe
 
 
-def read_mark_grid(
+def decode_mark_grid(
     table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row. Several marks at one rank are an overvote, and tie."""
@@ -96,14 +108,15 @@ def _hold_marks(columns: Sequence[Column]) -> bool:
     return sum(odd) < len(columns) / 2
 
 
-def _are_exclusive(ovals: Sequence[tuple[Column, _Oval]]) -> bool:
-    """Whether rows seldom mark a rank or a name twice, as they would tick boxes."""
-    marks: defaultdict[str | int, np.ndarray] = defaultdict(lambda: np.zeros(1))
-    for column, oval in ovals:
-        for key in (oval.name, oval.rank):
-            marks[key] = marks[key] + (numbers_in(column) == 1)
-    most = np.max([*marks.values()], axis=0)
-    return bool(most.any() and (most > 1).mean() <= 0.1)
+def _score(columns: Sequence[Column], names: Sequence[str], ranks: Sequence[int]) -> Score:
+    """A row passes if it marks no rank and no name twice, as it would tick boxes."""
+    groups = np.hstack([np.array(each)[:, None] == np.unique(each) for each in (names, ranks)])
+
+    def test(marks: Bool[np.ndarray, "rows ovals"]) -> float:
+        most = (marks.astype(np.float32) @ groups).max(axis=1)
+        return (most == 1).sum() / max(1, (most > 0).sum())
+
+    return score_of(np.isin(numbers_under(columns), (1, TICK)), test)
 
 
 def _marked_rows(table: Table, column: Column) -> np.ndarray:

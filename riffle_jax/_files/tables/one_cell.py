@@ -2,38 +2,39 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
-from itertools import pairwise
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import chain, pairwise, zip_longest
 
 import numpy as np
 
+from riffle_jax._base.ranks import sample_of
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, number_of
-from riffle_jax._files.named import ballots_of, names_in, recurring_share, reordered_share
+from riffle_jax._files.named import Ranking, ballots_of, names_in, recurring_share, reordered_share
 from riffle_jax._files.notation import check_names, separator_of, split_rankings
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.score import Score, no_repeats, score_of
+from riffle_jax._files.tables.checks import check_scales
 from riffle_jax._files.tables.direction import DIRECTIONS
-from riffle_jax._files.tables.item_columns import read_item_columns
-from riffle_jax._files.tables.scales import check_scales
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table
+from riffle_jax._files.tables.item_columns import decode_item_columns
+from riffle_jax._files.tables.recipe import Hinted, Recipe
+from riffle_jax._files.tables.table import Column, Table
 
-_ASKS_ORDER = re.compile("rank|order|preference", re.I)
 _RECORD = re.compile(r"""\[?\s*\{\s*["'][^"']*["']\s*:""")
-_LONGEST_NAME = 200
+_LONGEST_NAME = _LONGEST_LIST = 200
 
 
-def find_one_cell(columns: Sequence[Column], options: Options) -> list[Block]:
+def propose_one_cell(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
     """The columns whose cells list the same few names."""
     headings = {column.name for column in columns}
-    blocks = []
     for column in columns:
         texts = [text for text in column.values if number_of(text) is None]
-        separator = separator_of(texts)
-        if separator is None or (column.is_bookkeeping and len(texts) == len(column.codes) > 50):
+        separator = _separator(column, texts)
+        if separator is None or (column.describes_rows and len(texts) == len(column.codes) > 50):
             continue
-        rankings = split_rankings(dict.fromkeys(texts, 1), separator, Report(""))
+        rankings = _rankings(column, dict.fromkeys(texts, 1), separator, Report(""))
         lists = [*map(names_in, rankings.values())]
         # Qualtrics lists the picked items once more, beside their ranks.
         if _RECORD.match(texts[0]) or not _are_names(lists) or headings >= set().union(*lists):
@@ -41,22 +42,41 @@ def find_one_cell(columns: Sequence[Column], options: Options) -> list[Block]:
         if len(lists) == 1 and separator in "|>" and separator in column.name:  # Two odd lines.
             continue
         # Tick boxes are always listed in the form's order, and so are "Town, State" and dates.
-        if separator == ">" or _ASKS_ORDER.search(column.name) or reordered_share(lists):
-            blocks.append(
-                Block("one-cell", [column], Evidence.KEYS if separator == " " else Evidence.CELLS)
-            )
-        elif not column.is_bookkeeping or separator == "|":
+        if separator == ">" or "ordering" in column.hints or reordered_share(lists):
+            hinted = Hinted.AGAINST if separator == " " else Hinted.NOTHING  # Prose has spaces too.
+            yield Recipe("one-cell", [column], _score(lists), hinted)
+        elif not column.describes_rows or separator == "|":
             doubt = Doubt(
                 f"found no rankings: {quoted(column.title)} always lists its names in one order, "
                 "as tick boxes do",
                 Remedy({"layout": "approval-cell"}, "they are approvals"),
                 Remedy({"layout": "one-cell"}, "they are rankings after all"),
             )
-            blocks.append(Block("one-cell", [column], Evidence.LISTS, doubt))
-    return blocks
+            yield Recipe("one-cell", [column], Score(), Hinted.AGAINST, doubt)
 
 
-def read_one_cell(
+def _separator(column: Column, texts: Sequence[str]) -> str | None:
+    """What stands between the places: a line break, if most cells have a name on each line."""
+    lines = [column.broken[text] for text in texts if text in column.broken]
+    is_listed = len(lines) > len(texts) / 2 and recurring_share(lines) >= 0.6
+    return "\n" if is_listed else separator_of(texts)
+
+
+def _rankings(
+    column: Column, texts: Mapping[str, int], separator: str, report: Report
+) -> dict[str, Ranking]:
+    if separator == "\n":
+        return {text: [[name] for name in column.broken.get(text, [text])] for text in texts}
+    return split_rankings(texts, separator, report)
+
+
+def _score(lists: Sequence[Sequence[str]]) -> Score:
+    code_of = {name: code for code, name in enumerate(dict.fromkeys(chain(*lists)), 1)}
+    places = zip_longest(*(map(code_of.get, names[:_LONGEST_LIST]) for names in lists), fillvalue=0)
+    return score_of(np.array([*places], int).reshape(-1, len(lists)).T, no_repeats)
+
+
+def decode_one_cell(
     table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row."""
@@ -64,7 +84,7 @@ def read_one_cell(
         raise ReadError(f"name the one column with the rankings, with {flag('columns')}")
     texts = Counter(columns[0].cells())
     are_approvals = options.layout == "approval-cell"
-    separator = separator_of([*texts][:2000]) or (
+    separator = _separator(columns[0], [*sample_of(np.array([*texts], object))]) or (
         " " if options.layout and _recombine(texts) else ";"
     )
     if not are_approvals and (boxes := _numbers_in_boxes([*columns[0].values], separator, options)):
@@ -80,7 +100,7 @@ def read_one_cell(
             )
     elif options.best:
         raise ReadError("its cells list names, and have no marks for best to order. Leave it out")
-    rankings = split_rankings(texts, separator, report)
+    rankings = _rankings(columns[0], texts, separator, report)
     if not options.layout:
         check_names(rankings.values())
     elif are_approvals:
@@ -135,7 +155,7 @@ def _by_box(
     boxes = table.split(column, {text: _boxes(text, separator) for text in texts})
     report.remarks.append("each number marks an item, which is named by its place in the cell")
     check_scales(boxes, options, report)
-    return read_item_columns(table, boxes, weights, options, report)
+    return decode_item_columns(table, boxes, weights, options, report)
 
 
 def _are_names(lists: list[list[str]]) -> bool:

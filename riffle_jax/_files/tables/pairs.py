@@ -1,6 +1,5 @@
 """Comparisons of two items: a winner and a loser, or two sides and an outcome or their scores."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations, product
@@ -9,58 +8,43 @@ import numpy as np
 
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, option, quoted
-from riffle_jax._files.labels import canonical, folded, number_of, words_of
+from riffle_jax._files.labels import canonical, number_of, words_of
 from riffle_jax._files.named import Ranking, ballots_of, by_score
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.item_blocks import kind_of
-from riffle_jax._files.tables.rank_columns import lists_names, rank_in
-from riffle_jax._files.tables.sides import TIE, Picks, counterparts, show_items
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table, spans
-from riffle_jax._files.tables.weights import weights_in
-from riffle_jax._files.tables.words import OUTCOME, is_marked, scale_of
-
-_LOSERS = ("loser", "losing", "lost", "lose", "rejected", "other", "worse", "bottom")
-_WINNERS = dict.fromkeys(
-    ["winner", "winning", "won", "win", "chosen", "selected", "preferred", "better", "top"], _LOSERS
+from riffle_jax._files.tables.hints import (
+    NAMING_WORDS,
+    NUMBERED_SIDES,
+    SIDES,
+    THIRD_SIDES,
+    WINNER_AND_LOSER,
+    WINS_AND_LOSSES,
+    hints_in,
 )
-_NUMBERED = {"0": ("1",), "1": ("2",), "one": ("two",), "first": ("second",)}
-_SIDES = _NUMBERED | {
-    "left": ("right",), "a": ("b",), "x": ("y",), "i": ("j",), "white": ("black",),
-    "home": ("away", "visitor", "visiting"),
-    "player": ("opponent",), "team": ("opponent",),
-}  # fmt: skip
-_THIRDS = {"1": ("2",), "2": ("3",), "b": ("c",), "y": ("z",), "second": ("third",)}
-_PLAIN = {"name", "id", "item", "index", "idx", "team", "player", "model"}
-_SCORES = {"score", "scores", "goals", "points", "pts", "runs", "winner"}
-_COUNTS = {
-    "wins",
-    "win",
-    "won",
-    "losses",
-    "lost",
-    "preferred",
-    "votes",
-    "count",
-    "counts",
-    "freq",
-    "times",
-}
-_TIES = re.compile(r"(n|num|no)?[ _.]?(ties?|tied|draws?|drawn)", re.I)
-_TIE_FLAG = re.compile(r"(is[ _]?)?(tied?|drawn?)", re.I)
+from riffle_jax._files.tables.rank_columns import lists_names, rank_in
+from riffle_jax._files.tables.recipe import Hinted, Recipe, names_score
+from riffle_jax._files.tables.sides import TIE, Picks, counterparts, show_items
+from riffle_jax._files.tables.table import Column, Table, spans
+from riffle_jax._files.tables.weights import weights_in
+from riffle_jax._files.tables.words import is_marked, scale_of
+
 _MOST_COLUMNS = 12
 
 
-def find_pairs(columns: Sequence[Column], options: Options) -> list[Block]:
+def propose_pairs(columns: Sequence[Column], options: Options) -> list[Recipe]:
     """The columns of the comparisons. Names are preferred to the numbers that stand for them."""
-    for blocks in (_with_counts, _winners_and_losers, _with_outcome, _with_scores):
-        if found := [*blocks(columns, options)]:
-            plainness = [_plainness(block.columns, options) for block in found]
-            return [b for b, own in zip(found, plainness, strict=True) if own == max(plainness)]
+    for propose in (_with_counts, _winners_and_losers, _with_outcome, _with_scores):
+        if recipes := [*propose(columns, options)]:
+            plainest = max(_plainness(recipe.columns) for recipe in recipes)
+            return [recipe for recipe in recipes if _plainness(recipe.columns) == plainest]
     return []
 
 
-def read_pairs(
+def _recipe(*columns: Column, hinted: Hinted = Hinted.ALL, question: Doubt | None = None) -> Recipe:
+    return Recipe("pairs", [*columns], names_score(columns[:2]), hinted, question)
+
+
+def decode_pairs(
     table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, or for each count of wins, on which no other item is compared."""
@@ -74,7 +58,7 @@ def read_pairs(
             "pairs have a winner and a loser, or two items and then an outcome, their scores or "
             f"their counts of wins. List the columns in that order with {flag('columns')}"
         )
-    has_outcome = len(rest) == 1 and not _TIE_FLAG.fullmatch(rest[0].name)
+    has_outcome = len(rest) == 1 and "tie" not in rest[0].hints
     if options.scale and not has_outcome:
         raise ReadError("these pairs have no outcome for scale to explain. Leave it out")
     picks = Picks(shown, rest[:has_outcome], [*scale_of(options.scale)])
@@ -98,7 +82,7 @@ def read_pairs(
         return [names] if side == TIE else [[names[side]], [names[1 - side]]]
 
     report.has_scores = len(rest) == 2
-    if report.has_scores and not any(_SCORES.intersection(words_of(c.name)) for c in rest):
+    if report.has_scores and not any("scores" in c.hints for c in rest):
         report.warnings.append(
             f"each row is one match, with its scores under {quoted(rest[0].title)} and "
             f"{quoted(rest[1].title)}. If those count wins, use {option('weight', spans(rest))}"
@@ -111,7 +95,7 @@ def read_pairs(
 
 def _are_counts(marks: Sequence[Column]) -> bool:
     """Whether two columns count each side's wins, and do not score or flag one match."""
-    is_headed = all(_COUNTS.intersection(words_of(column.name)) for column in marks)
+    is_headed = all("wins" in column.hints for column in marks)
     return is_headed and any(number_of(t) not in (0, 1) for column in marks for t in column.values)
 
 
@@ -149,42 +133,39 @@ def _by_scores(names: list[str], marks: Sequence[str], picks: Picks) -> Ranking:
 
 
 def _is_set(cell: str, column: Column) -> bool:
-    mark = True if _TIE_FLAG.fullmatch(folded(cell)) else is_marked(cell)
+    mark = True if "tie" in hints_in(cell) else is_marked(cell)
     if mark is None and not column.labels.meaning(cell):
         raise ReadError(f"{quoted(cell)} under {quoted(column.title)} is not 1 or 0. Correct it")
     return bool(mark)
 
 
-def _with_counts(columns: Sequence[Column], options: Options) -> Iterator[Block]:
-    numeric = [column for column in columns if kind_of(column, options) == "number"]
-    ties = [column for column in numeric if _TIES.fullmatch(column.name)][:1]
-    opposites = _SIDES | {"wins": ("losses",), "won": ("lost",)}
-    counts = [pair for *pair, _ in counterparts(numeric, opposites) if _are_counts(pair)]
+def _with_counts(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    numeric = [column for column in columns if column.kind == "number"]
+    ties = [column for column in numeric if "ties" in column.hints][:1]
+    counts = [pair for *pair, _ in counterparts(numeric, WINS_AND_LOSSES) if _are_counts(pair)]
     # Beside a match's own result, such counts are the record of each side.
     has_result = any(
-        _SCORES.intersection(words := words_of(c.name)) or OUTCOME.fullmatch(" ".join(words))
-        for c in columns
-        if not any(c in pair for pair in counts)
+        c.hints & {"scores", "outcome"} for c in columns if not any(c in pair for pair in counts)
     )
     for first, second, _ in _twins(columns, options) if counts and not has_result else ():
         if not rank_in(first):
-            yield from (Block("pairs", [first, second, *p, *ties], Evidence.BOTH) for p in counts)
+            yield from (_recipe(first, second, *p, *ties) for p in counts)
 
 
-def _winners_and_losers(columns: Sequence[Column], options: Options) -> Iterator[Block]:
-    flags = [column for column in columns if _TIE_FLAG.fullmatch(column.name)]
-    for winner, loser, shared in counterparts(columns, _WINNERS):
-        named = kind_of(winner, options) != "number" and lists_names([winner, loser])
+def _winners_and_losers(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    flags = [column for column in columns if "tie" in column.hints]
+    for winner, loser, shared in counterparts(columns, WINNER_AND_LOSER):
+        named = winner.kind != "number" and lists_names([winner, loser])
         # Under "won" and "lost" a league table has counts, and "top" may be one of many items.
         is_item = "winner" in words_of(winner.name) or (shared and lists_names([winner, loser]))
-        if named or (is_item and _PLAIN.issuperset(shared)):
-            yield Block("pairs", [winner, loser, *flags[:1]], Evidence.BOTH)
+        if named or (is_item and NAMING_WORDS.issuperset(shared)):
+            yield _recipe(winner, loser, *flags[:1])
 
 
-def _with_outcome(columns: Sequence[Column], options: Options) -> Iterator[Block]:
-    headed = [column for column in columns if OUTCOME.fullmatch(" ".join(words_of(column.name)))]
+def _with_outcome(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+    headed = [column for column in columns if "outcome" in column.hints]
     twins = [[first, second] for first, second, _ in _twins(columns, options)]
-    named = [c for c in columns if c not in headed and kind_of(c, options) == "text"]
+    named = [c for c in columns if c not in headed and c.kind == "text"]
     del named[_MOST_COLUMNS:]
     sides = twins or [[*pair] for pair in combinations(named if headed else [], 2)]
     for shown, outcome in product(sides, headed or named):
@@ -198,26 +179,26 @@ def _with_outcome(columns: Sequence[Column], options: Options) -> Iterator[Block
         # Beside ranks, a column of letters may be a group's.
         is_sure = picks.are_explicit and (headed or (not is_ranked and outcome.n_distinct > 1))
         if picks.share >= 0.9 and (is_sure or (headed and twins and not is_ranked)):
-            are_sides = any(counterparts(shown, _SIDES)) and not is_ranked
-            if twins or are_sides or _has_baseline(shown, options) or _stand_apart(shown, columns):
-                yield Block("pairs", [*shown, outcome], Evidence.BOTH)
-        elif headed and twins and not is_ranked and kind_of(shown[0], options) == "text":
-            yield Block("pairs", [*shown, outcome], Evidence.HEADINGS)
+            are_sides = any(counterparts(shown, SIDES)) and not is_ranked
+            if twins or are_sides or _has_baseline(shown) or _stand_apart(shown, columns):
+                yield _recipe(*shown, outcome)
+        elif headed and twins and not is_ranked and shown[0].kind == "text":
+            yield _recipe(*shown, outcome, hinted=Hinted.SOME)
 
 
-def _with_scores(columns: Sequence[Column], options: Options) -> Iterator[Block]:
+def _with_scores(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
     twins = [*_twins(columns, options)]
     marks = [
         (first, second, shared)
-        for first, second, shared in counterparts(columns, _SIDES)
-        if kind_of(first, options) == "number" and not _PLAIN.issuperset(shared)
+        for first, second, shared in counterparts(columns, SIDES)
+        if first.kind == "number" and not NAMING_WORDS.issuperset(shared)
     ]
     for first, second, _ in twins:
-        if kind_of(first, options) != "text" or rank_in(first):
+        if first.kind != "text" or rank_in(first):
             continue
-        may_be_ranks = not marks and not _NUMBERED.keys().isdisjoint(words_of(first.name))
-        if scores := [pair for *pair, shared in marks if _SCORES.intersection(shared)]:
-            yield from (Block("pairs", [first, second, *pair], Evidence.BOTH) for pair in scores)
+        may_be_ranks = not marks and not NUMBERED_SIDES.keys().isdisjoint(words_of(first.name))
+        if scores := [pair for *pair, _ in marks if "scores" in pair[0].hints]:
+            yield from (_recipe(first, second, *pair) for pair in scores)
         elif not may_be_ranks and lists_names([first, second]):
             doubt = Doubt(
                 f"{quoted(first.title)} and {quoted(second.title)} seem to hold pairs, but no "
@@ -240,31 +221,28 @@ def _with_scores(columns: Sequence[Column], options: Options) -> Iterator[Block]
                 * (not marks),
                 otherwise=f"list the two and then the outcome's column with {flag('columns')}",
             )
-            evidence = Evidence.HEADINGS if marks else Evidence.KEYS
-            yield Block("pairs", [first, second], evidence, doubt)
+            yield _recipe(first, second, hinted=Hinted(bool(marks)), question=doubt)
 
 
 def _twins(
     columns: Sequence[Column], options: Options
 ) -> Iterator[tuple[Column, Column, tuple[str, ...]]]:
     """Two columns of items that are headed as two sides, and have no third."""
-    in_threes = {first for first, _, _ in counterparts(columns, _THIRDS)}
-    found = [*counterparts(columns, _SIDES)]
-    seconds = {second for _, second, _ in found}
-    for first, second, shared in found:
+    in_threes = {first for first, _, _ in counterparts(columns, THIRD_SIDES)}
+    sides = [*counterparts(columns, SIDES)]
+    seconds = {second for _, second, _ in sides}
+    for first, second, shared in sides:
         if second in in_threes or first in seconds:
             continue
-        is_plain = kind_of(first, options) == "text" or _PLAIN.issuperset(shared)
-        if is_plain and (
-            show_items([first, second], options) or _has_baseline([first, second], options)
-        ):
+        is_plain = first.kind == "text" or NAMING_WORDS.issuperset(shared)
+        if is_plain and (show_items([first, second], options) or _has_baseline([first, second])):
             yield first, second, shared
 
 
-def _has_baseline(shown: Sequence[Column], options: Options) -> bool:
+def _has_baseline(shown: Sequence[Column]) -> bool:
     """Whether one side is always the same item, and the other side varies."""
     fewest, most = sorted(column.n_distinct for column in shown)
-    return fewest == 1 < most and all(kind_of(column, options) == "text" for column in shown)
+    return fewest == 1 < most and all(column.kind == "text" for column in shown)
 
 
 def _stand_apart(shown: Sequence[Column], columns: Sequence[Column]) -> bool:
@@ -273,8 +251,8 @@ def _stand_apart(shown: Sequence[Column], columns: Sequence[Column]) -> bool:
     return lists_names(shown) and len(sharing) <= 3
 
 
-def _plainness(columns: Sequence[Column], options: Options) -> tuple[bool, bool, bool]:
+def _plainness(columns: Sequence[Column]) -> tuple[bool, bool, bool]:
     first, second, *rest = columns
     understood = len(rest) != 1 or Picks([first, second], rest).share >= 0.9
     shared = set(words_of(first.name)) & set(words_of(second.name))
-    return understood, _PLAIN.issuperset(shared), kind_of(first, options) == "text"
+    return understood, NAMING_WORDS.issuperset(shared), first.kind == "text"

@@ -1,6 +1,7 @@
 """The columns of a table that say who gave each ballot."""
 
 import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,11 +12,12 @@ from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
-from riffle_jax._files.labels import check_thousands, number_in_covariate, number_of
+from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import MISSING, unguarded
 from riffle_jax._files.tables.checks import check_no_errors
+from riffle_jax._files.tables.spellings import amounts_in, dates_in
 from riffle_jax._files.tables.table import Column, Table
 
 _MANY_LEVELS, _MOST_LISTED = 8, 8
@@ -55,8 +57,13 @@ class Person(NamedTuple):
             return np.array([*map(unguarded, texts)], object) if table.is_as_written else texts
 
         if self.id:
-            ballots = replace(ballots, ids=texts_in(self.id))
+            ids = texts_in(self.id)
+            ballots = replace(
+                ballots, ids=ids, voters=ids if ballots.voters is None else ballots.voters
+            )
             report.remarks.append(f"ids from {listing([part.title for part in self.id_parts])}")
+        elif ballots.voters is None and (serial := _serial_column(table, ballots)):
+            ballots = replace(ballots, voters=texts_in(serial))
         if self.cluster:
             ballots = replace(ballots, clusters=(labels := texts_in(self.cluster)))
             if not all(labels):
@@ -69,6 +76,18 @@ class Person(NamedTuple):
         if covariates:
             report.remarks.append(f"covariates {listing([*covariates])}")
         return replace(ballots, covariates=covariates)
+
+
+def _serial_column(table: Table, ballots: Ballots) -> Column | None:
+    """A column that names each row, by which the same row is known in another file."""
+    serials = [
+        column
+        for column in table.columns
+        if "label" in column.hints and column.hints.isdisjoint(("weight", "count or label"))
+        if column.n_distinct == len(column.codes) == len(ballots.weights)
+    ]
+    # A long id is more likely to stay with its row than a row's number is.
+    return max(serials, key=lambda column: len(table.texts[column.codes[0]]), default=None)
 
 
 def _by_ballot(column: Column, table: Table, ballots: Ballots) -> Int[np.ndarray, " ballots"]:
@@ -104,26 +123,57 @@ def _values(
     if said := [cell for cell, text in zip(cells, texts, strict=True) if cell and not text]:
         report.remarks.append(f"{listing(said, 3)} under {quoted(column.title)} read as missing")
     numbers = [np.nan if text is None else number_in_covariate(text) for text in texts]
-    if None not in numbers:
-        if report.separator and not table.is_as_written:
-            check_thousands(dict.fromkeys(filter(None, texts), 0), options.markers)
+    if None not in numbers and (table.is_as_written or not report.separator):
         return np.array(numbers, float)[inverse]
     if table.is_as_written:
         return np.array([text and unguarded(text) for text in texts], object)[inverse]
     uses = {text: int(n) for text, n in zip(texts, np.bincount(inverse), strict=True) if text}
-    _check_no_slips(uses, column, table, report)
+    plain = {text: n for text, n in zip(texts, numbers, strict=True) if text and n is not None}
+    used, firsts = np.unique(column.codes, return_index=True)
+    lines = {table.texts[c]: int(n) for c, n in zip(used, table.lines[firsts], strict=True)}
+    amounts = plain | amounts_in({text: lines[text] for text in uses}, options.markers)
+    if len(amounts) == len(uses):
+        return np.array([amounts.get(text or "", np.nan) for text in texts])[inverse]
+    if "literal" not in map(column.labels.given, words := [t for t in uses if t not in amounts]):
+        if dates := _dates(uses, lines, column, report):
+            return np.array([text and dates[text] for text in texts], object)[inverse]
+        _check_no_slips(uses, words, lines, column, report)
     return np.array(texts, object)[inverse]
 
 
-def _check_no_slips(uses: dict[str, int], column: Column, table: Table, report: Report) -> None:
+def _dates(
+    texts: Collection[str], lines: Mapping[str, int], column: Column, report: Report
+) -> dict[str, str]:
+    """Each text as in 2024-03-04, if all are dates."""
+    readings, text = dates_in(texts), next(iter(texts))
+    if readings[1:]:
+        text = next(text for text in texts if readings[0][text] != readings[1][text])
+        raise Doubt(
+            f"{quoted(text)} under {quoted(column.title)} may have its day or its month first",
+            Remedy({"markers": {text: "literal"}}, "each date is a category"),
+            line=lines[text],
+            otherwise="write dates as 2024-03-04, or for a trend give a number, such as of days",
+        )
+    if readings:
+        report.warnings.append(
+            f"each date under {quoted(column.title)} is a category. For a trend, give a number, "
+            "such as of days"
+        )
+    return readings[0] if readings else {}
+
+
+def _check_no_slips(
+    uses: Mapping[str, int],
+    words: Sequence[str],
+    lines: Mapping[str, int],
+    column: Column,
+    report: Report,
+) -> None:
     """Stop at a few words among numbers, which would turn every number into a category."""
-    words = [text for text in uses if number_of(text) is None]
     n_words, n_cells = sum(map(uses.__getitem__, words)), sum(uses.values())
-    has_codes = any(re.match("0[0-9]", text) and text not in words for text in uses)
-    is_meant = "literal" in map(column.labels.given, words)
-    if not words or 2 * n_words >= n_cells or has_codes or is_meant:
+    if 2 * n_words >= n_cells or any(re.fullmatch("0[0-9]+", text) for text in words):
         return
-    line = table.line_of(table.texts.index(words[0]), [column])[0]
+    line = lines[words[0]]
     cell = f"{quoted(words[0])} under {quoted(column.title)}"
     # A few levels, such as 0, 1, 2 and 3+, are categories.
     if n_words > max(1, n_cells / 20) and len(uses) < _MANY_LEVELS * len(words):

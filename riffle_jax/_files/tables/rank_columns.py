@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -13,8 +13,9 @@ from riffle_jax._files.labels import Labels, canonical, folded, number_of
 from riffle_jax._files.notation import whole_names
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.item_blocks import kind_of
-from riffle_jax._files.tables.table import Block, Column, Evidence, Table
+from riffle_jax._files.score import no_repeats, score_of
+from riffle_jax._files.tables.recipe import Hinted, Recipe, names_score
+from riffle_jax._files.tables.table import Column, Table
 from riffle_jax._files.tables.words import ORDINAL, PLACE, cell_value, ordinal_number
 
 _RANK_HEADINGS = (
@@ -25,26 +26,20 @@ _RANK_HEADINGS = (
 _NUMBERED = re.compile(r"([0-9]{1,4})\D*$")
 
 
-def find_rank_columns(columns: Sequence[Column], options: Options) -> list[Block]:
+def propose_rank_columns(columns: Sequence[Column], options: Options) -> list[Recipe]:
     """The runs of columns that are headed by ranks, or that draw on one list of names."""
     ranked = {column: rank for column in columns if (rank := rank_in(column))}
-    blocks = [
-        Block("rank-columns", run, Evidence.HEADINGS, _doubt(run))
-        for run in _contests(ranked)
-        if len(run) > 1
-    ]
-    if blocks:
-        return blocks
-    kinds = {column: kind_of(column, options) for column in columns}
-    named = [column for column in columns if kinds[column] == "text"]
+    if recipes := [_headed(run) for run in _contests(ranked) if len(run) > 1]:
+        return recipes
+    named = [column for column in columns if column.kind == "text"]
     numbered = {column: rank for column in named if (rank := _number(column))}
     runs = _contests(numbered) if numbered else []
-    unnamed = [column for column in columns if not column.name and kinds[column] != "number"]
+    unnamed = [column for column in columns if not column.name and column.kind != "number"]
     if unnamed and unnamed[0].headings:
         # One heading may stand over the first of several columns.
         unnamed = [c for c in columns if c.number == unnamed[0].number - 1] + unnamed
     runs.append(sharing_names(unnamed))
-    return [Block("rank-columns", run, Evidence.CELLS) for run in runs if lists_names(run)]
+    return [Recipe("rank-columns", run, names_score(run)) for run in runs if lists_names(run)]
 
 
 def lists_names(columns: Sequence[Column]) -> bool:
@@ -56,28 +51,31 @@ def lists_names(columns: Sequence[Column]) -> bool:
     cells = [(count, uses[text] > 1) for column in columns for text, count in column.values.items()]
     if sum(count for count, shared in cells if shared) <= sum(count for count, _ in cells) / 4:
         return False
-    return repeat_share(columns) <= 0.25
+    return no_repeats(_names_under(columns)) >= 0.75
 
 
-def _doubt(columns: Sequence[Column]) -> Doubt | None:
-    texts = {text for column in columns for text in column.values}
-    if not all(cell_value(text, {}) for text in texts) or repeat_share(columns, ("0", "-1")) <= 0.5:
-        return None
-    return Doubt(
-        f"{quoted(columns[0].title)} is headed as a rank, but most rows repeat a mark",
-        Remedy({"layout": "item-columns"}, "each column is an item"),
-        Remedy({"layout": "rank-columns"}, "the cells name items"),
-    )
+def _names_under(columns: Sequence[Column]) -> Int[np.ndarray, "rows ranks"]:
+    return np.stack([column.names for column in columns], axis=1)
 
 
-def repeat_share(columns: Sequence[Column], padding: Sequence[str] = ()) -> float:
-    """The share of rows that hold one name twice."""
-    uses = {text for column in columns for text in column.values if canonical(text) not in padding}
-    codes = np.sort(np.stack([column.sample for column in columns], axis=1), axis=1)
-    texts = columns[0].texts
-    names = [code for code in np.unique(codes).tolist() if texts[code] in uses]
-    repeats = (np.diff(codes, axis=1) == 0) & np.isin(codes[:, 1:], names)
-    return float(repeats.any(axis=1).mean())
+def _headed(columns: list[Column]) -> Recipe:
+    """Under such headings, numbers may name the items, or be marks for items called 'Choice 1'."""
+    if not all(cell_value(text, {}) for column in columns for text in column.values):
+        return Recipe("rank-columns", columns, names_score(columns), Hinted.SOME)
+    recipe = Recipe("rank-columns", columns, score_of(_names_under(columns), _listed), Hinted.SOME)
+    if no_repeats(_names_under(columns)) < 0.5 and recipe.score.rows:
+        recipe.question = Doubt(
+            f"{quoted(columns[0].title)} is headed as a rank, but most rows repeat a mark",
+            Remedy({"layout": "item-columns"}, "each column is an item"),
+            Remedy({"layout": "rank-columns"}, "the cells name items"),
+        )
+    return recipe
+
+
+def _listed(names: Int[np.ndarray, "rows ranks"]) -> float:
+    """The share of rows that name no item twice, or that skip no rank, whichever is lower."""
+    skips = ((names[:, :-1] == 0) & (names[:, 1:] != 0)).any(axis=1)
+    return min(no_repeats(names), 1 - float(skips.mean()))
 
 
 def in_rank_order(columns: Sequence[Column]) -> list[Column]:
@@ -89,7 +87,7 @@ def in_rank_order(columns: Sequence[Column]) -> list[Column]:
     return list(columns)
 
 
-def read_rank_columns(
+def decode_rank_columns(
     table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, over the names in order of first use."""
@@ -100,7 +98,8 @@ def read_rank_columns(
     labels = Labels(_padding(codes, used, table.texts) | dict(options.markers))
     choice_of = np.full(len(table.texts), NO_MARK, np.int32)
     ties = {}
-    tied = _ties({table.texts[code]: code for code in used.tolist()}, codes, labels, report)
+    code_of = {table.texts[code]: code for code in used.tolist()}
+    tied = _listed_ties(code_of, columns[0].broken, labels) | _ties(code_of, codes, labels, report)
     for code in used.tolist():
         if names := tied.get(table.texts[code]):
             choice_of[code], ties[code] = OVERVOTE, [labels.choice(name) for name in names]
@@ -108,7 +107,12 @@ def read_rank_columns(
             choice_of[code] = labels.choice(canonical(table.texts[code]))
     labels.describe(report)
     marks = _marks(codes, choice_of, ties)
-    _point_out_oddities(marks, labels.items, options, report)
+    _check_no_filler(marks, labels)
+    if not options.layout and labels.items and None not in map(number_of, labels.items):
+        report.warnings.append(
+            "the numbers were read as the names of items. If each column is an item and they "
+            f"are its ranks, use {option('layout', 'item-columns')}"
+        )
     return marks.ballots(labels.items, weights, options.stop_at)
 
 
@@ -152,6 +156,22 @@ def sharing_names(columns: list[Column]) -> list[Column]:
         if any(uses[text] > 1 for text in column.values)
         or (column.values and not column.codes.all())
     ]
+
+
+def _listed_ties(
+    texts: Collection[str], broken: Mapping[str, list[str]], labels: Labels
+) -> dict[str, list[str]]:
+    """The cells that list other cells' names, on lines or after commas, as two ticks are saved."""
+    groups = {text: broken.get(text) or re.split(r" *[,;] *", text) for text in texts}
+    homes = Counter(name for names in groups.values() for name in set(names))
+    return {
+        text: names
+        for text, names in groups.items()
+        if names[1:]
+        and not labels.given(text)
+        and all(homes[name] > 1 for name in names)
+        and any(name in texts for name in names if name)
+    }
 
 
 def _ties(
@@ -208,20 +228,22 @@ def _marks(
     return Marks(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _point_out_oddities(marks: Marks, items: list[str], options: Options, report: Report) -> None:
-    if not options.layout and items and all(number_of(item) is not None for item in items):
-        report.warnings.append(
-            "the numbers were read as the names of items. If each column is an item and they "
-            f"are its ranks, use {option('layout', 'item-columns')}"
-        )
-    # A label that nearly always follows itself is filler that we do not know.
+def _check_no_filler(marks: Marks, labels: Labels) -> None:
+    """Stop at a label that follows itself, and is hardly ever first or ahead of a name."""
+    items = labels.items
     named = marks.choices >= 0
-    again = named[1:] & (np.diff(marks.choices) == 0) & (np.diff(marks.rows) == 0)
+    goes_on = named[1:] & named[:-1] & (np.diff(marks.rows) == 0)
+    again = goes_on & (np.diff(marks.choices) == 0)
+    followed = np.bincount(marks.choices[:-1][goes_on & ~again], minlength=len(items))
     uses = np.bincount(marks.choices[named], minlength=len(items))
     repeats = np.bincount(marks.choices[1:][again], minlength=len(items))
     firsts = np.bincount(marks.choices[named & (marks.places == 0)], minlength=len(items))
-    for item in np.flatnonzero((repeats > 0.3 * uses) & (firsts < 0.05 * uses) & (uses > 2))[:3]:
-        report.warnings.append(
-            f"{quoted(items[item])} was read as an item, but mostly fills out ballots. If it is "
-            f"no mark, use {option('markers', {items[item]: 'unranked'})}"
-        )
+    for item in np.flatnonzero(
+        (repeats > np.maximum(1, uses / 20)) & (firsts + followed < uses / 20)
+    ):
+        if not labels.given(items[item]):
+            raise Doubt(
+                f"{quoted(items[item])} would be an item, but it mostly fills out ballots",
+                Remedy({"markers": {items[item]: "unranked"}}, "it is no mark"),
+                Remedy({"markers": {items[item]: "literal"}}, "it is an item"),
+            )

@@ -1,213 +1,160 @@
-"""Whether columns that are to be read as items hold the marks of one contest, on one scale."""
+"""Which columns of ratings share one scale.
 
-import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
+Ratings may tie in any way, so no score shows that they belong together. Their ranges often do,
+and where those leave it open, a heading or the user decides.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool
 
-from riffle_jax._base.names import listing
-from riffle_jax._base.ranks import CONVINCING, Numbers, ranking_share
-from riffle_jax._files.errors import Doubt, Remedy, flag, quoted, shortened
-from riffle_jax._files.options import Options
-from riffle_jax._files.report import Report
-from riffle_jax._files.tables.item_blocks import kind_of, numbers_under
-from riffle_jax._files.tables.table import Column, spans
-from riffle_jax._files.tables.words import cell_value, ladder_of
+from riffle_jax._base.ranks import Numbers
+from riffle_jax._files.errors import Doubt, Remedy, quoted
+from riffle_jax._files.score import NEARLY_ALL, one_total, score_of
+from riffle_jax._files.tables.recipe import Recipe, described, titles
+from riffle_jax._files.tables.table import Column, numbers_under, spans
+from riffle_jax._files.tables.words import TICKS
 
-Rows = Bool[np.ndarray, " rows"]
-
-# How a ranking may number its items, given each mark's step from the one before, and its place.
-_NUMBERINGS: tuple[Callable[[Numbers, np.ndarray], np.ndarray], ...] = (
-    lambda steps, places: steps == 1,  # 1, 2, 3
-    lambda steps, places: (steps == 0) | (np.cumsum(steps, axis=1) == places),  # 1, 1, 3
-    lambda steps, places: (steps == 0) | (steps == 1),  # 1, 1, 2
-)
-_LEAST_EVIDENCE = 5.5  # In nats, against columns that are marked independently.
-_ENOUGH_MARKS = 15
-_MOST_COLUMNS, _NEAR_AN_END = 400, 20
-_VERSUS = re.compile(r"\s*(?:[_ .](?:vs?|versus|or|over)[_ .]+|[-_>:/]\s*)", re.I)
+_ENOUGH_ROWS, _ENOUGH_MARKS = 5, 15
+_LONGEST_SCALE = 10
 
 
-def check_scales(
-    columns: Sequence[Column], options: Options, report: Report, between: Sequence[Column] = ()
-) -> None:
-    """Refuse what cannot be one contest. What only seems not to be, the user may insist on."""
-    _check_not_pairs(columns, options)
-    kinds = {kind_of(column, options) for column in columns} - {"empty"}
-    if not kinds <= {"number", "ordinal", "percent"}:
-        _check_one_ladder(columns, options)
-        return
-    numbers = numbers_under(columns)
-    are_scores = options.layout and options.columns and options.best == "high"
-    if not are_scores and (runs := _rankings_within(numbers)):
-        sets = [[columns[index] for index in run] for run in runs]
-        rest = [column for column in columns if not any(column in own for own in sets)]
-        problem = (
-            f"its columns hold several contests: {described(sets)}"
-            if sets[1:]
-            else f"columns {described(sets)} hold a ranking, but not together with {_titles(rest)}"
-        )
-        raise Doubt(problem, *_choices(sets))
-    if suspicion := next(_suspicions(columns, numbers, between, options), None):
-        if not options.columns:
-            problem, sets = suspicion
-            otherwise = f"if all are items of one contest, list them with {flag('columns')}"
-            raise Doubt(problem, *_choices(sets), otherwise=otherwise)
-        report.warnings.append(suspicion[0])
-
-
-def described(sets: Sequence[Sequence[Column]]) -> str:
-    shown = [f"{spans(own)} ({quoted(own[0].question or own[0].title, 40)})" for own in sets[:6]]
-    return ", ".join(shown) + (f" and {len(sets) - 6} more" if len(sets) > 6 else "")
-
-
-def _titles(columns: Sequence[Column]) -> str:
-    return listing([shortened(column.title, 30) for column in columns], 4)
-
-
-def _choices(sets: Sequence[Sequence[Column]]) -> list[Remedy]:
-    return [
-        Remedy({"columns": spans(own)}, f"the items are {_titles(own)}") for own in sets if own[1:]
+def rated_columns(columns: Sequence[Column]) -> Recipe:
+    """The items among columns that answer one question with one kind of mark."""
+    # No record is described as "Good" or "Strongly agree".
+    named = [c for c in columns if "label" not in c.hints or not (c.is_numeric or c.kind == TICKS)]
+    plain = [column for column in named if not column.describes_rows]
+    for members in (plain, named, [c for c in columns if not _numbers_rows(c, len(columns))]):
+        if _is_budget(members):
+            return Recipe("item-columns", members)
+    items = _without_strays(
+        plain if plain[1:] else [c for c in named if _is_near(c, plain or named)]
+    )
+    if not items or (not items[1:] and "mark" in items[0].hints):
+        return Recipe("item-columns", [])
+    near = [c for c in named if c not in plain and _is_near(c, items) and not _is_code(c, items)]
+    first, last = items[0].number, items[-1].number
+    near = [c for c in near if first <= c.number <= last or not _is_set_apart(c, items, near)]
+    unclear = [
+        column
+        for column in near
+        if not first <= column.number <= last
+        and column.is_numeric
+        and ("unlikely item" in column.hints or not _has_same_top(column, items))
     ]
-
-
-def _check_not_pairs(columns: Sequence[Column], options: Options) -> None:
-    """A column such as 'Oak vs Elm' codes who won, and is no item."""
-    sides = [_VERSUS.split(column.name) for column in columns]
-    if any(len(own) != 2 for own in sides) or any(len(c.values) > 3 for c in columns):
-        return
-    firsts, seconds = map(set, zip(*sides, strict=True))
-    is_insisted = options.layout and options.columns
-    if firsts & seconds and len(firsts | seconds) <= len(columns) and not is_insisted:
-        raise Doubt(
-            f"each of {_titles(columns)} seems to hold the outcome of a pair, and to be no item",
-            otherwise="give a row for each comparison, under the headings winner and loser",
+    # A count of 1 on every row, or one wave of a survey, is no item that everybody rates alike.
+    apart = [column for column in unclear if np.ptp(column.marks) == 0 and column.top <= 1]
+    kept = [c for c in columns if (c in items or c in near) and c not in apart]
+    recipe = Recipe("item-columns", kept)
+    between = [c for c in columns if c not in kept and first < c.number < last and c.name]
+    if unclear := [column for column in unclear if column not in apart]:
+        recipe.unclear = Doubt(
+            f"{titles(unclear)} may be rated like the other columns, or describe each row",
+            *choices([kept, [column for column in kept if column not in unclear]]),
         )
-
-
-def _check_one_ladder(columns: Sequence[Column], options: Options) -> None:
-    """Words from different built-in scales, such as 'Yes' and 'Often', have no order."""
-    groups = defaultdict(list)
-    for column in () if options.scale else columns:
-        values = [value for text in column.values if (value := cell_value(text, {}))]
-        ladders = {ladder_of(value) for kind, value in values if kind == "word" and value}
-        if len(ladders) == 1:
-            groups[ladders.pop()].append(column)
-    if len(sets := [*groups.values()]) > 1:
-        raise Doubt(f"its columns are on several scales: {described(sets)}", *_choices(sets))
-
-
-def _are_rankings(numbers: Numbers, numbering: Callable[..., np.ndarray]) -> tuple[Rows, Rows]:
-    """Which rows number their marks in this way, and which have any. 0 is no mark."""
-    marks = np.sort(np.where(numbers == 0, np.nan, numbers), axis=1)
-    fits = numbering(np.diff(marks, axis=1, prepend=0), np.arange(1, marks.shape[1] + 1))
-    return (fits | np.isnan(marks)).all(axis=1) & (marks[:, 0] == 1), ~np.isnan(marks[:, 0])
-
-
-def _rankings_within(numbers: Numbers) -> list[list[int]]:
-    """Runs of columns that hold a ranking by themselves, which the other columns' marks spoil."""
-    marked = np.nan_to_num(numbers) != 0
-    tops = np.nanmax(numbers, axis=0, initial=0)
-    is_odd = (np.nan_to_num(numbers) % 1 != 0) | (numbers < 0) | (numbers > numbers.shape[1])
-    whole = np.flatnonzero(is_odd.mean(axis=0) < 0.05)
-    # Flags may stand between the ranks.
-    lists = dict.fromkeys([tuple(whole.tolist()), tuple(whole[tops[whole] != 1].tolist())])
-    found = []
-    for numbering in _NUMBERINGS if len(whole) <= _MOST_COLUMNS else ():
-        is_ranking, has_marks = _are_rankings(numbers, numbering)
-        if (has_marks & ~is_ranking).sum() < 2:
-            continue
-        for run in (run for columns in lists for run in _runs(columns)):
-            if tops[run].max() < 2 or len(run) == len(tops):
-                continue
-            fits, has_marks = _are_rankings(numbers[:40, run], numbering)
-            if fits.sum() < 0.7 * has_marks.sum():  # A glance rules out nearly all.
-                continue
-            inside = marked[:, run].sum(axis=1)
-            both = (inside > 0) & (inside < marked.sum(axis=1))
-            if both.sum() < 2 or is_ranking[both].mean() > 0.2:
-                continue
-            fits, has_marks = _are_rankings(numbers[:, run], numbering)
-            if min(fits[both].mean(), fits[has_marks].mean()) >= 0.9:
-                found.append((_evidence(numbers[:, run], fits[has_marks], numbering), run))
-        if max(found, default=[0])[0] >= _LEAST_EVIDENCE:
-            break
-    runs: list[list[int]] = []
-    for evidence, run in sorted(found, key=lambda each: (-len(each[1]), -each[0])):
-        if evidence >= _LEAST_EVIDENCE and not any({*run} & {*other} for other in runs):
-            runs.append(run)
-    return sorted(runs)
-
-
-def _runs(columns: Sequence[int]) -> Iterator[list[int]]:
-    """Every run of two or more, or among very many, those that start or stop near the ends."""
-    for start, stop in combinations(range(len(columns) + 1), 2):
-        before, after = start, len(columns) - stop
-        if stop - start > 1 and (not before * after or max(before, after) <= _NEAR_AN_END):
-            yield [*columns[start:stop]]
-
-
-def _evidence(numbers: Numbers, fits: Rows, numbering: Callable[..., np.ndarray]) -> float:
-    """The log of how much likelier these rankings are than if each column were shuffled."""
-    rows = np.random.default_rng(0).integers(len(numbers), size=(2000, numbers.shape[1]))
-    by_chance, has_marks = _are_rankings(np.take_along_axis(numbers, rows, axis=0), numbering)
-    chance, share = (by_chance.sum() + 1) / (has_marks.sum() + 2), fits.mean()
-    ratios = np.log(np.where(fits, share / chance, (1 - share) / (1 - chance)))
-    return float(ratios.sum()) if share > 1.8 * chance and len(fits) > 3 else 0.0
-
-
-def _suspicions(
-    columns: Sequence[Column], numbers: Numbers, between: Sequence[Column], options: Options
-) -> Iterator[tuple[str, list[list[Column]]]]:
-    """Signs that the columns do not belong together, each with the sets that might."""
-    races = defaultdict(list)
-    for column in columns:
-        races[column.question, column.name.rpartition("!!")[0]].append(column)
-    dense, has_marks = _are_rankings(numbers, _NUMBERINGS[2])
-    is_dense = (dense == has_marks).all() and (numbers > 1).any() and not (numbers == 0).any()
-    is_ranked = is_dense or ranking_share(numbers) >= CONVINCING
-    if len(sets := [*races.values()]) > 1 and not is_ranked:
-        yield f"its columns seem to hold several contests: {described(sets)}", sets
-    if len(sets := _never_together(columns)) > 1:
-        yield f"no row marks more than one of several sets of columns: {described(sets)}", sets
-    if not is_ranked and (odd := _off_scale(numbers)).any():
-        sets = [[c for c, is_odd in zip(columns, odd, strict=True) if is_odd == s] for s in (0, 1)]
-        yield (
-            f"{_titles(sets[1])} and {_titles(sets[0])} do not seem to be on one scale",
-            [max(sets, key=len)],
+    elif between:
+        sides = [[c for c in kept if (c.number > between[0].number) == side] for side in (0, 1)]
+        recipe.unclear = Doubt(
+            f"{quoted(between[0].title)} stands between columns {described(sides)}, so some of "
+            "those may describe people and not items",
+            *choices([max(sides, key=len), kept, [c for c in columns if c in kept + between]]),
         )
-    fits, has_marks = _are_rankings(numbers, _NUMBERINGS[1])
-    for column in between if fits.sum() < CONVINCING * has_marks.sum() else ():
-        if column.is_bookkeeping and column.name and kind_of(column, options) == "number":
-            sets = [[c for c in columns if (c.number > column.number) == s] for s in (0, 1)]
-            place = f"{quoted(column.title)} stands between columns {described(sets)}"
-            yield (
-                f"{place}, so some of those may describe people and not items",
-                [max(sets, key=len)],
-            )
+    elif traits := [column for column in kept if column.describes_rows]:
+        recipe.warnings = [
+            f"read {titles(traits)} among the items, as the marks are alike. If that is wrong, "
+            "list the items with --columns"
+        ]
+    return recipe
 
 
-def _never_together(columns: Sequence[Column]) -> list[list[Column]]:
-    """The two sides of a place that no ballot crosses, though many mark several on each side."""
-    codes = np.unique(np.concatenate([column.distinct for column in columns]))
-    texts, labels = columns[0].texts, columns[0].labels
-    blanks = [code for code in codes.tolist() if texts[code] == "0" or labels.meaning(texts[code])]
-    marked = ~np.isin(np.stack([column.codes for column in columns], axis=1), blanks)
-    marked = marked[marked.sum(axis=1) > 1]
-    firsts, lasts = marked.argmax(axis=1), len(columns) - 1 - marked[:, ::-1].argmax(axis=1)
-    ended, begun = (np.bincount(at, minlength=len(columns)).cumsum() for at in (lasts, firsts))
-    cuts = np.flatnonzero((ended == begun) & (np.minimum(ended, len(marked) - ended) >= 4)) + 1
-    return [[*columns[: cuts[0]]], [*columns[cuts[0] :]]] if len(cuts) else []
+def choices(sets: Sequence[Sequence[Column]]) -> list[Remedy]:
+    return [Remedy({"columns": spans(s)}, f"the items are {titles(s)}") for s in sets if s[1:]]
 
 
-def _off_scale(numbers: Numbers) -> Bool[np.ndarray, " items"]:
+def _is_budget(columns: Sequence[Column]) -> bool:
+    """Whether each row shares out one total, which a favourite may take nearly all of."""
+    if not columns[1:] or not all(c.kind in ("number", "percent") for c in columns):
+        return False
+    score = score_of(numbers_under(columns), one_total)
+    return score.share >= NEARLY_ALL and score.nats > min(score.rows / 2, 5) and _vary(columns)
+
+
+def _vary(columns: Sequence[Column]) -> bool:
+    return max(c.top for c in columns) > 1 and all(c.n_distinct > 1 or not c.top for c in columns)
+
+
+def _without_strays(columns: Sequence[Column]) -> list[Column]:
+    """Leave out, at either end, what the numbers show to be no item."""
+    items = [*columns]
+    for end in (0, -1):
+        while items[2:] and is_stray(items[end], [c for c in items if c is not items[end]]):
+            items.pop(end)
+    return items
+
+
+def _numbers_rows(column: Column, n_columns: int) -> bool:
+    is_long = len(column.marks) > max(_ENOUGH_ROWS, n_columns) or "label" in column.hints
+    return is_long and bool((np.diff(column.marks) >= 1).all())
+
+
+def is_stray(column: Column, others: Sequence[Column]) -> bool:
+    """Whether it numbers the rows, sums up the others, or lies far beyond their scale."""
+    marks, rest = column.marks, numbers_under(others)
+    if not column.is_numeric or not len(marks):
+        return False
+    if _numbers_rows(column, len(others) + 1):
+        return True
+    sums = (~np.isnan(rest)).sum(axis=1), np.nansum(rest, axis=1)
+    varies = len(rest) >= _ENOUGH_ROWS and column.n_distinct > 2
+    if varies and any(np.allclose(column.numbers, each) for each in sums):
+        return True
+    top = np.median([np.abs(other.marks).max(initial=0) for other in others])
+    # On a long scale, as of points or times, one item may well lead by far.
+    reach = 2 * top if top <= _LONGEST_SCALE else 10 * top
+    return bool(np.median(np.abs(marks)) > max(reach, len(others) + 1, _LONGEST_SCALE))
+
+
+def _is_near(column: Column, items: Sequence[Column]) -> bool:
+    """Whether its marks could be on the others' scale, of which they may not show the ends."""
+    others = np.concatenate([np.zeros(0), *(item.marks for item in items if item is not column)])
+    if not column.is_numeric or not len(column.marks) or not len(others):
+        return True
+    low, high = others.min(), others.max()
+    slack = max(2.0, (high - low) / 2) if high > 1 else 0
+    is_within = (min(0, low - slack) <= column.marks) & (column.marks <= high + slack)
+    is_finer = (column.marks % 0.5).any() and not (others % 0.5).any()
+    return bool(is_within.mean() >= NEARLY_ALL and not is_finer)
+
+
+def _is_set_apart(column: Column, items: Sequence[Column], near: Sequence[Column]) -> bool:
+    """Whether other columns part it from the items, or it alone is headed in lower case."""
+    first, last = items[0].number, items[-1].number
+    between = [*range(column.number + 1, first), *range(last + 1, column.number)]
+    is_parted = not {other.number for other in near}.issuperset(between)
+    return is_parted or (column.name.islower() and not any(c.name.islower() for c in items))
+
+
+def _is_code(column: Column, items: Sequence[Column]) -> bool:
+    """Whether it is headed as few items are, and has too few levels to say otherwise."""
+    n_levels = len(column.values)
+    has_few = column.n_distinct < 2 or (n_levels <= 2 and not _has_same_top(column, items))
+    return "unlikely item" in column.hints and (has_few or len(column.codes) < _ENOUGH_ROWS)
+
+
+def _has_same_top(column: Column, items: Sequence[Column]) -> bool:
+    """Whether it ends where the items do. Codes for people seldom have as many levels."""
+    tops = [item.top for item in items]
+    if "weight" in column.hints and column.top > 1:  # Counts may well.
+        return False
+    is_constant = column.is_numeric and np.ptp(column.marks) == 0 and column.codes.all()
+    return not column.is_numeric or (min(tops) <= column.top <= max(tops) and not is_constant)
+
+
+def off_scale(numbers: Numbers) -> Bool[np.ndarray, " items"]:
     """The columns that are measured and not counted, or that end far from the usual top."""
     counts = (~np.isnan(numbers)).sum(axis=0)
-    totals = np.nansum(numbers, axis=1)
-    if (np.isclose(totals, np.median(totals), rtol=0.02)).mean() > 0.8:  # Shares of one budget.
+    if one_total(numbers) > 0.8:
         return np.zeros(len(counts), bool)
     fine = (np.nan_to_num(numbers) % 0.25 != 0).sum(axis=0)
     marks = (np.nan_to_num(numbers) != 0).sum(axis=0)
@@ -215,20 +162,16 @@ def _off_scale(numbers: Numbers) -> Bool[np.ndarray, " items"]:
     if marks[is_counted].sum() >= _ENOUGH_MARKS and (fine > counts / 2).any():
         return fine > counts / 2
     tops = np.nanmax(numbers, axis=0, initial=0)
-    at_top = (numbers == tops).sum(axis=0)
     levels, uses = np.unique(tops, return_counts=True)
     top = levels[uses == uses.max()][-1]
     if uses.max() < max(2, len(tops) / 3) or counts[tops <= top].sum() < _ENOUGH_MARKS or not top:
         return np.zeros(len(counts), bool)
     # An unpopular item's marks thin out towards its highest, and a flag's or a code's do not.
-    is_short = (
-        (tops > np.nanmin(numbers))
-        & (tops <= top / 2)
-        & (at_top >= np.maximum(_ENOUGH_MARKS, counts / 4))
-    )
+    at_top = (numbers == tops).sum(axis=0) >= np.maximum(_ENOUGH_MARKS, counts / 4)
+    is_short = (tops > np.nanmin(numbers)) & (tops <= top / 3) & at_top
     starts_at_one = np.nanmin(numbers[:, tops > 1], initial=np.inf) >= 1
     is_flag = (tops == 1) & (numbers == 0).any(axis=0) & starts_at_one & ((tops > 2).sum() > 2)
-    is_long = (tops >= max(2 * top, top + 3)) & (
-        (numbers > top).sum(axis=0) > np.maximum(2, counts / 4)
-    )
-    return is_short | is_flag | (is_long & (top not in (2, 3)) & (counts > 5))
+    are_ticks = top == 1 and np.nanmin(numbers) == 0
+    is_over = (numbers > top).sum(axis=0) > np.maximum(2, counts / 4)
+    is_long = is_over & (are_ticks | (tops >= max(2 * top, top + 3))) & (top not in (2, 3))
+    return is_short | is_flag | (is_long & (counts > _ENOUGH_ROWS))

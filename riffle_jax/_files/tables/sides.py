@@ -1,13 +1,13 @@
 """Rows that show a few items and pick among them: what pairs and best-worst tables share."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
 
 from riffle_jax._files.labels import canonical, folded, words_of
 from riffle_jax._files.options import Options
-from riffle_jax._files.tables.item_blocks import kind_of
-from riffle_jax._files.tables.rank_columns import lists_names, repeat_share
+from riffle_jax._files.tables.rank_columns import lists_names
+from riffle_jax._files.tables.recipe import names_score
 from riffle_jax._files.tables.table import Column
 from riffle_jax._files.tables.words import ORDINAL_WORDS
 
@@ -18,7 +18,6 @@ _TIE = re.compile(
     r"|not observed"
 )
 _WINS = re.compile(r" (wins?|won|is better|better)$")
-_SAMPLE_ROWS = 100
 _MOST_WORDS = 100  # Of a heading, to be searched.
 
 
@@ -34,13 +33,24 @@ def counterparts(
                     yield first, second, words[1:index] + words[index + 1 :]
 
 
+def numbered_runs(columns: Sequence[Column]) -> list[dict[str, Column]]:
+    """Columns whose headings differ in a letter or a number, as item_a and item_b, by that."""
+    runs: defaultdict[tuple[str, ...], dict[str, Column]] = defaultdict(dict)
+    for column in columns:
+        words = words_of(column.name)
+        for index in [n for n, word in enumerate(words) if len(word) == 1 or word.isdigit()][-1:]:
+            stem = (column.question, *words[:index], *words[index + 1 :])
+            runs[stem][words[index].zfill(9)] = column
+    return [dict(sorted(run.items())) for run in runs.values()]
+
+
 def show_items(columns: Sequence[Column], options: Options) -> bool:
     """Whether the cells name items. Numbers do if they are too many for ranks, and never equal."""
-    if kind_of(columns[0], options) == "text":
+    if columns[0].kind == "text":
         return len(columns[0].codes) < 5 or lists_names(columns)
     numbers = {text for column in columns for text in column.values}
     is_filled = all(column.codes.all() for column in columns)
-    are_ids = len(numbers - {"0"}) > len(columns) and repeat_share(columns) <= 0.01
+    are_ids = len(numbers - {"0"}) > len(columns) and names_score(columns).share >= 0.99
     return is_filled and are_ids and not options.best and not columns[0].question
 
 
@@ -48,7 +58,7 @@ class Picks:
     """Reads a cell that picks one of the items on its row, by its name or else by its side.
 
     Attributes:
-        share: The share of the first rows' picks that it understands.
+        share: The share of a sample of picks that it understands.
         are_explicit: Whether they are names or headings, and not letters or numbers.
     """
 
@@ -57,11 +67,15 @@ class Picks:
     ) -> None:
         self._labels = shown[0].labels
         self._sides = _sides(shown)
-        if scale:
-            self._sides = dict.fromkeys(scale, TIE) | {scale[0]: 0, scale[-1]: 1}
-        rows = islice(
-            zip(*(column.cells() for column in (*shown, *picks)), strict=True), _SAMPLE_ROWS
-        )
+        if words := [*map(_word, scale)]:
+            # Grades of a win stand on either side of the middle, and codes for a tie in it.
+            middle, ends = (len(words) - 1) / 2, {words[0]: 0, words[-1]: 1}
+            self._sides = {
+                word: TIE if index == middle or _TIE.fullmatch(word) else int(index > middle)
+                for index, word in enumerate(words)
+            } | ends
+        filled = sorted({row for column in picks for row in column.filled_rows})
+        rows = [[c.texts[c.codes[row]] for c in (*shown, *picks)] for row in filled]
         asked = [(cell, row[: len(shown)]) for row in rows for cell in row[len(shown) :]]
         asked = [(cell, names) for cell, names in asked if not self.is_blank(cell)]
         shares = {}

@@ -1,45 +1,41 @@
 """A table's body and its named columns, and the ways in which users point at columns."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import IntEnum, auto
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from riffle_jax._base.names import suggestion
-from riffle_jax._base.ranks import sample_of
+from riffle_jax._base.ranks import Numbers, sample_of
 from riffle_jax._base.tiers import distinct_rows
-from riffle_jax._files.errors import Doubt, ReadError, quoted
-from riffle_jax._files.labels import Labels, cleaned, folded
+from riffle_jax._files.errors import ReadError, quoted
+from riffle_jax._files.labels import Labels, cleaned, folded, number_of
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import EXACT_HEADING
+from riffle_jax._files.tables.hints import hints_in
+from riffle_jax._files.tables.words import MISSING_CODES, TICKS, cell_value, ladder_of, scale_of
 
-_COMMONEST = 400
+_COMMONEST, _FEW_ROWS = 400, 100
 _RANGE = re.compile(r"([0-9]{1,9})(?:\s*-\s*([0-9]{1,9}))?")
-_BOOKKEEPING = re.compile(
-    r"(index|idx|row|no|nr|num|number|serial|unnamed|record|cvr|cast|vote|voter|ballot"
-    r"|respondent|response|participant|subject|user|judge|person|case|precinct|pct|ward|poll"
-    r"|district|county|batch|box|tabulator|style|type|group|portion|split|card|sheet|position"
-    r"|age|sex|gender|income|education|zip|postal|code|year|date|time|timestamp|start|end"
-    r"|duration|in|second|progress|status|finished|consent|valid|invalid|remade|location"
-    r"|latitude|longitude|ip|address|email|name|first|last|recipient|external|reference|data"
-    r"|wave|cohort|trial|session|comment|note|remark|total|sum|count|weight|point|of|id)(s|id)?|[0-9]+"
-)
 
 
 @dataclass(eq=False)
 class Column:
-    """One column of a table's body.
+    """One column of a table's body, and its profile.
 
     Attributes:
         number: Its place in the file, from 1.
         headings: Its cells in the header rows, top first.
         question: What it shares with its neighbours, as in `Question [name]`.
         name: The rest of its heading.
+        scale: The user's words for marks, best first.
+        best: Whether "low" or "high" is best, if the file labels the ends of its scale.
+        broken: The lines of each text that had several in its cell.
     """
 
     number: int
@@ -49,7 +45,9 @@ class Column:
     codes: Int[np.ndarray, " rows"]
     texts: list[str]
     labels: Labels
-    kinds: dict[tuple[str, ...], str] = field(default_factory=dict)  # What `kind_of` has found.
+    scale: tuple[str, ...] = ()
+    best: str | None = None
+    broken: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
@@ -74,12 +72,22 @@ class Column:
         return self.headings == (f"{EXACT_HEADING}{self.name}]",)
 
     @cached_property
-    def values(self) -> dict[str, int]:
-        """The commonest texts that are not markers, with their counts."""
+    def _commonest(self) -> dict[int, int]:
         codes, counts = self._tally
         top = np.argsort(-counts, kind="stable")[:_COMMONEST]
-        found = {self.texts[codes[index]]: int(counts[index]) for index in top}
-        return {text: count for text, count in found.items() if not self.labels.meaning(text)}
+        uses = zip(codes[top].tolist(), counts[top].tolist(), strict=True)
+        return {code: count for code, count in uses if not self.labels.meaning(self.texts[code])}
+
+    @cached_property
+    def values(self) -> dict[str, int]:
+        """The commonest texts that are not markers, with their counts."""
+        return {self.texts[code]: count for code, count in self._commonest.items()}
+
+    @cached_property
+    def filled_rows(self) -> list[int]:
+        """A few rows that hold one of those, from all over the table."""
+        rows = np.flatnonzero(np.isin(self.codes, [*self._commonest]))
+        return rows[:: 1 + len(rows) // _FEW_ROWS].tolist()
 
     def cells(self) -> Iterator[str]:
         return map(self.texts.__getitem__, self.codes)
@@ -89,41 +97,75 @@ class Column:
         """The codes of rows from all over the table, the same rows for every column."""
         return sample_of(self.codes)
 
+    @cached_property
+    def names(self) -> Int[np.ndarray, " sample"]:
+        """The sample, with 0 for each marker, and for the numbers that pad lists of numbers."""
+        codes, inverse = np.unique(self.sample, return_inverse=True)
+        texts = [self.texts[code] for code in codes.tolist()]
+        are_markers = [text in ("0", "-1") or bool(self.labels.meaning(text)) for text in texts]
+        return np.where(are_markers, 0, codes)[inverse]
+
+    @cached_property
+    def numbers(self) -> Float[np.ndarray, " sample"]:
+        return self.numbers_of(self.sample)
+
+    @cached_property
+    def marks(self) -> Float[np.ndarray, " marks"]:
+        """The sample's numbers, without its blanks."""
+        return self.numbers[~np.isnan(self.numbers)]
+
     @property
-    def is_bookkeeping(self) -> bool:
-        """Whether the heading names an id, a place, a time or the like, and not an item."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
-        words = re.findall(r"[^\W_]+", spaced.casefold())
-        if not words or all(word.isdigit() for word in words):
-            return self.name == "#" or (bool(self.headings) and not self.name)
-        return words[-1] == "id" or all(map(_BOOKKEEPING.fullmatch, words))
+    def top(self) -> float:
+        return float(self.marks.max(initial=0))
+
+    def numbers_of(self, codes: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        """The value of each mark, with NaN for anything else."""
+        distinct, inverse = np.unique(codes, return_inverse=True)
+        texts = [self.texts[code] for code in distinct.tolist()]
+        values = [None if self.labels.meaning(text) else cell_value(text, {}) for text in texts]
+        numbers = np.array([value[1] if value else np.nan for value in values], float)
+        return np.where(np.isin(numbers, MISSING_CODES), np.nan, numbers)[inverse]
+
+    @cached_property
+    def kind(self) -> str:
+        """What most cells hold: a kind of `cell_value`, "word N" for a scale, "text" or "empty"."""
+        if [*self.values] == [self.name]:
+            return TICKS
+        scale = scale_of(self.scale)
+        tally: Counter[str] = Counter()
+        for text, count in self.values.items():
+            kind, value = cell_value(text, scale) or ("text", 0)
+            tally[f"word {ladder_of(value)}" if kind == "word" else kind] += count
+        if "percent" in tally and all(number_of(text) in (None, 0) for text in self.values):
+            tally["percent"] += tally.pop("number", 0)
+        if tally.pop("text", 0) > tally.total():
+            return "text"
+        return tally.most_common(1)[0][0] if tally else "empty"
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "ordinal")
+
+    @cached_property
+    def hints(self) -> frozenset[str]:
+        """What its heading suggests. The names under a question are not those of records."""
+        hints = hints_in(self.name)
+        if self.headings and not self.name:  # As a data frame's index is saved.
+            hints |= {"label"}
+        if any("no answer" in hints_in(heading) for heading in self.headings):
+            hints |= {"no answer"}
+        if self.question:
+            hints -= {"label", "trait", "count", "count or label", "mark", "contest"}
+        return hints - {"weight"} if self.question and len(self.headings) == 1 else hints
+
+    @property
+    def describes_rows(self) -> bool:
+        """Whether the heading suggests an id, a place, an age or the like."""
+        return not self.hints.isdisjoint(("label", "trait"))
 
 
-class Evidence(IntEnum):
-    """What shows that some columns hold rankings, weakest first."""
-
-    LISTS = auto()  # Cells list names, always in one order.
-    TICKS = auto()
-    MARKS = auto()  # Columns are marked alike.
-    KEYS = auto()  # Two columns tell every row from the others.
-    CELLS = auto()  # The cells form rankings.
-    HEADINGS = auto()
-    BOTH = auto()  # The headings say so, and the cells bear them out.
-    OVALS = auto()  # Each heading gives both a name and a rank.
-
-
-@dataclass
-class Block:
-    """Columns that hold rankings in one layout. The block with the best evidence is read.
-
-    Attributes:
-        doubt: The question to ask the user instead, unless they named a layout.
-    """
-
-    layout: str
-    columns: list[Column]
-    evidence: Evidence
-    doubt: Doubt | None = None
+def numbers_under(columns: Sequence[Column]) -> Numbers:
+    return np.stack([column.numbers for column in columns], axis=1)
 
 
 @dataclass

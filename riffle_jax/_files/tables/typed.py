@@ -15,8 +15,9 @@ from riffle_jax._files.errors import ReadError
 from riffle_jax._files.labels import Labels
 from riffle_jax._files.limits import MAX_ROWS, check_shape
 from riffle_jax._files.options import Options
-from riffle_jax._files.tables.direction import MISSING_CODES
-from riffle_jax._files.tables.grid import Grid, grid_of, rows_of
+from riffle_jax._files.tables.grid import Grid, grid_of, rows_of, text_of_cell
+from riffle_jax._files.tables.hints import direction_of_ends
+from riffle_jax._files.tables.words import MISSING_CODES
 
 _MAGIC = re.compile(
     rb"(?P<Parquet>PAR1[\x00-\x1f])|(?P<SPSS>\$FL[23])|(?P<Stata><stata_dta>|[f-s][\x01\x02]\x01\x00)"
@@ -46,7 +47,8 @@ def typed_grid(content: bytes, kind: str, options: Options) -> Grid:
             file = library.ParquetFile(io.BytesIO(content))
             check_shape(file.metadata.num_rows, file.metadata.num_columns, "columns")
             table = file.read().flatten()
-            return _grid([table.column_names], [column.to_pylist() for column in table.columns])
+            named = [*chain(*map(_spread, table.column_names, table.columns))]
+            return _grid([[name for name, _ in named]], [cells for _, cells in named])
         read = library.read_sav if kind == "SPSS" else library.read_dta
         settings = {"output_format": "dict", "encoding": options.encoding, "user_missing": True}
         about = read(io.BytesIO(content), metadataonly=True, **settings)[1]
@@ -57,7 +59,32 @@ def typed_grid(content: bytes, kind: str, options: Options) -> Grid:
         label if _CODE.fullmatch(name or "") and about.column_labels.count(label) == 1 else None
         for name, label in zip(columns, about.column_labels, strict=True)
     ]
-    return _grid([[*columns], labels][: 1 + any(labels)], _labelled(columns, about, options))
+    grid = _grid([[*columns], labels][: 1 + any(labels)], _labelled(columns, about, options))
+    ways = {index: _direction(name, about, options) for index, name in enumerate(columns)}
+    return replace(grid, best={index: best for index, best in ways.items() if best})
+
+
+def _spread(name: str, column: Any) -> list[tuple[str, list[Any]]]:
+    """An Arrow column's name and cells. A map gives a column for each key, such as `score [a]`."""
+    cells = column.to_pylist()
+    if not hasattr(column.type, "key_type"):
+        return [(name, cells)]
+    maps = [dict(cell or ()) for cell in cells]
+    keys = dict.fromkeys(chain.from_iterable(maps))
+    check_shape(len(maps), len(keys), "columns")
+    return [(f"{name} [{text_of_cell(key)}]", [each.get(key) for each in maps]) for key in keys]
+
+
+def _direction(name: str, about: Any, options: Options) -> str | None:
+    """Whether "low" or "high" is best, from the labels of a variable's lowest and highest marks."""
+    labels = {
+        value: text
+        for value, text in about.variable_value_labels.get(name, {}).items()
+        if isinstance(value, int | float)
+        and value not in MISSING_CODES
+        and not (Labels(options.markers).meaning(text) or _is_declared_missing(value, name, about))
+    }
+    return direction_of_ends(labels[min(labels)], labels[max(labels)]) if labels else None
 
 
 def _grid(header: Sequence[Sequence[Any]], columns: Iterable[Iterable[Any]]) -> Grid:

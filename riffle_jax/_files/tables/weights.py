@@ -13,72 +13,71 @@ from riffle_jax._files.lines.numbered import weight_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.checks import check_no_errors
-from riffle_jax._files.tables.item_blocks import numbers_in
-from riffle_jax._files.tables.table import Block, Column, Table
+from riffle_jax._files.tables.recipe import Recipe
+from riffle_jax._files.tables.table import Column, Table
 
-_HEADING = re.compile(
-    r"(ballot |vote |voter |survey |sample |sampling )?(count|weight)s?|wt|wgt|freq(uency)?"
-    r"|multiplicity|tally|((n|no|num|number|#|total) ?(of )?)?(votes|voters|ballots|respondents)"
-)
-_ALSO_AN_ITEM = re.compile(
-    r"qty|quantity|cnt|occurrences|copies|times|multiplier|repeats|wins|votes cast|how many"
-    r"|((n|no|num|number|#) ?(of )?)?(people|persons|responses|times|cases|rows)"
-    r"|anzahl|aantal|antal|cantidad|effectifs?"
-)
-_ALSO_AN_ID = re.compile(r"#|no|nr|num|number|total|amount|")
 _WHOLE = re.compile(r"[0-9]+([., ][0-9]{3})*(\.0)?")
 _MOST_DISTINCT_COUNTS = 30
 _UNWEIGHTED = Remedy({"weight": "none"}, "each row is one ballot")
 
 
-def weight_column(table: Table, chosen: Sequence[Column], options: Options) -> Column | None:
-    """The column that the user names, or else the one that is headed as a count."""
-    if options.weight is not None:
-        if options.weight == "none":
-            return None
-        found = table.named([options.weight])
-        if found[1:] and set(found) < set(chosen):  # Each side's wins, which `read_pairs` counts.
-            return None
-    elif table.is_as_written:
-        found = table.columns[:1]
-    else:
-        # "n" is a count, unless it is one of several items that are named by letters.
-        lettered = sum(len(column.name) == 1 for column in table.columns) > 1
-        found = [
-            column
-            for column in table.columns
-            if column not in chosen
-            and (len(column.headings) > 1 or not column.question)
-            and (
-                _HEADING.fullmatch(_spaced(column.name))
-                or (column.name.lower() == "n" and not lettered)
-            )
-            and any(re.match(r"[\d.]", text) for text in column.values)
-            and not any(re.search("[|>;]", text) for text in column.values)
-        ]
-    if len(found) > 1:
+def named_weight(table: Table, options: Options) -> Column | None:
+    """The column that the user names. In a file that we wrote, by default, the first."""
+    if options.weight in (None, "none"):
+        return table.columns[0] if table.is_as_written else None
+    named = table.named([options.weight])
+    if named[1:] and set(named) < set(table.named(options.columns)):  # Each side's wins.
+        return None
+    return _only(named)
+
+
+def headed_weights(table: Table, taken: Sequence[Column], options: Options) -> list[Column]:
+    """The columns of numbers that are headed as counts."""
+    # "n" is a count, unless it is one of several items that are named by letters.
+    lettered = sum(len(column.name) == 1 for column in table.columns) > 1
+    return [
+        column
+        for column in (table.columns if options.weight is None else ())
+        if column not in taken
+        and ("weight" in column.hints or (column.headings in [("n",), ("N",)] and not lettered))
+        and any(re.match(r"[\d.]", text) for text in column.values)
+        and not any(re.search("[|>;]", text) for text in column.values)
+    ]
+
+
+def weight_beside(
+    table: Table, recipe: Recipe, people: Sequence[Column], options: Options, report: Report
+) -> Column | None:
+    """The column of weights, among those that the recipe leaves over."""
+    if options.weight is not None or table.is_as_written:
+        return None if options.weight == "none" else named_weight(table, options)
+    headed = headed_weights(table, [*recipe.columns, *people], options)
+    return _only(headed) if headed else _counts_beside(table, recipe, people, options, report)
+
+
+def _only(columns: Sequence[Column]) -> Column:
+    if columns[1:]:
         raise Doubt(
-            f"both {quoted(found[0].title)} and {quoted(found[1].title)} could be the weights",
-            *(Remedy({"weight": c.number}, f"{quoted(c.title)} is") for c in found[:3]),
+            f"both {quoted(columns[0].title)} and {quoted(columns[1].title)} could be the weights",
+            *(Remedy({"weight": c.number}, f"{quoted(c.title)} is") for c in columns[:3]),
             _UNWEIGHTED,
         )
-    return found[0] if found else None
+    return columns[0]
 
 
-def counts_beside(
-    table: Table, block: Block, people: Sequence[Column], options: Options, report: Report
+def _counts_beside(
+    table: Table, recipe: Recipe, people: Sequence[Column], options: Options, report: Report
 ) -> Column | None:
-    """A column that was left over, and whose heading and numbers together show counts."""
-    for column in table.columns if block.layout not in ("long", "item-rows") else ():
-        heading = _spaced(column.name)
-        is_count = bool(_ALSO_AN_ITEM.fullmatch(heading))
-        if column in (*block.columns, *people) or not (is_count or _ALSO_AN_ID.fullmatch(heading)):
+    """A column whose heading and numbers together show counts."""
+    for column in table.columns if recipe.layout not in ("long", "item-rows") else ():
+        is_count = "count" in column.hints
+        if column in (*recipe.columns, *people) or not column.hints & {"count", "count or label"}:
             continue
-        if column.question or not column.values or not all(map(_WHOLE.fullmatch, column.values)):
+        if not column.values or not all(map(_WHOLE.fullmatch, column.values)):
             continue
-        if not (is_count or _could_count(column, block)):
+        if not (is_count or _could_count(column, recipe)):
             continue
-        if is_count or (heading == "#" and _is_tallied(block) and not _numbers_rows(column)):
+        if is_count or (column.name == "#" and _is_tallied(recipe) and not _numbers_rows(column)):
             report.warnings.append(
                 f"{quoted(column.title)} was taken to count ballots. If it does not, "
                 f"use {option('weight', 'none')}"
@@ -119,7 +118,7 @@ def weights_in(
     return np.array(weights)[inverse]
 
 
-def _could_count(column: Column, block: Block) -> bool:
+def _could_count(column: Column, recipe: Recipe) -> bool:
     """Whether the numbers could be counts, and not ids, row numbers or the sums of marks."""
     n_rows = len(column.codes)
     if not column.codes.all() or column.n_distinct == 1:
@@ -128,34 +127,30 @@ def _could_count(column: Column, block: Block) -> bool:
     if column.name != "#" and len(widths) == 1 and min(widths) > 2:  # As ids are.
         return False
     if column.n_distinct < n_rows:
-        is_sum = block.layout == "item-columns" and _spaced(column.name) == "total"
-        return not is_sum and (column.name == "#" or _is_tallied(block))
+        is_sum = recipe.layout == "item-columns" and folded(column.name) == "total"
+        return not is_sum and (column.name == "#" or _is_tallied(recipe))
     # Among many counts some are equal. A first column with no heading is a frame's index.
     if n_rows > _MOST_DISTINCT_COUNTS or (
         column.headings and not column.name and column.number == 1
     ):
         return False
-    numbers = numbers_in(column)
+    numbers = column.numbers
     in_sequence = _rises(column) and np.ptp(numbers) < 2 * n_rows
     is_shuffled = column.name != "#" and np.ptp(numbers) < n_rows and numbers.min() <= 1
-    return not (in_sequence or is_shuffled) and _is_tallied(block)
+    return not (in_sequence or is_shuffled) and _is_tallied(recipe)
 
 
 def _numbers_rows(column: Column) -> bool:
     """Whether the numbers rise, or are 1 to the number of rows in some order."""
-    is_run = column.n_distinct == len(column.codes) >= numbers_in(column).max()
+    is_run = column.n_distinct == len(column.codes) >= column.numbers.max()
     return _rises(column) or bool(is_run)
 
 
 def _rises(column: Column) -> bool:
-    return bool((np.diff(numbers_in(column)) > 0).all())
+    return bool((np.diff(column.numbers) > 0).all())
 
 
-def _is_tallied(block: Block) -> bool:
+def _is_tallied(recipe: Recipe) -> bool:
     """Whether no ballot is listed twice, as when each row has a count."""
-    cells = np.stack([column.sample for column in block.columns], axis=1)
+    cells = np.stack([column.sample for column in recipe.columns], axis=1)
     return len(distinct_rows(cells)[0]) == len(cells)
-
-
-def _spaced(name: str) -> str:
-    return folded(re.sub(r"[_.]|(?<=[a-z])(?=[A-Z])", " ", name))

@@ -12,14 +12,11 @@ ORDINAL = rf"[0-9]{{1,6}} ?(?:st|nd|rd|th)|{'|'.join(ORDINAL_WORDS)}"
 PLACE = r"choice|pref(?:erence)?|rank(?:ing|ed)?|place|position|pick|priority"
 RULE = re.compile(r"[-=_:+\u2013\u2014]*")
 UNIT = re.compile(
-    rf"{RULE.pattern}|\(.*\)|\[.*\]|<.*>|[#%]|[0-9]+ ?(-|to|\.\.) ?[0-9]+|units?|text|string"
-    r"|names?|ranks?|number|numeric|int|integer|score|points|pts|stars|id|date|count|years",
+    rf"{RULE.pattern}|\(.*\)|\[[^\"',]*\]|<.*>|[#%]|[0-9]+ ?(-|to|\.\.) ?[0-9]+|units?"
+    r"|text|string|names?|ranks?|number|numeric|int|integer|score|points|pts|stars|id|date|count|years",
     re.I,
 )
-OUTCOME = re.compile(
-    r"(\w+ )?(winner|outcome|result|chosen|preferred|selected|verdict|wins?|won)( (name|id|side))?"
-    r"|choice|preference|label|vote|pick|better|answer|response|decision|judge?ment|ftr"
-)
+MISSING_CODES = (-999, -99, -98, -77, -9, -8, 97, 98, 99, 997, 998, 999, 9999)
 # In a column of places, how a race's results mark those who have none.
 UNPLACED = re.compile(
     r"nc|dn[fsq]|dnpq|ds?q|ret|wd|retired|disqualified|not classified|did not \w+"
@@ -28,6 +25,12 @@ UNPLACED = re.compile(
 _ORDINAL_CELL = re.compile(
     rf"(?:({ORDINAL})(?: (?:{PLACE}))?|(?:(?:{PLACE}) ?#?|[#=t])([0-9]{{1,6}})|([0-9]{{1,6}})[=t])"
     r"(?: ?\(.*\))?"
+)
+# In other languages, as in "3ª opción", "1er choix" and "2. Wahl". Folding turns ª into a.
+_FOREIGN_ORDINAL = re.compile(
+    r"([0-9]{1,2})\.?(?:°|:?[a-zè]{1,3})?"
+    r"(?:°| (?:op[cçz]\w+|choix|wahl|keuze|scelta|escolha|valg?|lugar|luogo|posto|puesto"
+    r"|platz|plaats|rang|prefer\w+|priori\w+))"
 )
 _LABELLED_NUMBER = re.compile(r"([0-9]{1,3})(?: ?\(\D*\)| [-=\u2013] \D+| stars?| points?)")
 
@@ -47,6 +50,7 @@ _RUNGS = {
     for word in words.split("|")
 }
 TICK = _RUNGS["yes"]
+TICKS = f"word {round(TICK / 100)}"  # The kind of a column of them.
 
 _STRENGTHS = {
     **dict.fromkeys(["extremely", "completely", "totally"], 5.0),
@@ -85,6 +89,8 @@ def cell_value(text: str, scale: dict[str, float]) -> tuple[str, float] | None:
         return "percent", number
     if match := _ORDINAL_CELL.fullmatch(word):
         return "ordinal", ordinal_number(match[1] or match[2] or match[3])
+    if match := _FOREIGN_ORDINAL.fullmatch(word):
+        return "ordinal", int(match[1])
     if match := _LABELLED_NUMBER.fullmatch(word):
         return "number", float(match[1])
     if word in _RUNGS:

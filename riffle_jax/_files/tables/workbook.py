@@ -1,31 +1,21 @@
 """The sheets of a workbook: .xlsx, .xls or .ods."""
 
 import io
-import re
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from riffle_jax._base.names import listing, suggestion
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.content import OLD_EXCEL, parsing, pieces_of
+from riffle_jax._files.content import parsing
 from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, flag, option
-from riffle_jax._files.labels import UNCOMPUTED
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import Grid, GridReader, grid_of, rows_of
-
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)["']""")
-# In .ods and Strict .xlsx: an error, or a formula without a value. calamine gives them as empty.
-_NO_VALUE = re.compile(
-    rb'value-type="error"|<c [^>]*t="e"|<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|</c>)'
-    rb"|<table:table-cell(?![^>]*value-type)[^>]*table:formula[^>]*/>"
-)
-_SPANNED = re.compile(rb'-spanned="(?!1")')
+from riffle_jax._files.tables.sheet_markup import markup_of
 
 
 class Sheet(NamedTuple):
@@ -34,20 +24,42 @@ class Sheet(NamedTuple):
     grid: Callable[[], Grid]
 
 
-def sheets_in(content: bytes, encoding: str | None) -> list[Sheet]:
-    """Only openpyxl and xlrd tell an error from an empty cell, so they read all that they can."""
-    with parsing("workbook"):
-        if content.startswith(OLD_EXCEL):
-            sheets = _by_xlrd(content, encoding)
-        else:
-            archive = zipfile.ZipFile(io.BytesIO(content))
-            is_other = "mimetype" in archive.namelist() or b"purl.oclc" in archive.read(
-                "_rels/.rels"
-            )
-            sheets = _by_calamine(content, archive) if is_other else _by_openpyxl(content)
+@parsing("workbook")
+def sheets_in(content: bytes) -> list[Sheet]:
+    """Every sheet. Its cells become a grid only when they are asked for."""
+    import python_calamine as calamine
+
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+
+    @parsing("workbook")
+    def grid(sheet: calamine.CalamineSheet) -> Grid:
+        check_shape(sheet.total_height, sheet.total_width, "columns")
+        markup = markup_of(content, sheet.name)
+        rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        for (row, column), text in markup.faults.items():
+            check_shape(row + 1, column + 1, "columns")
+            rows += [[] for _ in range(row + 1 - len(rows))]
+            rows[row] += [""] * (column + 1 - len(rows[row]))
+            rows[row][column] = text
+        values = (
+            [c.value if isinstance(c, calamine.CellError) else c for c in row] for row in rows
+        )
+        ranges = sheet.merged_cell_ranges if markup.merged is None else markup.merged
+        merged = [(left + 1, top + 1, right + 1, end + 1) for (top, left), (end, right) in ranges]
+        return replace(grid_of(rows_of(values)), merged=merged)
+
+    def opened(about: calamine.SheetMetadata) -> Sheet:
+        try:
+            sheet = book.get_sheet_by_name(about.name, load_merged_cells=True)
+        except calamine.MergedCellsNotSupported:
+            sheet = book.get_sheet_by_name(about.name, load_merged_cells=False)
+        is_listed = bool(sheet.height) and about.visible == calamine.SheetVisibleEnum.Visible
+        return Sheet(about.name, is_listed, cache(partial(grid, sheet)))
+
+    sheets = [opened(s) for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     if not sheets:
         raise ReadError("the workbook has no sheet. Check that it is the right file")
-    return [sheet._replace(grid=cache(parsing("workbook")(sheet.grid))) for sheet in sheets]
+    return sheets
 
 
 def read_workbook(
@@ -57,7 +69,7 @@ def read_workbook(
     chosen = _candidates(sheets, options.sheet)
     failures = []
     for sheet in chosen:
-        attempt = Report(report.source, cluster=report.cluster)
+        attempt = deepcopy(report)
         others = [other.name for other in chosen if other is not sheet]
         try:
             ballots = read_grid(sheet.grid(), options, attempt)
@@ -74,10 +86,6 @@ def read_workbook(
             raise
         vars(report).update(vars(attempt))
         report.details.insert(0, f"sheet {sheet.name!r}")
-        if sheet.grid().hides_merged:
-            report.warnings.append(
-                "only the first of merged cells was read. If they hold marks, save it as .xlsx"
-            )
         if others:
             report.warnings.append(
                 f"only the sheet {sheet.name!r} was read, not {listing(others, 3)}. "
@@ -96,102 +104,3 @@ def _candidates(sheets: list[Sheet], wanted: str | None) -> list[Sheet]:
             f"it has no sheet {wanted!r}. {suggestion(wanted, [s.name for s in sheets])}"
         )
     return [known[wanted]]
-
-
-def _by_xlrd(content: bytes, encoding: str | None) -> list[Sheet]:
-    import xlrd
-
-    book = xlrd.open_workbook(
-        file_contents=content,
-        logfile=io.StringIO(),
-        encoding_override=encoding,
-        formatting_info=True,
-    )
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-
-    def grid(sheet: Any) -> Grid:
-        merged = [(left + 1, top + 1, right, end) for top, end, left, right in sheet.merged_cells]
-        return replace(grid_of(rows_of(map(value, row) for row in sheet)), merged=merged)
-
-    return [Sheet(s.name, bool(s.nrows and not s.visibility), partial(grid, s)) for s in book]
-
-
-def _by_calamine(content: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-    if any(_found(_NO_VALUE, archive, part) for part in archive.namelist()):
-        raise ReadError(
-            "a cell holds an error such as #REF!, or a formula with no value. Mend it, or save "
-            "the workbook as an ordinary .xlsx file, in which such a cell can be found"
-        )
-    spans = "content.xml" in archive.namelist() and bool(_found(_SPANNED, archive, "content.xml"))
-    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-
-    def grid(sheet: Any) -> Grid:
-        check_shape(sheet.total_height, sheet.total_width, "columns")
-        merged = [
-            (a[1] + 1, a[0] + 1, z[1] + 1, z[0] + 1) for a, z in sheet.merged_cell_ranges or ()
-        ]
-        rows = rows_of(sheet.to_python(skip_empty_area=False))
-        return replace(grid_of(rows), merged=merged, hides_merged=spans)
-
-    sheets = [(book.get_sheet_by_name(s.name), s.visible) for s in book.sheets_metadata]
-    return [
-        Sheet(
-            sheet.name,
-            bool(sheet.height) and shown == SheetVisibleEnum.Visible,
-            partial(grid, sheet),
-        )
-        for sheet, shown in sheets
-    ]
-
-
-def _by_openpyxl(content: bytes) -> list[Sheet]:
-    from openpyxl.reader.excel import ExcelReader
-    from openpyxl.utils import range_boundaries
-
-    def opened(values: bool) -> Any:
-        """A reader that gives a formula's last value, or else its text."""
-        reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=values)
-        reader.read()
-        for sheet in reader.wb.worksheets:
-            sheet.reset_dimensions()  # Some programs record a wrong size, which would cut it short.
-        return reader
-
-    def grid(sheet: Any) -> Grid:
-        # The streaming reader reports no formulas or merged cells, so a glance at the XML does.
-        part = next(link.target for s, link in book.parser.find_sheets() if s.name == sheet.title)
-        has_formulas = _found(_FORMULA, book.archive, part)
-        rows = _computed(sheet, opened(False).wb[sheet.title]) if has_formulas else sheet.values
-        merged = [range_boundaries(cells.decode()) for cells in _found(_MERGED, book.archive, part)]
-        return replace(grid_of(rows_of(rows)), merged=merged)
-
-    book = opened(True)
-    return [
-        Sheet(s.title, s.sheet_state == "visible" and any(map(any, s.values)), partial(grid, s))
-        for s in book.wb.worksheets
-    ]
-
-
-def _found(pattern: re.Pattern[bytes], archive: zipfile.ZipFile, part: str) -> set[bytes]:
-    matches, tail = set(), b""
-    with archive.open(part) as stream:
-        for piece in pieces_of(stream):
-            matches.update(pattern.findall(tail + piece))
-            tail = piece[-1024:]
-    return matches
-
-
-def _computed(sheet: Any, formulas: Any) -> Iterator[list[Any]]:
-    """The values, with `UNCOMPUTED` for a formula that has none. One may give empty text."""
-    for cells, sources in zip(sheet.rows, formulas.rows, strict=True):
-        yield [
-            UNCOMPUTED if (source.data_type, c.data_type, c.value) == ("f", "n", None) else c.value
-            for c, source in zip(cells, sources, strict=True)
-        ]
