@@ -58,9 +58,9 @@ def prepared(data: Rankings) -> Rankings:
 
 
 def counted(data: Rankings) -> Rankings:
-    """The same rows with their weights in ballots, for work that need not tell people apart."""
+    """The same tiers with their weights in ballots, for work that need not tell people apart."""
     weights = in_ballots(data)
-    is_same = (weights == data.weights).all()  # Then the tiers need not be copied.
+    is_same = data.n_approved is None and (weights == data.weights).all()  # That spares a copy.
     return data if is_same else Rankings(data.items, data.tiers, weights, weighting=COUNTS)
 
 

@@ -8,6 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.approvals import (
+    NO_ANSWER,
+    approved_items,
+    checked_n_approved,
+    n_approved_of,
+)
 from riffle_jax._base.bars import parse_bars
 from riffle_jax._base.in_memory import numbers_by_item, places_in_orderings
 from riffle_jax._base.names import checked_names, index_of
@@ -22,8 +28,6 @@ from riffle_jax._base.people import (
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
 from riffle_jax._base.weighting import COUNTS, weighting_of
-
-SIMULATED = "the ballots are simulated"  # A note, which a written file keeps.
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -41,6 +45,9 @@ class Rankings:
             `[rows, items]` or `[items]`, with NaN for a missing value. Arrays are not copied.
         weighting: "counts" of like ballots, or "survey" weights, which have no scale. By default
             they are survey weights if any is fractional, or if each id has just one weight.
+        n_approved: For approvals, how many items each row approves of, or -1 for no answer,
+            `[rows]`. To approve of all, of none and to skip give the same tiers, and this tells
+            them apart. `read` and `from_scores` fill it in.
         notes: For rankings read from a file, how it was read and what to check.
 
     Raises:
@@ -60,6 +67,7 @@ class Rankings:
     covariates: dict[str, Values]
     item_covariates: dict[str, ByItem]
     weighting: str
+    n_approved: Int[np.ndarray, " rows"] | None
     notes: tuple[str, ...]
 
     def __init__(
@@ -72,6 +80,7 @@ class Rankings:
         *,
         item_covariates: Mapping[str, ArrayLike] | None = None,
         weighting: str | None = None,
+        n_approved: ArrayLike | None = None,
         notes: Iterable[str] = (),
     ) -> None:
         names = checked_names(items)
@@ -88,6 +97,7 @@ class Rankings:
         by_item = checked_item_covariates(item_covariates, rows.shape)
         object.__setattr__(self, "item_covariates", by_item)
         object.__setattr__(self, "weighting", weighting_of(counts, self.ids, weighting))
+        object.__setattr__(self, "n_approved", checked_n_approved(n_approved, rows))
         object.__setattr__(self, "notes", tuple(notes))
 
     @classmethod
@@ -201,8 +211,8 @@ class Rankings:
         """Read a column for each item, where larger is better.
 
         Args:
-            scores: An array or a data frame, `[rows, items]`. NaN is an omission, and booleans are
-                approvals.
+            scores: An array or a data frame, `[rows, items]`. NaN is an omission. Booleans, or 0
+                and 1 alone, are approvals.
             items: The columns' names. For a frame, which columns to read.
             weights: How many ballots each row stands for, `[rows]`. By default 1.
             unranked: Whether an omitted item is "last", or "unknown": not compared.
@@ -220,7 +230,11 @@ class Rankings:
             [[0, -1, 1]]
         """
         names, numbers = numbers_by_item(scores, items, "scores")
-        return cls(names, tiers_of(places_of(-numbers), unranked), weights)
+        tiers, is_given = tiers_of(places_of(-numbers), unranked), ~np.isnan(numbers)
+        if not np.isin(numbers[is_given], (0, 1)).all():
+            return cls(names, tiers, weights)
+        n_approved = n_approved_of(tiers, numbers == 1, is_given.any(1))
+        return cls(names, tiers, weights, n_approved=n_approved)
 
     def keep(self, items: Iterable[str]) -> "Rankings":
         """The same ballots over only some items.
@@ -246,7 +260,12 @@ class Rankings:
         names = [self.items[column] for column in columns]
         tiers = without_gaps(self.tiers[:, columns])
         by_item = {name: values[:, columns] for name, values in self.item_covariates.items()}
-        return replace(self, items=tuple(names), tiers=tiers, item_covariates=by_item, notes=())
+        n_approved = self.n_approved
+        if n_approved is not None:
+            is_approved = approved_items(self.tiers, n_approved)[:, columns]
+            n_approved = n_approved_of(tiers, is_approved, n_approved != NO_ANSWER)
+        changes: dict[str, Any] = {"item_covariates": by_item, "n_approved": n_approved}
+        return replace(self, items=tuple(names), tiers=tiers, notes=(), **changes)
 
     def drop(self, items: Iterable[str]) -> "Rankings":
         """The same ballots without some items.
@@ -295,6 +314,7 @@ class Rankings:
             {name: values[chosen] for name, values in self.covariates.items()},
             item_covariates={name: values[chosen] for name, values in self.item_covariates.items()},
             weighting=self.weighting,
+            n_approved=None if self.n_approved is None else self.n_approved[chosen],
         )
 
     def _indices(self, items: Iterable[str]) -> list[int]:
@@ -315,9 +335,11 @@ class Rankings:
         """
         counted = self.weights > 0
         tiers = without_gaps(self.tiers[counted])
-        copies, inverse = distinct_rows(tiers)
+        marks = None if self.n_approved is None else self.n_approved[counted]
+        copies, inverse = distinct_rows(tiers if marks is None else np.c_[tiers, marks])
         weights = np.bincount(inverse, self.weights[counted])
-        return Rankings(self.items, tiers[copies], weights, weighting=COUNTS)
+        marks = None if marks is None else marks[copies]
+        return Rankings(self.items, tiers[copies], weights, weighting=COUNTS, n_approved=marks)
 
     def __len__(self) -> int:
         return len(self.tiers)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from riffle_jax._base.names import listing
+from riffle_jax._base.notes import SIMULATED, Note
 from riffle_jax._base.people import Values
-from riffle_jax._base.rankings import SIMULATED
 from riffle_jax._files.errors import counted, shortened
 
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
@@ -83,10 +83,11 @@ class Report:
         if self.columns_ignored:
             titles = [shortened(title, 30) for title in self.columns_ignored]
             facts.append(f"ignored {listing(titles, 3)}")
-        facts += [*self.remarks, f"omitted items are {self.omissions}"]
+        plain = [f"omitted items are {self.omissions}"]  # These quote nothing from the file.
         repairs = [f"{kind} {total:,.12g}" for kind, total in self.repairs.items() if total]
         if repairs:
-            facts.append(f"ballots repaired: {', '.join(repairs)}")
+            plain.append(f"ballots repaired: {', '.join(repairs)}")
         if self.metadata.get("MODIFICATION TYPE") == "synthetic":
-            facts.append(SIMULATED)
-        return ("; ".join(facts), *self.checks)
+            plain.append(SIMULATED)
+        shareable = "; ".join([f"read as {self.layout}: {size}", *plain])
+        return (Note("; ".join([*facts, *self.remarks, *plain]), shareable), *self.checks)

@@ -6,8 +6,9 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from riffle_jax._base.notes import SIMULATED
 from riffle_jax._base.people import Values, is_numeric
-from riffle_jax._base.rankings import SIMULATED, Rankings
+from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import without_gaps
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT

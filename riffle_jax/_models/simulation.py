@@ -7,7 +7,8 @@ from jaxtyping import Float, Int, Key
 
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.names import check_same_items
-from riffle_jax._base.rankings import SIMULATED, Rankings
+from riffle_jax._base.notes import SIMULATED
+from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import shaped_like
 from riffle_jax._base.tiers import ballot_lengths
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
