@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from riffle_jax._models.riffle import RiffleModel as RiffleModel
     from riffle_jax._models.simulation import simulate as simulate
     from riffle_jax._regression.regress import regress as regress
+    from riffle_jax._report.report import report as report
     from riffle_jax._statistics.bootstrap import bootstrap as bootstrap
     from riffle_jax._statistics.groups import compare_groups as compare_groups
     from riffle_jax._storage.checkpoint import Checkpoint as Checkpoint
@@ -59,6 +60,7 @@ _HOMES = {
     "load": "_storage.model_file",
     "read": "_files.read",
     "regress": "_regression.regress",
+    "report": "_report.report",
     "save": "_storage.model_file",
     "simulate": "_models.simulation",
     "write": "_files.write",

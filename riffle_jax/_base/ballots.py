@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from riffle_jax._base.approvals import NO_ANSWER
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_blank, is_inexact
 from riffle_jax._base.weighting import COUNTS, Units, in_ballots
 
 FEW = 0.05  # Up to this share of ballots, how they are imputed hardly matters.
@@ -59,9 +60,9 @@ def prepared(data: Rankings) -> Rankings:
 
 def counted(data: Rankings) -> Rankings:
     """The same tiers with their weights in ballots, for work that need not tell people apart."""
-    weights = in_ballots(data)
-    is_same = data.n_approved is None and (weights == data.weights).all()  # That spares a copy.
-    return data if is_same else Rankings(data.items, data.tiers, weights, weighting=COUNTS)
+    if data.weighting == COUNTS and data.n_approved is None:  # That spares a copy.
+        return data
+    return Rankings(data.items, data.tiers, in_ballots(data), weighting=COUNTS)
 
 
 def total_weight(weights: Float[np.ndarray, " rows"]) -> float:
@@ -89,9 +90,14 @@ def is_sparse(data: Rankings) -> bool:
     return share_of(data, is_inexact(data.tiers)) > FEW
 
 
+def has_answered(data: Rankings) -> Bool[np.ndarray, " rows"]:
+    """To approve of all or of none is an answer, where the data can tell that from a blank."""
+    return ~is_blank(data.tiers) if data.n_approved is None else data.n_approved != NO_ANSWER
+
+
 def are_approvals(data: Rankings) -> bool:
     """For merged answers: nearly all have two tiers, and more than a few approve of several."""
-    has_two_tiers = (data.tiers.max(1) == 1) & ~is_inexact(data.tiers)
+    has_two_tiers = (data.tiers.max(1) <= 1) & ~is_inexact(data.tiers)
     has_several = (data.tiers == 0).sum(1) != 1
     return share_of(data, has_two_tiers) > _NEARLY_ALL and share_of(data, has_several) > _A_FEW
 

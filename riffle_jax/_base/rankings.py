@@ -27,7 +27,7 @@ from riffle_jax._base.people import (
 )
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
-from riffle_jax._base.weighting import COUNTS, weighting_of
+from riffle_jax._base.weighting import COUNTS, Totals, weighting_of
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -326,7 +326,7 @@ class Rankings:
 
         Returns:
             New rankings. A row is no longer one person's, so they have no ids and no covariates,
-            and their weights are counts. Fit a survey before you merge it.
+            and their weights are counts, if they are large enough. Merge no survey before a fit.
 
         Examples:
             >>> import riffle_jax as rj
@@ -339,7 +339,9 @@ class Rankings:
         copies, inverse = distinct_rows(tiers if marks is None else np.c_[tiers, marks])
         weights = np.bincount(inverse, self.weights[counted])
         marks = None if marks is None else marks[copies]
-        return Rankings(self.items, tiers[copies], weights, weighting=COUNTS, n_approved=marks)
+        are_shares = Totals.of(weights, self.weighting).scale > 1
+        weighting = self.weighting if are_shares else COUNTS
+        return Rankings(self.items, tiers[copies], weights, weighting=weighting, n_approved=marks)
 
     def __len__(self) -> int:
         return len(self.tiers)

@@ -51,13 +51,17 @@ class Totals(NamedTuple):
         norm = float(np.hypot(self.norm, other.norm))
         return Totals(self.total + other.total, norm, bool(self.is_survey or other.is_survey))
 
+    @property
+    def scale(self) -> float:
+        """Over 1 only if the weights are too small to be counts."""
+        return self.total / self.norm / self.norm if self.norm else 1.0
+
     def in_ballots(self, weights: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
         """Survey weights then add up to Kish's (1965) effective number of rows."""
-        scale = self.total / self.norm / self.norm if self.norm else 1.0
-        if not self.is_survey and scale < 1 + 1e-9:  # Counts too are at least one for each row.
+        if not self.is_survey:
             return weights
         # Rounded, so that weights in any unit give the same bits, and so the same random draws.
-        return (weights * scale).astype(np.float32).astype(np.float64)
+        return (weights * self.scale).astype(np.float32).astype(np.float64)
 
 
 def in_ballots(data: "Rankings") -> Float[np.ndarray, " rows"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.ballots import reweighted, split
+from riffle_jax._base.ballots import reweighted, split_people
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, checked_tiers, uniform_log_prob
 
@@ -41,7 +41,7 @@ def partial_rankings(tiers: ArrayLike, n_items: int, model: str) -> Int[np.ndarr
 def validation_split(rng: np.random.Generator, data: Rankings) -> tuple[Rankings, Rankings]:
     """Ballots to fit and ballots to choose a setting by; all for both, if there are too few."""
     share = min(_VALIDATION_SHARE, _MOST_VALIDATION_BALLOTS / data.weights.sum())
-    parts = split(rng, data.weights, np.array([1 - share, share]))
+    parts = split_people(rng, data, np.array([1 - share, share]))
     return (
         (reweighted(data, parts[0]), reweighted(data, parts[1]))
         if parts.any(1).all()

@@ -14,6 +14,7 @@ from riffle_jax._cli.fit import fit
 from riffle_jax._cli.inspect import inspect
 from riffle_jax._cli.output import note
 from riffle_jax._cli.predict import predict
+from riffle_jax._cli.regress import regress
 from riffle_jax._cli.report import report
 from riffle_jax._cli.run import run
 from riffle_jax._cli.sample import sample
@@ -29,7 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (fit, score, predict, compare, sample, report, inspect, convert, run):
+for command in (fit, regress, score, predict, compare, sample, report, inspect, convert, run):
     app.command()(command)
 
 

@@ -17,7 +17,7 @@ from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import PLOT_MARK, Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster
 from riffle_jax._files.errors import counted
-from riffle_jax._statistics.groups import LEVEL, GroupComparison, compared
+from riffle_jax._statistics.groups import LEVEL, GroupComparison, compare_groups
 from riffle_jax._storage.atomic import atomic_writer
 
 _PICTURES = (".png", ".svg")
@@ -49,12 +49,13 @@ def compare(
         check_replaceable(output, "a plot by compare", force, *file)
     reader = Reader(replace(read.options, covariates=(by, *read.options.covariates)))
     data, source = reader.with_report(file, cluster=cluster)
-    marks = source.places if len(source.categories) <= 2 else None
     if not read.options.covariates and len(data.covariates) > 1:
         raise ValueError(f"--by takes one column, and {by!r} names {len(data.covariates)}")
     with progress_bar("shuffling") as progress:
         name = next(iter(data.covariates))
-        found = compared(data, name, permutations, seed, source.clusters, progress, marks)
+        found = compare_groups(
+            data, name, permutations, seed, clusters=source.clusters, progress=progress
+        )
     if (left_out := data.weights.sum() - found.ballots.sum()) > 1e-6:
         note(f"left out {counted(left_out, 'ballot')} with no value under {name!r}")
     if blank := data.weights @ (is_blank(data.tiers) & are_known(data.covariates[name])):

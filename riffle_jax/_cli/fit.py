@@ -2,11 +2,12 @@
 
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
 
+from riffle_jax._base.draws import HALF
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of, outline
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, progress_display, show, show_json
@@ -17,9 +18,16 @@ from riffle_jax._cli.startup import start_jax
 
 if TYPE_CHECKING:
     from riffle_jax import RiffleMixture
+    from riffle_jax._models.distribution import Distribution
     from riffle_jax._regression.table import Effect
 
-_MOST_BLOCS_SHOWN, _MOST_EFFECTS_SHOWN = 8, 10
+_MOST_BLOCS_SHOWN, _MOST_EFFECTS_SHOWN, _MOST_LEADERS_SHOWN = 8, 10, 10
+
+
+class Leader(NamedTuple):
+    item: str
+    expected_rank: float
+    chance_of_first: float
 
 
 def _choice(names: str, text: str) -> Any:
@@ -39,6 +47,7 @@ def fit(
     interleaving: Annotated[str, _choice("auto|table|lattice", "The form of a split.")] = "auto",
     components: Annotated[str, _choice("K|auto", "Fit K blocs of voters, to be read.")] = "1",
     ensemble: Annotated[int, _choice("N", "Average N fits, to predict.")] = 1,
+    ties: shared.Ties = "unknown",
     bootstrap: shared.Replicates = 0,
     cluster: Cluster = None,
     checkpoint: Annotated[
@@ -61,7 +70,8 @@ def fit(
     """
     if output:
         check_replaceable(output, "a model", force, *file)
-    check_replicates(bootstrap, cluster)
+    has_effects = bool(read.options.covariates) and components == "1" and ensemble == 1
+    check_replicates(bootstrap, cluster, has_effects)
     data, source = read.with_report(file, cluster=cluster)
     start_jax()
     import riffle_jax as rj
@@ -82,6 +92,8 @@ def fit(
             ensemble,
             seed,
             covariates=[*data.covariates] if read.options.covariates else None,
+            ties=ties,
+            clusters=source.clusters if has_effects else None,
             checkpoint=store,
             progress=progress,
         )
@@ -98,10 +110,19 @@ def fit(
     if json:
         blocs = [(1.0, model)] if isinstance(model, rj.RiffleModel) else _blocs(model)
         show_json(
-            {"items": model.items, **shared.score_fields(score), "converged": result.converged}
+            {
+                "items": model.items,
+                **shared.score_fields(score, data),
+                "converged": result.converged,
+            }
             | {"components": [{"weight": w, "subtrees": _subtrees(m.hierarchy)} for w, m in blocs]}
+            | {"leaders": [leader._asdict() for leader in _leaders(model)], "notes": result.notes}
             | ({"covariates": [*data.covariates]} if read.options.covariates else {})
-            | ({"effects": [own._asdict() for own in result.effects]} if result.effects else {})
+            | (
+                {"effects": [effect._asdict() for effect in result.effects]}
+                if result.effects
+                else {}
+            )
             | ({} if result.agreement is None else {"agreement": result.agreement})
             | ({"bootstrap": spread.fields()} if spread else {})
         )
@@ -117,8 +138,12 @@ def fit(
         show(f"\nother starts put {result.agreement:.1%} of ballots in the same blocs")
     if spread:
         spread.show(model)
+    else:
+        _show_leaders(_leaders(model))
     show()
-    shared.show_score(score)
+    for line in result.notes:
+        show(line + ". With --ties half they count" * (ties != HALF))
+    shared.show_score(score, data)
 
 
 def _blocs(mixture: "RiffleMixture") -> list[tuple[float, Any]]:
@@ -127,6 +152,25 @@ def _blocs(mixture: "RiffleMixture") -> list[tuple[float, Any]]:
 
 def _subtrees(hierarchy: Hierarchy) -> list[list[str]]:
     return [[hierarchy.items[item] for item in node.members] for node in nodes_of(hierarchy)[::-1]]
+
+
+def _leaders(model: "Distribution") -> list[Leader]:
+    """All the items, in order of expected rank."""
+    from riffle_jax._models.one_ballot import marginals, trees_of
+
+    chances = marginals(trees_of(model)).rank
+    ranks = chances @ np.arange(1, len(model.items) + 1)
+    leaders = map(Leader, model.items, ranks.tolist(), chances[:, 0].tolist())
+    return sorted(leaders, key=lambda leader: leader.expected_rank)
+
+
+def _show_leaders(leaders: list[Leader]) -> None:
+    show("\nthe leading items, in the model. For intervals, give --bootstrap 200")
+    show("expected rank  chance of first  item")
+    for item, rank, chance in leaders[:_MOST_LEADERS_SHOWN]:
+        show(f"{rank:13.2f}{chance:17.1%}  {item}")
+    if len(leaders) > _MOST_LEADERS_SHOWN:
+        show(f"and {len(leaders) - _MOST_LEADERS_SHOWN:,} more, which --json lists")
 
 
 def _show_tree(hierarchy: Hierarchy, support: dict[frozenset[str], float]) -> None:
@@ -161,13 +205,14 @@ def _show_people(mixture: "RiffleMixture") -> None:
 
 
 def _show_effects(effects: list["Effect"]) -> None:
-    from riffle_jax._report.effects import Z, meaning, surest, term_of
+    from riffle_jax._regression.table import Z
+    from riffle_jax._report.effects import meaning, surest, term_of
 
     shown = surest(effects)[:_MOST_EFFECTS_SHOWN]
     show("\nthe largest effects on an item's utility, in log-odds, with 95% intervals")
-    for own in shown:
-        sizes = f"{own.estimate:+10.3g} ± {Z * own.standard_error:<9.2g}"
-        show(f"{sizes}{term_of(own)}: {own.item}")
+    for effect in shown:
+        sizes = f"{effect.estimate:+10.3g} ± {Z * effect.standard_error:<9.2g}"
+        show(f"{sizes}{term_of(effect)}: {effect.item}")
     if len(effects) > len(shown):
         show(f"and {len(effects) - len(shown):,} that are smaller beside their errors, in --json")
     show(textwrap.fill(meaning(shown[0], shown[0].item), 100))

@@ -20,6 +20,10 @@ Force = Annotated[
 ]
 
 PLOT_MARK = "Drawn by riffle-jax compare"
+TABLE_HEADER = (
+    *("kind", "covariate", "level", "reference", "item"),
+    *("estimate", "standard_error", "low", "high", "p_value"),
+)
 
 _OPENING_BYTES = 2**22
 _PREDICTIONS = re.compile(
@@ -32,6 +36,11 @@ _PLOT = re.compile(
     rb"\x89PNG(?:(?!IDAT).){,1000}tEXtDescription\0%b"
     rb"|<\?xml[^<]*<!DOCTYPE svg[^<]*<svg[^<]*<metadata>(?:(?!</metadata>).){,1000}>%b<"
     % (PLOT_MARK.encode(), PLOT_MARK.encode()),
+    re.S,
+)
+_TABLE = re.compile(
+    rb'(\xef\xbb\xbf)?%b\r?\n|\{\s*"worths":.*"effects":.*"covariance":'
+    % ",".join(TABLE_HEADER).encode(),
     re.S,
 )
 _REPORT = re.compile(
@@ -61,6 +70,7 @@ _KINDS: dict[str, Callable[[bytes], object]] = {
     "these rankings": _is_written_rankings,
     "predictions": _PREDICTIONS.match,
     "a plot by compare": _PLOT.match,
+    "a regression's table": _TABLE.match,
     "a report": _REPORT.match,
 }
 

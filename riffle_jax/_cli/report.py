@@ -1,6 +1,5 @@
 """`riffle-jax report`: one page that shows what a model found."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +10,6 @@ from riffle_jax._cli.output import note, progress_display
 from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster, check_replicates, resample
-from riffle_jax._storage.atomic import atomic_writer
 
 
 @with_reading_options
@@ -31,39 +29,27 @@ def report(
     read: Reader,
 ) -> None:
     """Write one self-contained HTML page: what people said, beside what the model says."""
-    from riffle_jax._models.scoring import score_ballots
-    from riffle_jax._report.counts import answers
-    from riffle_jax._report.figures import Sweeping
-    from riffle_jax._report.page import Subject, report_page
+    from riffle_jax._report.page import Subject
+    from riffle_jax._report.report import with_ballots, with_effects, write_page
     from riffle_jax._storage.model_file import findings_in
 
     check_replaceable(output, "a report", force, model_file, *file or ())
     if bootstrap and not file:
         raise ValueError("--bootstrap resamples ballots, so it needs --data FILE")
-    check_replicates(bootstrap, cluster)
     model = shared.open_model(model_file)
-    data, source = shared.read_for_model(read, file, model, cluster) if file else (None, None)
-    sweeping = Sweeping()
-    if data is not None and source and source.places is not None and len(source.categories) <= 2:
-        sweeping = Sweeping(*(data.weights @ (source.places == own).all(1) for own in (0, 1)))
-    if data is not None and file:  # The page is for sharing, so it names no folder.
-        notes = [*data.notes]
-        for path in sorted(file, key=len, reverse=True):
-            notes = [line.replace(path, Path(path).name) for line in notes]
-        data = replace(data, notes=tuple(notes))
-    score, spread = None, None
+    title = ", ".join(Path(path).name for path in file or [str(model_file)])
+    subject = Subject(title, model, *findings_in(model_file))
+    check_replicates(bootstrap, cluster, bool(subject.effects and file and read.options.covariates))
     with progress_display() as progress:
-        if data is not None and source:
-            if (answered := answers(data)).weights.any():
-                score = score_ballots(model, answered, samples, seed)
-            spread = resample(model, data, bootstrap, source.clusters, seed, progress)
+        if file:
+            data, source = shared.read_for_model(read, file, model, cluster)
+            subject = with_ballots(subject, data, samples, seed)
+            if cluster and subject.effects:
+                subject = with_effects(subject, data, source.clusters)
+            if spread := resample(model, data, bootstrap, source.clusters, seed, progress):
+                subject = subject._replace(support=spread.support, bootstrap=spread.intervals)
         progress("counting")
-        name = ", ".join(Path(path).name for path in file or [str(model_file)])
-        firmness = (spread.support, spread.leaderboard) if spread else ({}, [])
-        subject = Subject(name, model, *findings_in(model_file), data, sweeping, score, *firmness)
-        page = report_page(subject, seed)
-    if score:
-        shared.warn_about(score)
-    with atomic_writer(output) as stream:
-        stream.write(page.encode(errors="replace"))
+        write_page(subject, output, seed)
+    if subject.score:
+        shared.warn_about(subject.score)
     note(f"wrote {output}")

@@ -14,7 +14,6 @@ from riffle_jax._cli.output import show
 if TYPE_CHECKING:
     from riffle_jax._models.distribution import Distribution
     from riffle_jax._statistics.bootstrap import Bootstrap
-    from riffle_jax._statistics.leaderboard import Standing
 
 Cluster = Annotated[
     str | None,
@@ -25,7 +24,6 @@ Cluster = Annotated[
 class Spread(NamedTuple):
     intervals: "Bootstrap"
     support: dict[frozenset[str], float]
-    leaderboard: list["Standing"]
 
     def fields(self) -> dict[str, Any]:
         shares = self.support.items()
@@ -33,7 +31,7 @@ class Spread(NamedTuple):
             "support": [{"items": sorted(names), "share": share} for names, share in shares],
             "rank_marginals": self.intervals.rank_marginals.tolist(),
             "pairwise_marginals": self.intervals.pairwise_marginals.tolist(),
-            "leaderboard": [own._asdict() for own in self.leaderboard],
+            "leaderboard": [line._asdict() for line in self.intervals.leaderboard],
         }
 
     def show(self, model: "Distribution") -> None:
@@ -42,23 +40,25 @@ class Spread(NamedTuple):
         first = np.asarray(model.rank_marginals())[:, 0]
         show("\nthe leaderboard, by expected rank, with 95% intervals")
         show(f"{'place':<16}{'expected rank':<25}{'chance of being first':<26}item")
-        for own in self.leaderboard:
-            item = model.items.index(own.item)
-            place = "{:<4}({} to {})".format(own.place, *own.place_interval)
+        for line in self.intervals.leaderboard:
+            item = model.items.index(line.item)
+            place = "{:<4}({} to {})".format(line.place, *line.place_interval)
             rank = "{:5.2f} ({:.2f} to {:.2f})".format(
-                own.expected_rank, *own.expected_rank_interval
+                line.expected_rank, *line.expected_rank_interval
             )
             ends = self.intervals.rank_marginals[:, item, 0]
             chance = "{:5.1%} ({:.1%} to {:.1%})".format(first[item], *ends)
-            show(f"{place:<16}{rank:<25}{chance:<26}{own.item}")
+            show(f"{place:<16}{rank:<25}{chance:<26}{line.item}")
         show(textwrap.fill(DIFFERENCE, 100))
 
 
-def check_replicates(count: int, cluster: str | None) -> None:
+def check_replicates(count: int, cluster: str | None, has_effects: bool) -> None:
     if count == 1:
         raise ValueError(f"--bootstrap needs at least 2 refits, not {count}")
-    if cluster is not None and not count:
-        raise ValueError("--cluster says how to resample, so it needs --bootstrap N")
+    if cluster is not None and not (count or has_effects):
+        raise ValueError(
+            "--cluster is for intervals, so it needs --bootstrap N, or one tree with --covariates"
+        )
 
 
 def resample(
@@ -70,9 +70,8 @@ def resample(
     progress: Callable[[str], None],
 ) -> Spread | None:
     from riffle_jax._statistics.bootstrap import bootstrap, support_of
-    from riffle_jax._statistics.leaderboard import leaderboard
 
     if not count:
         return None
-    found = bootstrap(model, data, count, seed, clusters=clusters, progress=progress)
-    return Spread(found, support_of(found, progress), leaderboard(model, found))
+    refits = bootstrap(model, data, count, seed, clusters=clusters, progress=progress)
+    return Spread(refits, support_of(refits, progress))

@@ -19,9 +19,10 @@ def score(
     from riffle_jax._models.scoring import score_ballots
 
     model = shared.open_model(model_file)
-    found = score_ballots(model, shared.read_for_model(read, file, model)[0], samples, seed)
-    shared.warn_about(found)
+    data = shared.read_for_model(read, file, model)[0]
+    result = score_ballots(model, data, samples, seed)
+    shared.warn_about(result)
     if json:
-        show_json(shared.score_fields(found))
+        show_json(shared.score_fields(result, data))
     else:
-        shared.show_score(found)
+        shared.show_score(result, data)

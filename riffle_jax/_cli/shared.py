@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from riffle_jax._base.draws import are_draws
 from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import Units
 from riffle_jax._cli.output import ballot_count, note, show
 from riffle_jax._cli.reading import Reader
 from riffle_jax._cli.startup import start_jax
@@ -23,6 +25,10 @@ ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `f
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="The random seed.")]
 Replicates = Annotated[
     int, typer.Option(min=0, metavar="N", help="Refit N times, to see how firm the findings are.")
+]
+Ties = Annotated[
+    str,
+    typer.Option(metavar="unknown|half", help="A tied pair says nothing, or is half a win each."),
 ]
 SAMPLES = typer.Option(
     min=2, metavar="N", help="Estimate from N draws where items are not compared."
@@ -58,9 +64,10 @@ def matched_covariates(asked: dict[str, Values], model: "Distribution") -> dict[
     return people
 
 
-def score_fields(score: "Score") -> dict[str, Any]:
+def score_fields(score: "Score", data: Rankings) -> dict[str, Any]:
     return {
         "ballots": ballot_count(score.ballots),
+        "tied_pairs": ballot_count(data.weights @ are_draws(data.tiers)),
         "mean_log_likelihood": score.mean,
         "uniform_mean_log_likelihood": score.uniform_mean,
         "estimated": score.estimated > 0,
@@ -68,8 +75,13 @@ def score_fields(score: "Score") -> dict[str, Any]:
     }
 
 
-def show_score(score: "Score") -> None:
-    show(f"{score.ballots:,.12g} ballots")
+def show_score(score: "Score", data: Rankings) -> None:
+    draws, people = data.weights @ are_draws(data.tiers), Units.of(data).counts.sum()
+    show(
+        f"{score.ballots:,.12g} ballots"
+        + f" from {people:,.12g} people" * bool(abs(people - score.ballots) > 1e-6)
+        + f", of which {draws:,.12g} are tied pairs and score 0" * bool(draws)
+    )
     show(f"mean log-likelihood  {score.mean:.4f} nats per ballot{score.caveat}")
     show(f"uniform model        {score.uniform_mean:.4f}")
 

@@ -13,8 +13,9 @@ from riffle_jax._base.warning import FitWarning
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.people import People
 from riffle_jax._learning.result import FitResult
-from riffle_jax._models.covariates import outlier_note
+from riffle_jax._models.covariates import Covariate, outlier_note
 from riffle_jax._models.distribution import dependence_of
+from riffle_jax._models.privacy import LEAST_PEOPLE
 
 _MOST_NAMED = 20
 LEAST_AGREEMENT = 0.8  # Parties in large elections reach over 0.9.
@@ -51,9 +52,22 @@ def warn_of_outliers(people: People | None) -> None:
     if not people:
         return
     for covariate in people.covariates:
-        values = people.data.covariates[covariate.name][people.data.weights > 0]
-        if note := outlier_note(covariate, values):
+        values, weights = people.data.covariates[covariate.name], people.data.weights
+        if note := outlier_note(Covariate.of(covariate.name, values, weights), values[weights > 0]):
             _warn(note)
+
+
+def warn_of_rare_categories(people: People | None) -> None:
+    if not people:
+        return
+    for name, categories, *_ in people.covariates:
+        values = people.data.covariates[name][people.data.weights > 0]
+        if categories and (rare := sorted({*values} - {None, *categories})):
+            _warn(
+                f"so that the model gives nobody away, it keeps no category of under "
+                f"{LEAST_PEOPLE} people. Under {name!r}, these count as missing: "
+                f"{_first([*map(repr, rare)])}"
+            )
 
 
 def warn_of_idle_covariates(result: FitResult) -> None:

@@ -23,6 +23,7 @@ from riffle_jax._base.ballots import (
     total_weight,
     weight_scale,
 )
+from riffle_jax._base.draws import decided
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import COUNTS, Totals
 from riffle_jax._core import budget
@@ -51,21 +52,22 @@ class DataSet:
         individuals: The rows as people gave them, if they are at hand, or else the sample.
     """
 
-    def __init__(self, data: Rankings | Stream, mesh: Mesh | None, seed: int) -> None:
+    def __init__(self, data: Rankings | Stream, mesh: Mesh | None, seed: int, ties: str) -> None:
         self.processes = Processes(mesh)
         self.mesh = None if mesh is None else local_mesh(mesh)
         self._is_shared = self.processes.are_several
-        self._seed, self._scale = seed, Totals()
+        self._seed, self._ties, self._scale = seed, ties, Totals()
         self._source: Iterable[Rankings]
         is_large = isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_UNSAMPLED
         if isinstance(data, Rankings) and (is_large or self._is_shared):
             data = Stream(data.items, data.tiers, data.weights, weighting=data.weighting)
         if not isinstance(data, Stream):
-            self.sample, self.individuals = prepared(data), data
-            self._source, self.ballots = [self.sample], float(self.sample.weights.sum())
-            self._own_ballots, unscaled = self.ballots, self.sample
+            unscaled = ballots = prepared(data)
+            self.sample, self.individuals = self._decided(ballots), decided(data, ties)
+            self._source, self.ballots = [self.sample], float(ballots.weights.sum())
+            self._own_ballots = self.ballots
             if (data.weights % 1).any() or self.ballots != data.weights.sum():
-                merged = data.merged()
+                merged = Rankings(data.items, data.tiers, data.weights).merged()
                 unscaled = reweighted(merged, weight_scale(data.weights) * merged.weights)
             self.identity = unscaled, float(unscaled.weights.sum())
             return
@@ -75,7 +77,11 @@ class DataSet:
         if totals.in_ballots(np.ones(1)) != 1:  # The scale is known only once all is read.
             self._scale = totals
             self._read(data.items)
-        self.individuals = self.sample
+        self.individuals = self.sample = self._decided(self.sample)
+
+    def _decided(self, ballots: Rankings) -> Rankings:
+        halved = decided(ballots, self._ties)
+        return ballots if halved is ballots else halved.merged()
 
     def _read(self, items: tuple[str, ...]) -> Totals:
         """Draw the sample and count the ballots. The totals are those of all processes."""
@@ -146,10 +152,10 @@ class DataSet:
                 waiting.append(chunk)
                 size += chunk.tiers.size
             if size >= _LEAST_TIERS_AT_ONCE:
-                yield joined(waiting)
+                yield self._decided(joined(waiting))
                 size, waiting = 0, []
         if waiting:
-            yield joined(waiting)
+            yield self._decided(joined(waiting))
         if not np.isclose(ballots, self._own_ballots, rtol=1e-9):
             raise ValueError(
                 f"the stream gave {self._own_ballots:,.12g} ballots at first, and now "

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from riffle_jax._base.ballots import is_sparse
 from riffle_jax._base.counts import check_count
+from riffle_jax._base.draws import HALF, TIES, decided, draws_note
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.people import covariates_named
@@ -27,6 +28,7 @@ from riffle_jax._learning.cautions import (
     warn_of_idle_search,
     warn_of_no_effects,
     warn_of_outliers,
+    warn_of_rare_categories,
 )
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
@@ -56,11 +58,12 @@ from riffle_jax._learning.structure import (
     rough_budget,
 )
 from riffle_jax._learning.trees import model_of
-from riffle_jax._models.distribution import smoothing_of, with_dependence, with_smoothing
+from riffle_jax._models.distribution import smoothing_of, with_dependence, with_smoothing, with_ties
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import score_ballots
-from riffle_jax._regression.regress import MOST_EFFECTS, regress
+from riffle_jax._regression.effects import effects_of
+from riffle_jax._regression.regress import MOST_EFFECTS
 from riffle_jax._regression.table import Effect
 from riffle_jax._search.methods import SEARCHES, resolve_search
 
@@ -83,6 +86,8 @@ def fit(
     seed: int = 0,
     *,
     covariates: str | Sequence[str] | None = None,
+    ties: str = "unknown",
+    clusters: Any = None,
     smoothing: float | Literal["auto"] = "auto",
     max_iterations: int = 300,
     tolerance: float | Literal["auto"] = "auto",
@@ -104,6 +109,9 @@ def fit(
         covariates: Names among `data.covariates`, on which the model is to depend. For one tree
             they are a regression, with `.effects`; for blocs they set the weights; and for an
             ensemble they feed a network.
+        ties: A tied pair is of "unknown" order, and says nothing, so that the model is one of
+            decisive comparisons; or it is "half" a win each way.
+        clusters: For the errors of `.effects`, as in `regress`.
         smoothing: "auto" chooses a prior by the evidence for it. A number adds that many
             uniform ballots to every choice, so 0 is maximum likelihood.
         max_iterations: The limit for each run of EM, and for the rounds of structural EM.
@@ -135,6 +143,7 @@ def fit(
     check_count("max_iterations", max_iterations)
     check_choice("interleaving", interleaving, INTERLEAVINGS)
     check_choice("search", search, SEARCHES)
+    check_choice("ties", ties, TIES)
     if ensemble * (blocs.MOST_BLOCS if components == "auto" else components) > ensembles.MOST_TREES:
         raise ValueError(f"components times ensemble can be at most {ensembles.MOST_TREES:,}")
     is_single = components == 1 and ensemble == 1
@@ -148,8 +157,12 @@ def fit(
     )
 
     with jax.set_mesh(None):
-        data_set = DataSet(data, mesh, seed)
+        data_set = DataSet(data, mesh, seed, ties)
     sample, people = data_set.sample, _people(data, covariates, mesh, is_single)
+    if clusters is not None and not (people and is_single):
+        raise ValueError(
+            "clusters are for the errors of effects, which need covariates and one tree"
+        )
     check_item_count(len(sample.items))
     if hierarchy is None:
         resolve_search(search, len(sample.items))
@@ -160,12 +173,15 @@ def fit(
         "hierarchy": hierarchy, "search": search, "interleaving": interleaving,
         "components": components, "ensemble": ensemble, "seed": seed, "smoothing": amount,
         "max_iterations": max_iterations, "tolerance": least_gain,
-    } | ({"covariates": people.digest()} if people else {})  # fmt: skip
+    } | ({"covariates": people.digest(clusters)} if people else {})  # fmt: skip
+    if ties == HALF:
+        arguments["ties"] = ties
     if data_set.identity[1] != data_set.ballots and not (data_set.identity[0].weights % 1).any():
         arguments["weighting"] = SURVEY  # The same whole weights could also be fitted as counts.
-    stages = Stages(Request(data_set, arguments), checkpoint)
+    stages = Stages(Request(data_set, arguments, people), checkpoint)
     warn_of_idle_search(search, hierarchy)
     warn_of_gaps(data_set)
+    warn_of_rare_categories(people)
     warn_of_outliers(None if is_single else people)  # For one tree, `regress` does.
 
     # A component, an approval or a subset says too little to fill a table.
@@ -178,14 +194,22 @@ def fit(
     settings = Settings(
         hierarchy, search, interleaving, of_components, amount, budget, data_set.mesh, report
     )
+
+    def work(_rng: np.random.Generator) -> FitResult:
+        fitter = _Fit(data_set, settings, stages)
+        if not people:
+            return fitter.result(components, ensemble, None)
+        halved = decided(people.data, ties)
+        whom = people if halved is people.data else People(halved, people.covariates)
+        result = fitter.result(components, ensemble, whom)
+        return replace(result, effects=_effects_of(people, ties, clusters) if is_single else [])
+
     with jax.set_mesh(None), if_out_of_memory(_TO_SAVE_MEMORY):
-        work = _Fit(data_set, settings, stages)
-        result = stages.once(
-            "result", forms.RESULT, lambda _: work.result(components, ensemble, people)
-        )
+        result = stages.once("result", forms.RESULT, work)
     warn_of_disagreement(result)
     warn_of_idle_covariates(result)
-    return result
+    note = draws_note(data, ties) if isinstance(data, Rankings) else None
+    return replace(result, model=with_ties(result.model, ties), notes=(note,) if note else ())
 
 
 def _usual_tolerance(data: DataSet, is_averaged: bool) -> float:
@@ -219,10 +243,10 @@ def _people(
     return people
 
 
-def _effects_of(people: People) -> list[Effect]:
+def _effects_of(people: People, ties: str, clusters: Any) -> list[Effect]:
     """Covariates that cannot be told apart can still predict, so they do not stop a fit."""
     try:
-        return regress(people.data, [covariate.name for covariate in people.covariates]).effects
+        return effects_of(people.covariates, people.data, ties, clusters)
     except ValueError as cause:
         warn_of_no_effects(cause)
         return []
@@ -259,7 +283,6 @@ class _Fit:
             np.append(result.log_likelihoods, run.log_likelihoods[-1]),
             result.hierarchies + result.hierarchies[-1:],
             result.stop_reason if run.state.converged else OUT_OF_ITERATIONS,
-            effects=_effects_of(people),
         )
 
     def _single(self, run: Run) -> FitResult:

@@ -1,18 +1,21 @@
 """Ballots beside their covariates, and how much evidence there is that those matter."""
 
 import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from copy import copy
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._base.ballots import split_people, weight_scale
+from riffle_jax._base.ballots import split_people
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
-from riffle_jax._base.weighting import COUNTS, in_ballots
+from riffle_jax._base.weighting import COUNTS, Units, in_ballots
 from riffle_jax._models.covariates import Covariate, features_of
+from riffle_jax._models.privacy import shareable
 
 # Of a coefficient's prior, per category or standard deviation: from no effect to a decisive one.
 _VARIANCES = np.geomspace(1e-6, 10, 29)
@@ -38,7 +41,11 @@ class People:
 
     @classmethod
     def of(cls, data: Rankings, values: Mapping[str, Values]) -> "People":
-        return cls(data, tuple(Covariate.of(*pair, data.weights) for pair in values.items()))
+        whole, people = (
+            (Covariate.of(*pair, data.weights) for pair in values.items()),
+            Units.of(data),
+        )
+        return cls(data, tuple(shareable(each, values[each.name], people) for each in whole))
 
     def reweighted(self, multipliers: Float[np.ndarray, " rows"]) -> "People":
         """The same people, with the weight of each row of the data multiplied."""
@@ -50,11 +57,15 @@ class People:
         """Each fold's part of the weights. A person is in one fold, with all their ballots."""
         return np.array([*map(self._merged, split_people(rng, self.data, np.ones(count)))])
 
-    def digest(self) -> str:
-        """By which a checkpoint knows the same people. Survey weights are not yet scaled."""
-        weights = self._merged(self.data.weights * weight_scale(self.data.weights[self._counted]))
-        arrays = (array.tobytes() for array in (self.ballot_of, self.features, weights))
-        return hashlib.sha256(repr(self.covariates).encode() + b"".join(arrays)).hexdigest()
+    def digest(self, clusters: Any) -> str:
+        """By which a checkpoint knows the same people, however a release encodes them."""
+        data, digest = self.data, hashlib.sha256()
+        for name, *_ in self.covariates:
+            digest.update(json.dumps([name, data.covariates[name].tolist()]).encode())
+        units = Units.of(data).of_row, Units.of(data, clusters).of_row
+        for array in (without_gaps(data.tiers), in_ballots(data), *units):
+            digest.update(array.astype(np.float64).tobytes())
+        return digest.hexdigest()
 
     def _merged(self, weights: Float[np.ndarray, " given"]) -> Float[np.ndarray, " rows"]:
         return np.bincount(self._person_of, weights[self._counted])

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from riffle_jax._base.draws import HALF
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
+from riffle_jax._models.distribution import ties_of
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score, score_ballots
@@ -35,6 +37,7 @@ class FitResult:
         effects: For one tree with covariates, those of `regress`: a record for each covariate,
             level and item, with its `covariate`, `level`, `item`, `estimate`, `standard_error` and
             `reference` level.
+        notes: What the fit made of any tied pairs.
 
     Examples:
         >>> import riffle_jax as rj
@@ -49,6 +52,7 @@ class FitResult:
     stop_reason: str
     agreement: float | None = None
     effects: list[Effect] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -58,7 +62,7 @@ class FitResult:
     def __repr__(self) -> str:
         return (
             f"FitResult({self.model!r}, {self.log_likelihoods[-1]:.4f} nats per ballot, "
-            f"{self.stop_reason})"
+            f"{'; '.join([self.stop_reason, *self.notes])})"
         )
 
 
@@ -68,6 +72,7 @@ def stop_reason(converged: bool) -> str:
 
 def score_fit(result: FitResult, data: Rankings, samples: int | None, seed: int) -> Score:
     """The score of the training ballots. Unless it is to be sampled, it is known already."""
-    if samples and is_inexact(data.tiers).any():
+    is_of_halves = ties_of(result.model) == HALF
+    if is_of_halves or (samples and is_inexact(data.tiers).any()):
         return score_ballots(result.model, data, samples, seed)
     return Score.of(data, float(result.log_likelihoods[-1]))

@@ -10,6 +10,7 @@ import numpy as np
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
+from riffle_jax._learning.people import People
 from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.plain.forms import Form
 from riffle_jax._learning.plain.runs import describe_progress, describe_runs, resumed, with_progress
@@ -24,6 +25,7 @@ class Request(NamedTuple):
 
     data: DataSet
     arguments: dict[str, Any]  # As they were given, and not as this release resolves them.
+    people: People | None
 
 
 class Store:

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,20 +34,27 @@ class Covariate(NamedTuple):
     categories: tuple[str, ...]  # Empty for a number.
     means: tuple[float, ...]  # The number's mean, or each category's share.
     scale: float = 1.0
-    bounds: tuple[float, float] = (0.0, 0.0)  # A number beyond those seen counts as the nearest.
+    bounds: tuple[float, float] = (0.0, 0.0)  # A number beyond them counts as the nearest.
 
     @classmethod
-    def of(cls, name: str, values: Values, weights: Float[np.ndarray, " rows"]) -> "Covariate":
+    def of(
+        cls,
+        name: str,
+        values: Values,
+        weights: Float[np.ndarray, " rows"],
+        are_outliers: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> "Covariate":
+        are_outliers = are_outliers or _are_outliers
         known = (weights > 0) & are_known(values)
         values, weights = values[known], weights[known]
         if not len(values):
             raise ValueError(f"the covariate {name!r} is missing on every ballot. Leave it out")
         if is_numeric(values):
-            return cls._of_numbers(name, values, weights)
+            return cls._of_numbers(name, values, weights, are_outliers(values))
         categories, codes = np.unique(values, return_inverse=True)
         days = np.array([*map(as_days, categories)])
         if len(categories) > _MOST_DATES_APART and not np.isnan(days).any():
-            return cls._of_numbers(name, days[codes], weights)
+            return cls._of_numbers(name, days[codes], weights, are_outliers(days[codes]))
         if len(categories) > MOST_CATEGORIES:
             raise ValueError(
                 f"the covariate {name!r} has {len(categories):,} categories, and the limit is "
@@ -58,9 +65,13 @@ class Covariate(NamedTuple):
 
     @classmethod
     def _of_numbers(
-        cls, name: str, numbers: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"]
+        cls,
+        name: str,
+        numbers: Float[np.ndarray, " rows"],
+        weights: Float[np.ndarray, " rows"],
+        is_outlier: Bool[np.ndarray, " rows"],
     ) -> "Covariate":
-        usual = numbers[~_are_outliers(numbers)]
+        usual = numbers[~is_outlier]
         low, high = float(usual.min()), float(usual.max())
         # Squares of 1e200 overflow, and those of 1e-200 vanish. A power of two rounds nothing.
         unit = np.ldexp(0.5, np.frexp(max(-low, high))[1])
@@ -155,7 +166,7 @@ def warn_of_unseen(covariates: Sequence[Covariate], people: Mapping[str, Values]
                 names = listing([as_text(own) or "" for own in dict.fromkeys(unseen.tolist())])
                 warnings.warn(
                     f"in {len(unseen):,} of {len(values):,} rows, {each.name!r} is a category that "
-                    f"the model never saw, and counts as the training average: {names}",
+                    f"the model never saw, or too seldom, and counts as the average: {names}",
                     FitWarning,
                     stacklevel=4,
                 )

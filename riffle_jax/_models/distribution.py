@@ -15,7 +15,8 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.names import listing
+from riffle_jax._base.draws import TIES, UNKNOWN
+from riffle_jax._base.names import check_choice, listing
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.layout import Layout
@@ -50,6 +51,7 @@ class Distribution(Batch):
     _dependence: Dependence | None = field(default=None, kw_only=True)
     # What `fit` chose. It is no part of the pytree, so whatever is made from a model has none.
     _smoothing: ClassVar[tuple[float, ...] | None] = None
+    _ties: ClassVar[str] = UNKNOWN
 
     @property
     def items(self) -> tuple[str, ...]:
@@ -352,6 +354,18 @@ def smoothing_of(model: Distribution) -> tuple[float, ...] | None:
 def with_smoothing(model: Model, smoothing: float | Sequence[float] | None) -> Model:
     model, numbers = copy(model), None if smoothing is None else (*map(float, np.ravel(smoothing)),)
     object.__setattr__(model, "_smoothing", numbers)
+    return model
+
+
+def ties_of(model: Distribution) -> str:
+    """What the model's fit made of tied pairs."""
+    return model._ties
+
+
+def with_ties(model: Model, ties: str) -> Model:
+    check_choice("ties", ties, TIES)
+    model = copy(model)
+    object.__setattr__(model, "_ties", ties)
     return model
 
 

@@ -76,7 +76,9 @@ def blocks_of(whole: Block) -> Iterator[Block]:
 
         item = part(lists.item, whole.n_items)
         some = replace(lists, row=part(lists.row), item=item, tiers=part(lists.tiers))
-        yield Block(some, *map(part, (whole.weights, whole.features, whole.by_item)), whole.n_items)
+        yield Block(
+            some, part(whole.weights), part(whole.features), part(whole.by_item), whole.n_items
+        )
 
 
 @dataclass(frozen=True)
@@ -126,12 +128,12 @@ class Likelihood:
                 sums = some.T @ (feature[rows, None] * block.features[rows])
                 of_features[term] += sums.reshape(n, n, n_terms).transpose(0, 2, 1)
             bent = curvature @ block.by_item
-            of_slopes += np.tensordot(block.by_item, bent, [(0, 1), (0, 1)])
+            of_slopes += np.tensordot(block.by_item, bent, ((0, 1), (0, 1)))
             for slope in range(n_slopes):
                 across[slope] += (block.to_items(bent[..., slope]).T @ block.features).T
-        across = across.reshape(n_slopes, n_terms * n)
+        flat = across.reshape(n_slopes, n_terms * n)
         total = np.block(
-            [[of_features.reshape(n_terms * n, n_terms * n), across.T], [across, of_slopes]]
+            [[of_features.reshape(n_terms * n, n_terms * n), flat.T], [flat, of_slopes]]
         )
         return (total + total.T) / 2
 

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from riffle_jax._base.draws import HALF, TIES, are_draws, draws_note
 from riffle_jax._base.names import check_choice, index_of, listing
 from riffle_jax._base.people import ByItem, Values, are_known, covariates_named
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts
+from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths
 from riffle_jax._base.warning import FitWarning
 from riffle_jax._base.weighting import COUNTS, Totals, Units
 from riffle_jax._lists.fitting import Lists, lists_of
@@ -72,7 +73,7 @@ def regress(
     if not isinstance(data, Rankings):
         raise ValueError(f"regress takes Rankings, not {type(data).__name__}")
     check_choice("errors", errors, ("robust", "model"))
-    check_choice("ties", ties, ("unknown", "half"))
+    check_choice("ties", ties, TIES)
     if not isinstance(worths, bool | np.bool_):
         raise ValueError(f"worths must be True or False, not {worths!r}")
     if clusters is not None and errors == "model":
@@ -109,8 +110,8 @@ def regress(
         if errors == "robust":
             spread = sandwich(likelihood, fitted, contrasts, units, freedom)
 
-    cautions = [outlier_note(each, of_people[each.name][is_used]) for each in encoded]
-    cautions = [note for note in (*cautions, _unlimited_note(design, fitted)) if note]
+    outliers = [outlier_note(each, of_people[each.name][is_used]) for each in encoded]
+    cautions = [note for note in (*outliers, _unlimited_note(design, fitted)) if note]
     for note in cautions:
         warnings.warn(note, FitWarning, stacklevel=2)
     whole = _sample_note(data, is_used, None if clusters is None else units)
@@ -128,15 +129,9 @@ def _rows_to_use(
         return _counted(data.weights @ rows if data.weighting == COUNTS else rows.sum(), one)
 
     is_counted, has_preference = data.weights > 0, ballot_lengths(data.tiers) > 0
-    is_draw = is_counted & ~has_preference & (compared_counts(data.tiers) == 2)
-    is_used, notes = is_counted & (has_preference | is_draw & (ties == "half")), []
-    if is_draw.any():
-        treatment = (
-            "counted as half a win each way"
-            if ties == "half"
-            else "left out, so the figures are of decisive comparisons only"
-        )
-        notes.append(f"{count(is_draw, 'tied pair')} {treatment}")
+    is_draw = is_counted & are_draws(data.tiers)
+    is_used = is_counted & (has_preference | is_draw & (ties == HALF))
+    notes = [*filter(None, [draws_note(data, ties)])]
     if (is_blank := is_counted & ~has_preference & ~is_draw).any():
         notes.append(f"{count(is_blank, 'ballot')} left out, with no preference")
     gaps = {name: ~are_known(values) for name, values in of_people.items()}
@@ -211,7 +206,7 @@ def _refuse_collinear(design: Design, features: Float[np.ndarray, "rows terms"])
     products = features.T @ features
     scales = np.sqrt(np.diag(products)).clip(1e-300)
     sizes, directions = np.linalg.eigh(products / scales / scales[:, None])
-    is_involved = (abs(directions[:, sizes < 1e-6]) > 1e-3).any(1)
+    is_involved = abs(directions[:, sizes < 1e-6]).max(1, initial=0) > 1e-3
     pairs = zip(design.terms, is_involved, strict=True)
     if names := [*dict.fromkeys(term.covariate for term, flag in pairs if flag and term.covariate)]:
         raise ValueError(f"the covariates {listing(names)} are collinear. Leave one of them out")

@@ -16,6 +16,8 @@ from riffle_jax._models.covariates import features_given
 from riffle_jax._regression.design import Design
 from riffle_jax._regression.errors import Errors
 
+Z = 1.96  # Standard errors on each side of a 95% interval.
+
 
 class Effect(NamedTuple):
     """How much a covariate raises an item's score, against the other items' mean or a reference.
@@ -79,10 +81,8 @@ class RegressionTable:
         if covariate is None or covariate not in names:
             hint = suggestion(str(covariate), [name for name in dict.fromkeys(names) if name])
             raise ValueError(f"the table has no covariate {covariate!r}. {hint}")
-        rows, (covariance, freedom) = (
-            np.flatnonzero(np.equal(names, covariate, dtype=object)),
-            self._fitted.errors,
-        )
+        rows = np.flatnonzero([name == covariate for name in names])
+        covariance, freedom = self._fitted.errors
         # Effects that are set against their mean add up to 0, so one of each level is spare.
         levels = len({self.effects[row - len(self.worths)].level for row in rows})
         if len(rows) == levels * len(self._fitted.design.items):
@@ -149,12 +149,16 @@ class RegressionTable:
         return "\n".join([*lines, "", f"log-likelihood {self.log_likelihood:.3f}", *notes])
 
 
+def interval_and_p_value(estimate: float, error: float) -> tuple[float, float, float]:
+    return estimate - Z * error, estimate + Z * error, float(2 * ndtr(-abs(estimate) / error))
+
+
 def _cells(
     term: str, item: str, estimate: float, error: float
 ) -> tuple[str, str, str, str, str, str]:
     digits = max(3, 2 - int(np.floor(np.log10(error))))  # Three of the error's own, at least.
     form = f".{digits}f" if digits <= 8 and abs(estimate) < 1e6 else ".3e"
-    interval = f"{estimate - 1.96 * error:{form}} to {estimate + 1.96 * error:{form}}"
-    p_value = 2 * ndtr(-abs(estimate) / error)
+    low, high, p_value = interval_and_p_value(estimate, error)
+    interval = f"{low:{form}} to {high:{form}}"
     shown = f"{p_value:.3f}" if p_value >= 0.001 else "<0.001"
     return term, item, f"{estimate:{form}}", f"{error:{form}}", interval, shown

@@ -6,10 +6,10 @@ import numpy as np
 from markupsafe import Markup
 
 from riffle_jax._report import counts
+from riffle_jax._report.axis import Axis, bar
 from riffle_jax._report.counts import ratio
 from riffle_jax._report.figures import LEAST_MEETINGS, MOST_FOLLOWED, Beside, Figures
 from riffle_jax._report.markup import (
-    bar,
     model_cell,
     number,
     percent,
@@ -57,21 +57,21 @@ def places(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
 def _by_item(
     title: str, caption: str, verb: str, found: Beside, names: Sequence[Markup]
 ) -> Iterator[Markup]:
-    observed, longest, rows = found.observed, np.nanmax([found.shares, found.model]), []
+    observed, axis, rows = found.observed, Axis.around([0, *found.shares, *found.model]), []
     for item in np.argsort(-found.shares, kind="stable"):
-        cells: list[object] = [bar(found.model[item], longest)]
+        cells: list[object] = [bar(axis, found.model[item])]
         if observed:
             share = observed.shares[item]
-            cells = [bar(share, longest, found.model[item]), number(observed.hits[item])]
+            cells = [bar(axis, share, found.model[item]), number(observed.hits[item])]
             cells.append(percent(share))
         rows.append(row(names[item], [*cells, model_cell(found, item)]))
     yield from _heading(title, caption, found)
-    head = ["", "", *([verb, "share"] if observed else []), "model"]
+    head = ["", axis.in_percent(), *([verb, "share"] if observed else []), "model"]
     yield table(head, rows, title.lower().replace(" ", "-"), "bars")
 
 
 def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
-    found, rows = figures.headline, []
+    found, axis, rows = figures.headline, Axis.around([0, 1]), []
     observed = found.observed
     assert figures.answers and observed
     met = counts.meetings(figures.answers).sum(1)
@@ -81,7 +81,12 @@ def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
         rows.append(
             row(
                 names[item],
-                [bar(share, 1, found.model[item]), *cells, model_cell(found, item), number(tied)],
+                [
+                    bar(axis, share, found.model[item]),
+                    *cells,
+                    model_cell(found, item),
+                    number(tied),
+                ],
             )
         )
     caption = (
@@ -89,7 +94,8 @@ def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
         "depends on whom the item met; the model's is against the same opponents."
     )
     yield from _heading("Wins", caption, found)
-    yield table(["", "", "won", "out of", "share", "model", "ties"], rows, "wins", "bars")
+    head = ["", axis.in_percent(), "won", "out of", "share", "model", "ties"]
+    yield table(head, rows, "wins", "bars")
 
 
 def _lengths(figures: Figures) -> Iterator[Markup]:
@@ -105,9 +111,11 @@ def _lengths(figures: Figures) -> Iterator[Markup]:
     bands = np.split(spanned, np.arange(width, len(spanned), width))
     totals = np.array([ballots[band].sum() for band in bands])
     labels = [" to ".join(map(str, sorted({band[0], band[-1]}))) for band in bands]
+    shares = totals / totals.sum()
+    axis = Axis.around([0, *shares])
     rows = [
-        row(label, [bar(total, totals.max()), number(total), percent(total / totals.sum())])
-        for label, total in zip(labels, totals, strict=True)
+        row(label, [bar(axis, share), number(total), percent(share)])
+        for label, total, share in zip(labels, totals, shares, strict=True)
         if total
     ]
     caption = (
@@ -115,7 +123,7 @@ def _lengths(figures: Figures) -> Iterator[Markup]:
     )
     caption += " on average." + " Ranking all but one is ranking all." * (verb == "ranked")
     yield tag("p", caption, kind="caption")
-    yield table(["", "", "ballots", "share"], rows, "lengths", "bars")
+    yield table(["", axis.in_percent(), "ballots", "share"], rows, "lengths", "bars")
 
 
 def _transfers(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:

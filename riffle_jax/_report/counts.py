@@ -5,14 +5,13 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.ballots import are_approvals, share_of
+from riffle_jax._base.ballots import share_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import items_below
 from riffle_jax._base.tiers import (
     NOT_COMPARED,
     ballot_lengths,
     compared_counts,
-    is_blank,
     is_inexact,
     is_top_k,
 )
@@ -56,21 +55,15 @@ def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.where(whole > 0, part / np.where(whole > 0, whole, 1), np.nan)
 
 
-def answers(data: Rankings) -> Rankings:
-    return data.select(~is_blank(data.tiers))
-
-
 def kind_of(data: Rankings) -> Kind:
-    """For merged answers."""
-    if are_approvals(data):
-        return "approvals"
+    """For merged answers that are not approvals."""
     return "rankings" if share_of(data, is_top_k(data.tiers)) > _MOST else "comparisons"
 
 
-def has_first_choices(data: Rankings) -> bool:
+def has_first_choices(data: Rankings, kind: Kind) -> bool:
     """Whether most ballots put one item before most of the others, as subsets do not."""
     sees_most = compared_counts(data.tiers) > max(2, len(data.items) / 2)
-    if (kind := kind_of(data)) != "comparisons":
+    if kind != "comparisons":
         return kind == "rankings"
     return share_of(data, _has_first(data) & sees_most) > 0.5
 
@@ -92,7 +85,7 @@ def approvals(data: Rankings) -> Counts:
     return Counts.of(data.weights @ (data.tiers == 0), data.weights.sum())
 
 
-def lengths(data: Rankings) -> Float[np.ndarray, " items+1"]:
+def lengths(data: Rankings, kind: Kind) -> Float[np.ndarray, " items+1"]:
     """Ballots by how many items they place. A last tier that is a tie counts as left out."""
     placed, compared = ballot_lengths(data.tiers), compared_counts(data.tiers)
     sizes = {
@@ -100,7 +93,7 @@ def lengths(data: Rankings) -> Float[np.ndarray, " items+1"]:
         "rankings": placed + (placed == compared - 1),
         "comparisons": compared,
     }
-    return np.bincount(sizes[kind_of(data)], data.weights, len(data.items) + 1)
+    return np.bincount(sizes[kind], data.weights, len(data.items) + 1)
 
 
 def wins(data: Rankings) -> Counts:

@@ -6,16 +6,16 @@ from itertools import groupby
 import numpy as np
 from markupsafe import Markup
 
-from riffle_jax._regression.table import Effect
-from riffle_jax._report.markup import interval, row, say, table, tag, text
+from riffle_jax._regression.table import Effect, Z
+from riffle_jax._report.axis import Axis, interval
+from riffle_jax._report.markup import row, table, tag, text
 
-Z = 1.96  # Standard errors on each side of a 95% interval.
 _MOST_TERMS, _MOST_ITEMS = 12, 24
 
 
 def surest(effects: Sequence[Effect]) -> list[Effect]:
     """By size in standard errors, since covariates have different units."""
-    return sorted(effects, key=lambda own: -abs(own.estimate) / own.standard_error)
+    return sorted(effects, key=lambda effect: -abs(effect.estimate) / effect.standard_error)
 
 
 def term_of(effect: Effect) -> str:
@@ -24,7 +24,7 @@ def term_of(effect: Effect) -> str:
     return f"{effect.covariate} {effect.level}, against {effect.reference}"
 
 
-def meaning(effect: Effect, item: str, quote: type[str] = str) -> str:
+def meaning(effect: Effect, item: str | None, quote: type[str] = str) -> str:
     """In a sentence. A number gets a round step that moves the odds noticeably."""
     step, who = 1.0, quote("Where {} is {} and not {}").format(*effect[:2], effect.reference)
     if effect.level is None:
@@ -39,6 +39,9 @@ def meaning(effect: Effect, item: str, quote: type[str] = str) -> str:
 
 
 def section(effects: Sequence[Effect], names: dict[str, Markup]) -> Iterator[Markup]:
+    def name_of(effect: Effect) -> Markup:
+        return names.get(effect.item or "", text(effect.item or ""))
+
     first, *_ = ranked = surest(effects)
     yield tag("h2", "Who favours what")
     yield tag(
@@ -47,25 +50,28 @@ def section(effects: Sequence[Effect], names: dict[str, Markup]) -> Iterator[Mar
         "items. Right of the line, the item is favoured. These are associations, and need not be "
         "causes.",
     )
-    yield tag(
-        "p", "Take the surest. ", meaning(first, names.get(first.item, text(first.item)), Markup)
-    )
-    terms = {term: [*own] for term, own in groupby(effects, lambda own: own[:2])}
-    shown = [*dict.fromkeys(own[:2] for own in ranked)][:_MOST_TERMS]
-    for number, term in enumerate(own for own in terms if own in shown):
-        some = sorted(surest(terms[term])[:_MOST_ITEMS], key=lambda own: -own.estimate)
-        reach = max(abs(own.estimate) + Z * own.standard_error for own in some)
+    yield tag("p", "Take the surest. ", meaning(first, name_of(first), Markup))
+    terms = {term: [*same] for term, same in groupby(effects, lambda effect: effect[:2])}
+    shown = [*dict.fromkeys(effect[:2] for effect in ranked)][:_MOST_TERMS]
+    for number, term in enumerate(term for term in terms if term in shown):
+        some = sorted(surest(terms[term])[:_MOST_ITEMS], key=lambda effect: -effect.estimate)
+        reach = max(abs(effect.estimate) + Z * effect.standard_error for effect in some)
         digits, rows = 2 - int(np.floor(np.log10(reach))), []
+        axis = Axis.around([-reach, reach])
         form = f"+.{digits}f" if 0 <= digits <= 6 else "+.2e"
-        for own in some:
-            low, high = own.estimate - Z * own.standard_error, own.estimate + Z * own.standard_error
-            drawn = interval(*((value / reach + 1) / 2 for value in (low, own.estimate, high, 0)))
-            cells = drawn, f"{own.estimate:{form}}", f"{low:{form}} to {high:{form}}"
-            rows.append(row(names.get(own.item, text(own.item)), cells))
+        for effect in some:
+            low, high = (
+                effect.estimate - Z * effect.standard_error,
+                effect.estimate + Z * effect.standard_error,
+            )
+            drawn = interval(axis, low, effect.estimate, high, 0)
+            cells = drawn, f"{effect.estimate:{form}}", f"{low:{form}} to {high:{form}}"
+            rows.append(row(name_of(effect), cells))
         yield tag("h3", text(term_of(some[0])))
         if len(some) < len(terms[term]):
             yield tag("p", f"The {len(some)} items with the surest effects.", kind="caption")
-        yield table(["", "", "effect", "95% interval"], rows, f"effects-{number + 1}", "bars")
+        head = ["", axis.drawn(), "effect", "95% interval"]
+        yield table(head, rows, f"effects-{number + 1}", "bars")
     if len(shown) < len(terms):
         left = len(terms) - len(shown)
-        yield tag("p", say("{} lists the other {}.", tag("code", "riffle-jax fit --json"), left))
+        yield tag("p", f"Another {left}, whose effects are less sure, are not shown.")

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import betainc
 
+from riffle_jax._base.ballots import are_approvals, has_answered
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import shaped_like
-from riffle_jax._base.tiers import compared_counts, is_inexact
+from riffle_jax._base.tiers import compared_counts, is_blank, is_inexact
+from riffle_jax._base.weighting import Units, in_ballots
 from riffle_jax._models.distribution import Distribution
 from riffle_jax._models.one_ballot import marginals, trees_of
 from riffle_jax._report import counts
@@ -41,29 +43,25 @@ class Beside(NamedTuple):
         return 0 if self.differs is None else int(self.differs.sum())
 
 
-class Sweeping(NamedTuple):
-    """Approval ballots that tiers cannot tell from blank ones, though the file can."""
-
-    approve_all: float = 0.0
-    approve_none: float = 0.0
-
-
 class Figures:
     """All the numbers of a report, each worked out when it is first asked for."""
 
-    def __init__(
-        self, model: Distribution, data: Rankings | None, sweeping: Sweeping, seed: int
-    ) -> None:
+    def __init__(self, model: Distribution, data: Rankings | None, seed: int) -> None:
         self.model, self._seed, self._worth = model, seed, 1.0
-        self.answers, self.weighted_people = None, 0
-        if data is not None and (answers := counts.answers(data)).weights.any():
-            self.answers, weights = answers.merged(), answers.weights
-            if (weights % 1).any():  # Each row is then one weighted person.
-                self._worth = weights.sum() / (weights @ weights)
-                self.weighted_people = int(np.count_nonzero(weights))
-        self.kind = counts.kind_of(self.answers) if self.answers else "rankings"
-        self._sweeping = sweeping if self.kind == "approvals" else Sweeping()
-        self.has_first_choices = not self.answers or counts.has_first_choices(self.answers)
+        self.answers: Rankings | None = None
+        self.kind: counts.Kind = "rankings"
+        self._sweeping = np.zeros(2)  # Those who approve of all, and of none.
+        if data is not None and data.weights @ (has_preference := ~is_blank(data.tiers)):
+            answers = data.select(has_preference)
+            self.answers, self._worth = answers.merged(), _worth_of_a_ballot(answers)
+            self._ballots_per_weight = in_ballots(answers).sum() / answers.weights.sum()
+            is_marked = are_approvals(data.select(has_answered(data)).merged())
+            self.kind = "approvals" if is_marked else counts.kind_of(self.answers)
+            if is_marked and data.n_approved is not None:
+                self._sweeping = (data.n_approved == [[len(data.items)], [0]]) @ data.weights
+        self.has_first_choices = not self.answers or counts.has_first_choices(
+            self.answers, self.kind
+        )
         self._rank, self._pairwise = marginals(trees_of(model))
 
     @cached_property
@@ -73,11 +71,11 @@ class Figures:
             return self.first_choices
         assert self.answers
         if self.kind == "approvals":
-            within = self._rank.cumsum(1) @ counts.lengths(self.answers)[1:]
+            within = self._rank.cumsum(1) @ counts.lengths(self.answers, self.kind)[1:]
             found = self._beside(counts.approvals, within / self.answers.weights.sum())
             assert found.observed
-            hits = found.observed.hits + self._sweeping.approve_all
-            model = (within + self._sweeping.approve_all) / self.lengths.sum()
+            hits = found.observed.hits + self._sweeping[0]
+            model = (within + self._sweeping[0]) / self.lengths.sum()
             return found._replace(model=model, observed=Counts.of(hits, self.lengths.sum()))
         if self._has_ties:
             return self._beside(counts.wins, None)
@@ -88,7 +86,7 @@ class Figures:
     def lengths(self) -> Float[np.ndarray, " items+1"]:
         """All who answered, by the length of their ballots."""
         assert self.answers
-        ballots = counts.lengths(self.answers)
+        ballots = counts.lengths(self.answers, self.kind)
         ballots[[-1, 0]] += self._sweeping
         return ballots
 
@@ -131,9 +129,8 @@ class Figures:
 
         def count(data: Rankings) -> Counts:
             found = counts.head_to_head(data, self.crossed)
-            is_enough = (
-                found.out_of * (self._worth if data is self.answers else 1) >= LEAST_MEETINGS
-            )
+            scale = self._ballots_per_weight if data is self.answers else 1
+            is_enough = found.out_of * scale >= LEAST_MEETINGS
             return Counts(*(part * is_enough for part in found))
 
         if self.answers and not count(self.answers).out_of.any():
@@ -189,6 +186,13 @@ class Figures:
             drawn = count(self._simulated)
             model, trials = drawn.shares, ratio(trials * drawn.trials, trials + drawn.trials)
         return Beside(model, observed, _differs(observed.shares, model, trials), exact is None)
+
+
+def _worth_of_a_ballot(data: Rankings) -> float:
+    """How many independent ballots a weight of 1 counts for, if a person's rows all agree."""
+    people = Units.of(data)
+    of_person = np.bincount(people.of_row, data.weights) / people.counts.clip(1e-300)
+    return float(data.weights.sum() / (people.counts @ of_person**2))
 
 
 def _differs(

@@ -7,6 +7,8 @@ import numpy as np
 from markupsafe import Markup
 
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import SURVEY, Units
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
 from riffle_jax._models.distribution import layout_of
 from riffle_jax._models.scoring import Score
@@ -18,14 +20,19 @@ _MOST_GROUPS, _LARGEST_GROUP = 3, 5
 _NOTABLE_LIFT = 1.3
 
 
-def what_people_said(figures: Figures, names: Sequence[Markup], ballots: float) -> Iterator[Markup]:
+def what_people_said(figures: Figures, names: Sequence[Markup], data: Rankings) -> Iterator[Markup]:
     """From the ballots alone."""
     observed = figures.headline.observed
     assert figures.answers and observed
-    answered = figures.lengths.sum()
-    sentence = f"Counted from the {number(answered)} ballots with an answer."
-    if figures.weighted_people:
-        sentence += f" Counts are sums of weights, from {figures.weighted_people:,} people."
+    answered, ballots, people = (
+        figures.lengths.sum(),
+        data.weights.sum(),
+        Units.of(data).counts.sum(),
+    )
+    sentence = f"The data has {number(people)} people in {len(data):,} rows. "
+    sentence += f"Figures are counted from the {number(answered)} ballots with an answer."
+    if data.weighting == SURVEY and (data.weights != 1).any():
+        sentence += " Counts are sums of weights."
     if ballots - answered > 1e-9 * ballots:
         sentence += f" Another {number(ballots - answered)} are left out, "
         sentence += "as they are blank or tie every item."

@@ -66,8 +66,14 @@ def percent(share: float, decimals: int = 1) -> str:
 def table(head: Sequence[object], rows: Sequence[Markup], name: str, kind: str = "") -> Markup:
     """It scrolls sideways on a phone. The rows of a very long one are folded away."""
 
+    def heading(title: object) -> Markup:
+        if isinstance(title, Markup) and title.startswith('<div class="axis"'):
+            return tag("th", title, scope="col", kind="scale")
+        return tag("th", tag("span", title), scope="col")
+
+    titles = tag("tr", *map(heading, head))
+
     def part(own: Sequence[Markup]) -> Markup:
-        titles = tag("tr", *(tag("th", tag("span", title), scope="col") for title in head))
         return tag(
             "div", tag("table", tag("thead", titles), tag("tbody", *own), kind=kind), kind="wide"
         )
@@ -83,20 +89,6 @@ def table(head: Sequence[object], rows: Sequence[Markup], name: str, kind: str =
 def row(label: object, cells: Iterable[object]) -> Markup:
     own = (c if isinstance(c, Markup) and c.startswith("<td") else tag("td", c) for c in cells)
     return tag("tr", tag("th", label, scope="row"), *own)
-
-
-def bar(share: float, longest: float, model: float = np.nan) -> Markup:
-    """A bar, with a tick where the model would end it."""
-    parts = [("span", "width", share), ("i", "left", model)]
-    drawn = [tag(n, style=f"{side}:{v / longest:.1%}") for n, side, v in parts if np.isfinite(v)]
-    return tag("td", tag("div", *drawn), kind="bar")
-
-
-def interval(low: float, middle: float, high: float, line: float = np.nan) -> Markup:
-    """A dot on a stroke, and perhaps a line to compare with. All are shares of the cell's width."""
-    drawn = [tag("u", style=f"left:{line:.1%}")] if np.isfinite(line) else []
-    drawn += [tag("span", style=f"left:{low:.1%};width:{high - low:.1%}")]
-    return tag("td", tag("div", *drawn, tag("b", style=f"left:{middle:.1%}")), kind="interval")
 
 
 def model_cell(found: Beside, cell: int) -> Markup:

@@ -9,16 +9,17 @@ from markupsafe import Markup
 from riffle_jax import __version__
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
+from riffle_jax._models.distribution import Distribution
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import Score
 from riffle_jax._regression.table import Effect
-from riffle_jax._report import ballots, blocs, effects, findings, trees
-from riffle_jax._report.figures import Figures, Sweeping
+from riffle_jax._report import ballots, blocs, effects, findings, methods, trees
+from riffle_jax._report.axis import Axis, interval
+from riffle_jax._report.figures import Figures
 from riffle_jax._report.markup import (
     bullets,
     full_names,
-    interval,
     item_labels,
     joined,
     row,
@@ -26,7 +27,8 @@ from riffle_jax._report.markup import (
     tag,
     text,
 )
-from riffle_jax._statistics.leaderboard import DIFFERENCE, Standing
+from riffle_jax._statistics.bootstrap import Bootstrap
+from riffle_jax._statistics.leaderboard import DIFFERENCE
 
 _MOST_TREES = 6
 _HEAD = Markup(
@@ -38,22 +40,21 @@ _HEAD = Markup(
 class Subject(NamedTuple):
     """What a report is about. The data's items are the model's, in its order."""
 
-    file_name: str
-    model: RiffleModel | RiffleMixture
-    agreement: float | None
-    effects: Sequence[Effect]
-    data: Rankings | None
-    sweeping: Sweeping
-    score: Score | None  # Of the ballots with an answer.
-    support: Mapping[frozenset[str], float]
-    leaderboard: Sequence[Standing]
+    title: str
+    model: Distribution
+    agreement: float | None = None
+    effects: Sequence[Effect] = ()
+    data: Rankings | None = None
+    score: Score | None = None  # Of the ballots that are not one tie.
+    support: Mapping[frozenset[str], float] | None = None
+    bootstrap: Bootstrap | None = None
 
 
 def report_page(subject: Subject, seed: int) -> str:
-    title = f"How {len(subject.model.items)} items are ranked: "
+    title = f"How {len(subject.model.items)} items are ranked" + ": " * bool(subject.title)
     style = Markup(files(__package__).joinpath("page.css").read_text("utf-8"))
-    head = _HEAD + tag("title", title, subject.file_name) + tag("style", style)
-    body = [tag("h1", title, text(subject.file_name)), *_sections(subject, seed)]
+    head = _HEAD + tag("title", title, subject.title) + tag("style", style)
+    body = [tag("h1", title, text(subject.title)), *_sections(subject, seed)]
     body.append(tag("footer", f"Made by riffle-jax {__version__}."))
     return str(
         joined([head, Markup("</head>"), tag("body", joined(body, "\n")), Markup("</html>\n")])
@@ -62,24 +63,24 @@ def report_page(subject: Subject, seed: int) -> str:
 
 def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
     model, data, score = subject.model, subject.data, subject.score
-    figures, names = Figures(model, data, subject.sweeping, seed), item_labels(model.items)
+    figures, names = Figures(model, data, seed), item_labels(model.items)
     if data is not None and figures.answers:
         yield tag("h2", "What people said")
-        yield bullets(findings.what_people_said(figures, names, data.weights.sum()))
+        yield bullets(findings.what_people_said(figures, names, data))
         yield findings.misfit(figures, names)
     else:
         cause = "No ballots were given" if data is None else "All the ballots are blank"
         yield tag("h2", "What the model says")
         warning = tag("b", f"{cause}, so every figure on this page is from the model.")
         yield tag("div", tag("p", warning, " None is a count of what people said."), kind="notice")
-    if subject.leaderboard:
-        yield from _leaderboard(subject.leaderboard, dict(zip(model.items, names, strict=True)))
+    if subject.bootstrap:
+        yield from _leaderboard(subject.bootstrap, dict(zip(model.items, names, strict=True)))
     yield from ballots.tables(figures, names)
     if subject.effects:
         yield from effects.section(subject.effects, dict(zip(model.items, names, strict=True)))
     if isinstance(model, RiffleModel):
-        yield from _hierarchy(model, figures, names, subject.support)
-    else:
+        yield from _hierarchy(model, figures, names, subject.support or {})
+    elif isinstance(model, RiffleMixture):
         yield from _mixture(model, subject, names)
     if figures.kind != "rankings":
         yield from ballots.places(figures, names)
@@ -94,28 +95,35 @@ def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
             " Each ballot is scored given its covariates; the tables above are for everyone."
             * bool(data and data.covariates.keys() & {*model.covariates}),
         )
-    if data is not None:
-        yield tag("h2", "How the file was read")
-        yield bullets(map(text, data.notes))
+    replicates = subject.bootstrap.models.batch_shape[0] if subject.bootstrap else 0
+    yield tag("h2", "Methods")
+    yield bullets(
+        [
+            *(() if data is None else methods.of_the_data(data, model)),
+            *methods.of_the_model(model, bool(subject.effects), replicates),
+        ]
+    )
     if shortened := full_names(model.items):
         yield tag("h2", "Full names")
         yield tag("dl", *shortened)
 
 
-def _leaderboard(standings: Sequence[Standing], names: Mapping[str, Markup]) -> Iterator[Markup]:
-    ends = [end for own in standings for end in (own.expected_rank, *own.expected_rank_interval)]
-    best, span, rows = min(ends), max(max(ends) - min(ends), 1e-9), []
-    for own in standings:
-        (low, high), rank = own.expected_rank_interval, own.expected_rank
-        drawn = interval(*((value - best) / span for value in (low, rank, high)))
-        places = "{} to {}".format(*own.place_interval)
-        cells = own.place, places, drawn, f"{rank:.2f}", f"{low:.2f} to {high:.2f}"
-        rows.append(row(names[own.item], cells))
+def _leaderboard(spread: Bootstrap, names: Mapping[str, Markup]) -> Iterator[Markup]:
+    standings, rows = spread.leaderboard, []
+    axis = Axis.around([(line.expected_rank, *line.expected_rank_interval) for line in standings])
+    for line in standings:
+        (low, high), rank = line.expected_rank_interval, line.expected_rank
+        places = "{} to {}".format(*line.place_interval)
+        drawn = interval(axis, low, rank, high)
+        cells = line.place, places, drawn, f"{rank:.2f}", f"{low:.2f} to {high:.2f}"
+        rows.append(row(names[line.item], cells))
     yield tag("h3", "Leaderboard")
     caption = "From the model: each item's average rank over complete ballots, where 1 is best. "
     yield tag("p", caption, DIFFERENCE, kind="caption")
-    head = ["", "place", "95% interval", "", "expected rank", "95% interval"]
-    yield table(head, rows, "leaderboard", "bars")
+    level = f"{100 * spread.level:g}% interval"
+    yield table(
+        ["", "place", level, axis.drawn(), "expected rank", level], rows, "leaderboard", "bars"
+    )
 
 
 def _hierarchy(

@@ -7,9 +7,11 @@ from scipy.special import softmax
 
 from riffle_jax._base.people import are_known, is_numeric
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import Units
 from riffle_jax._models.covariates import Covariate, features_of
 from riffle_jax._models.distribution import Distribution, dependence_of, pack
 from riffle_jax._models.mixture import Logit, shifts_for
+from riffle_jax._models.privacy import LEAST_PEOPLE, common_categories
 from riffle_jax._models.scoring import distinct_people, memberships_of, personalised
 
 Row = tuple[str, list[str]]
@@ -39,22 +41,33 @@ def chances_of_blocs(model: Distribution) -> Iterator[Row]:
 
 
 def members_of_blocs(model: Distribution, data: Rankings) -> Iterator[Row]:
-    """By the ballots, each shared out by its memberships: a number's mean, a category's share."""
+    """By the ballots, each shared out by its memberships: a number's mean, a category's share.
+
+    Neither is given for a category or a bloc of under five people.
+    """
     if not data.covariates:
         return
     tiers, features, inverse = distinct_people(model, data)
     shifts = shifts_for(model, features)
-    weights = personalised(memberships_of(model, tiers), shifts)[1][inverse].T * data.weights
+    memberships = personalised(memberships_of(model, tiers), shifts)[1][inverse].T
+    weights = memberships * data.weights
+    people = Units.of(data)
+    # A row's part of one person, or the people that it counts.
+    heads = (people.counts / np.bincount(people.of_row))[people.of_row]
     for name, values in data.covariates.items():
         known = are_known(values)
-        shares = weights[:, known] / weights[:, known].sum(1, keepdims=True).clip(1e-300)
-        if known.any() and is_numeric(values):
-            yield f"{name}, on average", [f"{float(f'{m:.3g}'):g}" for m in shares @ values[known]]
+        totals = weights[:, known].sum(1, keepdims=True)
+        shares = weights[:, known] / totals.clip(1e-300)
+        is_shown = memberships[:, known] @ heads[known] >= LEAST_PEOPLE
+        if is_numeric(values) and known.any():
+            means = (f"{float(f'{mean:.3g}'):g}" for mean in shares @ values[known])
+            yield f"{name}, on average", [m * bool(s) for m, s in zip(means, is_shown, strict=True)]
         elif known.any():
-            categories, codes = np.unique(values[known], return_inverse=True)
-            counts = np.bincount(codes, data.weights[known])
-            for code in np.sort(np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES]):
-                yield f"{name} {categories[code]}", [f"{s:.0%}" for s in shares @ (codes == code)]
+            members = {c: values[known] == c for c in common_categories(values, people)}
+            largest = sorted(members, key=lambda c: -data.weights[known] @ members[c])
+            for category in sorted(largest[:_MOST_CATEGORIES]):
+                cells = zip(shares @ members[category], is_shown, strict=True)
+                yield f"{name} {category}", [f"{share:.0%}" * bool(s) for share, s in cells]
 
 
 def _commonest(covariate: Covariate) -> list[int]:

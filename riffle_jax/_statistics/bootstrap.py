@@ -14,6 +14,7 @@ from scipy.special import ndtri, stdtrit
 
 from riffle_jax._base.ballots import prepared
 from riffle_jax._base.counts import check_count
+from riffle_jax._base.draws import decided, decided_rows
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
@@ -27,6 +28,7 @@ from riffle_jax._models.distribution import (
     dependence_of,
     layout_of,
     pack,
+    ties_of,
 )
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.mixture import RiffleMixture
@@ -35,6 +37,7 @@ from riffle_jax._models.sharding import local_mesh
 from riffle_jax._search.impute import DRAWS, impute
 from riffle_jax._search.linkage import hierarchy_by_strength
 from riffle_jax._search.methods import find_hierarchy
+from riffle_jax._statistics.leaderboard import Standing, interval_of, leaderboard
 from riffle_jax._statistics.refits import Refits
 
 _TIERS_AT_ONCE = 2**23  # Each replicate holds its own copy of the ballots, and of the model.
@@ -51,12 +54,15 @@ class Bootstrap:
         models: The replicates, as a batch. The spread of any answer over them is its uncertainty.
         rank_marginals: The lower and the upper end of each interval.
         pairwise_marginals: The same for the chance that one item precedes another.
+        leaderboard: The items in order of expected rank, with intervals on that and on the place.
+        level: The share that each interval is to hold.
     """
 
     models: RiffleModel | RiffleMixture
     rank_marginals: Float[np.ndarray, "2 items items"]
     pairwise_marginals: Float[np.ndarray, "2 items items"]
-    _ranks: Float[np.ndarray, "replicates items"] = field(repr=False)
+    leaderboard: list[Standing]
+    level: float
     _search: Callable[..., dict[frozenset[str], float]] = field(repr=False)
 
     @cached_property
@@ -82,8 +88,8 @@ def bootstrap(
     """Reweight the ballots at random (Rubin's Bayesian bootstrap), and fit them again each time.
 
     Each replicate refits the model's own hierarchies, and its covariates if `data` has them, with
-    the prior that `fit` recorded. Intervals allow for that prior's pull. They do not show how well
-    the hierarchies suit the data.
+    the prior and the `ties` that `fit` recorded. Intervals allow for that prior's pull. They do not
+    show how well the hierarchies suit the data.
 
     Args:
         model: A model or a mixture.
@@ -98,8 +104,10 @@ def bootstrap(
 
     Returns:
         The replicates as a batch, in `.models`. The lower and upper ends in `.rank_marginals` and
-        `.pairwise_marginals`, each `[2, items, items]`. `.support` gives each subtree's names the
-        share of new searches that find it, and is empty for a mixture.
+        `.pairwise_marginals`, each `[2, items, items]`. `.leaderboard` has a record for each item,
+        best first: `item`, `place`, `place_interval`, `expected_rank` and `expected_rank_interval`.
+        `.support` gives each subtree's names the share of new searches that find it, and is empty
+        for a mixture.
 
     Raises:
         ValueError: The data has other items, `replicates` is under 2, `level` is not between 0
@@ -125,6 +133,8 @@ def bootstrap(
     data, rng = data.keep(model.items), np.random.default_rng(seed)
     units, found = Units.of(data, clusters), []
     noise = (_FOR_THE_TREE if len(model.items) > 2 else 1.0) * _for_few_clusters(units, level)
+    units = units._replace(of_row=units.of_row[decided_rows(data, ties_of(model))])
+    data = decided(data, ties_of(model))
     at_once = max(1, _TIERS_AT_ONCE // (data.tiers.size + int(layout_of(model).offsets[-1])))
     with jax.set_mesh(None):
         refits = Refits(rng, model, data, None if mesh is None else local_mesh(mesh))
@@ -135,10 +145,12 @@ def bootstrap(
             found += refits.models(batch)
         each = np.array([marginals(pack(own)) for own in found])
         models = jax.device_put(jax.tree.map(lambda *same: np.stack(same), *found))
-    ends, ranks = interval_of(each, level), each[:, 0] @ np.arange(1, len(model.items) + 1)
+    ends, places = interval_of(each, level), np.arange(1, len(model.items) + 1)
+    ranks = np.asarray(model.rank_marginals(), float) @ places
+    standings = leaderboard(model.items, ranks, each[:, 0] @ places, level)
     tree = model.hierarchy if isinstance(model, RiffleModel) else None
     search = partial(_support, tree, refits, units, replicates, seed)
-    return Bootstrap(models, ends[:, 0], ends[:, 1], ranks, search)
+    return Bootstrap(models, ends[:, 0], ends[:, 1], standings, float(level), search)
 
 
 def _for_few_clusters(units: Units, level: float) -> float:
@@ -164,18 +176,6 @@ NO_NETWORKS = (
     "an ensemble with covariates is made to predict, and its networks are not refitted. For "
     "intervals, fit one tree or some blocs"
 )
-
-
-def interval_of(
-    values: Float[np.ndarray, "replicates *shape"], level: float
-) -> Float[np.ndarray, "2 *shape"]:
-    # With NumPy's default method, 100 replicates would give an interval of 93% for one of 95%.
-    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
-
-
-def replicate_ranks(spread: Bootstrap) -> Float[np.ndarray, "replicates items"]:
-    """Each item's expected rank, from 1."""
-    return spread._ranks
 
 
 def support_of(spread: Bootstrap, progress: Callable[[str], None]) -> dict[frozenset[str], float]:

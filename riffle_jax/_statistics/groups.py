@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from riffle_jax._base.ballots import are_approvals, select
+from riffle_jax._base.approvals import approved_items
+from riffle_jax._base.ballots import are_approvals, has_answered
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.people import Values, are_known, as_text, covariates_named, is_numeric
 from riffle_jax._base.rankings import Rankings
@@ -44,7 +45,7 @@ class Gap(NamedTuple):
 class GroupComparison:
     """What `compare_groups` found. Shares compare ballots of like shape, and a tie is half a win.
 
-    A ballot that ties all items is taken to have skipped the question, and is in no share.
+    A ballot that ties all items has no preference, and is in no share of wins.
 
     Attributes:
         p_value: The chance of so large a difference in preference, if there were none.
@@ -119,19 +120,6 @@ def compare_groups(
         >>> rj.compare_groups(data, "town").p_value
         0.0005
     """
-    return compared(data, by, permutations, seed, clusters, progress)
-
-
-def compared(
-    data: Rankings,
-    by: str,
-    permutations: int,
-    seed: int,
-    clusters: Any,
-    progress: Callable[[float], None] | None,
-    marks: Int[np.ndarray, "rows items"] | None = None,
-) -> GroupComparison:
-    """`marks` are 0 for approved and 1 for not. They tell approving of all or none from a blank."""
     if not isinstance(data, Rankings) or not isinstance(by, str):
         raise ValueError("compare_groups takes Rankings, and the name of one of their covariates")
     check_count("permutations", permutations)
@@ -146,7 +134,7 @@ def compared(
     data, groups = data.select(known), groups[known]
     counts = np.ceil(data.weights) if data.weighting == COUNTS else np.ones(len(data))
     sample = Sample.of(rng, without_gaps(data.tiers), groups, counts, data.weights / counts, codes)
-    lengths, rates = _answers(data, groups, None if marks is None else marks[known])
+    lengths, rates = _answers(data, groups)
 
     tiers, report = sample.tiers, progress or (lambda _: None)
     shapes = np.stack([ballot_lengths(tiers), compared_counts(tiers), items_below(tiers).sum(1)], 1)
@@ -155,8 +143,8 @@ def compared(
         rng, sample, shapes, everyone, permutations, lambda done: report(done / 2)
     )
     length_p_value = _p_value(_squares(sums / (sums.std(axis=(0, 1)) + 1e-12), sample))
-    if (has_answered := ~is_blank(sample.tiers)[sample.rows]).any():
-        sample = sample.among(has_answered)
+    if (has_preference := ~is_blank(sample.tiers)[sample.rows]).any():
+        sample = sample.among(has_preference)
     if length_p_value < LEVEL:
         sample = cut_alike(rng, sample)
 
@@ -193,16 +181,12 @@ def compared(
 
 
 def _answers(
-    data: Rankings, groups: Int[np.ndarray, " rows"], marks: Int[np.ndarray, "rows items"] | None
+    data: Rankings, groups: Int[np.ndarray, " rows"]
 ) -> tuple[Float[np.ndarray, " groups"], Float[np.ndarray, "groups items"] | None]:
     """Among those who answered: the mean length, and for approvals each item's rate."""
-    tiers, answered = without_gaps(data.tiers), ~is_blank(data.tiers)
-    values, are_marks = ballot_lengths(tiers)[:, None], False
-    if answered.any() and (are_marks := are_approvals(select(data, answered).merged())):
-        values = (tiers == 0) & answered[:, None]
-        if marks is not None:
-            values = values | (marks == 0).all(1, keepdims=True)
-            answered = answered | (marks == 0).all(1) | (marks == 1).all(1)
+    answered = has_answered(data)
+    are_marks = answered.any() and are_approvals(data.select(answered).merged())
+    values = approved_items(data.tiers, data.n_approved)
     weights = (groups == np.arange(groups.max() + 1)[:, None]) * data.weights * answered
     means = weights @ values / weights.sum(1, keepdims=True).clip(1e-300)
     return means.sum(1), means if are_marks else None

@@ -82,18 +82,14 @@ class Checkpoint(Store):
         self._last_saved = time.monotonic()
 
     def _read(self, path: Path, request: Request) -> tuple[int, str, Any]:
-        # Before version 3, whole weights had only one meaning.
-        arguments = {
-            name: value for name, value in request.arguments.items() if name != "weighting"
-        }
-        request = request._replace(arguments=arguments)
-        content, then = path.read_bytes(), checkpoint_1.as_asked_then(request)
+        content = path.read_bytes()
         try:
             fingerprint, name, value, *rest = unpacked(content)
             version = rest[0] if rest else 0
             if version == VERSION and fingerprint == self._fingerprint:
                 return version, name, value
-            if version in (1, 2) and fingerprint == _fingerprint(then if version == 1 else request):
+            then = checkpoint_1.as_asked_then(request, version)
+            if version in (1, 2) and fingerprint == _fingerprint(then):
                 return version, name, checkpoint_1.read(value, members_of(content))
             if version == 0 and fingerprint == checkpoint_0.fingerprint(then):
                 return version, name, checkpoint_0.read(value, members_of(content))

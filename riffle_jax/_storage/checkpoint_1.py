@@ -4,14 +4,20 @@ A list in them is `[kind, content]`, and the content of a record has its fields 
 2 only added to the records that are read here.
 """
 
+import hashlib
 import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from riffle_jax._base.ballots import weight_scale
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import distinct_rows, without_gaps
 from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.stages import Request
+from riffle_jax._models.covariates import Covariate, features_of
 
 _TOLERANCE = 1e-5
 
@@ -58,11 +64,39 @@ RECORDS: dict[str, Callable[..., Any]] = {
 }
 
 
-def as_asked_then(request: Request) -> Request:
-    """Up to version 1, the tolerance had a number as its default."""
-    if request.arguments["tolerance"] is not None:
-        return request
-    return request._replace(arguments=request.arguments | {"tolerance": _TOLERANCE})
+def as_asked_then(request: Request, version: int) -> Request:
+    """Whole weights had one meaning, and up to version 1 the default tolerance was a number."""
+    arguments = {name: value for name, value in request.arguments.items() if name != "weighting"}
+    if version <= 1 and arguments["tolerance"] is None:
+        arguments["tolerance"] = _TOLERANCE
+    if request.people:
+        names = [covariate.name for covariate in request.people.covariates]
+        arguments["covariates"] = _digest(request.people.data, names)
+    return request._replace(arguments=arguments)
+
+
+def _digest(data: Rankings, names: list[str]) -> str:
+    """Of the distinct pairs of a ballot and its features, as those were encoded then."""
+    covariates = tuple(
+        Covariate.of(name, data.covariates[name], data.weights, _were_outliers) for name in names
+    )
+    data = data.select(data.weights > 0)
+    features = features_of(covariates, data.covariates, len(data))
+    ballots = distinct_rows(without_gaps(data.tiers))[1]
+    copies, inverse = distinct_rows(np.column_stack([ballots, features]))
+    weights = np.bincount(inverse, data.weights * weight_scale(data.weights))
+    arrays = (array.tobytes() for array in (ballots[copies], features[copies], weights))
+    return hashlib.sha256(repr(covariates).encode() + b"".join(arrays)).hexdigest()
+
+
+def _were_outliers(numbers: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """Beyond the middle four fifths, by over five times their width."""
+    for pool in (numbers, np.unique(numbers)):
+        tail = -(-len(pool) // 10) * (len(pool) > 4)
+        low, high = np.sort(pool)[[tail, -1 - tail]] / 20
+        if low < high:
+            return np.maximum(low - numbers / 20, numbers / 20 - high) > 5 * (high - low)
+    return np.zeros(len(numbers), bool)
 
 
 def read(

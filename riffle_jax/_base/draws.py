@@ -1,0 +1,53 @@
+"""Tied pairs. Every ranking agrees with one, so unless it is split in halves, it says nothing."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts
+from riffle_jax._base.weighting import COUNTS, Units, in_ballots
+
+UNKNOWN, HALF = TIES = "unknown", "half"
+
+
+def are_draws(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
+    is_draw = compared_counts(tiers) == 2
+    is_draw[is_draw] = ballot_lengths(tiers[is_draw]) == 0
+    return is_draw
+
+
+def decided(data: Rankings, ties: str) -> Rankings:
+    """With "half", each draw becomes a win for either side, at half its weight."""
+    if ties != HALF or not (is_draw := are_draws(data.tiers)).any():
+        return data
+    rows, draws = decided_rows(data, ties), np.flatnonzero(is_draw)
+    tiers, units = data.tiers[rows], Units.of(data)
+    pairs = np.nonzero(tiers[draws] != NOT_COMPARED)[1].reshape(-1, 2)
+    tiers[draws[:, None], pairs] = 0, 1
+    tiers[len(data) + np.arange(len(draws))[:, None], pairs] = 1, 0
+    return Rankings(
+        data.items,
+        tiers,
+        (in_ballots(data) / (1 + is_draw))[rows],
+        # The two halves stay one person's.
+        None if data.weighting == COUNTS and not units.are_shared else units.of_row[rows],
+        {name: values[rows] for name, values in data.covariates.items()},
+        weighting=COUNTS,
+    )
+
+
+def decided_rows(data: Rankings, ties: str) -> Int[np.ndarray, " decided"]:
+    """The row of the data that each row of `decided` comes from."""
+    return np.r_[np.arange(len(data)), np.flatnonzero(are_draws(data.tiers) & (ties == HALF))]
+
+
+def draws_note(data: Rankings, ties: str) -> str | None:
+    """What became of the draws, if there are any."""
+    each = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
+    draws, decisive = each @ are_draws(data.tiers), each @ (ballot_lengths(data.tiers) > 0)
+    if not draws or (len(data.items) == 2 and data.n_approved is not None):
+        return None
+    counted = "1 tied pair" if draws == 1 else f"{draws:,.12g} tied pairs"
+    if ties == HALF:
+        return f"{counted} counted as half a win each way"
+    return f"{counted} left out, so the figures are of the {decisive:,.12g} decisive ballots only"

@@ -1,0 +1,55 @@
+"""The note of methods, for a reader who will never run the program."""
+
+from collections.abc import Iterator
+
+from riffle_jax._base.draws import draws_note
+from riffle_jax._base.notes import SIMULATED, Note
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import SURVEY
+from riffle_jax._models.distribution import Distribution, layout_of, ties_of
+from riffle_jax._models.privacy import LEAST_PEOPLE
+
+
+def of_the_data(data: Rankings, model: Distribution) -> Iterator[str]:
+    """The reader's other notes can quote any cell or title of a file, so they are left out."""
+    for note in data.notes:
+        if isinstance(note, Note):
+            yield _sentence(f"the file was {note.shareable}")
+        elif SIMULATED in note:
+            yield _sentence(SIMULATED)
+    if (data.weights != 1).any():
+        yield (
+            "The weights are survey weights: they say how much each person matters, and do not "
+            "make the sample larger."
+            if data.weighting == SURVEY
+            else "The weights count identical ballots, each from another person."
+        )
+    if draws := draws_note(data, ties_of(model)):
+        yield _sentence(f"in the model, {draws}")
+
+
+def of_the_model(model: Distribution, has_effects: bool, replicates: int) -> Iterator[str]:
+    n_trees = len(layout_of(model).hierarchies)
+    kind = "a hierarchical" if n_trees == 1 else f"a mixture of {n_trees} hierarchical"
+    yield (
+        f"The model is {kind} riffle-independent model{'s' * (n_trees > 1)} (Huang, Kapoor and "
+        "Guestrin, 2011). A ballot's probability is that of all the complete rankings that agree "
+        "with it, which assumes that why people stop or tie has nothing to do with their ranking."
+    )
+    if has_effects:
+        yield (
+            "Effects are from a rank-ordered logit (Beggs, Cardell and Hausman, 1981), fitted by "
+            "maximum likelihood to the people with no missing value. Their errors are a sandwich "
+            "over people or clusters, corrected for a small sample."
+        )
+    if replicates:
+        yield (
+            f"The leaderboard's intervals are from {replicates:,} refits, each with a random "
+            "weight on every person or cluster (Rubin's Bayesian bootstrap, 1981)."
+        )
+    if model.covariates:
+        yield f"No category of under {LEAST_PEOPLE} people is named."
+
+
+def _sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
