@@ -43,6 +43,8 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "encoding": (str, "NAME", "The text encoding, such as cp1252."),
     "id": (list[str], "LIST", "The column that names each voter, or several: Batch,Paper."),
     "covariates": (list[str], "LIST", "The columns that say who answered: age,region or 2-6."),
+    "item_covariates": (list[str], "LIST", "The columns that describe each row's item: price."),
+    "weighting": (str, "survey|counts", "Whether weights are survey weights, or count ballots."),
 }
 
 
@@ -79,8 +81,8 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         flags = {name: keywords.pop(name, None) for name in _FLAGS}
         command(*arguments, **keywords, read=Reader(_options(flags)))
 
-    own = inspect.signature(command, eval_str=True).parameters
-    parameters = [own[name] for name in own if name != "read"] + [*map(_parameter, _FLAGS)]
+    declared = inspect.signature(command, eval_str=True).parameters.values()
+    parameters = [each for each in declared if each.name != "read"] + [*map(_parameter, _FLAGS)]
     with_reader.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_reader.__annotations__ = {each.name: each.annotation for each in parameters}
     return with_reader

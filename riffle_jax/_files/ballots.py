@@ -50,6 +50,7 @@ class Ballots:
         origins: Where a row of a table gives several ballots, the row of each.
         voters: What the table calls each ballot, if it has a column for that.
         levels: What the places stand for, if they are numbers whose direction is still open.
+        says_no: Among approvals, the rows with a "no", which has the same place as a blank.
     """
 
     items: Sequence[str]
@@ -63,16 +64,21 @@ class Ballots:
     clusters: Values | None = None
     voters: Values | None = None
     levels: Levels | None = None
+    item_covariates: dict[str, Float[np.ndarray, "rows items"]] = field(default_factory=dict)
+    says_no: Bool[np.ndarray, " rows"] | None = None
 
     def without(self, unwanted: Iterable[int]) -> "Ballots":
         """The same ballots with some items struck out."""
         kept = sorted(set(range(len(self.items))).difference(unwanted))
         items = [self.items[item] for item in kept]
-        return replace(self, items=items, places=self.places[:, kept])
+        by_item = {name: values[:, kept] for name, values in self.item_covariates.items()}
+        return replace(self, items=items, places=self.places[:, kept], item_covariates=by_item)
 
     def select(self, rows: Bool[np.ndarray, " rows"]) -> "Ballots":
         """Some of the ballots, once they are no longer tied to a table's rows."""
-        ids, clusters = (None if each is None else each[rows] for each in (self.ids, self.clusters))
+        ids, clusters, says_no = (
+            None if each is None else each[rows] for each in (self.ids, self.clusters, self.says_no)
+        )
         return Ballots(
             self.items,
             self.places[rows],
@@ -81,17 +87,26 @@ class Ballots:
             ids=ids,
             covariates={name: values[rows] for name, values in self.covariates.items()},
             clusters=clusters,
+            item_covariates={name: values[rows] for name, values in self.item_covariates.items()},
+            says_no=says_no,
         )
 
-    def over(self, items: Sequence[str], unranked: str) -> "Ballots":
+    def over(self, items: Sequence[str], unranked: str, are_approvals: bool) -> "Ballots":
         """The same ballots over more items: omitted, or in a tie for last that is spelled out."""
         check_shape(len(self.weights), len(items))
         last = self.places.max(axis=1, keepdims=True, initial=NOT_COMPARED)
         shares_last = (self.places == last).sum(axis=1, keepdims=True) > 1
+        if are_approvals:  # An added item ties with any "no", and never with a "yes".
+            shares_last = last > 0
         place = np.where(shares_last & (last != NOT_COMPARED) & (unranked == "last"), last, OMITTED)
-        own = {name: index for index, name in enumerate(self.items)}
-        places = np.hstack([self.places, place])[:, [own.get(name, -1) for name in items]]
-        return replace(self, items=items, places=places)
+        indices = {name: index for index, name in enumerate(self.items)}
+        columns = [indices.get(name, -1) for name in items]
+        by_item = {
+            name: np.hstack([values, np.full(last.shape, np.nan)])[:, columns]
+            for name, values in self.item_covariates.items()
+        }
+        places = np.hstack([self.places, place])[:, columns]
+        return replace(self, items=items, places=places, item_covariates=by_item)
 
     def with_blank(self, weight: float) -> "Ballots":
         """The same ballots, and one more row that ranks nothing."""

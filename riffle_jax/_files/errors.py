@@ -71,7 +71,7 @@ def typed(options: Mapping[str, Any]) -> str:
 
 def flag(name: str) -> str:
     """An option whose value only the user knows."""
-    return f"--{name} (Python: {name}=)"
+    return f"--{name.replace('_', '-')} (Python: {name}=)"
 
 
 def shortened(text: str, most: int) -> str:

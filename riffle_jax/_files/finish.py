@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from riffle_jax._base.approvals import n_approved_of
 from riffle_jax._base.names import index_of, listing, suggestion
 from riffle_jax._base.omissions import OMITTED, tiers_of
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import ReadError, counted, option, typed
 from riffle_jax._files.labels import Labels, folded
 from riffle_jax._files.options import FAULTS, Options
@@ -47,6 +49,9 @@ def finish(
 
     places, weights = ballots.places, ballots.weights
     blank = (places == OMITTED).all(axis=1)
+    if report.has_approvals:
+        has_answered = _has_answered(as_cast if report.unranked == "last" else ballots)
+        blank &= ~has_answered
     report.has_omissions = bool((places == OMITTED).any())
     covariates = with_one_spelling(ballots.covariates, options, report)
     for fault in FAULTS:
@@ -62,14 +67,27 @@ def finish(
         report.kept = ~blank
     report.places = places[kept] if report.categories else None
     report.clusters = None if ballots.clusters is None else ballots.clusters[kept]
-    return Rankings(
+    tiers, n_approved = tiers_of(places[kept], report.unranked), None
+    if report.has_approvals:
+        n_approved = n_approved_of(tiers, places[kept] == 0, has_answered[kept])
+    data = Rankings(
         ballots.items,
-        tiers_of(places[kept], report.unranked),
+        tiers,
         weights[kept],
         None if ballots.ids is None else ballots.ids[kept],
         {name: values[kept] for name, values in covariates.items()},
-        notes=report.notes(len(ballots.items), weights[kept].sum()),
+        item_covariates={name: values[kept] for name, values in ballots.item_covariates.items()},
+        weighting=options.weighting or report.weighting,
+        n_approved=n_approved,
     )
+    # The notes tell what `Rankings` decided, and to build them anew would copy every tier.
+    object.__setattr__(data, "notes", report.notes(data))
+    return data
+
+
+def _has_answered(approvals: Ballots) -> Bool[np.ndarray, " rows"]:
+    has_marks = is_placed(approvals.places).any(axis=1)
+    return np.logical_or(has_marks, False if approvals.says_no is None else approvals.says_no)
 
 
 def told_apart(ballots: Ballots, report: Report) -> Ballots:
@@ -130,7 +148,24 @@ def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
         unknown = theirs == NOT_COMPARED
         best = np.where(unknown, OMITTED, theirs).min(axis=1)
         places[:, item] = np.where((best == OMITTED) & unknown.any(axis=1), NOT_COMPARED, best)
-    return replace(ballots, items=list(members), places=places)
+    by_item = {
+        name: np.stack([_shared(name, values[:, c], new) for new, c in members.items()], axis=1)
+        for name, values in ballots.item_covariates.items()
+    }
+    return replace(ballots, items=list(members), places=places, item_covariates=by_item)
+
+
+def _shared(
+    covariate: str, values: Float[np.ndarray, "rows joined"], item: str
+) -> Float[np.ndarray, " rows"]:
+    """The one value that each ballot has for the items that are joined."""
+    highest = np.fmax.reduce(values, axis=1)
+    if (values < highest[:, None]).any():
+        raise ReadError(
+            f"the items that are joined as {item!r} differ in {covariate!r} on one ballot. "
+            "Keep them apart, or leave out that item covariate"
+        )
+    return highest
 
 
 def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:
@@ -160,7 +195,7 @@ def _over(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
         f"ballot. {option('unranked', 'last' if report.unranked == 'unknown' else 'unknown')} "
         "gives the other reading"
     )
-    return ballots.over([*ballots.items, *absent], report.unranked)
+    return ballots.over([*ballots.items, *absent], report.unranked, report.has_approvals)
 
 
 def _point_out_lookalikes(names: Sequence[str], report: Report) -> None:

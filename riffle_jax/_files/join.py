@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -26,6 +25,8 @@ def joined(parts: Sequence[Part], options: Options) -> Part:
     """The files' ballots in turn, over all their items, and one account of them."""
     _check_linked(parts, options)
     report = _merged_account([account for _, account in parts])
+    weightings = {a.weighting for ballots, a in parts if a.weighting or any(ballots.weights != 1)}
+    report.weighting = weightings.pop() if len(weightings) == 1 else None
     items = [*dict.fromkeys(name for ballots, _ in parts for name in ballots.items)]
     check_shape(sum(len(ballots.weights) for ballots, _ in parts), len(items))
     files = []
@@ -36,7 +37,7 @@ def joined(parts: Sequence[Part], options: Options) -> Part:
             report.warnings.append(
                 f"{account.source} lacks {listing(lacking, 3)}, taken as omitted"
             )
-        ballots = ballots.over(items, unranked)
+        ballots = ballots.over(items, unranked, report.has_approvals)
         if unranked == "unknown" != (options.unranked or report.unranked):
             omitted = ballots.places == OMITTED
             ballots.places[omitted & ~omitted.all(axis=1, keepdims=True)] = NOT_COMPARED
@@ -56,7 +57,12 @@ def joined(parts: Sequence[Part], options: Options) -> Part:
         np.concatenate([ballots.places for ballots in files]),
         np.concatenate([ballots.weights for ballots in files]),
         {fault: stacked([b.faults.get(fault) for b in files], False) for fault in FAULTS},
+        says_no=stacked([ballots.says_no for ballots in files], False),
     )
+    for name in dict.fromkeys(name for ballots in files for name in ballots.item_covariates):
+        whole.item_covariates[name] = np.concatenate(
+            [b.item_covariates.get(name, np.full(b.places.shape, np.nan)) for b in files]
+        )
     for name in names:
         columns = [b.covariates.get(name, np.full(len(b.weights), np.nan)) for b in files]
         whole.covariates[name] = _of_one_kind(name, columns, report)
@@ -137,8 +143,9 @@ def _copies(one: Ballots, other: Ballots, pairs: Sequence[Rows]) -> list[list[in
     """The rows of each voter in `other` that repeat those in `one`, unless chance explains that."""
 
     def contents(ballots: Ballots, rows: list[int]) -> tuple[bytes, bytes, str]:
-        tiers, people = without_gaps(ballots.places[rows]), ballots.covariates.values()
-        return tiers.tobytes(), ballots.weights[rows].tobytes(), str([p[rows] for p in people])
+        facts = [*ballots.covariates.values(), *ballots.item_covariates.values()]
+        tiers, weights = without_gaps(ballots.places[rows]), ballots.weights[rows]
+        return tiers.tobytes(), weights.tobytes(), str([each[rows].tolist() for each in facts])
 
     ours, theirs = (
         [contents(b, pair[side]) for pair in pairs] for side, b in enumerate((one, other))
@@ -170,8 +177,10 @@ def _merged_account(accounts: Sequence[Report]) -> Report:
     report.is_as_written = all(account.is_as_written for account in accounts)
     report.states_omissions = all(account.states_omissions for account in accounts)
     report.has_scores = any(account.has_scores for account in accounts)
-    if all(one.categories == other.categories for one, other in pairwise(accounts)):
-        report.categories = accounts[0].categories
+    scales = [account.categories for account in accounts]
+    longest = max(scales, key=len)
+    if all(scale and scale == longest[: len(scale)] for scale in scales):
+        report.categories = longest
     shared = set.intersection(*({*account.metadata.items()} for account in accounts))
     report.metadata = dict(shared)
     return report

@@ -14,6 +14,7 @@ from riffle_jax._files.report import Report
 
 # What stands in for a formula that a workbook holds no value of.
 UNCOMPUTED = "#UNCOMPUTED!"
+MISSING = re.compile(r"|-|\.|<?na>?|n/a|#n/a|nan|null", re.I)
 
 _MARKERS = {
     "unranked": (
@@ -128,6 +129,11 @@ class Labels:
             return None
         self._met[text] = meaning = "unranked" if meaning == "literal" else meaning
         return meaning
+
+    def is_missing(self, text: str) -> bool:
+        """Whether a covariate's cell holds no value. Most markers of ballots are values there."""
+        meaning = self.given(text)
+        return meaning != "literal" if meaning and text else bool(MISSING.fullmatch(text))
 
     def choice(self, text: str) -> int:
         """The index of the item that a place on a ballot names, or `NO_MARK` or `OVERVOTE`."""

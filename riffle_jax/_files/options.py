@@ -6,6 +6,7 @@ from typing import Any
 
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.omissions import UNRANKED_CHOICES
+from riffle_jax._base.weighting import WEIGHTINGS
 
 LINE_LAYOUTS = ("preflib", "blt", "abif", "cef", "json", "bars")
 TABLE_LAYOUTS = (
@@ -19,7 +20,9 @@ _CHOICES = {
     "layout": LINE_LAYOUTS + TABLE_LAYOUTS,
     "best": ("low", "high"),
     "unranked": UNRANKED_CHOICES,
+    "weighting": WEIGHTINGS,
 }
+_BESIDE_BALLOTS = ("id", "covariates", "item_covariates")
 
 
 @dataclass
@@ -44,9 +47,11 @@ class Options:
     encoding: str | None = None
     id: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    item_covariates: tuple[str, ...] = ()
+    weighting: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("columns", "scale", "stop_at", "keep", "drop", "id", "covariates"):
+        for name in ("columns", "scale", "stop_at", "keep", "drop", *_BESIDE_BALLOTS):
             setattr(self, name, _words(getattr(self, name)))
         for name in ("markers", "rename"):
             setattr(self, name, _pairs(name, getattr(self, name)))
@@ -73,7 +78,7 @@ class Options:
     def for_tables(self) -> list[str]:
         """The names of the given options that only a table can use."""
         names = ["columns", "best", "scale", "weight", "header", "sheet", "separator"]
-        names += ["id", "covariates"]
+        names += _BESIDE_BALLOTS
         return [name for name in names if getattr(self, name) not in (None, ())]
 
 

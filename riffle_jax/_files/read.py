@@ -14,6 +14,7 @@ from riffle_jax._base.in_memory import is_frame
 from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import COUNTS
 from riffle_jax._files.advice import Result, advised
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.content import content_of, is_workbook
@@ -80,6 +81,8 @@ def read(
     encoding: str | None = None,
     id: str | int | Iterable[str | int] | None = None,
     covariates: str | Iterable[str | int] | None = None,
+    item_covariates: str | Iterable[str | int] | None = None,
+    weighting: str | None = None,
 ) -> Rankings:
     """Read a file of ballots or a table, recognised from its content.
 
@@ -113,6 +116,10 @@ def read(
         id: The column that names each voter, or several, to be kept as text in `.ids`.
         covariates: The columns to keep in `.covariates`, as numbers or as categories. They are
             given as `columns` are.
+        item_covariates: The columns of a long table to keep in `.item_covariates`, as numbers
+            `[rows, items]`. For pairs, "length" means two columns such as length_a and length_b.
+        weighting: Whether the weights are "survey" weights or "counts" of ballots. By default the
+            format says which, or else `Rankings` decides.
 
     Returns:
         `Rankings`, with tiers `[rows, items]`.
@@ -328,6 +335,7 @@ def _opened(source: Any, options: Options, report: Report) -> _Opened:
         if layout == "json":
             return read_json(text, read_grid, options, report)
         if layout:
+            report.weighting = None if layout == "cef" else COUNTS  # CEF may also weight a vote.
             return _LINE_READERS[layout](text, options, report)
         grid, report.separator = cells()
         report.details.append(f"separator {report.separator!r}")
@@ -341,8 +349,8 @@ def _line_format(text: str, options: Options) -> str | None:
     check_not_foreign(text)
     if options.layout in TABLE_LAYOUTS:
         return "json" if is_json(text) else None
-    found = (layout for layout, recognises in _LINE_FORMATS.items() if recognises(text))
-    layout = options.layout or next(found, None)
+    recognised = (layout for layout, recognises in _LINE_FORMATS.items() if recognises(text))
+    layout = options.layout or next(recognised, None)
     if layout is None:
         check_no_counts(text)
     elif layout != "json" and (unused := " and ".join(options.for_tables())):

@@ -8,9 +8,15 @@ from jaxtyping import Bool, Int
 from riffle_jax._base.names import listing
 from riffle_jax._base.notes import SIMULATED, Note
 from riffle_jax._base.people import Values
-from riffle_jax._files.errors import counted, shortened
+from riffle_jax._base.rankings import Rankings
+from riffle_jax._base.weighting import COUNTS, SURVEY
+from riffle_jax._files.errors import counted, option, shortened
 
 _OMISSIONS = {"last": "ranked last", "unknown": "not compared"}
+_WEIGHTINGS = {
+    COUNTS: ("the weights are taken for counts of ballots", SURVEY),
+    SURVEY: ("the weights are taken for survey weights", COUNTS),
+}
 
 
 @dataclass
@@ -26,6 +32,7 @@ class Report:
         has_scores: Whether the file says more than an order: by how much, or in which category.
         categories: The names of the marks that items can get, best first, if there are few.
         places: With those, each item's category on each ballot, or why it has none.
+        weighting: What the weights are, if the file says so.
         kept: Which of the file's ballots were kept, if some may not have been.
         metadata: The header of a PrefLib file.
         best: Whether "low" or "high" numbers were taken to be better, if there were any.
@@ -51,6 +58,7 @@ class Report:
     has_scores: bool = False
     categories: list[str] = field(default_factory=list)
     places: Int[np.ndarray, "rows items"] | None = None
+    weighting: str | None = None
     kept: Bool[np.ndarray, " ballots"] | None = None
     metadata: dict[str, str] = field(default_factory=dict)
     best: str | None = None
@@ -66,19 +74,24 @@ class Report:
         return _OMISSIONS[self.unranked]
 
     @property
+    def has_approvals(self) -> bool:
+        """Whether items are only marked or not, so that the first category approves of them."""
+        return len(self.categories) in (1, 2)
+
+    @property
     def checks(self) -> list[str]:
         return [f"check: {'; '.join(self.warnings)}"] if self.warnings else []
 
-    def check_total(self, promised: float | None, found: float) -> None:
-        if promised is not None and promised != found:
+    def check_total(self, promised: float | None, total: float) -> None:
+        if promised is not None and promised != total:
             self.warnings.append(
                 f"the header promises {counted(promised, 'voter')} but the lines add up to "
-                f"{found:,.12g}, so the file may be cut short or edited"
+                f"{total:,.12g}, so the file may be cut short or edited"
             )
 
-    def notes(self, n_items: int, n_ballots: float) -> tuple[str, ...]:
+    def notes(self, data: Rankings) -> tuple[str, ...]:
         """The account in one line, and a second if there is anything to check."""
-        size = f"{counted(n_ballots, 'ballot')} over {counted(n_items, 'item')}"
+        size = f"{counted(data.weights.sum(), 'ballot')} over {counted(len(data.items), 'item')}"
         facts = [f"read {self.source} as {self.layout}: {size}"]
         if self.columns_ignored:
             titles = [shortened(title, 30) for title in self.columns_ignored]
@@ -89,5 +102,9 @@ class Report:
             plain.append(f"ballots repaired: {', '.join(repairs)}")
         if self.metadata.get("MODIFICATION TYPE") == "synthetic":
             plain.append(SIMULATED)
-        shareable = "; ".join([f"read as {self.layout}: {size}", *plain])
-        return (Note("; ".join([*facts, *self.remarks, *plain]), shareable), *self.checks)
+        facts, shareable = [*facts, *self.remarks], [f"read as {self.layout}: {size}"]
+        if (data.weights != 1).any():
+            taken_for, other = _WEIGHTINGS[data.weighting]
+            facts.append(f"{taken_for}, which {option('weighting', other)} overrules")
+            shareable.append(taken_for)
+        return (Note("; ".join(facts + plain), "; ".join(shareable + plain)), *self.checks)

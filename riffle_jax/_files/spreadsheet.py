@@ -11,7 +11,6 @@ from itertools import islice
 from riffle_jax._files.labels import Labels, cleaned
 
 GUARD = "'"
-MISSING = re.compile(r"|-|\.|<?na>?|n/a|#n/a|nan|null", re.I)
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 _ROWS_AT_A_TIME = 2**14

@@ -6,20 +6,27 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+from jaxtyping import Int
+
+from riffle_jax._base.approvals import NO_ANSWER, approved_items
+from riffle_jax._base.names import listing
 from riffle_jax._base.notes import SIMULATED
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import without_gaps
-from riffle_jax._files.labels import number_in_covariate
+from riffle_jax._base.tiers import NOT_COMPARED, without_gaps
+from riffle_jax._base.weighting import SURVEY, weighting_of
+from riffle_jax._files.labels import MISSING, number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
 from riffle_jax._files.report import Report
-from riffle_jax._files.spreadsheet import MISSING, csv_pieces, exact
-from riffle_jax._files.tables.grid import EXACT_HEADING
+from riffle_jax._files.spreadsheet import csv_pieces, exact
+from riffle_jax._files.tables.grid import APPROVES, RANK
 from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines, stamped_keys
 from riffle_jax._storage.atomic import atomic_writer, check_writable
 
-_WRITTEN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight",.*"Rank \[')
+_WRITTEN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight( \(\w+\))?",.*"(Rank|Approves) \[')
+_EMPTY = -2
 _DATE = re.compile(rb"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 
@@ -49,7 +56,7 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
     """Write rankings so that `read` gives them back. The file is replaced whole, or not at all.
 
     Args:
-        data: The rankings. Only CSV keeps their ids, covariates and order of rows.
+        data: The rankings. Only CSV keeps their ids, covariates, weighting and order of rows.
         path: Its extension chooses the format: .csv, or PrefLib's .soc, .soi, .toc, .toi or .cat.
 
     Raises:
@@ -97,15 +104,25 @@ def write_from(source: Report, data: Rankings, path: str | os.PathLike[str], for
             raise ValueError(would_be_lost("these rankings"))
     except ValueError as error:
         raise ValueError(f"cannot write {path}: {error}") from None
+    for loss in losses + _left_out(data, kind, source):
+        warnings.warn(f"{path}: {loss}", stacklevel=3)
+
+
+def _left_out(data: Rankings, kind: str, source: Report) -> list[str]:
+    """What the format has no place for."""
+    losses = []
     if source.has_scores and not (kind == "cat" and source.categories):
         lost = "its categories, which .cat keeps" if source.categories else "its scores"
         losses.append(f"it holds the order on each ballot, but not {lost}")
-    elif source.categories and kind not in ("cat", "csv") and not data.tiers.any(axis=1).all():
+    elif data.n_approved is not None and kind not in ("cat", "csv") and not data.tiers.any(1).all():
         losses.append("approving of all and of none are both a tie in it. A .cat file parts them")
     if kind != "csv" and (data.ids is not None or data.covariates):
         losses.append("PrefLib has no place for ids or covariates. A .csv file keeps them")
-    for loss in losses:
-        warnings.warn(f"{path}: {loss}", stacklevel=3)
+    if kind != "csv" and data.weighting == SURVEY and (data.weights != 1).any():
+        losses.append("PrefLib takes the survey weights for counts. A .csv file keeps them apart")
+    if data.item_covariates:
+        losses.append(f"it has no place for the item covariates {listing([*data.item_covariates])}")
+    return losses
 
 
 def _holds(path: Path, pieces: Iterable[str], stamped: Iterable[str]) -> bool:
@@ -136,23 +153,38 @@ def _check_content(data: Rankings) -> None:
 
 
 def _csv(data: Rankings, source: Report) -> Iterator[str]:
+    # "Rank [name]" gives the direction, and no spreadsheet takes it for a formula or a date.
+    question = RANK if data.n_approved is None else APPROVES
     people = {} if data.ids is None else {"id": [*map(exact, data.ids)]}
     for name, values in data.covariates.items():
-        is_taken = name in ("id", "weight") or name.startswith(EXACT_HEADING)
+        is_taken = name in ("id", "weight") or name.startswith(f"{question} [")
         people[exact(name, is_taken)] = _cells(values)
-    # "Rank [name]" gives the direction, and no spreadsheet takes it for a formula or a date.
-    header = ["weight", *people, *(f"{EXACT_HEADING}{name}]" for name in data.items)]
-    cells = [*map(str, range(1, len(data.items) + 1)), "", "N/A"]  # NOT_COMPARED indexes the last.
-    tiers = without_gaps(data.tiers)
-    # A tie of all items is a blank ballot, unless the source says that all were marked best.
-    all_best = False if source.places is None else ~source.places.any(axis=1)
-    tiers[~(tiers.any(axis=1) | all_best)] = -2
+    is_usual = data.weighting == weighting_of(data.weights, data.ids, None)
+    weight = "weight" if is_usual else f"weight ({data.weighting})"
+    header = [weight, *people, *(f"{question} [{name}]" for name in data.items)]
+    cells = [*map(str, range(len(data.items) + 1)), "", "N/A"]  # NOT_COMPARED indexes the last.
     rows = (
         [*person, *map(cells.__getitem__, row.tolist())]
-        for row, *person in zip(tiers, _cells(data.weights), *people.values(), strict=True)
+        for row, *person in zip(
+            _marks(data, source), _cells(data.weights), *people.values(), strict=True
+        )
     )
     is_ascii = all("".join(texts).isascii() for texts in (header, *people.values()))
     return csv_pieces(header, rows, is_ascii, quoting=True)
+
+
+def _marks(data: Rankings, source: Report) -> Int[np.ndarray, "rows items"]:
+    """Ranks from 1, or 1 and 0 for approvals. A cell may also be `_EMPTY` or `NOT_COMPARED`."""
+    if data.n_approved is None:
+        marks = without_gaps(data.tiers) + 1
+        # A tie of all items is a blank ballot, unless the source says that all were marked best.
+        all_best = False if source.places is None else ~source.places.any(axis=1)
+        marks[(marks == 1).all(axis=1) & np.logical_not(all_best)] = _EMPTY
+    else:
+        marks = approved_items(data.tiers, data.n_approved).astype(np.int32)
+        marks[data.n_approved == NO_ANSWER] = _EMPTY
+    marks[data.tiers == NOT_COMPARED] = NOT_COMPARED
+    return marks
 
 
 def _cells(values: Values) -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
+from riffle_jax._base.approvals import NO_ANSWER, approved_items
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, distinct_rows, without_gaps
@@ -37,7 +38,9 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
     places = without_gaps(data.tiers)
     categories: list[str] = []
     if kind == "cat":
-        places, categories = _in_categories(places, has_unknown, source)
+        places, categories = _in_categories(data, has_unknown, source)
+        if data.n_approved is not None:  # A skipped question has no item in any category.
+            places[data.n_approved == NO_ANSWER] = NOT_COMPARED
     copies, inverse = distinct_rows(places)
     in_order = np.argsort(copies)
     counts = np.bincount(inverse, data.weights)[in_order].astype(np.int64).tolist()
@@ -84,7 +87,8 @@ def stamped_keys(source: Report) -> list[str]:
 def _modification(orders: list[Order], kind: str, data: Rankings, source: Report) -> str:
     """PrefLib's word for how far the orders are from those that people gave."""
     before = source.metadata.get("MODIFICATION TYPE") or "original"
-    if before in ("synthetic", "imbued") or (kind == "cat" and source.categories):
+    has_categories = source.categories or data.n_approved is not None
+    if before in ("synthetic", "imbued") or (kind == "cat" and has_categories):
         return before
     if source.categories == ["Yes"]:  # To leave an item out of these is to say no to it.
         return "induced"
@@ -114,15 +118,19 @@ def _description(path: Path, kind: str, modification: str, source: Report) -> di
 
 
 def _in_categories(
-    tiers: Int[np.ndarray, "rows items"], has_unknown: bool, source: Report
+    data: Rankings, has_unknown: bool, source: Report
 ) -> tuple[Int[np.ndarray, "rows items"], list[str]]:
-    """The source's own categories, or else the tiers, with blank ballots in the last."""
+    """The source's categories, or yes and no, or else the tiers with blank ballots in the last."""
+    if source.places is None and data.n_approved is not None:
+        is_no = ~approved_items(data.tiers, data.n_approved)
+        return np.where(data.tiers == NOT_COMPARED, NOT_COMPARED, is_no), ["Yes", "No"]
     if source.places is None:
+        tiers = without_gaps(data.tiers)
         n_tiers = max(2, int(tiers.max()) + 1)
         places = np.where(tiers.any(axis=1, keepdims=True), tiers, n_tiers - 1)
         return places, [f"Tier {tier + 1}" for tier in range(n_tiers)]
     names, omitted = source.categories, source.places == OMITTED
-    if names == ["Yes"]:
+    if names == ["Yes"] or (len(names) == 1 and np.any(data.n_approved == 0)):
         rest = "No"
     elif has_unknown and omitted.any():  # An item that the file leaves out is then not compared.
         rest = "Not marked"
@@ -153,9 +161,7 @@ def _of_kind(whole: list[Order], kind: str, has_unknown: bool) -> list[Order]:
         if kind == "toi" and not any(map(_has_tie, orders)):
             spelled = next((row for row, order in enumerate(whole) if _has_tie(order)), 0)
             orders[spelled] = whole[spelled]
-        if all(
-            not order or len(order) == len(own) for order, own in zip(orders, whole, strict=True)
-        ):
+        if all(len(order) in (0, len(full)) for order, full in zip(orders, whole, strict=True)):
             rows = [row for row, order in enumerate(orders) if len(order) > 1]
             for row in sorted(rows, key=lambda row: len(orders[row][-1]))[:1]:
                 orders[row] = orders[row][:-1]

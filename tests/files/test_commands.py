@@ -85,7 +85,7 @@ def test_convert_keeps_categories_or_says_that_it_cannot(command, tmp_path, text
 def test_csv_tells_approving_of_all_from_approving_of_none(command, tmp_path):
     (source := tmp_path / "source").write_text("a,b\n1,1\n0,0\n0,1\n")
     assert not command("convert", source, tmp_path / "out.csv")[0]
-    assert (tmp_path / "out.csv").read_text().splitlines()[1:] == ["1,1,1", "1,,", "1,2,1"]
+    assert (tmp_path / "out.csv").read_text().splitlines()[1:] == ["1,1,1", "1,0,0", "1,0,1"]
 
 
 def test_convert_replaces_only_the_same_and_never_its_input(command, record, tmp_path):

@@ -62,8 +62,10 @@ def _entries(text: str) -> tuple[list[Any], list[int]]:
         for number, line in numbered_lines(text):
             try:
                 entries.append(parsed(line.rstrip(",")))
-            except (ValueError, RecursionError) as own:
-                cause = getattr(own if entries else error, "msg", "it is too deep or too long")
+            except (ValueError, RecursionError) as line_error:
+                cause = getattr(
+                    line_error if entries else error, "msg", "it is too deep or too long"
+                )
                 at = number if entries else getattr(error, "lineno", None)
                 raise ReadError(f"it is not valid JSON ({cause}). {_FORM}", at) from None
             lines.append(number)

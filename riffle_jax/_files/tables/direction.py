@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.omissions import places_of
+from riffle_jax._base.omissions import OMITTED, places_of
 from riffle_jax._base.ranks import (
     Numbers,
     Zero,
@@ -78,11 +78,12 @@ def orient(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
         _check_one_start(files)
     for file in files:
         numbers, report = file.levels.numbers, file.report
-        report.best = best
+        report.best, file.ballots.levels = best, None
         if best is None:
             report.remarks.append("1 is an approval")
-            ranks = approvals(numbers == 1, options, report)
-        elif best == "high":
+            settle_approvals(file.ballots, numbers == 1, options, report)
+            continue
+        if best == "high":
             report.remarks.append(f"numbers are scores, {_values(files)[-1]:g} is best")
             ranks = scores(numbers, file.levels.texts, report)
         else:
@@ -94,7 +95,6 @@ def orient(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
                 f"If they are worse, use {option('best', 'low')}"
             )
         reorder(file.ballots.places, ranks)
-        file.ballots.levels = None
     if best == "low" and not options.unranked and _leave_gaps(_pooled(files)):
         for file in files:
             file.report.unranked = "unknown"
@@ -107,13 +107,16 @@ def reorder(places: Int[np.ndarray, "rows items"], ranks: Float[np.ndarray, " pl
     places[placed] = places_of(ranks)[places[placed]]
 
 
-def approvals(
-    is_yes: Bool[np.ndarray, " places"], options: Options, report: Report
-) -> Float[np.ndarray, " places"]:
-    """Ranks for yes and no. A blank ties with a "no", unless omissions are not compared."""
-    says_no = options.unranked == "unknown" and not is_yes.all()
-    report.categories = ["Yes", "No"][: 1 + says_no] if is_yes.any() else []
-    return np.where(is_yes, 0.0, 1.0 if says_no else np.nan)
+def settle_approvals(
+    ballots: Ballots, is_yes: Bool[np.ndarray, " places"], options: Options, report: Report
+) -> None:
+    """Put yes in place 0. A "no" ties with a blank, unless omissions are not compared."""
+    is_no = np.isin(ballots.places, np.flatnonzero(~is_yes))
+    is_apart = (options.unranked or report.unranked) == "unknown" and not is_yes.all()
+    ballots.places[is_placed(ballots.places)] = 0
+    ballots.places[is_no] = 1 if is_apart else OMITTED
+    ballots.says_no = np.any(is_no, axis=1)
+    report.categories = ["Yes", "No"] if is_apart else ["Yes"]
 
 
 def scores(

@@ -1,6 +1,7 @@
 """A rectangle of cells, stored as numbers into one list of distinct texts."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from riffle_jax._base.weighting import WEIGHTINGS
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.labels import cleaned
@@ -20,8 +22,10 @@ from riffle_jax._files.report import Report
 Row = tuple[int, Sequence[str]]
 
 EMPTY = 0
-# The headings that `write` gives to a CSV file hold their names to the letter.
-EXACT_HEADING = "Rank ["
+# The headings that `write` gives to a CSV file. Those of items hold their names to the letter.
+RANK, APPROVES = "Rank", "Approves"
+ITEM_HEADING = re.compile(rf"({RANK}|{APPROVES}) \[(.*)\]", re.S)
+WEIGHT_HEADINGS = {"weight": None} | {f"weight ({each})": each for each in WEIGHTINGS}
 
 _ROWS_AT_A_TIME = 512
 
@@ -110,7 +114,7 @@ def _cleaned(
     changes = {
         code: code_of[clean]
         for code, text in enumerate(list(code_of))
-        if (clean := cleaned(text)) != text and not text.startswith(EXACT_HEADING)
+        if (clean := cleaned(text)) != text and not ITEM_HEADING.fullmatch(text)
     }
     if changes:
         recoded = np.arange(len(code_of), dtype=np.int32)

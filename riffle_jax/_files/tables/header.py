@@ -10,7 +10,7 @@ from riffle_jax._files.labels import Labels, folded, number_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.body import body_of
-from riffle_jax._files.tables.grid import EMPTY, EXACT_HEADING, Grid
+from riffle_jax._files.tables.grid import EMPTY, ITEM_HEADING, WEIGHT_HEADINGS, Grid
 from riffle_jax._files.tables.headings import FILLERS, IMPORT_ID, column_names
 from riffle_jax._files.tables.hints import hints_in
 from riffle_jax._files.tables.table import Column, Table
@@ -55,6 +55,8 @@ def table_of(grid: Grid, options: Options, report: Report) -> Table:
     ]
     table = Table(columns, texts, lines)
     report.is_as_written = table.is_as_written
+    if table.is_as_written:
+        report.weighting = WEIGHT_HEADINGS[columns[0].headings[0]]
     return table
 
 
@@ -83,7 +85,7 @@ class _Top:
 
     def header_rows(self) -> tuple[int, int]:
         """Where the header starts and ends. They are equal if there is none."""
-        if self.rows[0][0] == "weight" and self.rows[0][-1].startswith(EXACT_HEADING):
+        if self.rows[0][0] in WEIGHT_HEADINGS and ITEM_HEADING.fullmatch(self.rows[0][-1]):
             return 0, 1
         if self._opens_with_sizes():
             return 1, 1

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import groupby, takewhile
 
 from riffle_jax._files.labels import folded
-from riffle_jax._files.tables.grid import EXACT_HEADING
+from riffle_jax._files.tables.grid import ITEM_HEADING
 from riffle_jax._files.tables.words import UNIT
 
 # What SurveyMonkey puts in the second header row of a question that has one column.
@@ -91,8 +91,8 @@ def _split(headings: Sequence[str]) -> list[tuple[str, str]]:
     """Take off a beginning that several headings share."""
     pairs = [("", heading) for heading in headings]
     for index, heading in enumerate(headings):
-        if heading.startswith(EXACT_HEADING) and heading.endswith("]"):
-            pairs[index] = "Rank", heading[len(EXACT_HEADING) : -1]
+        if written := ITEM_HEADING.fullmatch(heading):
+            pairs[index] = written[1], written[2]
     for pattern in _SPLITS:
         matches = {
             index: match

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from riffle_jax._base.weighting import COUNTS
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, flag, option
 from riffle_jax._files.options import Options
@@ -19,6 +20,11 @@ from riffle_jax._files.tables.item_columns import (
     decode_item_rows,
     propose_item_columns,
     propose_item_rows,
+)
+from riffle_jax._files.tables.item_covariates import (
+    WITH_ITEM_COVARIATES,
+    item_covariate_columns,
+    with_item_covariates,
 )
 from riffle_jax._files.tables.long import (
     decode_long,
@@ -65,6 +71,7 @@ def read_table(recipes: Recipes, grid: Grid, options: Options, report: Report) -
     if options.layout in (None, "blt") and is_blt_table(grid):
         if unused := [name for name in options.for_tables() if name not in ("sheet", "separator")]:
             raise ReadError(f"it is a BLT file. Leave out {' and '.join(unused)}")
+        report.weighting = COUNTS
         return read_blt_table(grid, options, report)
     if options.layout == "pabulib" or (options.layout is None and is_pabulib(grid)):
         return read_pabulib(grid, options, report)
@@ -74,19 +81,24 @@ def read_table(recipes: Recipes, grid: Grid, options: Options, report: Report) -
     headings = tuple(column.headings for column in table.columns)
     person = Person.of(table, options, report)
     settled = replace(options, **recipes.get(headings, {}))  # type: ignore[arg-type]
-    recipe = _chosen(table, person, settled, report)
+    item_covariates = item_covariate_columns(table, options)
+    describing = [column for columns in item_covariates.values() for column in columns]
+    beside = [*person.columns, *describing]
+    recipe = _chosen(table, person, describing, settled, report)
     report.layout = options.layout or recipe.layout
     _check_options(recipe, options)
-    check_no_errors(table, recipe.columns)
-    weight = weight_beside(table, recipe, person.columns, settled, report)
-    table.account_for(recipe.columns, report, [weight, *person.columns])
-    ignored = [] if options.columns else _pool(table, [*recipe.columns, weight, *person.columns])
+    check_no_errors(table, [*recipe.columns, *describing])
+    weight = weight_beside(table, recipe, beside, settled, report)
+    table.account_for(recipe.columns, report, [weight, *beside])
+    ignored = [] if options.columns else _pool(table, [*recipe.columns, weight, *beside])
     check_columns(table, recipe, ignored, options, report)
     if recipe.layout == "item-rows" and person.columns:
         raise ReadError("each of its ballots is a column, so none has an id or covariates")
     weights = weights_in(table, weight, options, report)
     ballots = _LAYOUTS[recipe.layout][1](table, recipe.columns, weights, options, report)
     check_ballots(table, recipe, ballots, options)
+    if item_covariates:
+        ballots = with_item_covariates(ballots, table, recipe, item_covariates, options, report)
     report.recipe = {
         "layout": report.layout,
         "columns": spans([column for column in recipe.columns if column in table.columns]),
@@ -110,10 +122,15 @@ def _pool(table: Table, taken: Sequence[Column | None]) -> list[Column]:
     return [column for column in answers or table.columns if column not in taken]
 
 
-def _chosen(table: Table, person: Person, options: Options, report: Report) -> Recipe:
+def _chosen(
+    table: Table, person: Person, describing: Sequence[Column], options: Options, report: Report
+) -> Recipe:
     """The recipe for the columns that the user lists, or else the best for any of them."""
     listed, weight = table.named(options.columns), named_weight(table, options)
-    columns = [c for c in listed if c is not weight] or _pool(table, [weight, *person.columns])
+    if twice := [column for column in describing if column in (*listed, *person.id_parts)]:
+        raise ReadError(f"{titles(twice)} cannot be an item covariate and also in columns or id")
+    beside = [*person.columns, *describing]
+    columns = [c for c in listed if c is not weight] or _pool(table, [weight, *beside])
     if not columns:
         raise NoRankings("found no rankings: it has only weights, ids and covariates")
     if listed:
@@ -122,9 +139,10 @@ def _chosen(table: Table, person: Person, options: Options, report: Report) -> R
         widened = _with_voter(rest, person, options) if person.id and may_be_long else rest
         return _for_all(columns if widened is rest else widened, options)
     if table.is_as_written and not options.layout:
-        return Recipe("item-columns", [column for column in columns if column.is_as_written])
+        items = {*table.written_items}
+        return Recipe("item-columns", [column for column in columns if column in items])
     columns = _with_voter(columns, person, options)
-    counts = headed_weights(table, person.columns, options)
+    counts = headed_weights(table, beside, options)
     if recipes := _proposed(columns, counts, options):
         return _best(recipes, options, report)
     columns = [column for column in columns if column not in counts] or columns
@@ -165,6 +183,8 @@ def _proposed(
         if (offered := columns if layout == "item-columns" else uncounted)
         for recipe in _LAYOUTS[layout][0](offered, options)
     ]
+    if options.item_covariates:
+        recipes = [recipe for recipe in recipes if recipe.layout in WITH_ITEM_COVARIATES] or recipes
     # No heading takes a few columns out of those that the numbers show to be one ranking.
     for whole in [r.columns for r in recipes if r.layout == "item-columns" and r.score.is_decisive]:
         recipes = [
@@ -229,6 +249,11 @@ def _best(recipes: Sequence[Recipe], options: Options, report: Report) -> Recipe
 
 def _check_options(recipe: Recipe, options: Options) -> None:
     layout = options.layout or recipe.layout
+    if options.item_covariates and layout not in WITH_ITEM_COVARIATES:
+        raise ReadError(
+            f"as {layout} it has no item covariates. They need a long table, with a row for each "
+            f"voter and item, or one of pairs. Leave out {flag('item_covariates')}"
+        )
     if (options.best and layout not in _WITH_BEST) or (options.scale and layout not in _WITH_SCALE):
         raise Doubt(
             f"as {recipe.layout} it has no marks for best or scale to order",

@@ -98,7 +98,9 @@ def _unheaded(
         )
         recipe = Recipe("long", three, score, Hinted(is_headed), question)
         return [recipe] if score.is_decisive or is_headed else []
-    if "rank" in value.hints and _ranks_within(voters, value):
+    # To name item covariates is to say that each row is about one item.
+    is_said = bool(options.item_covariates) and all(c[2:] == (item, value) for c in candidates)
+    if is_said or (("rank" in value.hints or options.id) and _ranks_within(voters, value)):
         return [Recipe("long", three, score, Hinted.SOME)]
     voter, named, marked = (quoted(column.title) for column in three)
     question = Doubt(

@@ -13,7 +13,8 @@ from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, check_thousands, folded
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.direction import approvals, reorder, scores
+from riffle_jax._files.tables.direction import reorder, scores, settle_approvals
+from riffle_jax._files.tables.grid import APPROVES
 from riffle_jax._files.tables.hints import hinted_direction, stated_direction
 from riffle_jax._files.tables.table import Column, Table
 from riffle_jax._files.tables.words import TICK, UNPLACED, cell_value, scale_of
@@ -55,7 +56,10 @@ def marked_ballots(
     levels, texts = np.array(sorted(spellings)), [spellings[n] for n in sorted(spellings)]
     overvoted = np.any(np.isin(codes, values.overvotes), axis=1)
     ballots = Ballots(items, place_of[codes], weights, {"overvote": overvoted})
-    if values.kind == "number" and texts:
+    is_plain = not options.best and np.isin(levels, (0, 1)).all()
+    if table.is_as_written and columns[0].question == APPROVES and is_plain:
+        settle_approvals(ballots, levels == 1, options, report)
+    elif values.kind == "number" and texts:
         heading = columns[0].question or ("" if columns[1:] else columns[0].name)
         ends = {column.best for column in columns} - {None}
         stated = ends.pop() if len(ends) == 1 else stated_direction(heading)
@@ -64,7 +68,7 @@ def marked_ballots(
         if options.best:
             raise ReadError(f"its cells are words. Order them with {flag('scale')}")
         if np.isin(levels, (TICK, TICK - 2)).all():
-            reorder(ballots.places, approvals(levels == TICK, options, report))
+            settle_approvals(ballots, levels == TICK, options, report)
         else:
             reorder(ballots.places, scores(levels, texts, report))
     elif values.kind == "percent":

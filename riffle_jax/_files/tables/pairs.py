@@ -6,6 +6,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from riffle_jax._base.weighting import COUNTS
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, option, quoted
 from riffle_jax._files.labels import canonical, number_of, words_of
@@ -104,6 +105,7 @@ def _by_counts(
 ) -> Ballots:
     """A ballot for the first item's wins, one for the second's, and one for their ties."""
     counts = np.stack([weights_in(table, c, options, report, blank=0) for c in columns[2:]], axis=1)
+    report.weighting = None if (weights % 1).any() else COUNTS
     rows, outcomes = np.nonzero(counts)
     pairs = [*table.rows(columns[:2])]
 

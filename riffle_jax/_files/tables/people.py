@@ -15,7 +15,7 @@ from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
 from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.spreadsheet import MISSING, unguarded
+from riffle_jax._files.spreadsheet import unguarded
 from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.spellings import amounts_in, dates_in
 from riffle_jax._files.tables.table import Column, Table
@@ -34,7 +34,8 @@ class Person(NamedTuple):
     @classmethod
     def of(cls, table: Table, options: Options, report: Report) -> "Person":
         """The columns that the user names. In a file that we wrote, by default, all of them."""
-        others = [c for c in table.columns[1:] if table.is_as_written and not c.is_as_written]
+        items = {*table.written_items}
+        others = [c for c in table.columns[1:] if table.is_as_written and c not in items]
         ids = [column for column in others[:1] if column.headings == ("id",)]
         covariates = {unguarded(c.headings[0]): c for c in others[len(ids) :]}
         if options.id:
@@ -113,13 +114,8 @@ def _values(
 ) -> Values:
     """Numbers if every cell that is not missing holds one, and otherwise categories."""
     distinct, inverse = np.unique(codes, return_inverse=True)
-
-    def is_missing(text: str) -> bool:
-        meaning = column.labels.given(text)
-        return meaning != "literal" if meaning and text else bool(MISSING.fullmatch(text))
-
     cells = [table.texts[code] for code in distinct.tolist()]
-    texts = [None if is_missing(cell) else cell for cell in cells]
+    texts = [None if column.labels.is_missing(cell) else cell for cell in cells]
     if said := [cell for cell, text in zip(cells, texts, strict=True) if cell and not text]:
         report.remarks.append(f"{listing(said, 3)} under {quoted(column.title)} read as missing")
     numbers = [np.nan if text is None else number_in_covariate(text) for text in texts]
@@ -129,8 +125,7 @@ def _values(
         return np.array([text and unguarded(text) for text in texts], object)[inverse]
     uses = {text: int(n) for text, n in zip(texts, np.bincount(inverse), strict=True) if text}
     plain = {text: n for text, n in zip(texts, numbers, strict=True) if text and n is not None}
-    used, firsts = np.unique(column.codes, return_index=True)
-    lines = {table.texts[c]: int(n) for c, n in zip(used, table.lines[firsts], strict=True)}
+    lines = table.first_lines(column)
     amounts = plain | amounts_in({text: lines[text] for text in uses}, options.markers)
     if len(amounts) == len(uses):
         return np.array([amounts.get(text or "", np.nan) for text in texts])[inverse]

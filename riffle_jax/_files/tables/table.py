@@ -16,7 +16,7 @@ from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.labels import Labels, cleaned, folded, number_of
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.grid import EXACT_HEADING
+from riffle_jax._files.tables.grid import ITEM_HEADING, WEIGHT_HEADINGS
 from riffle_jax._files.tables.hints import hints_in
 from riffle_jax._files.tables.words import MISSING_CODES, TICKS, cell_value, ladder_of, scale_of
 
@@ -69,7 +69,7 @@ class Column:
     @property
     def is_as_written(self) -> bool:
         """Whether it is headed as `write` heads an item's column."""
-        return self.headings == (f"{EXACT_HEADING}{self.name}]",)
+        return len(self.headings) == 1 and bool(ITEM_HEADING.fullmatch(self.headings[0]))
 
     @cached_property
     def _commonest(self) -> dict[int, int]:
@@ -179,7 +179,18 @@ class Table:
     @property
     def is_as_written(self) -> bool:
         """Whether its columns begin and end as those that `write` makes."""
-        return self.columns[0].headings == ("weight",) and self.columns[-1].is_as_written
+        return self.columns[-1].is_as_written and self.columns[0].headings[0] in WEIGHT_HEADINGS
+
+    @property
+    def written_items(self) -> list[Column]:
+        """The items' columns, in a table that `write` made."""
+        question = self.columns[-1].question
+        return [c for c in self.columns if c.is_as_written and c.question == question]
+
+    def first_lines(self, column: Column) -> dict[str, int]:
+        """Each of a column's texts in the order of their codes, with the line of its first use."""
+        codes, firsts = np.unique(column.codes, return_index=True)
+        return dict(zip([self.texts[c] for c in codes], self.lines[firsts].tolist(), strict=True))
 
     def rows(self, columns: Sequence[Column]) -> Iterator[tuple[int, tuple[str, ...]]]:
         """The line of each row, with its texts in these columns."""
@@ -197,18 +208,18 @@ class Table:
 
     def named(self, entries: Iterable[str]) -> list[Column]:
         """The columns that the user means by names, numbers and ranges, in the order given."""
-        return list(dict.fromkeys(c for part in self._parts(entries) for c in self._named(part)))
+        return list(dict.fromkeys(c for part in self.parts(entries) for c in self._named(part)))
 
     def by_name(self, entries: Iterable[str]) -> dict[str, Column]:
         """The same columns, each under the name that the user gave it, or else under its own."""
-        found: dict[str, Column] = {}
-        for part in self._parts(entries):
+        named: dict[str, Column] = {}
+        for part in self.parts(entries):
             columns = self._named(part)
             for column in columns:
                 name = part if len(columns) == 1 and not _RANGE.fullmatch(part) else column.title
-                if column not in found.values() and found.setdefault(name, column) is not column:
+                if column not in named.values() and named.setdefault(name, column) is not column:
                     raise ReadError(f"several columns are headed {quoted(name)}. Give one's number")
-        return found
+        return named
 
     def combined(self, columns: Sequence[Column]) -> Column | None:
         """One column that names each row as these do together, as in '12|7'."""
@@ -224,26 +235,27 @@ class Table:
         name = f"voter ({', '.join(column.title for column in columns)})"
         return Column(columns[0].number, (name,), "", name, codes, self.texts, columns[0].labels)
 
-    def split(self, column: Column, cells: dict[str, list[str]]) -> list[Column]:
+    def split(self, column: Column, parts_of: dict[str, list[str]]) -> list[Column]:
         """A numbered column for each of the parts that a column's texts have."""
-        width = max(map(len, cells.values()))
+        width = max(map(len, parts_of.values()))
         check_shape(len(column.codes), width, "columns")
         code_of = {"": 0}
         parts = np.zeros((column.n_distinct, width), np.int32)
         for row, code in enumerate(column.distinct.tolist()):
-            for index, text in enumerate(cells.get(self.texts[code], ())):
+            for index, text in enumerate(parts_of.get(self.texts[code], ())):
                 if text not in code_of:
                     code_of[text] = len(self.texts)
                     self.texts.append(text)
                 parts[row, index] = code_of[text]
         codes = parts[np.searchsorted(column.distinct, column.codes)]
         return [
-            Column(column.number, (), column.title, str(box), own, self.texts, column.labels)
-            for box, own in enumerate(codes.T, 1)
+            Column(column.number, (), column.title, str(box), cells, self.texts, column.labels)
+            for box, cells in enumerate(codes.T, 1)
         ]
 
-    def _parts(self, entries: Iterable[str]) -> list[str]:
-        split = ([entry] if self._with_heading(entry) else entry.split(",") for entry in entries)
+    def parts(self, entries: Iterable[str]) -> list[str]:
+        """The user's entries, split at each comma that is no part of a heading."""
+        split = ([entry] if self.with_heading(entry) else entry.split(",") for entry in entries)
         return [part.strip() for parts in split for part in parts]
 
     def _named(self, entry: str) -> list[Column]:
@@ -251,14 +263,14 @@ class Table:
             first, last = int(span[1]), int(span[2] or span[1])
             if 1 <= first <= last <= len(self.columns):
                 return self.columns[first - 1 : last]
-        if found := self._with_heading(entry):
-            return found
+        if headed := self.with_heading(entry):
+            return headed
         if span:
             raise ReadError(f"it has no column {entry}. Use numbers from 1 to {len(self.columns)}")
         titles = [column.title for column in self.columns]
         raise ReadError(f"it has no column {quoted(entry)}. {suggestion(entry, titles)}")
 
-    def _with_heading(self, entry: str) -> list[Column]:
+    def with_heading(self, entry: str) -> list[Column]:
         wanted = folded(cleaned(entry))
         return [
             column

@@ -97,10 +97,7 @@ def weights_in(
     if column is None:
         return np.ones(len(table.lines))
     check_no_errors(table, [column])
-    codes, first_rows, inverse = np.unique(column.codes, return_index=True, return_inverse=True)
-    lines = dict(
-        zip([table.texts[c] for c in codes], table.lines[first_rows].tolist(), strict=True)
-    )
+    lines = table.first_lines(column)
     # Workbooks and frames hold true numbers, and `write` uses no thousands separator.
     is_typed = report.separator and not table.is_as_written
     check_thousands({t: n for t, n in lines.items() if is_typed or "," in t}, options.markers)
@@ -115,7 +112,7 @@ def weights_in(
                 problem, _UNWEIGHTED, line=line, otherwise="give a number from 0 up"
             ) from None
     report.remarks.append(f"weights from {quoted(column.title)}")
-    return np.array(weights)[inverse]
+    return np.array(weights)[np.searchsorted(column.distinct, column.codes)]
 
 
 def _could_count(column: Column, recipe: Recipe) -> bool:

@@ -1,0 +1,113 @@
+"""The columns of a table that describe the item on each row, or each side of a pair."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from riffle_jax._base.names import listing
+from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.errors import ReadError, flag, option, quoted
+from riffle_jax._files.labels import canonical, number_of, words_of
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
+from riffle_jax._files.tables.hints import SIDES, WINNER_AND_LOSER
+from riffle_jax._files.tables.recipe import Recipe, titles
+from riffle_jax._files.tables.sides import counterparts
+from riffle_jax._files.tables.spellings import amounts_in
+from riffle_jax._files.tables.table import Column, Table
+from riffle_jax._files.tables.words import is_marked
+
+WITH_ITEM_COVARIATES = ("long", "pairs")
+
+
+def item_covariate_columns(table: Table, options: Options) -> dict[str, list[Column]]:
+    """The column of each, or the two for the sides of a pair, as length_a and length_b."""
+    pairs = {
+        shared: [first, second]
+        for first, second, shared in counterparts(table.columns, SIDES | WINNER_AND_LOSER)
+    }
+    columns = {}
+    for entry in table.parts(options.item_covariates):
+        if words_of(entry) in pairs and not table.with_heading(entry):
+            columns[entry] = pairs[words_of(entry)]
+        else:
+            columns |= {name: [column] for name, column in table.by_name([entry]).items()}
+    return columns
+
+
+def with_item_covariates(
+    ballots: Ballots,
+    table: Table,
+    recipe: Recipe,
+    covariates: Mapping[str, Sequence[Column]],
+    options: Options,
+    report: Report,
+) -> Ballots:
+    """The ballots, with a number of each covariate for each item that their rows name."""
+    in_table = np.arange(len(table.lines)) if ballots.origins is None else ballots.origins
+    rows = np.arange(len(ballots.weights)) if ballots.owners is None else ballots.owners
+    by_name = {}
+    for name, columns in covariates.items():
+        by_name[name] = values = np.full(ballots.places.shape, np.nan)
+        for column, shown in zip(columns, _described(name, columns, recipe), strict=True):
+            numbers = _numbers(column, table, options, report)[in_table]
+            items = _indices(shown, ballots.items)[in_table]
+            given = np.flatnonzero((items >= 0) & ~np.isnan(numbers))
+            values[rows[given], items[given]] = numbers[given]
+            if (clashes := given[values[rows[given], items[given]] != numbers[given]]).size:
+                raise ReadError(
+                    f"this voter's rows give {quoted(ballots.items[items[clashes[0]]])} two values "
+                    f"under {quoted(column.title)}. Keep one",
+                    int(table.lines[in_table[clashes[0]]]),
+                )
+    report.remarks.append(f"item covariates {listing([*by_name])}")
+    return replace(ballots, item_covariates=by_name)
+
+
+def _described(name: str, columns: Sequence[Column], recipe: Recipe) -> Sequence[Column]:
+    """For each of a covariate's columns, the column that names the items which it describes."""
+    if recipe.layout == "long":
+        if columns[1:]:
+            raise ReadError(f"a long table has one column for {quoted(name)}. Name one of them")
+        return recipe.columns[1:2]
+    for opposites in (SIDES, WINNER_AND_LOSER):
+        sides = next(counterparts(recipe.columns[:2], opposites), None)
+        if sides and any(counterparts(columns, opposites)):
+            return sides[:2]
+    raise ReadError(
+        f"the headings do not show which of {titles(recipe.columns[:2])} is described under "
+        f"{titles(columns)}. Give each side a column, as in item_a, item_b, length_a and length_b, "
+        f"and use {option('item_covariates', 'length')}"
+    )
+
+
+def _indices(shown: Column, items: Sequence[str]) -> Int[np.ndarray, " rows"]:
+    """The item that each row names, or -1."""
+    index_of = {name: index for index, name in enumerate(items)}
+    indices = [index_of.get(canonical(shown.texts[code]), -1) for code in shown.distinct.tolist()]
+    return np.array(indices)[np.searchsorted(shown.distinct, shown.codes)]
+
+
+def _numbers(
+    column: Column, table: Table, options: Options, report: Report
+) -> Float[np.ndarray, " rows"]:
+    """Each row's number, with 1 for yes, 0 for no and NaN where it is missing."""
+    cells = table.first_lines(column)
+    lines = {text: line for text, line in cells.items() if not column.labels.is_missing(text)}
+    # Workbooks and frames hold true numbers, whose marks are never thousands separators.
+    plain = {text: number for text in lines if (number := number_of(text)) is not None}
+    spelled = {text: line for text, line in lines.items() if report.separator or text not in plain}
+    numbers = plain | amounts_in(spelled, options.markers)
+    for text in sorted(lines.keys() - numbers.keys(), key=lines.__getitem__):
+        if (is_yes := is_marked(text)) is None:
+            raise ReadError(
+                f"{quoted(text)} under {quoted(column.title)} is not a number, or yes or no, as "
+                "an item covariate must be. Give each category but one a column of 0 and 1, or "
+                f"if it means missing, say so with {flag('markers')}",
+                lines[text],
+            )
+        numbers[text] = float(is_yes)
+    values = [numbers.get(table.texts[code], np.nan) for code in column.distinct.tolist()]
+    return np.array(values)[np.searchsorted(column.distinct, column.codes)]
