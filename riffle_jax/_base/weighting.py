@@ -95,6 +95,11 @@ class Units(NamedTuple):
         """Whether any has several rows."""
         return len(self.counts) < len(self.of_row)
 
+    @property
+    def heads(self) -> Float[np.ndarray, " rows"]:
+        """Each row's part of one, or the number that it counts."""
+        return (self.counts / np.bincount(self.of_row))[self.of_row]
+
     def multipliers(
         self, rng: np.random.Generator, variance: float = 1.0
     ) -> Float[np.ndarray, " rows"]:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 from riffle_jax._base.warning import FitWarning
+from riffle_jax._base.weighting import Units
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.people import People
 from riffle_jax._learning.result import FitResult
@@ -53,7 +54,8 @@ def warn_of_outliers(people: People | None) -> None:
         return
     for covariate in people.covariates:
         values, weights = people.data.covariates[covariate.name], people.data.weights
-        if note := outlier_note(Covariate.of(covariate.name, values, weights), values[weights > 0]):
+        whole = Covariate.of(covariate.name, values, weights, Units.of(people.data).heads)
+        if note := outlier_note(whole, values[weights > 0]):
             _warn(note)
 
 

@@ -41,10 +41,8 @@ class People:
 
     @classmethod
     def of(cls, data: Rankings, values: Mapping[str, Values]) -> "People":
-        whole, people = (
-            (Covariate.of(*pair, data.weights) for pair in values.items()),
-            Units.of(data),
-        )
+        people = Units.of(data)
+        whole = (Covariate.of(*pair, data.weights, people.heads) for pair in values.items())
         return cls(data, tuple(shareable(each, values[each.name], people) for each in whole))
 
     def reweighted(self, multipliers: Float[np.ndarray, " rows"]) -> "People":

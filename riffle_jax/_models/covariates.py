@@ -42,19 +42,20 @@ class Covariate(NamedTuple):
         name: str,
         values: Values,
         weights: Float[np.ndarray, " rows"],
-        are_outliers: Callable[[np.ndarray], np.ndarray] | None = None,
+        heads: Float[np.ndarray, " rows"],
+        are_outliers: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> "Covariate":
-        are_outliers = are_outliers or _are_outliers
-        known = (weights > 0) & are_known(values)
-        values, weights = values[known], weights[known]
+        """`heads` say how many people each row is, which decides what is rare."""
+        known, are_outliers = (weights > 0) & are_known(values), are_outliers or _are_outliers
+        values, weights, heads = values[known], weights[known], heads[known]
         if not len(values):
             raise ValueError(f"the covariate {name!r} is missing on every ballot. Leave it out")
         if is_numeric(values):
-            return cls._of_numbers(name, values, weights, are_outliers(values))
+            return cls._of_numbers(name, values, weights, are_outliers(values, heads))
         categories, codes = np.unique(values, return_inverse=True)
         days = np.array([*map(as_days, categories)])
         if len(categories) > _MOST_DATES_APART and not np.isnan(days).any():
-            return cls._of_numbers(name, days[codes], weights, are_outliers(days[codes]))
+            return cls._of_numbers(name, days[codes], weights, are_outliers(days[codes], heads))
         if len(categories) > MOST_CATEGORIES:
             raise ValueError(
                 f"the covariate {name!r} has {len(categories):,} categories, and the limit is "
@@ -186,14 +187,18 @@ def outlier_note(covariate: Covariate, values: Values) -> str | None:
     )
 
 
-def _are_outliers(numbers: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
-    """Far beyond the rest, and at most one in a hundred: a larger minority is data.
+def _are_outliers(
+    numbers: Float[np.ndarray, " rows"], heads: Float[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """Far beyond the rest, and of at most one person in a hundred: a larger minority is data.
 
     Where nearly all are one value, such as 0, the rest are the distinct values.
     """
-    for pool in (numbers, np.unique(numbers)):
-        ascending, tail = np.sort(pool), -(-len(pool) // 100) * (len(pool) > 4)
-        low, high = ascending[[tail, -1 - tail]] / (4 * _FENCE)  # Nothing below can overflow.
+    distinct, codes = np.unique(numbers, return_inverse=True)
+    for people in (np.bincount(codes, heads).round(6).clip(1e-6), np.ones(len(distinct))):
+        tail = np.ceil(people.sum() / 100) * (people.sum() > 4)
+        is_inside = (people.cumsum() > tail) & (people[::-1].cumsum()[::-1] > tail)
+        low, high = distinct[is_inside][[0, -1]] / (4 * _FENCE)  # Nothing below can overflow.
         if low < high:
             gaps = np.maximum(low - numbers / (4 * _FENCE), numbers / (4 * _FENCE) - high)
             return gaps > _FENCE * (high - low)

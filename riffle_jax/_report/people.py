@@ -52,13 +52,11 @@ def members_of_blocs(model: Distribution, data: Rankings) -> Iterator[Row]:
     memberships = personalised(memberships_of(model, tiers), shifts)[1][inverse].T
     weights = memberships * data.weights
     people = Units.of(data)
-    # A row's part of one person, or the people that it counts.
-    heads = (people.counts / np.bincount(people.of_row))[people.of_row]
     for name, values in data.covariates.items():
         known = are_known(values)
         totals = weights[:, known].sum(1, keepdims=True)
         shares = weights[:, known] / totals.clip(1e-300)
-        is_shown = memberships[:, known] @ heads[known] >= LEAST_PEOPLE
+        is_shown = memberships[:, known] @ people.heads[known] >= LEAST_PEOPLE
         if is_numeric(values) and known.any():
             means = (f"{float(f'{mean:.3g}'):g}" for mean in shares @ values[known])
             yield f"{name}, on average", [m * bool(s) for m, s in zip(means, is_shown, strict=True)]

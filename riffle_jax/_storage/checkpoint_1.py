@@ -78,7 +78,8 @@ def as_asked_then(request: Request, version: int) -> Request:
 def _digest(data: Rankings, names: list[str]) -> str:
     """Of the distinct pairs of a ballot and its features, as those were encoded then."""
     covariates = tuple(
-        Covariate.of(name, data.covariates[name], data.weights, _were_outliers) for name in names
+        Covariate.of(name, data.covariates[name], data.weights, data.weights, _were_outliers)
+        for name in names
     )
     data = data.select(data.weights > 0)
     features = features_of(covariates, data.covariates, len(data))
@@ -89,7 +90,9 @@ def _digest(data: Rankings, names: list[str]) -> str:
     return hashlib.sha256(repr(covariates).encode() + b"".join(arrays)).hexdigest()
 
 
-def _were_outliers(numbers: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+def _were_outliers(
+    numbers: Float[np.ndarray, " rows"], _heads: object
+) -> Bool[np.ndarray, " rows"]:
     """Beyond the middle four fifths, by over five times their width."""
     for pool in (numbers, np.unique(numbers)):
         tail = -(-len(pool) // 10) * (len(pool) > 4)

@@ -142,7 +142,9 @@ def test_approvals(model, report):
         assert_percent(rates[name]["model"], np.average(expected, weights=weights))
     assert "Transfers" not in page
     shares = report(model, rj.Rankings(ITEMS, ballots, weights / weights.sum()))
-    assert f"sums of weights, from {np.count_nonzero(weights)} people" in shares
+    assert (
+        f"{np.count_nonzero(weights)} people in 400 rows" in shares and "sums of weights" in shares
+    )
 
 
 def test_approving_of_all_is_an_answer(model, command, tmp_path):

@@ -96,7 +96,7 @@ def test_a_cluster_or_a_weighted_person_is_one_observation(labels):
     [
         ([1], "each of the 2 rows"),
         ([1, None], "no cluster"),
-        ([1, 1], "one cluster"),
+        ([1, 1], "1 cluster, and intervals need at least 10"),
         ("x", "label"),
     ],
 )
@@ -125,7 +125,7 @@ def test_a_leaderboard_of_pairs(command, tmp_path, monkeypatch):
     assert sum(own["expected_rank"] for own in grouped) == pytest.approx(10)
     narrow, wide = (np.diff([o["expected_rank_interval"] for o in own]) for own in (plain, grouped))
     assert wide.mean() / narrow.mean() == pytest.approx(2, rel=0.25)
-    assert "rank_marginals" in command(*fit)[1]
+    assert "A place is where" in command(*fit)[1]
     assert "needs --bootstrap" in command("fit", "pairs.csv", "--cluster", "judge")[2]
     assert not command("report", "model", "--data", "pairs.csv", "--bootstrap", 9, "-o", "x.html")[
         0

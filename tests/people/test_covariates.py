@@ -15,7 +15,7 @@ AGES = np.random.default_rng(0).integers(18, 80, 400).astype(float)
 
 def encoded(column):
     (values,) = checked_covariates({"x": column}, len(column)).values()
-    covariate = Covariate.of("x", values, np.ones(len(values)))
+    covariate = Covariate.of("x", values, *np.ones((2, len(values))))
     return covariate, covariate.features(values)
 
 
@@ -25,7 +25,7 @@ def test_the_unit_of_a_number_does_not_matter(power, sign):
     np.testing.assert_allclose(features, sign * (AGES - AGES.mean()) / AGES.std(), atol=1e-9)
 
 
-@pytest.mark.parametrize(("far", "count"), [(999999, 1), (-999, 1), (999, 30), (1e308, 2)])
+@pytest.mark.parametrize(("far", "count"), [(999999, 1), (-999, 1), (999, 4), (1e308, 2)])
 def test_outliers_count_as_the_nearest_of_the_rest(far, count):
     covariate, features = encoded(np.r_[[far] * count, AGES])
     assert covariate.bounds == (18, 79)
@@ -33,7 +33,14 @@ def test_outliers_count_as_the_nearest_of_the_rest(far, count):
 
 
 @pytest.mark.parametrize(
-    "column", [np.arange(400) < 3, np.exp(AGES / 12), np.r_[np.zeros(390), 1:11], [5.0, 5.0]]
+    "column",
+    [
+        np.arange(400) < 3,
+        np.exp(AGES / 12),
+        np.r_[np.zeros(390), 1:11],
+        [5.0, 5.0],
+        np.r_[[999] * 30, AGES],
+    ],
 )
 def test_rare_flags_and_long_tails_are_no_outliers(column):
     assert encoded(column)[0].bounds == (min(column), max(column))
