@@ -1,10 +1,9 @@
 """How often 95% intervals hold the truth, on simulated ballots.
 
-python experiments/coverage.py bootstrap|effects|groups [--sets 40] [--items 6] [--only KIND ...]
+python experiments/coverage.py bootstrap|groups [--sets 40] [--items 6] [--only KIND ...]
 
 bootstrap: pairwise marginals, after a default fit. Half the data sets come from Plackett-Luce, and
-half from a random riffle model. effects: those of a number, a category and noise, where half the
-data sets come from Plackett-Luce and half from a head. groups: how often p is under 0.05.
+half from a random riffle model. groups: how often p is under 0.05.
 """
 
 import argparse
@@ -75,29 +74,6 @@ def bootstrap(names: list[str], sets: int, only: list[str], seed: int) -> None:
         print(f"{kind:<9}{size:>5} {strength:<7}{said(covered)}, {np.mean(widths):.3f} wide")
 
 
-def effects(names: list[str], sets: int, only: list[str], seed: int) -> None:
-    for kind, size in itertools.product((own for own in only if own != "clusters"), (300, 3000)):
-        covered = []
-        for number in range(sets):
-            rng = np.random.default_rng([seed, number, size])
-            true = rng.normal(0, 0.3, (3, len(names))) * [[1], [1], [0]]
-            true -= true.mean(1, keepdims=True)
-            people = {"number": rng.normal(size=size), "category": rng.random(size) < 0.4}
-            people["noise"] = rng.normal(size=size)
-            utilities = rng.normal(0, 0.7, len(names)) + np.transpose([*people.values()]) @ true
-            rankings = raced(rng, utilities)
-            if number % 2:
-                rankings = np.asarray(rj.Head(names)(utilities).sample(jax.random.key(number)))
-            people["category"] = np.where(people["category"], "b", "a")
-            data = rj.Rankings(names, cut(rng, rankings, kind), covariates=people)
-            found = rj.fit(data, covariates=[*people]).effects
-            estimates, errors = np.array([own[3:5] for own in found]).T.reshape(2, *true.shape)
-            covered.append((abs(estimates - true) < 1.96 * errors).mean(1))
-        cells = (f"{a} {said(b)}" for a, b in zip(people, np.transpose(covered), strict=True))
-        print(f"{kind:<9}{size:>5}  {'  '.join(cells)}")
-        jax.clear_caches()  # Each tree's regression is compiled anew.
-
-
 def groups(names: list[str], sets: int, only: list[str], seed: int) -> None:
     """Polls of 200. The first group has so many people, who weigh so much and give so many rows."""
     cases = [(40, 1, 1), (40, 4, 1), (30, 5, 1), (160, 4, 1), (40, 1, CLUSTER_SIZE)]
@@ -121,7 +97,7 @@ def groups(names: list[str], sets: int, only: list[str], seed: int) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (bootstrap, effects, groups)}
+    studies = {study.__name__: study for study in (bootstrap, groups)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("--only", nargs="+", choices=KINDS, default=[*KINDS])

@@ -11,9 +11,10 @@ UNKNOWN, HALF = TIES = "unknown", "half"
 
 
 def are_draws(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
-    is_draw = compared_counts(tiers) == 2
-    is_draw[is_draw] = ballot_lengths(tiers[is_draw]) == 0
-    return is_draw
+    is_pair = compared_counts(tiers) == 2
+    if not is_pair.any():
+        return is_pair
+    return is_pair & ((tiers == tiers.max(1, keepdims=True)).sum(1) == 2)
 
 
 def decided(data: Rankings, ties: str) -> Rankings:
@@ -44,10 +45,11 @@ def decided_rows(data: Rankings, ties: str) -> Int[np.ndarray, " decided"]:
 def draws_note(data: Rankings, ties: str) -> str | None:
     """What became of the draws, if there are any."""
     each = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
-    draws, decisive = each @ are_draws(data.tiers), each @ (ballot_lengths(data.tiers) > 0)
+    draws = each @ are_draws(data.tiers)
     if not draws or (len(data.items) == 2 and data.n_approved is not None):
         return None
     counted = "1 tied pair" if draws == 1 else f"{draws:,.12g} tied pairs"
     if ties == HALF:
         return f"{counted} counted as half a win each way"
+    decisive = each @ (ballot_lengths(data.tiers) > 0)
     return f"{counted} left out, so the figures are of the {decisive:,.12g} decisive ballots only"

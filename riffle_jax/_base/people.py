@@ -1,19 +1,18 @@
 """Who gave each ballot: ids, which are text, and covariates, which are numbers or categories."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import UTC, datetime
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Shaped
 
 from riffle_jax._base.in_memory import is_frame, is_missing
 from riffle_jax._base.names import suggestion
 
 # Floats with NaN for a missing value, or else objects: text, with None for a missing value.
 Values: TypeAlias = Shaped[np.ndarray, " rows"]
-ByItem: TypeAlias = Float[np.ndarray, "rows items"]  # With NaN for a missing value.
 
 
 def checked_ids(ids: Any, n_rows: int) -> Values | None:
@@ -38,43 +37,18 @@ def checked_covariates(covariates: Any, n_rows: int) -> dict[str, Values]:
     return checked
 
 
-def checked_item_covariates(covariates: Any, shape: tuple[int, ...]) -> dict[str, ByItem]:
-    """Arrays of floats are not copied, since each is as large as all the tiers."""
-    if not isinstance(covariates, Mapping | None):
-        raise ValueError(f"item_covariates must be a dictionary of arrays, not {covariates!r}")
-    checked = {}
-    for name, values in (covariates or {}).items():
-        if not isinstance(name, str) or not name.strip():
-            raise ValueError(f"a covariate's name must be a non-blank string, not {name!r}")
-        try:
-            array = np.asarray(values)
-            array = array if array.dtype.kind == "f" else array.astype(np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"the item covariate {name!r} must be numbers. Give each category but one its own "
-                "covariate, of 0 and 1"
-            ) from None
-        if array.shape not in (shape, shape[-1:]):
-            raise ValueError(
-                f"the item covariate {name!r} has shape {array.shape}, but needs one number for "
-                f"each item, {shape[-1:]}, or for each row and item, {shape}"
-            )
-        if np.isinf(array).any():
-            raise ValueError(f"the item covariate {name!r} is infinite. Use NaN if it is missing")
-        checked[name] = np.broadcast_to(array, shape)
-    return checked
+def covariates_named(names: Any, known: Mapping[str, Values]) -> dict[str, Values]:
+    return {name: known[name] for name in names_among(names, known, "covariates")}
 
 
-def covariates_named(
-    names: Any, known: Mapping[str, Values], argument: str = "covariates"
-) -> dict[str, Values]:
+def names_among(names: Any, known: Collection[str], argument: str) -> list[str]:
     """The covariates that the user asks for, by one name or several."""
     wanted = [*names] if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     for name in wanted:
         if not isinstance(name, str) or name not in known:
             hint = suggestion(str(name), known) if known else f"Name it in read({argument}=...)"
             raise ValueError(f"the data has no covariate {name!r}. {hint}")
-    return {name: known[name] for name in wanted}
+    return [*dict.fromkeys(wanted)]
 
 
 def as_text(value: Any) -> str | None:

@@ -16,14 +16,13 @@ from riffle_jax._base.approvals import (
 )
 from riffle_jax._base.bars import parse_bars
 from riffle_jax._base.in_memory import numbers_by_item, places_in_orderings
+from riffle_jax._base.item_covariates import ItemCovariates
 from riffle_jax._base.names import checked_names, index_of
 from riffle_jax._base.omissions import places_of, tiers_of
 from riffle_jax._base.people import (
-    ByItem,
     Values,
     checked_covariates,
     checked_ids,
-    checked_item_covariates,
 )
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
@@ -65,7 +64,7 @@ class Rankings:
     weights: Float[np.ndarray, " rows"]
     ids: Values | None
     covariates: dict[str, Values]
-    item_covariates: dict[str, ByItem]
+    item_covariates: ItemCovariates
     weighting: str
     n_approved: Int[np.ndarray, " rows"] | None
     notes: tuple[str, ...]
@@ -78,13 +77,13 @@ class Rankings:
         ids: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         *,
-        item_covariates: Mapping[str, ArrayLike] | None = None,
+        item_covariates: Mapping[str, Any] | None = None,
         weighting: str | None = None,
         n_approved: ArrayLike | None = None,
         notes: Iterable[str] = (),
     ) -> None:
         names = checked_names(items)
-        rows = np.array(checked_tiers(tiers, len(names)))
+        rows = checked_tiers(tiers, len(names), copy=True)
         if rows.ndim != 2:
             raise ValueError(f"tiers must have shape [rows, {len(names)}], not {rows.shape}")
         counts = _checked_weights(weights, len(rows))
@@ -94,8 +93,7 @@ class Rankings:
         object.__setattr__(self, "weights", counts)
         object.__setattr__(self, "ids", checked_ids(ids, len(rows)))
         object.__setattr__(self, "covariates", checked_covariates(covariates, len(rows)))
-        by_item = checked_item_covariates(item_covariates, rows.shape)
-        object.__setattr__(self, "item_covariates", by_item)
+        object.__setattr__(self, "item_covariates", ItemCovariates(item_covariates, rows.shape))
         object.__setattr__(self, "weighting", weighting_of(counts, self.ids, weighting))
         object.__setattr__(self, "n_approved", checked_n_approved(n_approved, rows))
         object.__setattr__(self, "notes", tuple(notes))
@@ -259,7 +257,7 @@ class Rankings:
             raise ValueError("no item would be left. Keep at least one")
         names = [self.items[column] for column in columns]
         tiers = without_gaps(self.tiers[:, columns])
-        by_item = {name: values[:, columns] for name, values in self.item_covariates.items()}
+        by_item = self.item_covariates.of_items(columns)
         n_approved = self.n_approved
         if n_approved is not None:
             is_approved = approved_items(self.tiers, n_approved)[:, columns]
@@ -312,7 +310,7 @@ class Rankings:
             self.weights[chosen],
             None if self.ids is None else self.ids[chosen],
             {name: values[chosen] for name, values in self.covariates.items()},
-            item_covariates={name: values[chosen] for name, values in self.item_covariates.items()},
+            item_covariates=self.item_covariates.of_rows(chosen),
             weighting=self.weighting,
             n_approved=None if self.n_approved is None else self.n_approved[chosen],
         )

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 NOT_COMPARED = -1
 
 
-def checked_tiers(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "*batch items"]:
+def checked_tiers(
+    tiers: ArrayLike, n_items: int, copy: bool = False
+) -> Int[np.ndarray, "*batch items"]:
     """The tiers as int32, once they are known to be whole numbers, one for each item."""
     try:
         array = np.asarray(tiers)
@@ -29,7 +31,7 @@ def checked_tiers(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "*batch ite
     check_least_tier(array.min(initial=0))
     if array.size and array.max() >= np.iinfo(np.int32).max:
         return without_gaps(array)
-    return array.astype(np.int32, copy=False)
+    return array.astype(np.int32, copy=copy)
 
 
 def check_least_tier(least: float) -> None:
@@ -87,7 +89,9 @@ def compared_counts(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " r
 
 def ballot_lengths(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " rows"]:
     """How many items each observation puts above its last tier: k for a top-k ballot."""
-    return ((tiers != NOT_COMPARED) & (tiers < tiers.max(1, keepdims=True))).sum(1)
+    is_above = tiers < tiers.max(1, keepdims=True)
+    is_above &= tiers != NOT_COMPARED
+    return is_above.sum(1)
 
 
 def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:

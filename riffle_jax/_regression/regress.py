@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from riffle_jax._base.draws import HALF, TIES, are_draws, draws_note
 from riffle_jax._base.names import check_choice, index_of, listing
-from riffle_jax._base.people import ByItem, Values, are_known, covariates_named
+from riffle_jax._base.people import Values, are_known, covariates_named, names_among
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths
 from riffle_jax._base.warning import FitWarning
@@ -84,7 +84,7 @@ def regress(
     against = None if reference is None else index_of(reference, indices)
     of_people = covariates_named([] if covariates is None else covariates, data.covariates)
     asked = [] if item_covariates is None else item_covariates
-    of_items = covariates_named(asked, data.item_covariates, "item_covariates")
+    of_items = names_among(asked, data.item_covariates, "item_covariates")
     if both := [name for name in of_people if name in of_items]:
         raise ValueError(
             f"{listing(both)} names a covariate of people and one of items. Rename one"
@@ -122,7 +122,7 @@ def regress(
 
 
 def _rows_to_use(
-    data: Rankings, of_people: Mapping[str, Values], of_items: Mapping[str, ByItem], ties: str
+    data: Rankings, of_people: Mapping[str, Values], of_items: Sequence[str], ties: str
 ) -> tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " rows"], list[str]]:
     """Which are tied pairs, which are used, and a note on each kind that is not."""
 
@@ -136,8 +136,11 @@ def _rows_to_use(
     if (is_blank := is_counted & ~has_preference & ~is_draw).any():
         notes.append(f"{count(is_blank, 'ballot')} left out, with no preference")
     gaps = {name: ~are_known(values) for name, values in of_people.items()}
-    for name, values in of_items.items():
-        gaps[name] = (np.isnan(values) & (data.tiers != NOT_COMPARED)).any(1)
+    row, item = np.nonzero(data.tiers != NOT_COMPARED) if of_items else np.zeros((2, 0), int)
+    for name in of_items:
+        gaps[name] = (
+            np.bincount(row, np.isnan(data.item_covariates.at(name, row, item)), len(data)) > 0
+        )
     for name, is_missing in gaps.items():
         if (is_missing & is_used).any():
             notes.append(
@@ -154,7 +157,7 @@ def _likelihood(
     weights: Float[np.ndarray, " rows"],
     is_draw: Bool[np.ndarray, " rows"],
     covariates: tuple[Covariate, ...],
-    of_items: Mapping[str, ByItem],
+    of_items: Sequence[str],
     has_worths: bool,
 ) -> Likelihood:
     n_items = len(data.items)
@@ -174,7 +177,7 @@ def _likelihood(
             replace(pairs, item=item, tiers=tiers) for item in (pairs.item, pairs.item[:, ::-1])
         ]
     weights = np.where(is_draw, weights / 2, weights)
-    by_item = [_within_lists(lists, [*of_items.values()], n_items) for lists in groups]
+    by_item = [_within_lists(lists, data, of_items) for lists in groups]
     peaks = np.max([abs(values).max((0, 1)) for values in by_item], axis=0).clip(1e-300)
     squares = sum(np.square(values / peaks).sum((0, 1)) for values in by_item)
     n_places = sum((lists.item < n_items).sum() for lists in groups)
@@ -188,12 +191,13 @@ def _likelihood(
 
 
 def _within_lists(
-    lists: Lists, of_items: list[ByItem], n_items: int
+    lists: Lists, data: Rankings, of_items: Sequence[str]
 ) -> Float[np.ndarray, "lists places slopes"]:
     """Only differences within a list matter, so each value is set against that of its first."""
-    values = np.zeros((*lists.item.shape, len(of_items)))
-    for slope, column in enumerate(of_items):
-        values[..., slope] = column[lists.row[:, None], np.minimum(lists.item, n_items - 1)]
+    values, n_items = np.zeros((*lists.item.shape, len(of_items))), len(data.items)
+    cells = lists.row[:, None], np.minimum(lists.item, n_items - 1)
+    for slope, name in enumerate(of_items):
+        values[..., slope] = data.item_covariates.at(name, *cells)
     return np.where((lists.item < n_items)[..., None], values - values[:, :1], 0)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc, fdtrc, ndtr
 
+from riffle_jax._base.item_covariates import ItemCovariates
 from riffle_jax._base.names import listing, suggestion
-from riffle_jax._base.people import checked_item_covariates
 from riffle_jax._lists.plackett_luce import PlackettLuce
 from riffle_jax._models.covariates import features_given
 from riffle_jax._regression.design import Design
@@ -119,9 +119,7 @@ class RegressionTable:
         scores = scores.reshape(*centred.shape[:-1], -1)
         for (name, scale), slope in zip(design.item_scales.items(), slopes, strict=True):
             rows = scores.shape[:-1] or np.shape(given[name])[:-1][:1]
-            (values,) = checked_item_covariates(
-                {name: given[name]}, (*rows, len(design.items))
-            ).values()
+            values = ItemCovariates({name: given[name]}, (*rows, len(design.items)))[name]
             scores = scores + slope / scale * values
         is_listed = ~np.isnan(scores)
         highest = scores.max(-1, keepdims=True, where=is_listed, initial=-np.inf)
