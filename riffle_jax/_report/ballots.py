@@ -89,9 +89,10 @@ def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
                 ],
             )
         )
+    ties = "a draw is half a win" if figures.has_halves else "ties are counted apart"
     caption = (
-        "A ballot compares each two items that it holds, and ties are counted apart. A share "
-        "depends on whom the item met; the model's is against the same opponents."
+        f"A ballot compares each two items that it holds, and {ties}. A share depends on whom the "
+        "item met; the model's is against the same opponents."
     )
     yield from _heading("Wins", caption, found)
     head = ["", axis.in_percent(), "won", "out of", "share", "model", "ties"]

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 from markupsafe import Markup
 
-from riffle_jax._regression.table import Effect, Z
+from riffle_jax._regression.table import Effect, Z, interval_and_p_value
 from riffle_jax._report.axis import Axis, interval
 from riffle_jax._report.markup import row, table, tag, text
 
@@ -57,7 +57,7 @@ def section(effects: Sequence[Effect], names: dict[str, Markup]) -> Iterator[Mar
         some = sorted(surest(terms[term])[:_MOST_ITEMS], key=lambda effect: -effect.estimate)
         reach = max(abs(effect.estimate) + Z * effect.standard_error for effect in some)
         digits, rows = 2 - int(np.floor(np.log10(reach))), []
-        axis = Axis.around([-reach, reach])
+        axis = Axis.around([(0, *interval_and_p_value(*effect[3:5])[:2]) for effect in some])
         form = f"+.{digits}f" if 0 <= digits <= 6 else "+.2e"
         for effect in some:
             low, high = (

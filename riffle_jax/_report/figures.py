@@ -10,11 +10,12 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import betainc
 
 from riffle_jax._base.ballots import are_approvals, has_answered
+from riffle_jax._base.draws import HALF, decided
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import shaped_like
 from riffle_jax._base.tiers import compared_counts, is_blank, is_inexact
 from riffle_jax._base.weighting import Units, in_ballots
-from riffle_jax._models.distribution import Distribution
+from riffle_jax._models.distribution import Distribution, ties_of
 from riffle_jax._models.one_ballot import marginals, trees_of
 from riffle_jax._report import counts
 from riffle_jax._report.counts import Counts, ratio
@@ -48,6 +49,8 @@ class Figures:
 
     def __init__(self, model: Distribution, data: Rankings | None, seed: int) -> None:
         self.model, self._seed, self._worth = model, seed, 1.0
+        self.has_halves = ties_of(model) == HALF  # Then the counts must take draws alike.
+        self.data = data = None if data is None else decided(data, ties_of(model))
         self.answers: Rankings | None = None
         self.kind: counts.Kind = "rankings"
         self._sweeping = np.zeros(2)  # Those who approve of all, and of none.

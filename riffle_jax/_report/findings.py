@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from markupsafe import Markup
 
+from riffle_jax._base.draws import draws_note
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import SURVEY, Units
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
-from riffle_jax._models.distribution import layout_of
+from riffle_jax._models.distribution import layout_of, ties_of
 from riffle_jax._models.scoring import Score
 from riffle_jax._report import counts
 from riffle_jax._report.figures import Figures
@@ -23,10 +24,10 @@ _NOTABLE_LIFT = 1.3
 def what_people_said(figures: Figures, names: Sequence[Markup], data: Rankings) -> Iterator[Markup]:
     """From the ballots alone."""
     observed = figures.headline.observed
-    assert figures.answers and observed
+    assert figures.data and figures.answers and observed
     answered, ballots, people = (
         figures.lengths.sum(),
-        data.weights.sum(),
+        figures.data.weights.sum(),
         Units.of(data).counts.sum(),
     )
     sentence = f"The data has {number(people)} people in {len(data):,} rows. "
@@ -37,6 +38,8 @@ def what_people_said(figures: Figures, names: Sequence[Markup], data: Rankings) 
         sentence += f" Another {number(ballots - answered)} are left out, "
         sentence += "as they are blank or tie every item."
     yield say("{}", sentence)
+    if draws := draws_note(data, ties_of(figures.model)):
+        yield say("In wins and in the model, {}.", draws)
     noun = {"rankings": "Put first most often", "approvals": "Approved most often"}
     wins = "" if figures.kind in noun else "won "
     leaders = [
@@ -49,7 +52,10 @@ def what_people_said(figures: Figures, names: Sequence[Markup], data: Rankings) 
         if observed.hits[item]
     ]  # fmt: skip
     if leaders:
-        title = noun.get(figures.kind, "The best records, in comparisons that were not ties")
+        records = "The best records" + ", in comparisons that were not ties" * (
+            not figures.has_halves
+        )
+        title = noun.get(figures.kind, records)
         yield say("{}: {}.", title, listed(leaders))
     if figures.kind == "rankings" and len(names) > 2:
         moved, leader = counts.transfers(figures.answers), figures.order[0]

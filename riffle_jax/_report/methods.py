@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from riffle_jax._base.draws import draws_note
+from riffle_jax._base.draws import HALF
 from riffle_jax._base.notes import SIMULATED, Note
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import SURVEY
@@ -10,22 +10,15 @@ from riffle_jax._models.distribution import Distribution, layout_of, ties_of
 from riffle_jax._models.privacy import LEAST_PEOPLE
 
 
-def of_the_data(data: Rankings, model: Distribution) -> Iterator[str]:
+def of_the_data(data: Rankings) -> Iterator[str]:
     """The reader's other notes can quote any cell or title of a file, so they are left out."""
     for note in data.notes:
         if isinstance(note, Note):
             yield _sentence(f"the file was {note.shareable}")
         elif SIMULATED in note:
             yield _sentence(SIMULATED)
-    if (data.weights != 1).any():
-        yield (
-            "The weights are survey weights: they say how much each person matters, and do not "
-            "make the sample larger."
-            if data.weighting == SURVEY
-            else "The weights count identical ballots, each from another person."
-        )
-    if draws := draws_note(data, ties_of(model)):
-        yield _sentence(f"in the model, {draws}")
+    if data.weighting == SURVEY and (data.weights != 1).any():
+        yield "Survey weights say how much each person matters, and do not make the sample larger."
 
 
 def of_the_model(model: Distribution, has_effects: bool, replicates: int) -> Iterator[str]:
@@ -36,6 +29,8 @@ def of_the_model(model: Distribution, has_effects: bool, replicates: int) -> Ite
         "Guestrin, 2011). A ballot's probability is that of all the complete rankings that agree "
         "with it, which assumes that why people stop or tie has nothing to do with their ranking."
     )
+    if ties_of(model) == HALF:
+        yield "It was fitted with each tied pair as half a win each way."
     if has_effects:
         yield (
             "Effects are from a rank-ordered logit (Beggs, Cardell and Hausman, 1981), fitted by "

@@ -99,7 +99,7 @@ def _sections(subject: Subject, seed: int) -> Iterator[Markup]:
     yield tag("h2", "Methods")
     yield bullets(
         [
-            *(() if data is None else methods.of_the_data(data, model)),
+            *(() if data is None else methods.of_the_data(data)),
             *methods.of_the_model(model, bool(subject.effects), replicates),
         ]
     )

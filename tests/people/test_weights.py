@@ -102,6 +102,13 @@ def test_a_stored_model_is_resampled_with_its_draws(tmp_path):
     )
 
 
+@pytest.mark.parametrize(("ties", "wins"), [("unknown", "35 of 50"), ("half", "515 of 1,010")])
+def test_the_report_counts_draws_as_its_model_does(ties, wins, tmp_path):
+    rj.report(rj.fit(PAIRS, ties=ties), PAIRS, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert f"won {wins})" in page and "960 tied pairs" in page and "†" not in page
+
+
 def test_fit_says_who_leads_and_how_many_comparisons_were_decisive(command, tmp_path):
     rj.write(PAIRS, file := tmp_path / "pairs.csv")
     printed = command("fit", file)[1]
