@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -90,9 +91,13 @@ class Covariate(NamedTuple):
             numbers = self.numbers(values).clip(*self.bounds)
             return ((numbers / 2 - self.means[0] / 2) / self.scale * 2)[:, None]
         index = {category: number for number, category in enumerate(self.categories)}
-        codes = np.array([index.get(as_text(value) or "", -1) for value in values.tolist()], int)
-        centred = np.eye(len(index)) - np.array(self.means)
-        return np.vstack([centred, np.full(len(index), np.nan)])[codes]
+        # As in reading a file, case and spacing make no new category, unless they told two apart.
+        uses = Counter(map(_plain, index))
+        loose = {_plain(text): code for text, code in index.items() if uses[_plain(text)] == 1}
+        texts = [as_text(value) or "" for value in values.tolist()]
+        code_of = {text: index.get(text, loose.get(_plain(text), -1)) for text in {*texts}}
+        centred = np.eye(len(self.means)) - np.array(self.means)
+        return np.vstack([centred, np.full(len(centred), np.nan)])[[code_of[t] for t in texts]]
 
     def numbers(self, values: Values) -> Float[np.ndarray, " rows"]:
         return values if is_numeric(values) else np.array([*map(self._number, values)], float)
@@ -185,6 +190,10 @@ def outlier_note(covariate: Covariate, values: Values) -> str | None:
         f"counts as the nearest of them, from {low:g} to {high:g}: "
         + ", ".join(f"{number:g}" for number in np.unique(far)[:_MOST_NAMED])
     )
+
+
+def _plain(text: str) -> str:
+    return " ".join(text.casefold().split())
 
 
 def _are_outliers(

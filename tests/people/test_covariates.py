@@ -80,3 +80,10 @@ def test_ballots_with_no_preference_are_refused():
     data = rj.Rankings(["a", "b"], [[0, 0], [0, 0]], covariates={"age": [20, 30]})
     with pytest.raises(ValueError, match="no ballot prefers"):
         rj.fit(data, covariates=["age"], ensemble=2)
+
+
+def test_case_and_spacing_make_no_new_category():
+    covariate, features = encoded(np.array(["q", "New York", "us", "US"], object))
+    asked = covariate.features(np.array(["Q", "new  york ", "us", "US", "Us"], object))
+    np.testing.assert_array_equal(asked[:4], features)
+    assert np.isnan(asked[4]).all()
