@@ -12,7 +12,7 @@ from riffle_jax._cli.startup import start_jax
 from riffle_jax._files.errors import counted
 from riffle_jax._storage.atomic import atomic_writer
 from riffle_jax._study.config import Config, Job, read_config
-from riffle_jax._study.own_models import function_named
+from riffle_jax._study.own_models import code_hash
 from riffle_jax._study.schema import is_own_kind
 
 # Each compiled kernel holds memory maps, and a process dies at Linux's limit of 65,530.
@@ -62,9 +62,8 @@ def _run(config: Config, jobs: list[Job], output: Path, force: bool) -> int:
     from riffle_jax._study.summary import summary_table
 
     mesh = mesh_for(config.settings["devices"])
-    for name in config.models:
-        if is_own_kind(kind := config.settings[f"models.{name}.kind"]):
-            function_named(kind, config.folder)  # A mistake in its name would fail every job.
+    kinds = [config.settings[f"models.{name}.kind"] for name in config.models]
+    code = code_hash([*filter(is_own_kind, kinds)], config.folder)
     hashes = {}
     data.forget_files()
     for point in config.points():
@@ -74,12 +73,12 @@ def _run(config: Config, jobs: list[Job], output: Path, force: bool) -> int:
             hashes[name] = data.data_hash(ballots, job.keeps_people)
             for line in ballots.notes:
                 note(line)
-    folder = RunFolder(output, config, hashes, force)
+    folder = RunFolder(output, config, hashes, code, force)
     waiting, failures = [job for job in jobs if not folder.is_done(job)], 0
     if len(waiting) < len(jobs):
         note(f"{len(jobs) - len(waiting):,} of {counted(len(jobs), 'job')} done already")
     for number, job in enumerate(waiting, 1):
-        record = run_job(job, config.folder, mesh)
+        record = folder.results_like(job) or run_job(job, config.folder, mesh)
         folder.add(job, record)
         failures += "error" in record
         note(

@@ -6,7 +6,7 @@ import json
 import math
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,20 @@ class Job:
     def id(self) -> str:
         named = json.dumps([self.model, self.point, self.seed, self.fold], sort_keys=True)
         return hashlib.sha256(named.encode()).hexdigest()[:16]
+
+    @property
+    def work(self) -> str:
+        """The same for jobs whose points differ only in the settings of other models."""
+        point = {
+            key: value
+            for key, value in self.point.items()
+            if key.startswith(f"models.{self.model}.") or not key.startswith("models.")
+        }
+        return replace(self, point=point).id
+
+    @property
+    def is_own_model(self) -> bool:
+        return is_own_kind(self.settings[f"models.{self.model}.kind"])
 
     @property
     def keeps_people(self) -> bool:

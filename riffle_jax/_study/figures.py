@@ -11,7 +11,7 @@ from riffle_jax._learning.plain.models import read_layout
 from riffle_jax._plots import structure, style
 from riffle_jax._study.config import Config, Job
 from riffle_jax._study.data import split_for
-from riffle_jax._study.summary import Interval, Record, by_repeat, metric_of
+from riffle_jax._study.summary import Interval, Record, Results, metric_of
 
 _TITLES = {
     "test_log_likelihood": "held-out log-likelihood per ballot (nats)",
@@ -62,6 +62,7 @@ def _lengths(figure: Figure, config: Config) -> None:
 
 def _curves(figure: Figure, config: Config, records: list[Record]) -> None:
     key, metric, ax = config.settings["figure.x"], metric_of(config, records), figure.subplots()
+    results = Results(records)
     figure.set_size_inches(6.8, 4.4)
     xs = sorted(config.grid[key])
     others = [
@@ -71,10 +72,10 @@ def _curves(figure: Figure, config: Config, records: list[Record]) -> None:
     ]
     series = [(model, rest) for model in config.models for rest in others]
     for number, (model, rest) in enumerate(series):
-        found = [
-            Interval.of([*by_repeat(records, model, rest | {key: x}, metric).values()]) for x in xs
+        intervals = [
+            Interval.of([*results.by_repeat(model, rest | {key: x}, metric).values()]) for x in xs
         ]
-        means, margins = np.transpose(found)
+        means, margins = np.transpose(intervals)
         label = ", ".join([model, *_label(rest)])
         ax.errorbar(xs, means, margins, label=label, capsize=3, **style.line(number))
     positive = [x for x in xs if x > 0]
@@ -89,13 +90,13 @@ def _curves(figure: Figure, config: Config, records: list[Record]) -> None:
 
 def _comparison(figure: Figure, config: Config, records: list[Record]) -> None:
     points, models, metric = config.points(), config.models, metric_of(config, records)
-    columns = min(2, len(points))
+    results, columns = Results(records), min(2, len(points))
     rows = -(-len(points) // columns)
     figure.set_size_inches(5.5 * columns, 0.4 + rows * (1 + 0.28 * len(models)))
     for number, point in enumerate(points):
         ax = figure.add_subplot(rows, columns, number + 1)
-        found = [Interval.of([*by_repeat(records, m, point, metric).values()]) for m in models]
-        means, margins = np.transpose(found)
+        intervals = [Interval.of([*results.by_repeat(m, point, metric).values()]) for m in models]
+        means, margins = np.transpose(intervals)
         ax.errorbar(
             means, range(len(models)), xerr=margins, fmt="o", color=style.COLOURS[0], capsize=3
         )

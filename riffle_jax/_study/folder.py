@@ -17,14 +17,16 @@ from riffle_jax._study.config import Config, Job
 VERSION = 1
 # These change how a run looks or where it runs, and none of its numbers.
 _COSMETIC = ("title", "figure.", "devices")
+_MOST_COLLECTIONS = 32  # In a run. Each reads and writes every job's line.
 
 
 class RunFolder:
     def __init__(
-        self, path: Path, config: Config, data_hashes: dict[str, str], force: bool = False
+        self, path: Path, config: Config, data_hashes: dict[str, str], code: str, force: bool
     ) -> None:
-        """Claim a folder, or check that it holds this very study."""
-        self.path, self._jobs = path, config.jobs()
+        """Claim a folder, or check that it holds this very study. `code` is the user's hash."""
+        self.path, self._jobs, self._code = path, config.jobs(), code
+        self._uncollected = 0
         self._records: dict[str, dict[str, Any]] = {}
         study = json.loads(
             json.dumps({"config": config.settings, "grid": config.grid, "data_hashes": data_hashes})
@@ -41,17 +43,45 @@ class RunFolder:
             self.write(
                 "config.json", json.dumps({"version": VERSION, **study, **environment()}, indent=2)
             )
+        self._discard_stale(force)
+        self._done = {job.work: job for job in self._jobs if self.is_done(job)}
 
     def is_done(self, job: Job) -> bool:
         return (self._record(job) or {}).get("status") == "done"
 
-    def add(self, job: Job, record: dict[str, Any]) -> None:
-        self.write(f"jobs/{job.id}.json", strict_json({**record, **environment()}))
-        self.collect()
+    def results_like(self, job: Job) -> dict[str, Any] | None:
+        """Those of a finished job that did the same work."""
+        return self._record(self._done[job.work]) if job.work in self._done else None
+
+    def add(self, job: Job, results: dict[str, Any]) -> None:
+        names = {"job": job.id, "model": job.model, "grid": job.point, "seed": job.seed}
+        names |= {"fold": job.fold} | ({"code": self._code} if job.is_own_model else {})
+        self.write(f"jobs/{job.id}.json", strict_json(names | results | names | environment()))
+        if self.is_done(job):
+            self._done[job.work] = job
+        self._uncollected += 1
+        if self._uncollected * _MOST_COLLECTIONS >= len(self._jobs):
+            self.collect()
+
+    def _discard_stale(self, force: bool) -> None:
+        """The results of the user's models from before their code was edited."""
+        stale = [
+            job
+            for job in self._jobs
+            if self.is_done(job) and self._records[job.id].get("code", self._code) != self._code
+        ]
+        if stale and not force:
+            raise ValueError(
+                f"{self.path} holds results of {stale[0].model!r}, whose code has changed. Give a "
+                "new folder, or --force to run its jobs again"
+            )
+        for job in stale:
+            (self.path / "jobs" / f"{job.id}.json").unlink(missing_ok=True)
+            del self._records[job.id]
 
     def collect(self) -> list[dict[str, Any]]:
         """Write `results.jsonl`, again if another shard has finished a job meanwhile."""
-        written = None
+        written, self._uncollected = None, 0
         while written != (records := [r for r in map(self._record, self._jobs) if r]):
             self.write("results.jsonl", "\n".join(map(strict_json, records)))
             written = records

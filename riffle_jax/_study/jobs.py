@@ -40,19 +40,12 @@ def mesh_for(devices: int | str) -> Mesh | None:
 
 
 def run_job(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
-    """The job's line of results. A failure is recorded there, and does not end the run."""
-    record = {
-        "job": job.id,
-        "model": job.model,
-        "grid": job.point,
-        "seed": job.seed,
-        "fold": job.fold,
-    }
+    """The job's results. A failure is recorded there, and does not end the run."""
     try:
-        return {**record, "status": "done", **_measure(job, folder, mesh)}
-    except Exception as error:
+        return {"status": "done", **_measure(job, folder, mesh)}
+    except (Exception, SystemExit) as error:  # A user's model may call `sys.exit`.
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-        return {**record, "status": "failed", "error": cause}
+        return {"status": "failed", "error": cause}
 
 
 def _measure(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:

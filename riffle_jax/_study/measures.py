@@ -13,6 +13,7 @@ from riffle_jax._models.distribution import Distribution
 from riffle_jax._models.scoring import score_ballots
 
 _PAIRS_AT_ONCE = 2**22
+_ROUNDING = 1e-4  # What float32 can make of the log of 1.
 
 
 def log_likelihood(model: Any, data: Rankings, seed: int, mesh: Mesh | None) -> dict[str, Any]:
@@ -26,6 +27,11 @@ def log_likelihood(model: Any, data: Rankings, seed: int, mesh: Mesh | None) -> 
         raise ValueError(
             f"log_prob must give a number for each of {len(data):,} rows, and gave shape "
             f"{scores.shape}, with {np.count_nonzero(~(scores < np.inf)):,} NaN or +inf"
+        )
+    if (scores > _ROUNDING).any():
+        raise ValueError(
+            f"log_prob gave {scores.max():g}, and the log of a probability is never above 0. "
+            "Check its sign, and that the model adds up to 1"
         )
     return {"log_likelihood": float(np.average(scores, weights=data.weights))}
 

@@ -1,6 +1,8 @@
 """Means and intervals over seeds and folds."""
 
+import json
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -30,13 +32,24 @@ class Interval(NamedTuple):
         return "" if np.isnan(self.mean) else f"{self.mean:{style}}{margin}"
 
 
-def by_repeat(records: list[Record], model: str, point: Record, field: str) -> dict[Any, float]:
-    """One field of a model's finished jobs at a point of the grid, by seed and fold."""
-    return {
-        (record["seed"], record["fold"]): -np.inf if record[field] is None else record[field]
-        for record in records
-        if (record["model"], record["grid"]) == (model, point) and field in record
-    }
+class Results:
+    """The jobs' records, by model and point of the grid."""
+
+    def __init__(self, records: list[Record]) -> None:
+        self._groups: defaultdict[str, list[Record]] = defaultdict(list)
+        for record in records:
+            self.of(record["model"], record["grid"]).append(record)
+
+    def of(self, model: str, point: Record) -> list[Record]:
+        return self._groups[json.dumps([model, point], sort_keys=True)]
+
+    def by_repeat(self, model: str, point: Record, field: str) -> dict[Any, float]:
+        """One field of the finished jobs, by seed and fold."""
+        return {
+            (record["seed"], record["fold"]): -np.inf if record[field] is None else record[field]
+            for record in self.of(model, point)
+            if field in record
+        }
 
 
 def metric_of(config: Config, records: list[Record]) -> str:
@@ -57,17 +70,17 @@ def summary_table(config: Config, records: list[Record]) -> str:
         beside = {"test_log_likelihood": ".4f"} | {k: v for k, v in beside.items() if k != metric}
     titles = (name.replace("_", " ") for name in beside)
     rows = [[*config.grid, "model", "jobs", title, f"against {first}", *titles]]
-    failures = []
+    results, failures = Results(records), []
     for point in config.points():
-        reference = by_repeat(records, first, point, metric)
+        reference = results.by_repeat(first, point, metric)
         for model in config.models:
-            values, *others = (by_repeat(records, model, point, key) for key in (metric, *beside))
+            values, *others = (results.by_repeat(model, point, key) for key in (metric, *beside))
             paired = [values[r] - reference[r] for r in values if r in reference and model != first]
-            own = [r for r in records if (r["model"], r["grid"]) == (model, point)]
-            errors = [record["error"] for record in own if "error" in record]
+            jobs = results.of(model, point)
+            errors = [record["error"] for record in jobs if "error" in record]
             failures += [f"- {_plain(model)} failed: {_plain(error)}" for error in errors]
             estimated = " (estimated)" * any(
-                r.get(metric.replace("log_likelihood", "estimated")) is True for r in own
+                r.get(metric.replace("log_likelihood", "estimated")) is True for r in jobs
             )
             rows.append(
                 [
@@ -77,8 +90,8 @@ def summary_table(config: Config, records: list[Record]) -> str:
                     Interval.of([*values.values()]).text(style) + estimated,
                     Interval.of(paired).text(f"+{style}"),
                     *(
-                        f"{np.mean([*found.values()]):{form}}" if found else ""
-                        for found, form in zip(others, beside.values(), strict=True)
+                        f"{np.mean([*field.values()]):{form}}" if field else ""
+                        for field, form in zip(others, beside.values(), strict=True)
                     ),
                 ]
             )

@@ -67,8 +67,8 @@ def test_columns_may_be_spare_or_shared_but_not_misspelt():
         features_given(known, {"agee": [20, 30], "sex": ["F", "M"]})
     with pytest.raises(ValueError, match="one value for each of the 2 rows"):
         features_given(known, {"age": [20, 30], "sex": ["F"]})
-    with pytest.warns(UserWarning, match="in 2 of 4 rows, 'sex' is a category that .*: 'f'$"):
-        features_given(known, {"sex": ["f", "f", None, "M"]})
+    with pytest.warns(UserWarning, match="in 2 of 4 rows, 'sex' is a category that .*: 'X'$"):
+        features_given(known, {"sex": ["X", "X", None, "M"]})
 
 
 def test_a_stream_is_refused_for_what_it_is():

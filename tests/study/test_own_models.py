@@ -8,7 +8,9 @@ import pytest
 from scipy.stats import kendalltau
 
 import riffle_jax as rj
+from riffle_jax._baselines.baseline import Uniform
 from riffle_jax._baselines.regression import OwnUtilities
+from riffle_jax._study import jobs
 from riffle_jax._study.measures import kendall_tau
 from tests import oracle, simulate
 
@@ -50,7 +52,7 @@ def study(tmp_path, monkeypatch):
     rj.write(data, tmp_path / "poll.csv")
     (tmp_path / "study.toml").write_text(STUDY)
     yield tmp_path / "study.toml"
-    for name in ("lab", "lab.coins"):
+    for name in ("lab", "lab.coins", "lab.odds"):
         sys.modules.pop(name, None)
 
 
@@ -77,6 +79,45 @@ def test_own_models_and_covariates_in_one_study(study, command):
 def test_a_mistake_is_refused_before_any_work(study, command, setting, message):
     status, _, notes = command("run", study, "-o", study.parent / "out", "--set", setting)
     assert status and message in notes and not (study.parent / "out").exists()
+
+
+def run_alone(study, command, source, *flags):
+    """As a new process would, with this code for the model, and a baseline beside it."""
+    for name in ("lab", "lab.coins", "lab.odds"):
+        sys.modules.pop(name, None)
+    (study.parent / "lab" / "odds.py").write_text(source)
+    (study.parent / "lab" / "coins.py").write_text(MODULE + "from lab.odds import *")
+    study.write_text(
+        STUDY.split("models.riffle")[0].replace("0.9", "0.8, 0.9") + "[models.mallows]"
+    )
+    return command("run", study, "-o", study.parent / "out", *flags)
+
+
+def test_results_of_edited_code_are_not_mixed(study, command, monkeypatch):
+    fits = []
+    monkeypatch.setattr(jobs, "fit_mallows", lambda data: fits.append(data) or Uniform(2))
+    assert not run_alone(study, command, "")[0]
+    assert "8 of 8 jobs done" in run_alone(study, command, "")[2]
+    edit = (
+        "def fit(train, seed, chance, more):\n    from lab.coins import Coin\n    return Coin(0.5)"
+    )
+    status, _, notes = run_alone(study, command, edit)
+    assert status and "whose code has changed" in notes
+    assert "4 of 8 jobs done" in run_alone(study, command, edit, "--force")[2]
+    lines = (study.parent / "out" / "results.jsonl").read_text().splitlines()
+    assert [json.loads(line)["test_log_likelihood"] for line in lines] == pytest.approx(
+        [np.log(0.5)] * 8
+    )
+    assert len(fits) == 2  # One for each fold, and none for a point of the other model's grid.
+
+
+@pytest.mark.parametrize(
+    ("body", "message"), [("raise SystemExit(0)", "SystemExit"), ("return Sure()", "never above 0")]
+)
+def test_a_broken_model_fails_its_jobs(study, command, body, message):
+    source = "class Sure:\n    def log_prob(self, tiers): return [0.3] * len(tiers)\n"
+    status, table, _ = run_alone(study, command, f"{source}def fit(*_, **__): {body}")
+    assert status and message in table and "(2 failed)" in table
 
 
 def test_plackett_luce_for_each_row_and_its_tau():
