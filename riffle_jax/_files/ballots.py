@@ -16,6 +16,7 @@ from riffle_jax._files.limits import check_shape
 NO_MARK = -1
 OVERVOTE = -2
 
+Weights = Float[np.ndarray, " rows"]
 Faults = dict[str, Bool[np.ndarray, " rows"]]
 
 

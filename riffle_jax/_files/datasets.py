@@ -155,10 +155,10 @@ def _fetched(address: str, file: str) -> bytes:
 def _checked(content: bytes, dataset: Dataset) -> bytes:
     scratch = Report(dataset.file)
     ballots = read_preflib(text_of(content, None, scratch), Options(), scratch)
-    found = len(ballots.items), ballots.weights.sum()
-    if found != (dataset.items, dataset.ballots):
+    size = len(ballots.items), ballots.weights.sum()
+    if size != (dataset.items, dataset.ballots):
         raise ReadError(
-            f"it has {found[0]} items and {found[1]:,.0f} ballots, "
+            f"it has {size[0]} items and {size[1]:,.0f} ballots, "
             f"not {dataset.items} and {dataset.ballots:,}"
         )
     if dataset.fingerprint not in (None, fingerprint_of(ballots)):

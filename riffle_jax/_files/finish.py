@@ -37,7 +37,7 @@ def finish(
         ballots = _chosen(ballots, options, report)
     if not report.is_as_written and not _KEEPS_APART.search(report.entries or report.layout):
         check_no_twins(ballots, options)
-    _point_out_lookalikes(ballots.items, report)
+    _point_out_lookalikes(ballots, report)
     settle_omissions(as_cast, options, report)
     report.unranked = options.unranked or report.unranked
     if report.recipe:
@@ -80,7 +80,7 @@ def finish(
         weighting=options.weighting or report.weighting,
         n_approved=n_approved,
     )
-    # The notes tell what `Rankings` decided, and to build them anew would copy every tier.
+    # The notes say which weighting `Rankings` chose, and a second one would copy all the tiers.
     object.__setattr__(data, "notes", report.notes(data))
     return data
 
@@ -198,15 +198,17 @@ def _over(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
     return ballots.over([*ballots.items, *absent], report.unranked, report.has_approvals)
 
 
-def _point_out_lookalikes(names: Sequence[str], report: Report) -> None:
+def _point_out_lookalikes(ballots: Ballots, report: Report) -> None:
     spellings = defaultdict(list)
-    for name in names:
+    for name in ballots.items:
         spellings["".join(folded(name).split())].append(name)
     alike = [group for group in spellings.values() if len(group) > 1]
     if alike:
+        uses = dict(zip(ballots.items, is_placed(ballots.places).sum(axis=0), strict=True))
+        usual, odd, *_ = sorted(alike[0], key=lambda name: -uses[name])
         shown = ", ".join(" and ".join(map(repr, group)) for group in alike[:5])
         more = f" and {len(alike) - 5} more" if len(alike) > 5 else ""
         report.warnings.append(
             f"names that differ only in case or spacing are separate items: {shown}{more}. "
-            f"Join them with {option('rename', {alike[0][1]: alike[0][0]})}"
+            f"Join them with {option('rename', {odd: usual})}"
         )

@@ -84,12 +84,16 @@ def check_thousands(lines: Mapping[str, int], markers: Mapping[str, str]) -> Non
     others = "".join(text for text in lines if text not in grouped)
     for text, mark in grouped.items():
         if mark not in others and "literal" not in map(markers.get, grouped):
-            raise Doubt(
-                f"{text} may have a decimal mark or a thousands separator",
-                Remedy({"markers": {text: "literal"}}, "all are decimals"),
-                line=lines[text],
-                otherwise="save the numbers without thousands separators",
-            )
+            raise doubt_about_mark(text, lines[text])
+
+
+def doubt_about_mark(text: str, line: int) -> Doubt:
+    return Doubt(
+        f"{text} may have a decimal mark or a thousands separator",
+        Remedy({"markers": {text: "literal"}}, "all are decimals"),
+        line=line,
+        otherwise="save the numbers without thousands separators",
+    )
 
 
 def spreadsheet_error(text: str, line: int | None = None) -> ReadError:

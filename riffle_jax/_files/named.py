@@ -46,7 +46,7 @@ def ballots_of(
     check_shape(len(rows), len(labels.items))
     distinct = marks.marks().ballots(labels.items, np.ones(len(known)), options.stop_at)
     index = np.array(rows, np.intp)
-    faults = {fault: found[index] for fault, found in distinct.faults.items()}
+    faults = {fault: faulty[index] for fault, faulty in distinct.faults.items()}
     return Ballots(distinct.items, distinct.places[index], weights, faults)
 
 
@@ -73,5 +73,5 @@ def reordered_share(lists: Sequence[Sequence[str]]) -> float:
     pairs = [
         {pair for pair in combinations(names[:30], 2) if pair[0] != pair[1]} for names in lists
     ]
-    turned = {(second, first) for own in pairs for first, second in own}
-    return sum(not turned.isdisjoint(own) for own in pairs) / max(1, sum(map(bool, pairs)))
+    turned = {(second, first) for listed in pairs for first, second in listed}
+    return sum(not turned.isdisjoint(each) for each in pairs) / max(1, sum(map(bool, pairs)))

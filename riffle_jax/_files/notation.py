@@ -77,7 +77,7 @@ def split_rankings(texts: Mapping[str, int], separator: str, report: Report) -> 
     if whole:
         report.warnings.append(f"{quoted(min(whole))} was read as one name, and not as a tie")
     groups |= {name: [name] for name in whole}
-    return rankings | {text: [groups[group] for group in own] for text, own in places.items()}
+    return rankings | {text: [groups[group] for group in parts] for text, parts in places.items()}
 
 
 def _with_commas(lists: Sequence[list[str]]) -> Iterator[list[str]]:
@@ -127,17 +127,17 @@ def check_names(rankings: Collection[Ranking]) -> None:
                 f"{quoted(name)} seems to be several names. Write rankings as 'a|b,c' or as "
                 "'a > b = c', or if it is one name, give the file's layout"
             )
-    for end, inner, pattern, own in (
+    for end, inner, pattern, name_at in (
         (0, slice(1, None), _OPENING, 2),
         (-1, slice(-1), _CLOSING, 1),
     ):
         inside = {name for names in lists for name in names[inner]}
         matches = (pattern.fullmatch(names[end]) for names in lists if names[end] not in inside)
-        joined = [match for match in matches if match and match[own] in inside]
+        joined = [match for match in matches if match and match[name_at] in inside]
         if len(joined) > max(1, len(lists) / 2):
             raise ReadError(
-                f"{quoted(joined[0][0])} seems to be {quoted(joined[0][own])} with a count or a "
-                "label. Write a count as '3: a|b', or give it a column of its own"
+                f"{quoted(joined[0][0])} seems to be {quoted(joined[0][name_at])} with a count "
+                "or a label. Write a count as '3: a|b', or give it a column of its own"
             )
 
 

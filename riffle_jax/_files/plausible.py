@@ -25,10 +25,10 @@ def check_not_orderings(ballots: Ballots, options: Options, remedies: Sequence[R
     if len(names := ballots.items[:2000]) < 3:
         return
     parts = [re.findall(r"[^\W_]+", name) for name in names]
-    if all(len(own) == 1 for own in parts) and len(set("".join(names))) == max(map(len, names)):
+    if all(len(each) == 1 for each in parts) and len(set("".join(names))) == max(map(len, names)):
         parts = [[*name] for name in names]  # As in 'CAB'.
-    are_most = sum(len(own) > 1 for own in parts) > max(2, len(parts) / 2)
-    are_few = len({part for own in parts for part in own}) <= max(len(names), *map(len, parts))
+    are_most = sum(len(each) > 1 for each in parts) > max(2, len(parts) / 2)
+    are_few = len({part for each in parts for part in each}) <= max(len(names), *map(len, parts))
     if not (are_most and are_few and reordered_share(parts) > 0.75):
         return
     if not (options.layout and options.columns and is_placed(ballots.places).sum(axis=1).max() > 1):
@@ -64,10 +64,10 @@ def check_one_question(
     places = sample_of(ballots.places)
     names = [options.rename.get(name, _ID.sub("", name)) for name in ballots.items]
     if (place := _place_apart(places, names, is_headed)) is not None:
-        own = [*compress(ballots.items, (places == place).any(axis=0))]
+        apart = [*compress(ballots.items, (places == place).any(axis=0))]
         raise Doubt(
-            f"found no rankings: {_shown(own)} only ever come in place {place + 1}, as the answers "
-            "to a question of their own would",
+            f"found no rankings: {_shown(apart)} only ever come in place {place + 1}, as the "
+            "answers to a question of their own would",
             *remedies,
             otherwise=advice,
         )

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Shaped
 from riffle_jax._base.ranks import CONVINCING, Numbers, ranking_share, sample_of
 
 # Gives the share of the rows that decode to a ballot. In every test, 0 and NaN are no mark.
-Test = Callable[[np.ndarray], float]
+Test = Callable[[Shaped[np.ndarray, "rows columns"]], float]
 
 NEARLY_ALL = 0.9
 DECISIVE = 5.5  # In nats: chance reaches it less than once in 240 times.

@@ -23,7 +23,7 @@ from riffle_jax._files.score import DECISIVE, NEARLY_ALL
 
 _ELECTIONS = re.compile("BLT|abif|cef|pabulib")  # Formats whose voters see the whole list.
 _MOST_CELLS, _MOST_ITEMS = 2**20, 2000
-_FEWEST_BALLOTS, _FEWEST_TALLIED = 10, 30
+_FEWEST_BALLOTS, _FEWEST_TALLIED, _FEW_BALLOTS = 10, 30, 100
 _SLACK = 0.05**2  # Designs are seldom filled exactly.
 
 
@@ -84,7 +84,9 @@ def are_subsets(
     signs = _signs(places[lengths > 1], weights[lengths > 1])
     if signs.nats >= DECISIVE and signs.is_mixed:
         if signs.is_even and signs.unexplained > 0.5:
-            return "surely"
+            # On few ballots, the items of a top k also appear about equally often.
+            is_shown = weights.sum() > _FEW_BALLOTS or signs.nats >= 2 * DECISIVE
+            return "surely" if is_shown else "maybe"
         if signs.unexplained > 0.85 and places.shape[1] > 5:
             return "maybe"
     return "maybe" if are_ratings and shares.max() >= NEARLY_ALL else ""

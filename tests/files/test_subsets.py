@@ -59,3 +59,15 @@ def test_gaps_between_ranks_are_where_omitted_items_may_stand(read):
 def test_ratings_of_equally_many_items_are_asked_about(read):
     with pytest.raises(ValueError, match="--unranked unknown"):
         read("a,b,c,d\n" + "5,3,,\n,1,2,\n,,4,4\n2,,,5\n" * 3, best="high")
+
+
+def test_weak_evidence_from_few_ballots_is_a_question(read):
+    lines = shown(np.zeros(8)).splitlines()
+    outcomes = set()
+    for n_rows in range(10, 100, 3):
+        try:
+            outcomes.add(int(read("\n".join(lines[:n_rows])).tiers.min()))
+        except ValueError as error:
+            assert "--unranked unknown" in str(error)
+            outcomes.add("asked")
+    assert outcomes == {0, "asked", -1}

@@ -356,3 +356,39 @@ def test_the_recipe_in_the_account_reads_the_same(tmp_path, export):
     options = {flag[2:]: value for flag, value in zip(flags[::2], flags[1::2], strict=True)}
     assert options.keys() >= {"layout", "columns", "weight", "unranked"}
     assert bars(rj.read(path, **options)) == bars(data)
+
+
+def test_a_code_of_two_levels_among_ratings_is_asked_about(read):
+    rows = ["5,0,3,4,1,2,1", "1,5,5,0,2,1,3", "3,2,0,5,2,2,2", "0,4,1,2,1,1,3", "2,3,4,1,1,2,1"]
+    with pytest.raises(ValueError, match=r"'Gender' stands between.*--columns 1-4"):
+        read("\n".join(["Tea,Milk,Cola,Soda,Gender,Rur,Edu", *rows]))
+
+
+@pytest.mark.parametrize(("last", "items"), [("Total,2,3,1,2", 3), ("Total,4,3,5,4", 2)])
+def test_an_item_called_total_is_told_from_a_row_of_sums(read, last, items):
+    text = f"Team,Al,Bo,Cy,Di\nOak,1,2,3,3\nElm,3,1,2,1\n{last}\n"
+    assert len(read(text, layout="item-rows", best="low").items) == items
+
+
+def test_a_last_ranking_may_start_with_total(read):
+    assert len(read("Ranking,age\nOak;Total,31\nOak;Elm;Total,45\nTotal;Elm;Oak,52\n")) == 3
+
+
+def test_a_lone_heading_over_lists_keeps_a_favourite_of_all(read):
+    data = read("Ranking\nOak;Elm;Fir\nOak;Fir;Elm\nOak;Elm;Fir\n")
+    assert bars(data) == ["Oak|Elm|Fir", "Oak|Fir|Elm", "Oak|Elm|Fir"]
+
+
+def test_item_rows_in_which_most_judges_name_only_a_favourite(read):
+    header = ",".join(["Team", *(f"Judge {n}" for n in range(6))])
+    data = read(f"{header}\nOak,1,,,2,,1\nElm,,1,,1,,2\nFir,,,1,3,1,\n")
+    assert bars(data)[:4] == ["Oak|Elm,Fir", "Elm|Fir,Oak", "Fir|Elm,Oak", "Elm|Oak|Fir"]
+
+
+def test_a_rare_spelling_is_joined_to_the_usual_one(read):
+    assert "--rename OAK=Oak " in read("1st,2nd\nOAK,Elm\nOak,Elm\nElm,Oak\n").notes[1]
+
+
+def test_a_currency_in_a_row_of_units(read):
+    text = "voter,item,rank,price\n,,-,$\np,a,1,2\np,b,2,3\nq,b,1,4\n"
+    assert bars(read(text, item_covariates="price")) == ["a|b", "b|a"]

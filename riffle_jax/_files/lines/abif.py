@@ -20,7 +20,7 @@ _BALLOT = re.compile(r"([0-9][0-9.,]*)\s*:(.*?)(:\s*\{.*\})?")
 _BEFORE_COMMENT = re.compile(r'(?:\[[^][]*+\]|"(?:[^"\\]|\\.)*+"|[^#])*+')
 _COUNT = re.compile(r'"?ballotcount"?\s*:\s*"?([0-9]{1,18})')
 # What ABIF has and bar notation lacks: metadata, declarations, scores and quoted names.
-_OWN = re.compile(
+_TELLING = re.compile(
     r'[{=\[].*:|[0-9]+\s*:(?:.*(?:/\s*[0-9]+\s*(?:[>=,]|$)|:\s*\{)|(?:.*[>=,])?\s*["\[])'
 )
 _PLAIN = re.compile(r"[0-9]+\s*:\s*(?:[^\W\d][\w-]*\s*(?:[>=]\s*|$))*")
@@ -34,11 +34,11 @@ def is_abif(text: str) -> bool:
     ballots = [line for line in lines if re.match(r"[0-9]+\s*[:*]", line)]
     if any(re.match(r"=\s*\S+\s*:\s*\[", line) for line in lines):
         return True
-    own = sum(bool(_OWN.match(line)) for line in lines if "|" not in line)
+    n_telling = sum(bool(_TELLING.match(line)) for line in lines if "|" not in line)
     if not ballots or re.match(r"[0-9]+:[0-9]{2}\b", ballots[0]):  # Or a time of day.
         return False
-    fits = len(ballots) + own >= len(lines) - 2
-    return (own > 0 and fits) or all(map(_PLAIN.fullmatch, lines))
+    fits = len(ballots) + n_telling >= len(lines) - 2
+    return (n_telling > 0 and fits) or all(map(_PLAIN.fullmatch, lines))
 
 
 def read_abif(text: str, options: Options, report: Report) -> Ballots:

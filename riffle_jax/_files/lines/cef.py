@@ -17,7 +17,7 @@ from riffle_jax._files.report import Report
 _PARAMETER = re.compile(r"#/([^:]*):(.*)")
 _VOTE = re.compile(r"(?:([^|]*)\|\|)?([^|^*]+)(?:\^\s*([0-9]+)\s*)?(?:\*\s*([0-9]+))?")
 _EMPTY = ("/EMPTY_RANKING/", "/EMPTY/")
-_OWN = re.compile(
+_TELLING = re.compile(
     r"#/\s*(candidates|implicit ranking|weight allowed|number of seats?)\s*:|[^#]*/EMPTY"
     r"|[^|#]++\|\|[^|>]*+>[^|]*+$|[^|#>]*+>[^|#^]*+\^\s*[0-9]++\s*+(\*|#|$)",
     re.I,
@@ -27,7 +27,7 @@ _OWN = re.compile(
 def is_cef(text: str) -> bool:
     """Whether a line has a parameter, a tag, a weight or an empty ranking as CEF writes them."""
     lines = (line for _, line in islice(numbered_lines(text), 300))
-    return any(_OWN.match(line) for line in lines if "/" in line or ">" in line)
+    return any(_TELLING.match(line) for line in lines if "/" in line or ">" in line)
 
 
 def read_cef(text: str, options: Options, report: Report) -> Ballots:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import canonical, folded
 from riffle_jax._files.named import Ranking, ballots_of
@@ -29,7 +29,7 @@ def propose_best_worst(columns: Sequence[Column], options: Options) -> list[Reci
 
 
 def decode_best_worst(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, on which the items that were not shown are not compared."""
     report.unranked = "unknown"

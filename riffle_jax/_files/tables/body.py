@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from riffle_jax._files.errors import NoRows, counted, quoted
-from riffle_jax._files.labels import folded
+from riffle_jax._files.labels import folded, number_of
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import EMPTY, Grid
 from riffle_jax._files.tables.words import RULE, UNIT
@@ -14,7 +14,7 @@ from riffle_jax._files.tables.words import RULE, UNIT
 Codes = Int[np.ndarray, "rows columns"]
 
 _FOOTER = re.compile(
-    r"(grand |sub)?totals?\b.{0,20}|sum|average|mean|end of .*|[#*] .*|[-=_]{3,}"
+    r"(grand |sub)?totals?\b(?:[^;|>,]|,[0-9]){0,20}|sum|average|mean|end of .*|[#*] .*|[-=_]{3,}"
     r"|(source|notes?|generated|exported|printed|created|downloaded)(:| on| by| at| from).*"
 )
 
@@ -47,13 +47,26 @@ def _footer_rows(grid: Grid, body: int, report: Report) -> int:
         code = grid.codes[index][grid.codes[index] != EMPTY][0]
         if not _FOOTER.fullmatch(folded(grid.texts[code])) or code in grid.codes[body:index]:
             break
+        if folded(grid.texts[code]) in ("total", "sum") and _is_marked_alike(grid, body, index):
+            break
         line, text = grid.lines[index], quoted(grid.texts[code])
         report.warnings.append(f"line {line}, {text}, was skipped as a footer")
         count += 1
     return count
 
 
-def _repeats_of(header: np.ndarray, codes: Codes, report: Report) -> Bool[np.ndarray, " rows"]:
+def _is_marked_alike(grid: Grid, body: int, index: int) -> bool:
+    """Whether a row has the marks of those above it, and some too small to be their sum."""
+    row, above = grid.codes[index, 1:], grid.codes[body:index, 1:]
+    if len({*row.tolist()} - {EMPTY}) < 2 or not np.isin(row[row != EMPTY], above).all():
+        return False
+    numbers = np.array([number_of(text) for text in grid.texts], float)
+    return bool((numbers[row] < numbers[above]).any())
+
+
+def _repeats_of(
+    header: Int[np.ndarray, " columns"], codes: Codes, report: Report
+) -> Bool[np.ndarray, " rows"]:
     """The rows that repeat the header, as happens when files are joined end to end."""
     repeats = (codes == header).all(axis=1)
     # Where a tick repeats its heading, a row that ticks everything is a ballot.
@@ -64,23 +77,23 @@ def _repeats_of(header: np.ndarray, codes: Codes, report: Report) -> Bool[np.nda
 
 
 def _rules_and_units(
-    codes: Codes, lines: np.ndarray, grid: Grid, report: Report
+    codes: Codes, lines: Int[np.ndarray, " rows"], grid: Grid, report: Report
 ) -> Bool[np.ndarray, " rows"]:
     """A first row of dashes or units, and its copies, unless ballots are marked in that way."""
     cells = [grid.texts[code] for code in codes[0]]
-    found = (codes == codes[0]).all(axis=1)
+    copies = (codes == codes[0]).all(axis=1)
     if all(map(RULE.fullmatch, cells)):
-        is_ballot = found.sum() > 1 and max(map(len, cells)) < 3
+        is_ballot = copies.sum() > 1 and max(map(len, cells)) < 3
     else:
         words = [code for code in codes[0] if not RULE.fullmatch(grid.texts[code])]
         is_ballot = not all(map(UNIT.fullmatch, cells)) or np.isin(codes[1:], words).any()
     if is_ballot:
         return np.zeros(len(codes), bool)
     report.remarks.append(f"line {lines[0]} skipped as a row of dashes or units")
-    return found
+    return copies
 
 
-def _fill_merged(codes: Codes, lines: np.ndarray, grid: Grid, report: Report) -> None:
+def _fill_merged(codes: Codes, lines: Int[np.ndarray, " rows"], grid: Grid, report: Report) -> None:
     """Give every cell of a merged range the text that only its first one holds."""
     filled = 0
     for left, top, right, bottom in grid.merged:

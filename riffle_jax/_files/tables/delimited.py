@@ -11,6 +11,7 @@ from riffle_jax._files.labels import number_of
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import lines_of
 from riffle_jax._files.tables.grid import Grid, Row, grid_of
+from riffle_jax._files.tables.hints import hints_in
 
 _SEPARATORS = ",\t;|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)
@@ -64,10 +65,19 @@ def _separator(text: str) -> str:
     samples = {mark: _sample(lines, mark) for mark in _SEPARATORS + " "}
     fits = {mark: _fit(samples[mark]) for mark in _SEPARATORS}
     best = max(fits, key=fits.__getitem__)
+    if best == ";" and samples[best][2:] and _is_one_column(samples[best]) and not fits["\t"][0]:
+        return "\t"
     # Names hold spaces too, so spaces separate only a table of numbers.
     words = [word for row in samples[" "][1:] for word in row]
     numbers = sum(number_of(word) is not None or word == "NA" for word in words)
     return " " if not fits[best][0] and numbers > len(words) / 2 else best
+
+
+def _is_one_column(rows: list[list[str]]) -> bool:
+    """Whether a lone heading such as "Ranking" stands over lists of names, with no header below."""
+    heading, first, *rest = rows
+    names = {cell for row in rest for cell in row if number_of(cell) is None}
+    return len(heading) == 1 and "ordering" in hints_in(heading[0]) and names.issuperset(first)
 
 
 def _sample(lines: list[str], separator: str) -> list[list[str]]:

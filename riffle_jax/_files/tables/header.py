@@ -9,7 +9,7 @@ from riffle_jax._files.errors import ReadError, counted, option, quoted
 from riffle_jax._files.labels import Labels, folded, number_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.tables.body import body_of
+from riffle_jax._files.tables.body import Codes, body_of
 from riffle_jax._files.tables.grid import EMPTY, ITEM_HEADING, WEIGHT_HEADINGS, Grid
 from riffle_jax._files.tables.headings import FILLERS, IMPORT_ID, column_names
 from riffle_jax._files.tables.hints import hints_in
@@ -212,7 +212,7 @@ def _parts(cell: str) -> list[str]:
     return [part.strip() for part in re.split("[|>;,]", cell) if part.strip()]
 
 
-def _lacks_row_names(header: list[str], codes: np.ndarray, texts: list[str]) -> bool:
+def _lacks_row_names(header: list[str], codes: Codes, texts: list[str]) -> bool:
     """Whether the header is a cell short, as R writes it above a first column of row numbers."""
     if len(header) < 3 or header[-1] or not all(header[:-1]) or not codes[:, -1].all():
         return False

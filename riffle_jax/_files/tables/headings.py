@@ -131,10 +131,10 @@ def _opening(pair: tuple[str, str]) -> str:
 
 def _without_shared_words(headings: list[str], opening: str) -> list[tuple[str, str]]:
     if " " not in opening:
-        own = [heading[len(opening) + 1 :] for heading in headings]
-        return [(opening, h if n.isdigit() else n) for h, n in zip(headings, own, strict=True)]
+        names = [heading[len(opening) + 1 :] for heading in headings]
+        return [(opening, h if n.isdigit() else n) for h, n in zip(headings, names, strict=True)]
     words = [heading.split() for heading in headings]
     alike = takewhile(lambda nth: len(set(nth)) == 1, zip(*words, strict=False))
     shared = min(len(list(alike)), min(map(len, words)) - 1)
     question = " ".join(words[0][:shared])
-    return [(question, " ".join(own[shared:]).rstrip(".:?") or own[-1]) for own in words]
+    return [(question, " ".join(each[shared:]).rstrip(".:?") or each[-1]) for each in words]

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from riffle_jax._base.ranks import ranking_share
-from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
@@ -116,7 +115,9 @@ def propose_item_rows(columns: Sequence[Column], options: Options) -> Iterator[R
     unique = [c for c in columns if 2 < n_rows == c.n_distinct == len(c.sample)]
     names = next((column for column in unique if column.kind == "text"), None)
     ballots = [column for column in columns if column.is_numeric]
-    if names is None or len(ballots) < 2 or np.median([column.top for column in ballots]) <= 1:
+    # Ticks rank nothing, though many ballots may name only a favourite.
+    n_graded = sum(column.top > 1 for column in ballots)
+    if names is None or n_graded < max(2, len(ballots) / 4):
         return
     numbers = numbers_under(ballots)
     score, across = score_of(numbers.T, ranking_share), score_of(numbers, ranking_share)
@@ -134,11 +135,7 @@ def propose_item_rows(columns: Sequence[Column], options: Options) -> Iterator[R
 
 
 def decode_item_columns(
-    table: Table,
-    columns: Sequence[Column],
-    weights: Float[np.ndarray, " rows"],
-    options: Options,
-    report: Report,
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row."""
     codes = np.stack([column.codes for column in columns], axis=1)
@@ -147,11 +144,7 @@ def decode_item_columns(
 
 
 def decode_item_rows(
-    table: Table,
-    columns: Sequence[Column],
-    weights: Float[np.ndarray, " rows"],
-    options: Options,
-    report: Report,
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each column. The first of the columns names the items."""
     names, *ballots = columns

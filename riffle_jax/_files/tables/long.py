@@ -7,10 +7,10 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from riffle_jax._base.ranks import ranking_share
-from riffle_jax._files.ballots import OVERVOTE, Ballots
+from riffle_jax._files.ballots import OVERVOTE, Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, canonical
 from riffle_jax._files.limits import check_shape
@@ -221,11 +221,7 @@ def _with_faults(ballots: Ballots, owners: Codes, entries: _Tabulated) -> Ballot
 
 
 def decode_shown_items(
-    table: Table,
-    columns: Sequence[Column],
-    weights: Float[np.ndarray, " rows"],
-    options: Options,
-    report: Report,
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, on which the items that were not shown are not compared."""
     if len(columns) % 2:
@@ -246,11 +242,7 @@ def decode_shown_items(
 
 
 def decode_long(
-    table: Table,
-    columns: Sequence[Column],
-    weights: Float[np.ndarray, " rows"],
-    options: Options,
-    report: Report,
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each voter, in order of first appearance."""
     if len(columns) != 3:

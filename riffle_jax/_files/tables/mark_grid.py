@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
-from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks
+from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
@@ -65,7 +65,7 @@ def propose_mark_grids(columns: Sequence[Column], options: Options) -> Iterator[
 
 
 def decode_mark_grid(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row. Several marks at one rank are an overvote, and tie."""
     items: dict[str, int] = {}
@@ -119,7 +119,7 @@ def _score(columns: Sequence[Column], names: Sequence[str], ranks: Sequence[int]
     return score_of(np.isin(numbers_under(columns), (1, TICK)), test)
 
 
-def _marked_rows(table: Table, column: Column) -> np.ndarray:
+def _marked_rows(table: Table, column: Column) -> Int[np.ndarray, " marked"]:
     marked = []
     for code in column.distinct.tolist():
         text = table.texts[code]

@@ -8,7 +8,7 @@ from itertools import chain, pairwise, zip_longest
 import numpy as np
 
 from riffle_jax._base.ranks import sample_of
-from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.labels import Labels, number_of
 from riffle_jax._files.named import Ranking, ballots_of, names_in, recurring_share, reordered_share
@@ -77,7 +77,7 @@ def _score(lists: Sequence[Sequence[str]]) -> Score:
 
 
 def decode_one_cell(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row."""
     if len(columns) != 1:
@@ -132,13 +132,13 @@ def _numbers_in_boxes(texts: Sequence[str], separator: str, options: Options) ->
     width, count = Counter(map(len, rows)).most_common(1)[0]
     marks = [[cell for cell in row if cell] for row in rows]
     has_gap = sum(any(not a and b for a, b in pairwise(row)) for row in rows)
-    has_repeat = sum(len(set(own) - {"0"}) < len(own) - own.count("0") for own in marks)
+    has_repeat = sum(len(set(row) - {"0"}) < len(row) - row.count("0") for row in marks)
     is_even = width > 1 and count >= 0.9 * len(rows)
     if max(has_gap, has_repeat * is_even) > len(rows) / 4 or (options.best and width > 1):
         return "surely"
     # A list of items' numbers need not hold 1, nor every number below its length.
     count_up = [
-        {*map(number_of, own)} - {0} == {*range(1, len(own) - own.count("0") + 1)} for own in marks
+        {*map(number_of, row)} - {0} == {*range(1, len(row) - row.count("0") + 1)} for row in marks
     ]
     return "maybe" if is_even and sum(count_up) >= 0.9 * len(rows) else ""
 
@@ -147,7 +147,7 @@ def _by_box(
     table: Table,
     column: Column,
     separator: str,
-    weights: np.ndarray,
+    weights: Weights,
     options: Options,
     report: Report,
 ) -> Ballots:

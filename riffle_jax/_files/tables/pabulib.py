@@ -82,8 +82,8 @@ def sections_of(grid: Grid, options: Options) -> list[Table]:
     alone = np.flatnonzero(~grid.codes[:, 1:].any(axis=1))
     titles = [(grid.texts[grid.codes[row, 0]].upper(), row) for row in alone.tolist()]
     starts = [row for title, row in titles if title in _SECTIONS]
-    found = tuple(title for title, _ in titles if title in _SECTIONS)
-    if found != _SECTIONS or starts[-1] + 1 == len(grid.lines):
+    sections = tuple(title for title, _ in titles if title in _SECTIONS)
+    if sections != _SECTIONS or starts[-1] + 1 == len(grid.lines):
         raise ReadError("a Pabulib file has META, PROJECTS and VOTES, once each. Get a whole copy")
     tables = []
     for start, stop in zip(starts, [*starts[1:], len(grid.lines)], strict=True):

@@ -7,7 +7,7 @@ from itertools import combinations, product
 import numpy as np
 
 from riffle_jax._base.weighting import COUNTS
-from riffle_jax._files.ballots import Ballots
+from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, option, quoted
 from riffle_jax._files.labels import canonical, number_of, words_of
 from riffle_jax._files.named import Ranking, ballots_of, by_score
@@ -46,7 +46,7 @@ def _recipe(*columns: Column, hinted: Hinted = Hinted.ALL, question: Doubt | Non
 
 
 def decode_pairs(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, or for each count of wins, on which no other item is compared."""
     report.unranked = "unknown"
@@ -101,7 +101,7 @@ def _are_counts(marks: Sequence[Column]) -> bool:
 
 
 def _by_counts(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for the first item's wins, one for the second's, and one for their ties."""
     counts = np.stack([weights_in(table, c, options, report, blank=0) for c in columns[2:]], axis=1)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks
+from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks, Weights
 from riffle_jax._files.errors import Doubt, Remedy, option, quoted
 from riffle_jax._files.labels import Labels, canonical, folded, number_of
 from riffle_jax._files.notation import whole_names
@@ -88,7 +88,7 @@ def in_rank_order(columns: Sequence[Column]) -> list[Column]:
 
 
 def decode_rank_columns(
-    table: Table, columns: Sequence[Column], weights: np.ndarray, options: Options, report: Report
+    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row, over the names in order of first use."""
     codes = np.stack([column.codes for column in columns], axis=1)
@@ -202,7 +202,7 @@ def _ties(
 
 
 def _padding(
-    codes: Int[np.ndarray, "rows ranks"], used: np.ndarray, texts: list[str]
+    codes: Int[np.ndarray, "rows ranks"], used: Int[np.ndarray, " used"], texts: list[str]
 ) -> dict[str, str]:
     """Markers for the labels that fill out short ballots, and so come twice on one."""
     return {
@@ -214,7 +214,9 @@ def _padding(
 
 
 def _marks(
-    codes: Int[np.ndarray, "rows ranks"], choice_of: np.ndarray, ties: dict[int, list[int]]
+    codes: Int[np.ndarray, "rows ranks"],
+    choice_of: Int[np.ndarray, " codes"],
+    ties: dict[int, list[int]],
 ) -> Marks:
     choices = choice_of[codes]
     # The empty places that end a ballot are most of a large record, and say nothing.

@@ -137,8 +137,10 @@ def _is_set_apart(column: Column, items: Sequence[Column], near: Sequence[Column
 
 def _is_code(column: Column, items: Sequence[Column]) -> bool:
     """Whether it is headed as few items are, and has too few levels to say otherwise."""
-    n_levels = len(column.values)
-    has_few = column.n_distinct < 2 or (n_levels <= 2 and not _has_same_top(column, items))
+    # Other codes may be among the items, so it is set against their usual top and not the lowest.
+    is_short = column.top < np.median([item.top for item in items])
+    is_off = is_short or not _has_same_top(column, items)
+    has_few = column.n_distinct < 2 or (len(column.values) <= 2 and column.top <= 2 and is_off)
     return "unlikely item" in column.hints and (has_few or len(column.codes) < _ENOUGH_ROWS)
 
 

@@ -112,8 +112,8 @@ def _sides(shown: Sequence[Column]) -> dict[str, int]:
     for side, ordinal in enumerate(ORDINAL_WORDS[: len(shown)]):
         sides |= dict.fromkeys([chr(ord("a") + side), str(side + 1), ordinal], side)
     words = [set(words_of(column.name)) for column in shown]
-    own = [min(mine - set.intersection(*words), default="") for mine in words]
-    for spellings in ([word[:1] for word in own], own, [_word(column.name) for column in shown]):
+    telling = [min(each - set.intersection(*words), default="") for each in words]
+    for spellings in ([word[:1] for word in telling], telling, [_word(c.name) for c in shown]):
         if all(spellings) and len(set(spellings)) == len(shown):
             sides |= {spelling: side for side, spelling in enumerate(spellings)}
     return sides

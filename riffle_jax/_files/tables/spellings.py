@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from datetime import datetime
 
-from riffle_jax._files.errors import Doubt, Remedy
+from riffle_jax._files.labels import doubt_about_mark
 
 _UNIT = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪%]|USD|EUR|GBP|CHF|JPY|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)?"
 _AMOUNT = re.compile(rf"(\(?[+-]?) ?({_UNIT}) ?(-?)([0-9][0-9.,' ]*?|[.,][0-9]+) ?({_UNIT})\)?(-?)")
@@ -45,12 +45,7 @@ def amounts_in(lines: Mapping[str, int], markers: Mapping[str, str]) -> dict[str
         return max(readings, key=len)
     text = next(text for text in point if point[text] != comma.get(text))
     if "literal" not in map(markers.get, parts):
-        raise Doubt(
-            f"{text} may have a decimal mark or a thousands separator",
-            Remedy({"markers": {text: "literal"}}, "all are decimals"),
-            line=lines[text],
-            otherwise="save the numbers without thousands separators",
-        )
+        raise doubt_about_mark(text, lines[text])
     return point if "." in text else comma
 
 

@@ -109,8 +109,9 @@ def _labelled(columns: dict[str, list[Any]], about: Any, options: Options) -> It
             labels = {v: t for v, t in labels.items() if markers.meaning(t) or v in MISSING_CODES}
         for name in names:
             # A missing answer keeps a label such as "Don't know", which means more than a blank.
-            own = labels | {v: "" for v in missing[name] if not markers.meaning(labels.get(v, "?"))}
-            columns[name] = [own.get(value, value) for value in columns[name]]
+            blanks = {v: "" for v in missing[name] if not markers.meaning(labels.get(v, "?"))}
+            texts = labels | blanks
+            columns[name] = [texts.get(value, value) for value in columns[name]]
     return columns.values()
 
 

@@ -12,7 +12,7 @@ ORDINAL = rf"[0-9]{{1,6}} ?(?:st|nd|rd|th)|{'|'.join(ORDINAL_WORDS)}"
 PLACE = r"choice|pref(?:erence)?|rank(?:ing|ed)?|place|position|pick|priority"
 RULE = re.compile(r"[-=_:+\u2013\u2014]*")
 UNIT = re.compile(
-    rf"{RULE.pattern}|\(.*\)|\[[^\"',]*\]|<.*>|[#%]|[0-9]+ ?(-|to|\.\.) ?[0-9]+|units?"
+    rf"{RULE.pattern}|\(.*\)|\[[^\"',]*\]|<.*>|[#%$€£]|[0-9]+ ?(-|to|\.\.) ?[0-9]+|units?"
     r"|text|string|names?|ranks?|number|numeric|int|integer|score|points|pts|stars|id|date|count|years",
     re.I,
 )

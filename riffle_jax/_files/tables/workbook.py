@@ -5,7 +5,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from riffle_jax._base.names import listing, suggestion
 from riffle_jax._files.ballots import Ballots
@@ -35,7 +35,7 @@ def sheets_in(content: bytes) -> list[Sheet]:
     def grid(sheet: calamine.CalamineSheet) -> Grid:
         check_shape(sheet.total_height, sheet.total_width, "columns")
         markup = markup_of(content, sheet.name)
-        rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        rows: list[list[Any]] = sheet.to_python(skip_empty_area=False, preserve_errors=True)
         for (row, column), text in markup.faults.items():
             check_shape(row + 1, column + 1, "columns")
             rows += [[] for _ in range(row + 1 - len(rows))]
