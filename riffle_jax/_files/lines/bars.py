@@ -129,7 +129,8 @@ def _headings(lines: Sequence[str]) -> int:
 
 def _has_header(lines: Sequence[str]) -> bool:
     """Whether the first line names as many columns as most of the others have cells."""
-    counts = ([line.count(mark) for line in lines] for mark in ",;")
+    unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
+    counts = ([line.count(mark) for line in unquoted] for mark in ",;")
     even = any(first and rest.count(first) >= 0.8 * len(rest) for first, *rest in counts)
     return even and _opens_with_strangers(lines)
 

@@ -80,7 +80,7 @@ def _with_picks(columns: Sequence[Column], options: Options) -> Iterator[Recipe]
     if not asked:
         return
     others = [column for column in columns if not any(column in picks for picks in asked)]
-    sets = [shown for shown in _sets_shown(others, options) if len(shown) > 2]
+    sets = _sets_shown(others, options)
     for picks in asked:
         fitting = [
             shown
@@ -104,7 +104,12 @@ def _sets_shown(columns: Sequence[Column], options: Options) -> list[list[Column
     """Runs such as item_a, item_b, item_c, or else the columns that draw on one list of names."""
     runs = [[*run.values()] for run in numbered_runs(columns) if len(run) > 2]
     sharing = sharing_names([column for column in columns if column.kind == "text"])
-    return [run for run in runs if show_items(run, options)] or [sharing] * lists_names(sharing)
+    if sets := [run for run in runs if show_items(run, options)]:
+        return sets
+    if sharing[2:] and lists_names(sharing):
+        return [sharing]
+    # Items that are always listed in one order may each keep to a column.
+    return [run for run in runs if all("shown" in c.hints and c.kind == "text" for c in run)]
 
 
 def _with_codes(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:

@@ -169,7 +169,7 @@ def check_scales(columns: Sequence[Column], options: Options, report: Report) ->
     is_ranked = rank_score(numbers_under(columns)).passes
     _check_not_pairs(columns, is_insisted or is_ranked)
     if not (is_insisted and options.best == "high"):
-        _check_no_ranking_within(columns)
+        _check_no_ranking_within(columns, options)
     for problem, sets in _suspicions(columns, is_ranked):
         if not options.columns:
             otherwise = f"if all are items of one contest, list them with {flag('columns')}"
@@ -177,7 +177,7 @@ def check_scales(columns: Sequence[Column], options: Options, report: Report) ->
         report.warnings.append(problem)
 
 
-def _check_no_ranking_within(columns: Sequence[Column]) -> None:
+def _check_no_ranking_within(columns: Sequence[Column], options: Options) -> None:
     marked = [column for column in columns if column.marks.any()]
     sets = [c.columns for c in contests_among(columns) if c.score.nats >= _SUSPICIOUS]
     rest = [column for column in marked if not any(column in members for members in sets)]
@@ -185,6 +185,9 @@ def _check_no_ranking_within(columns: Sequence[Column]) -> None:
         raise Doubt(f"its columns hold several contests: {described(sets)}", *choices(sets))
     if sets and rest:
         problem = f"columns {described(sets)} hold a ranking, but not together with {titles(rest)}"
+        if options.best == "high":
+            every = Remedy({"layout": "item-columns", "columns": spans(columns)}, "all are scores")
+            raise Doubt(problem, *choices(sets), every)
         otherwise = (
             f"if all are scores, give {flag('layout')}, {flag('columns')} and {flag('best')}"
         )

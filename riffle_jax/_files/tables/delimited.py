@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
@@ -65,7 +66,7 @@ def _separator(text: str) -> str:
     samples = {mark: _sample(lines, mark) for mark in _SEPARATORS + " "}
     fits = {mark: _fit(samples[mark]) for mark in _SEPARATORS}
     best = max(fits, key=fits.__getitem__)
-    if best == ";" and samples[best][2:] and _is_one_column(samples[best]) and not fits["\t"][0]:
+    if best == ";" and lines[2:] and _is_one_column(lines) and not fits["\t"][0]:
         return "\t"
     # Names hold spaces too, so spaces separate only a table of numbers.
     words = [word for row in samples[" "][1:] for word in row]
@@ -73,10 +74,12 @@ def _separator(text: str) -> str:
     return " " if not fits[best][0] and numbers > len(words) / 2 else best
 
 
-def _is_one_column(rows: list[list[str]]) -> bool:
+def _is_one_column(lines: list[str]) -> bool:
     """Whether a lone heading such as "Ranking" stands over lists of names, with no header below."""
-    heading, first, *rest = rows
-    names = {cell for row in rest for cell in row if number_of(cell) is None}
+    heading, first, *rest = (line.strip('"\n ').split(";") for line in lines)
+    # A number that keeps to its place is an id or a count.
+    places = Counter(cell for cell, _ in {(c, n) for row in rest for n, c in enumerate(row)})
+    names = {cell for cell, count in places.items() if count > 1 or number_of(cell) is None}
     return len(heading) == 1 and "ordering" in hints_in(heading[0]) and names.issuperset(first)
 
 

@@ -23,7 +23,7 @@ from riffle_jax._files.tables.words import TICKS
 
 def propose_item_columns(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
     """The columns whose numbers are rankings, and of the rest, those that answer one question."""
-    ranked = [*_rankings([column for column in columns if column.is_numeric])]
+    ranked = [*_rankings([column for column in columns if column.is_numeric], options)]
     taken = {column for recipe in ranked for column in recipe.columns}
     shares = {column.question for column in columns if column.kind == "percent"}
     groups = defaultdict(list)
@@ -44,10 +44,10 @@ def propose_item_columns(columns: Sequence[Column], options: Options) -> Iterato
             yield replace(recipe, columns=members, question=_question(members, columns, options))
 
 
-def _rankings(numeric: Sequence[Column]) -> Iterator[Recipe]:
+def _rankings(numeric: Sequence[Column], options: Options) -> Iterator[Recipe]:
     """A ranking leaves other numbers out only if they are plainly no items, or it is decisive.
 
-    Two columns never are: a flag and its opposite look the same.
+    Two columns never are: a flag and its opposite look the same. Nor are the user's scores.
     """
     contests = contests_among(numeric)
     taken = {column for contest in contests for column in contest.columns}
@@ -57,7 +57,8 @@ def _rankings(numeric: Sequence[Column]) -> Iterator[Recipe]:
         asked = {column.question for column in members}
         rest = [c for c in numeric if c not in taken and c.question in asked and c.marks.any()]
         rest = [c for c in rest if not c.describes_rows and np.median(c.marks) <= 2 * len(members)]
-        if (score.is_decisive and members[2:]) or all(is_stray(column, members) for column in rest):
+        is_decisive = score.is_decisive and members[2:] and options.best != "high"
+        if is_decisive or all(is_stray(column, members) for column in rest):
             yield Recipe("item-columns", members, score)
 
 

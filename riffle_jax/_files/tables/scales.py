@@ -65,6 +65,10 @@ def rated_columns(columns: Sequence[Column]) -> Recipe:
             f"read {titles(traits)} among the items, as the marks are alike. If that is wrong, "
             "list the items with --columns"
         ]
+    ones = [column for column in named if column not in kept and {*column.marks} == {1}]
+    if ones and max(item.top for item in items) == 1:
+        doubt = f"{titles(ones)} is 1 on every row, and was not taken for an item that all approve"
+        recipe.warnings = [*recipe.warnings, f"{doubt}. If it is one, list it in --columns"]
     return recipe
 
 
