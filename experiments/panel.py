@@ -76,7 +76,7 @@ SETS: dict[str, tuple[str, Callable[[Path], rj.Rankings], int | None]] = {
     "wola-4000": ("pabulib/Poland_Warszawa_2018_Wola.pb", rj.read, 4000),
     "k8s-2019": ("survey/k8s_steering_2019.csv", rj.read, None),
     "k8s-2017": ("survey/k8s_steering_2017.csv", rj.read, None),
-    "food": ("ratings/food-world-cup-data.csv", rj.read, None),
+    "food": ("ratings/food-world-cup-data.csv", partial(rj.read, encoding="mac-roman"), None),
     "cities": ("preflib/cities/00034-00000001.soi", partial(rj.read, unranked="unknown"), None),
     "llmfao": ("pairs/llmfao.csv", rj.read, None),
     "simulated-10-of-100": ("", partial(simulated, 5000, 10, 100, 1.0), None),

@@ -12,16 +12,17 @@ from jaxtyping import Float, Int
 class Cells:
     """The known cells of a table `[rows, items]`, row by row. A pair fills two of its row's."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     row: Int[np.ndarray, " cells"]
     item: Int[np.ndarray, " cells"]
     value: Float[np.ndarray, " cells"]
 
     @classmethod
-    def of(cls, shape: tuple[int, int], row: Any, item: Any, value: Any) -> "Cells":
+    def of(cls, shape: tuple[int, ...], row: Any, item: Any, value: Any) -> "Cells":
         """From cells in any order. Of those at one place, the first is kept."""
-        first = np.unique(row.astype(np.int64) * shape[1] + item, return_index=True)[1]
-        return cls(shape, row[first], item[first], value[first])
+        row, item = np.asarray(row, np.int64), np.asarray(item, np.int64)
+        first = np.unique(row * shape[1] + item, return_index=True)[1]
+        return cls(shape, row[first], item[first], np.asarray(value, np.float64)[first])
 
     @classmethod
     def stacked(cls, parts: Sequence["Cells"]) -> "Cells":
@@ -32,23 +33,29 @@ class Cells:
 
     def at(self, row: Any, item: Any) -> Float[np.ndarray, "*shape"]:
         """NaN where a cell is not known."""
-        known = np.append(self.row.astype(np.int64) * self.shape[1] + self.item, -1)
+        known = np.append(self.row * self.shape[1] + self.item, -1)
         wanted = np.asarray(row, np.int64) * self.shape[1] + item
         index = known[:-1].searchsorted(wanted)
         return np.where(known[index] == wanted, np.append(self.value, np.nan)[index], np.nan)
 
-    def of_rows(self, rows: Int[np.ndarray, " chosen"]) -> "Cells":
-        starts = self.row.searchsorted(np.arange(self.shape[0] + 1))
-        lengths = np.diff(starts)[rows]
+    def of_rows(self, rows: Any) -> "Cells":
+        """By indices, a mask or a slice."""
+        is_list = not isinstance(rows, slice) and np.asarray(rows).dtype != bool
+        rows = np.asarray(rows) if is_list else np.arange(self.shape[0])[rows]
+        rows = np.where(rows < 0, rows + self.shape[0], rows)
+        starts = self.row.searchsorted(rows)
+        lengths = self.row.searchsorted(rows, "right") - starts
         row = np.arange(len(rows)).repeat(lengths)
-        index = np.arange(len(row)) + (starts[:-1][rows] - (lengths.cumsum() - lengths))[row]
+        index = np.arange(len(row)) + (starts - (lengths.cumsum() - lengths))[row]
         return Cells((len(rows), self.shape[1]), row, self.item[index], self.value[index])
 
-    def moved(self, new_item: Int[np.ndarray, " items"], n_items: int) -> "Cells":
-        """With each item's cells in another column, or dropped where that is -1."""
+    def of_items(self, columns: Sequence[int]) -> "Cells":
+        """A column of -1 is a new item, of which nothing is known."""
+        new_item = np.full(self.shape[1] + 1, -1)
+        new_item[[*columns]] = range(len(columns))
         item = new_item[self.item]
-        kept = item >= 0
-        return Cells.of((self.shape[0], n_items), self.row[kept], item[kept], self.value[kept])
+        kept, shape = item >= 0, (self.shape[0], len(columns))
+        return Cells.of(shape, self.row[kept], item[kept], self.value[kept])
 
 
 class ItemCovariates(Mapping[str, np.ndarray]):
@@ -102,11 +109,9 @@ class ItemCovariates(Mapping[str, np.ndarray]):
 
     def of_items(self, columns: Sequence[int]) -> dict[str, Any]:
         def chosen(stored: Any) -> Any:
-            if not isinstance(stored, Cells):
-                return (stored[0] if _is_one_row(stored) else stored)[..., columns]
-            new_item = np.full(stored.shape[1], -1)
-            new_item[[*columns]] = range(len(columns))
-            return stored.moved(new_item, len(columns))
+            if isinstance(stored, Cells):
+                return stored.of_items(columns)
+            return (stored[0] if _is_one_row(stored) else stored)[..., columns]
 
         return {name: chosen(stored) for name, stored in self._stored.items()}
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.people import Values
 from riffle_jax._base.tiers import NOT_COMPARED
@@ -65,14 +66,14 @@ class Ballots:
     clusters: Values | None = None
     voters: Values | None = None
     levels: Levels | None = None
-    item_covariates: dict[str, Float[np.ndarray, "rows items"]] = field(default_factory=dict)
+    item_covariates: dict[str, Cells] = field(default_factory=dict)
     says_no: Bool[np.ndarray, " rows"] | None = None
 
     def without(self, unwanted: Iterable[int]) -> "Ballots":
         """The same ballots with some items struck out."""
         kept = sorted(set(range(len(self.items))).difference(unwanted))
         items = [self.items[item] for item in kept]
-        by_item = {name: values[:, kept] for name, values in self.item_covariates.items()}
+        by_item = {name: cells.of_items(kept) for name, cells in self.item_covariates.items()}
         return replace(self, items=items, places=self.places[:, kept], item_covariates=by_item)
 
     def select(self, rows: Bool[np.ndarray, " rows"]) -> "Ballots":
@@ -88,7 +89,9 @@ class Ballots:
             ids=ids,
             covariates={name: values[rows] for name, values in self.covariates.items()},
             clusters=clusters,
-            item_covariates={name: values[rows] for name, values in self.item_covariates.items()},
+            item_covariates={
+                name: cells.of_rows(rows) for name, cells in self.item_covariates.items()
+            },
             says_no=says_no,
         )
 
@@ -102,10 +105,7 @@ class Ballots:
         place = np.where(shares_last & (last != NOT_COMPARED) & (unranked == "last"), last, OMITTED)
         indices = {name: index for index, name in enumerate(self.items)}
         columns = [indices.get(name, -1) for name in items]
-        by_item = {
-            name: np.hstack([values, np.full(last.shape, np.nan)])[:, columns]
-            for name, values in self.item_covariates.items()
-        }
+        by_item = {name: cells.of_items(columns) for name, cells in self.item_covariates.items()}
         places = np.hstack([self.places, place])[:, columns]
         return replace(self, items=items, places=places, item_covariates=by_item)
 

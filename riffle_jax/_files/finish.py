@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from riffle_jax._base.approvals import n_approved_of
+from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.names import index_of, listing, suggestion
 from riffle_jax._base.omissions import OMITTED, tiers_of
 from riffle_jax._base.people import Values, is_numeric
@@ -76,7 +77,9 @@ def finish(
         weights[kept],
         None if ballots.ids is None else ballots.ids[kept],
         {name: values[kept] for name, values in covariates.items()},
-        item_covariates={name: values[kept] for name, values in ballots.item_covariates.items()},
+        item_covariates={
+            name: cells.of_rows(kept) for name, cells in ballots.item_covariates.items()
+        },
         weighting=options.weighting or report.weighting,
         n_approved=n_approved,
     )
@@ -148,24 +151,20 @@ def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
         unknown = theirs == NOT_COMPARED
         best = np.where(unknown, OMITTED, theirs).min(axis=1)
         places[:, item] = np.where((best == OMITTED) & unknown.any(axis=1), NOT_COMPARED, best)
-    by_item = {
-        name: np.stack([_shared(name, values[:, c], new) for new, c in members.items()], axis=1)
-        for name, values in ballots.item_covariates.items()
-    }
-    return replace(ballots, items=list(members), places=places, item_covariates=by_item)
-
-
-def _shared(
-    covariate: str, values: Float[np.ndarray, "rows joined"], item: str
-) -> Float[np.ndarray, " rows"]:
-    """The one value that each ballot has for the items that are joined."""
-    highest = np.fmax.reduce(values, axis=1)
-    if (values < highest[:, None]).any():
-        raise ReadError(
-            f"the items that are joined as {item!r} differ in {covariate!r} on one ballot. "
-            "Keep them apart, or leave out that item covariate"
-        )
-    return highest
+    items = [*members]
+    new_item = np.zeros(len(indices), int)
+    for number, columns in enumerate(members.values()):
+        new_item[columns] = number
+    by_item = {}
+    for covariate, cells in ballots.item_covariates.items():
+        item = new_item[cells.item]
+        by_item[covariate] = joined = Cells.of(places.shape, cells.row, item, cells.value)
+        if (clashes := item[joined.at(cells.row, item) != cells.value]).size:
+            raise ReadError(
+                f"the items that are joined as {items[clashes[0]]!r} differ in {covariate!r} on "
+                "one ballot. Keep them apart, or leave out that item covariate"
+            )
+    return replace(ballots, items=items, places=places, item_covariates=by_item)
 
 
 def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.names import listing
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.people import Values, are_known, as_text, is_numeric
@@ -60,8 +61,8 @@ def joined(parts: Sequence[Part], options: Options) -> Part:
         says_no=stacked([ballots.says_no for ballots in files], False),
     )
     for name in dict.fromkeys(name for ballots in files for name in ballots.item_covariates):
-        whole.item_covariates[name] = np.concatenate(
-            [b.item_covariates.get(name, np.full(b.places.shape, np.nan)) for b in files]
+        whole.item_covariates[name] = Cells.stacked(
+            [b.item_covariates.get(name) or Cells.of(b.places.shape, [], [], []) for b in files]
         )
     for name in names:
         columns = [b.covariates.get(name, np.full(len(b.weights), np.nan)) for b in files]
@@ -143,9 +144,10 @@ def _copies(one: Ballots, other: Ballots, pairs: Sequence[Rows]) -> list[list[in
     """The rows of each voter in `other` that repeat those in `one`, unless chance explains that."""
 
     def contents(ballots: Ballots, rows: list[int]) -> tuple[bytes, bytes, str]:
-        facts = [*ballots.covariates.values(), *ballots.item_covariates.values()]
+        facts = [values[rows] for values in ballots.covariates.values()]
+        facts += [cells.of_rows(rows).value for cells in ballots.item_covariates.values()]
         tiers, weights = without_gaps(ballots.places[rows]), ballots.weights[rows]
-        return tiers.tobytes(), weights.tobytes(), str([each[rows].tolist() for each in facts])
+        return tiers.tobytes(), weights.tobytes(), str([each.tolist() for each in facts])
 
     ours, theirs = (
         [contents(b, pair[side]) for pair in pairs] for side, b in enumerate((one, other))

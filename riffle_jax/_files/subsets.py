@@ -25,6 +25,7 @@ _ELECTIONS = re.compile("BLT|abif|cef|pabulib")  # Formats whose voters see the 
 _MOST_CELLS, _MOST_ITEMS = 2**20, 2000
 _FEWEST_BALLOTS, _FEWEST_TALLIED, _FEW_BALLOTS = 10, 30, 100
 _SLACK = 0.05**2  # Designs are seldom filled exactly.
+_MOST_CLUMPING = 0.02  # A little may come from a design, or from two weak and opposed blocs.
 
 
 class _Signs(NamedTuple):
@@ -34,13 +35,13 @@ class _Signs(NamedTuple):
         nats: The evidence that items do better or worse than their appearances would have them.
         unexplained: The share of the differences between items that appearances leave.
         is_even: Whether items appear equally often, but for a few controls.
-        is_mixed: Whether any two items come together about as often as by chance.
+        clumping: How far some items come together more often than chance and noise explain.
     """
 
     nats: float
     unexplained: float
     is_even: bool
-    is_mixed: bool
+    clumping: float
 
 
 def settle_omissions(ballots: Ballots, options: Options, report: Report) -> None:
@@ -82,11 +83,11 @@ def are_subsets(
     if (weights % 1).any() or not _FEWEST_TALLIED <= len(places) == len(distinct_rows(places)[0]):
         weights = weights * weights.sum() / (weights @ weights)
     signs = _signs(places[lengths > 1], weights[lengths > 1])
-    if signs.nats >= DECISIVE and signs.is_mixed:
+    if signs.nats >= DECISIVE and signs.clumping <= _MOST_CLUMPING:
         if signs.is_even and signs.unexplained > 0.5:
             # On few ballots, the items of a top k also appear about equally often.
             is_shown = weights.sum() > _FEW_BALLOTS or signs.nats >= 2 * DECISIVE
-            return "surely" if is_shown else "maybe"
+            return "surely" if is_shown and not signs.clumping else "maybe"
         if signs.unexplained > 0.85 and places.shape[1] > 5:
             return "maybe"
     return "maybe" if are_ratings and shares.max() >= NEARLY_ALL else ""
@@ -111,7 +112,7 @@ def _signs(places: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " r
     leads = _leads(places, listed)
     noise = weights @ (leads**2).sum(axis=1) / appearances.sum()
     if not noise:
-        return _Signs(0.0, 0.0, False, False)
+        return _Signs(0.0, 0.0, False, 0.0)
     # A control is on most ballots by design, however it does, so it says nothing.
     usual, n_ballots = np.median(appearances), weights.sum()
     is_regular = appearances < max(0.7 * n_ballots, min(1.5 * usual, (usual + 4 * n_ballots) / 5))
@@ -130,7 +131,7 @@ def _signs(places: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " r
     # The log-likelihood ratio of a chi-squared statistic whose scale is free, against scale 1.
     freedom = len(counts) - 1
     nats = (left - freedom * (1 + np.log(left / freedom))) / 2 if left > freedom > 0 else 0.0
-    return _Signs(nats, left / max(total, 1e-9), is_even, _is_mixed(listed, weights))
+    return _Signs(nats, left / max(total, 1e-9), is_even, _clumping(listed, weights))
 
 
 def _leads(
@@ -145,8 +146,8 @@ def _leads(
     return np.where(listed, 0.5 - (ahead - starts) / others, 0)
 
 
-def _is_mixed(listed: Bool[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]) -> bool:
-    """Whether the counts of pairs are a product of one factor for each item, up to noise."""
+def _clumping(listed: Bool[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]) -> float:
+    """The chi-squared beyond noise, for each pair listed, against one factor for each item."""
     sets = np.unique(listed, axis=0)
     # A design may show each of a few sets to many people, who then count as one.
     if len(sets) < comb(listed.shape[1], int(listed.sum(axis=1).max())) / 20:
@@ -160,4 +161,4 @@ def _is_mixed(listed: Bool[np.ndarray, "rows items"], weights: Float[np.ndarray,
     pairs = np.triu_indices(len(totals), 1)
     expected = np.outer(factors, factors)[pairs]
     misfit = ((together[pairs] - expected) ** 2 / expected).sum()
-    return bool(misfit <= len(expected) + 3 * np.sqrt(2 * len(expected)) + 0.02 * expected.sum())
+    return max(0.0, misfit - len(expected) - 3 * np.sqrt(2 * len(expected))) / expected.sum()

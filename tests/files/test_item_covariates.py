@@ -110,3 +110,10 @@ def test_writing_names_them_as_lost(tmp_path):
     data = rj.read(tmp_path / "long.csv", item_covariates="price")
     with pytest.warns(UserWarning, match="no place for the item covariates 'price'"):
         rj.write(data, tmp_path / "out.csv")
+
+
+def test_a_files_values_follow_rows_and_items_as_an_array_does(read):
+    text = "person,item,rank,price\np,Tea,1,2\np,Ale,2,3\nq,Ale,1,4\nq,Rum,2,5\nr,Rum,1,6"
+    data = read(text, id="person", item_covariates="price")
+    moved = data.select([2, 0, 0, -2]).keep(["Rum", "Tea"]).item_covariates["price"]
+    np.testing.assert_array_equal(moved, [[6, np.nan], [np.nan, 2], [np.nan, 2], [5, np.nan]])

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
+from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, flag, option, quoted
@@ -50,18 +51,20 @@ def with_item_covariates(
     rows = np.arange(len(ballots.weights)) if ballots.owners is None else ballots.owners
     by_name = {}
     for name, columns in covariates.items():
-        by_name[name] = values = np.full(ballots.places.shape, np.nan)
+        parts = []
         for column, shown in zip(columns, _described(name, columns, recipe), strict=True):
             numbers = _numbers(column, table, options, report)[in_table]
             items = _indices(shown, ballots.items)[in_table]
-            given = np.flatnonzero((items >= 0) & ~np.isnan(numbers))
-            values[rows[given], items[given]] = numbers[given]
-            if (clashes := given[values[rows[given], items[given]] != numbers[given]]).size:
-                raise ReadError(
-                    f"this voter's rows give {quoted(ballots.items[items[clashes[0]]])} two values "
-                    f"under {quoted(column.title)}. Keep one",
-                    int(table.lines[in_table[clashes[0]]]),
-                )
+            given = (items >= 0) & ~np.isnan(numbers)
+            parts.append([each[given] for each in (rows, items, numbers, table.lines[in_table])])
+        row, item, value, line = map(np.concatenate, zip(*parts, strict=True))
+        by_name[name] = cells = Cells.of(ballots.places.shape, row, item, value)
+        if (clashes := np.flatnonzero(cells.at(row, item) != value)).size:
+            raise ReadError(
+                f"this voter's rows give {quoted(ballots.items[item[clashes[0]]])} two values "
+                f"under {titles(columns)}. Keep one",
+                int(line[clashes[0]]),
+            )
     report.remarks.append(f"item covariates {listing([*by_name])}")
     return replace(ballots, item_covariates=by_name)
 
