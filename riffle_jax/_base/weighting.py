@@ -61,7 +61,8 @@ class Totals(NamedTuple):
         if not self.is_survey:
             return weights
         # Rounded, so that weights in any unit give the same bits, and so the same random draws.
-        return (weights * self.scale).astype(np.float32).astype(np.float64)
+        fraction, exponent = np.frexp(weights * self.scale)
+        return np.ldexp(np.round(fraction * 2**34), exponent - 34)
 
 
 def in_ballots(data: "Rankings") -> Float[np.ndarray, " rows"]:

@@ -87,8 +87,8 @@ class Distribution(Batch):
 
         Examples:
             >>> import riffle_jax as rj
-            >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
-            >>> data = rj.Rankings(["a", "b"], rows, [50, 50], covariates=people)
+            >>> rows, people = [[0, 1], [1, 0]] * 2, {"town": ["Ely", "Ely", "Rye", "Rye"]}
+            >>> data = rj.Rankings(["a", "b"], rows, [45, 5, 5, 45], covariates=people)
             >>> model = rj.fit(data, covariates=["town"]).model
             >>> model.given({"town": "Rye"}).mode().tolist()
             [1, 0]

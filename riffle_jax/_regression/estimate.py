@@ -14,9 +14,13 @@ from riffle_jax._regression.likelihood import Likelihood
 # In log-odds for each standard deviation. It is the scale that Gelman, Jakulin, Pittau and Su
 # (2008) give a logistic regression's coefficients.
 PRIOR_DEVIATION = 2.5
-_RIDGE = 1e-6  # It only lets Newton's method stop where the likelihood has no maximum.
 _LEAST_INFORMATION = 1e-3  # Along a direction with less, an error would be over 30 in log-odds.
-_ROUNDING = 1e-6  # The share of its information that float32 can leave in a flat direction.
+# What float32 can make of a ballot's log-probability, or of a share of the information.
+_ROUNDING = 1e-6
+# The next two are shares of the information where all parameters are 0. The ridge stops Newton's
+# method before rounding misleads it, where the likelihood has no maximum. It stops at odds of about
+# 100,000 to 1, and a direction that has got to 40,000 is taken to have no limit.
+_RIDGE, _LEAST_SHARE = 2e-6, 1e-4
 _MOST_STEPS = 60
 
 
@@ -35,16 +39,17 @@ def estimate(likelihood: Likelihood) -> Estimate:
     fixed = shifts * np.maximum(np.diag(at_zero), 1).mean()
     flat = _flat_directions(at_zero + fixed)
     _refuse_collinear(design, flat)
-    penalty = (
-        fixed + _RIDGE * np.eye(design.size) + flat @ flat.T * (1 + _ROUNDING * at_zero.trace())
-    )
+    penalty = fixed + _RIDGE * at_zero + flat @ flat.T * (1 + _ROUNDING * at_zero.trace())
     parameters, information = _maximise(likelihood, penalty, zeros, at_zero)
 
-    sizes, directions = np.linalg.eigh(information + penalty)
+    sizes, directions = np.linalg.eigh(information + penalty - _LEAST_SHARE * at_zero)
     unlimited = np.hstack([flat, directions[:, sizes < _LEAST_INFORMATION]])
     if unlimited.shape[1] > flat.shape[1]:
         penalty += (unlimited @ unlimited.T - flat @ flat.T) / PRIOR_DEVIATION**2
         parameters, information = _maximise(likelihood, penalty, zeros, at_zero)
+    else:  # One more step takes back the ridge's pull.
+        penalty -= _RIDGE * at_zero
+        parameters += np.linalg.solve(information + penalty, _RIDGE * at_zero @ parameters)
     # The flat directions were held at 0, and now get the prior's variance.
     seen = np.eye(design.size) - shifts - flat @ flat.T
     covariance = seen @ np.linalg.inv(information + penalty) @ seen
@@ -54,7 +59,7 @@ def estimate(likelihood: Likelihood) -> Estimate:
 
 def _flat_directions(information: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size flat"]:
     """Those along which no score of any list moves against the others of its list."""
-    scales = np.sqrt(np.diag(information)).clip(_RIDGE)
+    scales = np.sqrt(np.diag(information)).clip(_ROUNDING)
     sizes, directions = np.linalg.eigh(information / scales / scales[:, None])
     return np.linalg.qr(directions[:, sizes < _ROUNDING] / scales[:, None])[0]
 
@@ -98,6 +103,7 @@ def _maximise(
         value, gradient = likelihood.loss(point)
         return value + point @ penalty @ point / 2, gradient + penalty @ point
 
+    ballots, last_gain = sum(block.weights.sum() for block in likelihood.blocks), np.inf
     for _ in range(_MOST_STEPS):
         root, start = cholesky(information + penalty), parameters
 
@@ -107,11 +113,13 @@ def _maximise(
 
         value, gradient = whitened(0 * start)
         step, gain = -gradient, gradient @ gradient / 2  # Newton's, and what it should gain.
-        if gain > 1 or whitened(step)[0] > value + max(gain, _ROUNDING * value):
+        noise = _ROUNDING * (value + ballots)
+        if gain > max(1, 10 * noise) or whitened(step)[0] > value + max(gain, noise):
             step = minimise(whitened, 0 * start, np.ones(len(start)), 1e-10)
         parameters = start + solve_triangular(root, step)
-        if gain < max(1e-7, 1e-12 * value):
+        if gain < max(1e-7, 1e-12 * value) or last_gain <= gain < noise:
             return parameters, information
+        last_gain = gain
         information = likelihood.information(parameters)
     raise ValueError(
         "the regression did not converge. Look for covariates that say nearly the same"

@@ -257,7 +257,7 @@ def test_a_cap_on_rounds_is_not_convergence(command, monkeypatch, tmp_path):
 
 
 def test_a_last_bit_changes_no_draw():
-    nudged = rj.Rankings(TIED.items, TIED.tiers, TIED.weights * (1 + 2**-23))
+    nudged = rj.Rankings(TIED.items, TIED.tiers, TIED.weights * (1 + 2**-23), weighting="counts")
     one, other = (rj.fit(data).model for data in (TIED, nudged))
     assert one.hierarchy == other.hierarchy
     assert one.kl_divergence(other) < 1e-4

@@ -124,12 +124,17 @@ def test_draws_are_left_out_or_halved():
     assert "960 tied pairs left out, so the figures are of the 50 decisive" in str(decisive)
 
 
-def test_separation_gives_a_finite_estimate_and_a_note():
-    data = rj.Rankings([*"abc"], [[0, 1, 2], [0, 2, 1]], weights=[15, 15])
-    with pytest.warns(UserWarning, match="no limit to 'the worth: a'"):
-        table = rj.regress(data)
+@pytest.mark.parametrize("count", [15, 300, 10**7])
+@pytest.mark.parametrize(
+    "rows",
+    [[[0, 1, 2], [0, 2, 1]], [[0, 1, 2]] * 2, [[0, 0, 1], [0, 1, 1]]],
+    ids=["first", "all", "tied"],
+)
+def test_separation_gives_a_finite_estimate_and_a_note(rows, count):
+    with pytest.warns(UserWarning, match="no limit to .*'the worth: a'"):
+        table = rj.regress(rj.Rankings([*"abc"], rows, weights=[count, count]))
     _, estimate, error = table.worths[0]
-    assert 1.96 * error < estimate < 5 and "no limit" in str(table)
+    assert 1.96 * error < estimate < 2 * np.log(count) and "no limit" in str(table)
 
 
 def test_a_large_minority_is_data():

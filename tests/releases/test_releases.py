@@ -98,18 +98,21 @@ def test_a_begun_fit_searches_no_more(version, tmp_path):
     assert said == ["fitting by EM"]
 
 
-@pytest.mark.parametrize("version", ["0.3.0", "checkpoint-3"])
-def test_a_finished_fit_keeps_its_findings(version, tmp_path):
+@pytest.mark.parametrize(
+    ("version", "agreement", "effect"),
+    [("0.3.0", 0.958, -0.0566), ("checkpoint-3", 0.963, -0.0507)],
+)
+def test_a_finished_fit_keeps_its_findings(version, agreement, effect, tmp_path):
     blocs, regression = (
         resumed(HERE / version / name, "finished", tmp_path / name)
         for name in ("covariates", "regression")
     )
-    assert blocs.agreement == pytest.approx(0.958, abs=1e-3)
+    assert blocs.agreement == pytest.approx(agreement, abs=1e-3)
     assert regression.stop_reason == "the hierarchy settled"
     assert regression.hierarchies[-1] == regression.model.hierarchy
     assert len(regression.hierarchies) == len(regression.log_likelihoods)
     assert len(regression.effects) == 12
-    assert regression.effects[0][:4] == ("age", None, "item 0", pytest.approx(-0.0566, abs=1e-4))
+    assert regression.effects[0][:4] == ("age", None, "item 0", pytest.approx(effect, abs=1e-4))
     assert len(smoothing_of(regression.model)) == 5
 
 

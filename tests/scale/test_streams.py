@@ -140,12 +140,14 @@ def test_a_run_goes_on_from_its_parameters_alone(tmp_path):
     (run,) = header[2]["runs"]
     assert run["log_odds"].shape == (1, 7)  # Two pairs, and five decisions to interleave them.
     del run["counts"], run["momentum"]
-    run.update(log_odds=run["log_odds"] + 2, converged=False)  # So far off that its use shows.
-    path.write_bytes(packed(header))
-    resumed = rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
-    whole = rj.fit(DATA, HIERARCHY)
-    assert resumed.log_likelihoods.min() < whole.log_likelihoods.min() - 0.01
-    assert resumed.model.kl_divergence(whole.model) < 1e-4
+    whole, gaps = rj.fit(DATA, HIERARCHY).model, []
+    for converged in (True, False):  # The first keeps what is stored, and the second mends it.
+        header[2]["runs"] = [run | {"log_odds": run["log_odds"] + 2, "converged": converged}]
+        path.write_bytes(packed(header))
+        resumed = rj.fit(DATA, HIERARCHY, checkpoint=rj.Checkpoint(tmp_path))
+        gaps.append(resumed.model.kl_divergence(whole))
+        (tmp_path / "result.stage.npz").unlink()
+    assert gaps[0] > 0.1 and gaps[1] < 1e-4
 
 
 def test_a_stage_that_lacks_a_field_is_named(tmp_path):
