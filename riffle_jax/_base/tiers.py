@@ -89,9 +89,9 @@ def compared_counts(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " r
 
 def ballot_lengths(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " rows"]:
     """How many items each observation puts above its last tier: k for a top-k ballot."""
-    is_above = tiers < tiers.max(1, keepdims=True)
-    is_above &= tiers != NOT_COMPARED
-    return is_above.sum(1)
+    # Counted apart, so that only one mask as large as the tiers is held at a time.
+    not_last = (tiers < tiers.max(1, keepdims=True)).sum(1)
+    return (not_last - (tiers == NOT_COMPARED).sum(1)).clip(0)
 
 
 def is_top_k(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
