@@ -66,7 +66,7 @@ def regress(
     Examples:
         >>> import riffle_jax as rj
         >>> data = rj.Rankings(["a", "b"], [[0, 1], [1, 0]], weights=[75, 25])
-        >>> worth, = rj.regress(data, reference="b", errors="model").worths
+        >>> (worth,) = rj.regress(data, reference="b", errors="model").worths
         >>> round(worth.estimate, 2), round(worth.standard_error, 2)  # log 3
         (1.1, 0.23)
     """
