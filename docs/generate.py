@@ -55,7 +55,9 @@ def signature(name: str, value: object) -> str:
     bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
     if any(parameter.name[0] == "_" for parameter in bare):  # Built by its class methods.
         return ""
-    return f"`{name}{inspect.Signature(bare)}`\n\n"
+    # A function that is a default would print with its address, which differs from run to run.
+    text = re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare)))
+    return f"`{name}{text}`\n\n"
 
 
 def page() -> str:
