@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +12,7 @@ from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_bar
 from riffle_jax._cli.reading import Reader
 from riffle_jax._files.errors import NoRankings, counted
-from riffle_jax._files.read import People, read_covariates, read_with_report
+from riffle_jax._files.read import People, read_covariates
 from riffle_jax._files.spreadsheet import csv_pieces, guarded
 from riffle_jax._storage.atomic import atomic_writer
 
@@ -33,10 +32,14 @@ def predict_file(
     from riffle_jax._models.completion import MOST_MEMBERSHIPS, complete
 
     model = shared.open_model(model_file)
-    if people := _people_alone(read, files, model):
-        _predict_people(model, people, output)
+    try:
+        data, source = shared.read_for_model(read, files, model)
+    except NoRankings:
+        people = model.covariates and read_covariates(files, read.options, model.covariates)
+        if not (people and people.covariates):
+            raise
+        _predict_people(read, model, people, output)
         return
-    data, source = shared.read_for_model(read, files, model)
     with progress_bar("completing") as progress:
         found, rows = complete(model, data, samples, seed, progress)
     is_mixture = isinstance(model, RiffleMixture)
@@ -68,26 +71,14 @@ def predict_file(
         note(f"warning: the model gives {impossible:,.12g} ballots a probability of zero")
 
 
-def _people_alone(read: Reader, files: list[str], model: "Distribution") -> People | None:
-    """The rows of a table that has the model's covariates, and no rankings."""
-    if not model.covariates:
-        return None
-    options = replace(read.options, covariates=read.options.covariates or model.covariates)
-    try:
-        read_with_report(files, options, model.items)
-    except NoRankings:
-        return read_covariates(files, options)
-    except ValueError:
-        pass  # Reading it as the user asked will say what is wrong, if anything is.
-    return None
-
-
-def _predict_people(model: "Distribution", people: People, output: Path | None) -> None:
+def _predict_people(
+    read: Reader, model: "Distribution", people: People, output: Path | None
+) -> None:
     from riffle_jax._models.completion import expected_ranks
 
     for line in people.notes:
         note(line)
-    columns = shared.matched_covariates(people.covariates, model)
+    columns = shared.matched_covariates(read, people.covariates, model)
     n_rows, names = len(next(iter(people.covariates.values()))), np.array(model.items, object)
     with progress_bar("predicting") as progress:
         ranks = expected_ranks(model, columns, n_rows, progress)

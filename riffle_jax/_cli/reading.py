@@ -58,10 +58,14 @@ class Reader:
         return self.with_report(files)[0]
 
     def with_report(
-        self, files: Sequence[str], expected: Sequence[str] = (), cluster: str | None = None
+        self,
+        files: Sequence[str],
+        expected: Sequence[str] = (),
+        cluster: str | None = None,
+        model_covariates: tuple[str, ...] = (),
     ) -> tuple[Rankings, Report]:
         """`expected` are a model's items. The column `cluster` gives the report's `clusters`."""
-        data, report = read_with_report([*files], self.options, expected, cluster)
+        data, report = read_with_report([*files], self.options, expected, cluster, model_covariates)
         for line in data.notes:
             note(line)
         return data, report

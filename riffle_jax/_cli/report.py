@@ -39,10 +39,11 @@ def report(
     model = shared.open_model(model_file)
     title = ", ".join(Path(path).name for path in file or [str(model_file)])
     subject = Subject(title, model, *findings_in(model_file))
-    check_replicates(bootstrap, cluster, bool(subject.effects and file and read.options.covariates))
+    data, source = shared.read_for_model(read, file, model, cluster) if file else (None, None)
+    has_covariates = data is not None and data.covariates.keys() >= {*model.covariates}
+    check_replicates(bootstrap, cluster, bool(subject.effects) and has_covariates)
     with progress_display() as progress:
-        if file:
-            data, source = shared.read_for_model(read, file, model, cluster)
+        if data is not None and source:
             subject = with_ballots(subject, data, samples, seed)
             if cluster and subject.effects:
                 subject = with_effects(subject, data, source.clusters)

@@ -47,18 +47,21 @@ def read_for_model(
     read: Reader, files: list[str], model: "RiffleModel | RiffleMixture", cluster: str | None = None
 ) -> tuple[Rankings, Report]:
     """A file's ballots over the model's items. Those that it lacks are omitted on every ballot."""
-    data, source = read.with_report(files, model.items, cluster)
-    # A file that we wrote brings its covariates along, but they are used only when asked for.
-    people = matched_covariates(data.covariates if read.options.covariates else {}, model)
+    data, source = read.with_report(files, model.items, cluster, model.covariates)
+    people = matched_covariates(read, data.covariates, model)
     return replace(data.keep(model.items), covariates=people, notes=data.notes), source
 
 
-def matched_covariates(asked: dict[str, Values], model: "Distribution") -> dict[str, Values]:
+def matched_covariates(
+    read: Reader, columns: dict[str, Values], model: "Distribution"
+) -> dict[str, Values]:
     """Under the model's own names, with a note of any that only one side has."""
     known = {name.casefold(): name for name in model.covariates}
-    people = {known.get(name.casefold(), name): values for name, values in asked.items()}
-    if known and (lacking := [name for name in known.values() if name not in people]):
-        note(f"without --covariates for {listing(lacking)}, the model takes its training average")
+    people = {known.get(name.casefold(), name): values for name, values in columns.items()}
+    if not read.options.covariates:  # A file that we wrote brings all its covariates along.
+        people = {name: values for name, values in people.items() if name in model.covariates}
+    if lacking := [name for name in model.covariates if name not in people]:
+        note(f"no column was read for {listing(lacking)}, so the model takes its training average")
     if unused := [name for name in people if name not in known.values()]:
         note(f"the model does not depend on {listing(unused)}")
     return people

@@ -142,13 +142,18 @@ def read(
 
 
 def read_with_report(
-    source: Any, options: Options, expected: Sequence[str] = (), cluster: str | None = None
+    source: Any,
+    options: Options,
+    expected: Sequence[str] = (),
+    cluster: str | None = None,
+    model_covariates: tuple[str, ...] = (),
 ) -> tuple[Rankings, Report]:
     """The rankings, and the account of how they were read.
 
     `expected` are a model's items. The column `cluster` gives the report's `clusters`.
     """
-    return _gathered(source, read_table, partial(finish, expected=expected), options, cluster)
+    blank = partial(Report, cluster=cluster, model_covariates=model_covariates)
+    return _gathered(source, read_table, partial(finish, expected=expected), options, blank)
 
 
 class People(NamedTuple):
@@ -159,13 +164,14 @@ class People(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_covariates(source: Any, options: Options) -> People:
-    """Only the columns `options.covariates` and `options.id`, for every row of a table."""
-    if not options.covariates:
-        raise ValueError("name the columns to read with --covariates")
+def read_covariates(
+    source: Any, options: Options, model_covariates: tuple[str, ...] = ()
+) -> People:
+    """Only the ids and covariates, for every row of a table."""
     if unused := [name for name, value in vars(options).items() if value and name not in _FOR_ROWS]:
         raise ValueError(f"no rankings are read from this table. Leave out {' and '.join(unused)}")
-    return _gathered(source, read_people, _people, options, None)[0]
+    blank = partial(Report, model_covariates=model_covariates)
+    return _gathered(source, read_people, _people, options, blank)[0]
 
 
 def _people(rows: Ballots, options: Options, report: Report) -> People:
@@ -187,7 +193,7 @@ def _gathered(
     read_grid: Callable[[Recipes, Grid, Options, Report], Ballots],
     finished: Callable[[Ballots, Options, Report], Result],
     options: Options,
-    cluster: str | None,
+    blank_report: Callable[[str], Report],
 ) -> tuple[Result, Report]:
     """What the ballots of all the sources come to. They are read alike, and advised on as one."""
     sources = _listed(source)
@@ -224,7 +230,7 @@ def _gathered(
         files = []
         for each, name in zip(sources, names, strict=True):
             with _within(name):
-                files.append(_opened(each, options, Report(name, cluster=cluster)))
+                files.append(_opened(each, options, blank_report(name)))
         return advised(read_all, options)
 
 

@@ -42,6 +42,7 @@ class Report:
         recipe: The options that say where a table's ballots were.
         cluster: The column of a table that a command wants a label from, for each ballot.
         clusters: Those labels, as text.
+        model_covariates: The columns to keep where a table has them, unless the user names some.
     """
 
     source: str
@@ -68,6 +69,7 @@ class Report:
     recipe: dict[str, str] = field(default_factory=dict)
     cluster: str | None = None
     clusters: Values | None = None
+    model_covariates: tuple[str, ...] = ()
 
     @property
     def omissions(self) -> str:

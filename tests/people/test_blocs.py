@@ -67,7 +67,7 @@ def test_a_mistaken_person(person, message):
         rj.load(STORED).given(person)
 
 
-@pytest.mark.parametrize("flags", [["--covariates", "age,sex"], []], ids=["people", "population"])
+@pytest.mark.parametrize("flags", [["--covariates", "age,sex"], []], ids=["named", "by default"])
 def test_every_ballot_is_completed_and_scored(command, tmp_path, flags):
     ids, ages, sexes = (
         ["007", "=1", "x", "y", "z"],
@@ -81,7 +81,7 @@ def test_every_ballot_is_completed_and_scored(command, tmp_path, flags):
         rows = [*csv.DictReader(stream)]
     assert [row["id"] for row in rows] == ["007", "'=1", "x", "y", "z"]
     for row, tiers, *person in zip(rows, BALLOTS, ages, sexes, strict=True):
-        joint = weights_for(*person if flags else ())[:, None] * BLOCS * agreeing(tiers)
+        joint = weights_for(*person)[:, None] * BLOCS * agreeing(tiers)
         assert float(row["log_prob"]) == pytest.approx(np.log(joint.sum()), abs=1e-4)
         assert float(row["membership_1"]) == pytest.approx(joint[0].sum() / joint.sum(), abs=1e-4)
         assert int(row["bloc"]) == 1 + joint.sum(1).argmax()
@@ -222,3 +222,37 @@ def test_columns_give_a_batch():
     batch = rj.load(STORED).given(people)
     np.testing.assert_allclose(batch.weights, expected, rtol=1e-5)
     np.testing.assert_allclose(np.exp(batch.log_prob(EVERY[None])), expected @ BLOCS, rtol=1e-4)
+
+
+def test_a_models_covariates_are_found_in_any_table(command, tmp_path):
+    first, second = ITEMS[:2]
+    (file := tmp_path / "poll.csv").write_text(
+        f"Age,shoe,1st choice,2nd choice\n25,39,{first},{second}\n70,44,{second},{first}\n"
+    )
+    status, printed, notes = command("predict", STORED, "--data", file)
+    assert not status and "no column was read for 'sex'" in notes
+    ballots = rj.Rankings.parse([f"{first}|{second}", f"{second}|{first}"], ITEMS).tiers
+    chances = [
+        (weights_for(age)[:, None] * BLOCS * agreeing(tiers)).sum()
+        for age, tiers in zip([25, 70], ballots, strict=True)
+    ]
+    scores = [float(row["log_prob"]) for row in csv.DictReader(printed.splitlines())]
+    np.testing.assert_allclose(scores, np.log(chances), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text, ages",
+    [
+        ("age,sex\n,\n25,\n,\n70,\n,\n", [None, 25, None, 70, None]),
+        ("age,sex\n25,\n\n70,\n\n", [25, 70]),
+        ('age\n25\n\n70\n""\n\n', [25, None, 70, None]),
+    ],
+    ids=["empty cells", "blank lines", "one column"],
+)
+def test_people_of_whom_nothing_is_known_keep_their_rows(command, tmp_path, text, ages):
+    (file := tmp_path / "people.csv").write_text(text)
+    _, *rows = csv.reader(command("predict", STORED, "--data", file)[1].splitlines())
+    assert [int(row[0]) for row in rows] == [*range(1, len(ages) + 1)]
+    for row, age in zip(rows, ages, strict=True):
+        ranks = weights_for(age) @ BLOCS @ (EVERY + 1)
+        np.testing.assert_allclose([*map(float, row[2:])], ranks, atol=1e-3)

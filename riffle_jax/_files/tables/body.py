@@ -33,8 +33,6 @@ def body_of(
         codes, lines = codes[kept], lines[kept]
     if not len(codes):
         raise NoRows("it has no rows below its header. Check that the export finished")
-    if empty := ((grid.empty_lines > lines[0]) & (grid.empty_lines < lines[-1])).sum():
-        report.remarks.append(f"{counted(empty, 'empty row')} skipped")
     if grid.merged:
         _fill_merged(codes := codes.copy(), lines, grid, report)
     return codes, lines

@@ -38,6 +38,8 @@ class Grid:
     codes: Int[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
     empty_lines: Int[np.ndarray, " empty"]
+    # Those of them that have a cell for each column: records in which every value is missing.
+    empty_records: Int[np.ndarray, " records"]
     header_rows: int = 0  # How many the header takes, where the format says, as records' keys do.
     merged: Sequence[tuple[int, int, int, int]] = ()  # First column and line, then last, from 1.
     best: Mapping[int, str] = field(default_factory=dict)  # By column, where its scale's ends say.
@@ -55,7 +57,7 @@ def grid_of(rows: Iterable[Row]) -> Grid:
     """Gather rows of any lengths, each given with its line number."""
     code_of: defaultdict[str, int] = defaultdict(count().__next__)
     code_of[""]
-    blocks, lines = [], []
+    blocks, lines, sizes = [], [], []
     n_rows = width = 0
     rows = iter(rows)
     while chunk := list(islice(rows, _ROWS_AT_A_TIME)):
@@ -68,6 +70,7 @@ def grid_of(rows: Iterable[Row]) -> Grid:
         block[np.arange(block.shape[1]) < lengths[:, None]] = np.fromiter(codes, np.int32)
         blocks.append(block)
         lines.append(np.array(numbers, np.int32))
+        sizes.append(lengths)
     if len(code_of) == 1:
         raise ReadError("it is empty. Check that the export or download finished")
     table = np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
@@ -82,9 +85,11 @@ def grid_of(rows: Iterable[Row]) -> Grid:
     if not filled.any():
         raise ReadError("it is empty. Check that the export or download finished")
     width = np.flatnonzero(table.any(axis=0))[-1] + 1
-    return Grid(
-        texts, table[filled, :width], every_line[filled], every_line[~filled], broken=broken
-    )
+    # With one column, a missing value may be a blank line, unless that only ends the file.
+    is_record = np.concatenate(sizes) >= width
+    is_record |= (width == 1) & (every_line < every_line[filled][-1])
+    empty = every_line[~filled], every_line[~filled & is_record]
+    return Grid(texts, table[filled, :width], every_line[filled], *empty, broken=broken)
 
 
 def rows_of(values: Iterable[Iterable[Any]]) -> Iterator[Row]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from riffle_jax._base.weighting import COUNTS
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, flag, option
+from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, counted, flag, option
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.best_worst import decode_best_worst, propose_best_worst
@@ -36,7 +36,7 @@ from riffle_jax._files.tables.mark_grid import decode_mark_grid, propose_mark_gr
 from riffle_jax._files.tables.one_cell import decode_one_cell, propose_one_cell
 from riffle_jax._files.tables.pabulib import is_pabulib, read_pabulib, sections_of
 from riffle_jax._files.tables.pairs import decode_pairs, propose_pairs
-from riffle_jax._files.tables.people import Person
+from riffle_jax._files.tables.people import Person, with_empty_records
 from riffle_jax._files.tables.rank_columns import (
     decode_rank_columns,
     in_rank_order,
@@ -78,6 +78,8 @@ def read_table(recipes: Recipes, grid: Grid, options: Options, report: Report) -
     if options.layout is not None and options.layout not in _LAYOUTS:
         raise ReadError(f"it is a table, which the layout {options.layout} is not. Leave it out")
     table = table_of(grid, options, report)
+    if empty := ((grid.empty_lines > table.lines[0]) & (grid.empty_lines < table.lines[-1])).sum():
+        report.remarks.append(f"{counted(empty, 'empty row')} skipped")
     headings = tuple(column.headings for column in table.columns)
     person = Person.of(table, options, report)
     settled = replace(options, **recipes.get(headings, {}))  # type: ignore[arg-type]
@@ -112,6 +114,8 @@ def read_table(recipes: Recipes, grid: Grid, options: Options, report: Report) -
 def read_people(recipes: Recipes, grid: Grid, options: Options, report: Report) -> Ballots:
     """A ballot of no items for each row, with its id and covariates."""
     table = sections_of(grid, options)[-1] if is_pabulib(grid) else table_of(grid, options, report)
+    if not (options.id or is_pabulib(grid)):
+        table = with_empty_records(table, grid)
     rows = Ballots([], np.zeros((len(table.lines), 0), np.int32), np.ones(len(table.lines)))
     return Person.of(table, options, report).attached(rows, table, options, report)
 

@@ -17,6 +17,7 @@ from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import unguarded
 from riffle_jax._files.tables.checks import check_no_errors
+from riffle_jax._files.tables.grid import EMPTY, Grid
 from riffle_jax._files.tables.spellings import amounts_in, dates_in
 from riffle_jax._files.tables.table import Column, Table
 
@@ -33,7 +34,7 @@ class Person(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, options: Options, report: Report) -> "Person":
-        """The columns that the user names. In a file that we wrote, by default, all of them."""
+        """The columns that the user names, or else a model's, or all in a file that we wrote."""
         items = {*table.written_items}
         others = [c for c in table.columns[1:] if table.is_as_written and c not in items]
         ids = [column for column in others[:1] if column.headings == ("id",)]
@@ -42,6 +43,9 @@ class Person(NamedTuple):
             ids = [*table.by_name(options.id).values()]
         if options.covariates:
             covariates = table.by_name(options.covariates)
+        elif report.model_covariates:
+            present = filter(table.with_heading, report.model_covariates)
+            covariates = covariates or table.by_name(present)
         labels = [*table.by_name([report.cluster]).values()] if report.cluster else []
         return cls(ids, table.combined(ids), covariates, table.combined(labels))
 
@@ -77,6 +81,17 @@ class Person(NamedTuple):
         if covariates:
             report.remarks.append(f"covariates {listing([*covariates])}")
         return replace(ballots, covariates=covariates)
+
+
+def with_empty_records(table: Table, grid: Grid) -> Table:
+    """People of whom nothing is known keep their rows, so that later rows keep their numbers."""
+    header = grid.lines[grid.lines < table.lines[0]].max(initial=0)
+    has_footer = grid.lines[-1] > table.lines[-1]
+    empty = grid.empty_records[grid.empty_records > header]
+    empty = empty[empty < table.lines[-1]] if has_footer else empty
+    places = np.searchsorted(table.lines, empty)
+    columns = [replace(c, codes=np.insert(c.codes, places, EMPTY)) for c in table.columns]
+    return Table(columns, table.texts, np.insert(table.lines, places, empty))
 
 
 def _serial_column(table: Table, ballots: Ballots) -> Column | None:
