@@ -9,8 +9,8 @@ from riffle_jax._base.ballots import folds_of, prepared, reweighted
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import Units, in_ballots
 from riffle_jax._core.layout import Layout
+from riffle_jax._learning.evidence import Shrinkage
 from riffle_jax._learning.mixtures import LEAST_SMOOTHING, TO_READ, scores_of, start_mixtures
-from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
@@ -49,7 +49,7 @@ def choose_count(
     rng: np.random.Generator,
     data: Rankings,
     pooled: Structure,
-    smoothing: Smoothing,
+    shrinkage: Shrinkage,
     settings: Settings,
 ) -> int:
     """The least count whose score on a validation fold is within a standard error of the best."""
@@ -58,7 +58,8 @@ def choose_count(
     if not (folds := folds_of(rng, data, enough=0)):
         return 1
     training, held_out = (reweighted(data, part).merged() for part in folds[0])
-    layout, utilities = Layout.of(pooled.hierarchies[-1:], "lattice"), prior_utilities(training)
+    layout = Layout.of(pooled.hierarchies[-1:], "lattice")
+    smoothing, utilities = shrinkage.smoothing, prior_utilities(training, shrinkage.credence)
     start = run_like(layout, "lattice", smoothing or LEAST_SMOOTHING, utilities, pooled.imputed)
     budget = settings.within(TO_READ.budget)
     (run,) = optimise([prepare(layout, "lattice", training, settings.mesh)], [start], budget)

@@ -20,14 +20,13 @@ from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import stacked
 from riffle_jax._learning.data_set import DataSet
-from riffle_jax._learning.evidence import optimism
+from riffle_jax._learning.evidence import Shrinkage, optimism
 from riffle_jax._learning.mixtures import (
     TO_PREDICT,
     next_round,
     scores_of,
     start_from_plackett_luce,
 )
-from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
@@ -150,13 +149,14 @@ def start_bagged(
     rng: np.random.Generator,
     data: Rankings,
     pooled: Structure,
-    smoothing: Smoothing,
+    shrinkage: Shrinkage,
     members: int,
     settings: Settings,
 ) -> tuple[Run, ...]:
     """Single models that differ by searching reweighted ballots."""
     own, runs = nodes_of(pooled.hierarchies[-1]), []
-    like, pooled_utilities = None if is_sparse(data) else pooled.imputed, prior_utilities(data)
+    like = None if is_sparse(data) else pooled.imputed
+    smoothing, pooled_utilities = shrinkage.smoothing, prior_utilities(data, shrinkage.credence)
     for _ in range(members):
         if settings.hierarchy:
             found = settings.hierarchy

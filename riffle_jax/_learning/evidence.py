@@ -1,6 +1,7 @@
 """Choosing the prior's variances by the evidence for them, which takes no further fit."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from riffle_jax._core.compiling import jit_recent
 from riffle_jax._learning.em import State
-from riffle_jax._learning.prior import Prior, Variances, newton_step, observed_counts
+from riffle_jax._learning.prior import Prior, Smoothing, Variances, newton_step, observed_counts
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.trees import Trees
 
@@ -23,15 +24,24 @@ _FLATTERED = np.array(Variances(copy=3, cell=3, block=3, begun=3, bias=1))
 _LEAST_SCALE = 1e-4  # Log-odds then stay within about 0.01 of their mean.
 
 
-def most_evident(trees: Trees, run: Run, was_searched: bool) -> Variances:
+class Shrinkage(NamedTuple):
+    """How one tree's fit is held back."""
+
+    smoothing: Smoothing
+    # How far its tree is more than what a search finds in noise, from 0 to 1. The rest of the way,
+    # the prior's mean moves to Plackett-Luce, whose strengths no search can flatter.
+    credence: float = 1.0
+
+
+def most_evident(trees: Trees, run: Run, was_searched: bool) -> Shrinkage:
     """MacKay's (1992) fixed point, for Laplace's approximation around a fit."""
     variances, log_bayes_factor, _ = jax.device_get(
         _fixed_point(trees, run.prior, run.state, _UPDATES)
     )
-    variances = variances.astype(np.float64)
-    if was_searched:
-        variances *= _credence(float(log_bayes_factor), len(run.layout.items))
-    return Variances(*variances.tolist())
+    credence = _credence(
+        float(log_bayes_factor), was_searched * selection_penalty(len(run.layout.items))
+    )
+    return Shrinkage(Variances(*(credence * variances).tolist()), float(credence.max()))
 
 
 def optimism(trees: Trees, run: Run) -> float:
@@ -77,7 +87,7 @@ def _fixed_point(
     return jax.lax.fori_loop(0, updates, update, start)[1:]
 
 
-def _credence(log_bayes_factor: float, n_items: int) -> Float[np.ndarray, " 5"]:
+def _credence(log_bayes_factor: float, penalty: float) -> Float[np.ndarray, " 5"]:
     """Near 1 if the evidence is far more than a search finds in noise, and near 0 if far less."""
-    penalty = _FLATTERED * selection_penalty(n_items) / max(log_bayes_factor, 1e-9)
-    return np.maximum(_LEAST_SCALE, 1 / (1 + penalty**2))
+    doubt = _FLATTERED * penalty / max(log_bayes_factor, 1e-9)
+    return np.maximum(_LEAST_SCALE, 1 / (1 + doubt**2))

@@ -32,11 +32,11 @@ from riffle_jax._learning.cautions import (
 )
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.em import Budget
+from riffle_jax._learning.evidence import Shrinkage
 from riffle_jax._learning.logit import logit_model, logit_score, start_logit
 from riffle_jax._learning.mixtures import TO_AVERAGE, TO_PREDICT, start_mixtures
 from riffle_jax._learning.people import People
 from riffle_jax._learning.plain import forms
-from riffle_jax._learning.prior import Smoothing
 from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.regression import fit_linear_head, predictor_of
 from riffle_jax._learning.result import (
@@ -52,7 +52,7 @@ from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.structure import (
     Structure,
-    choose_smoothing,
+    choose_shrinkage,
     first_run,
     learn_structure,
     rough_budget,
@@ -158,7 +158,9 @@ def fit(
 
     with jax.set_mesh(None):
         data_set = DataSet(data, mesh, seed, ties)
-    sample, people = data_set.sample, _people(data, covariates, mesh, is_single)
+    sample, people = data_set.sample, _people(data, covariates, mesh)
+    if people and is_single:
+        _check_effect_count(people)
     if clusters is not None and not (people and is_single):
         raise ValueError(
             "clusters are for the errors of effects, which need covariates and one tree"
@@ -182,7 +184,6 @@ def fit(
     warn_of_idle_search(search, hierarchy)
     warn_of_gaps(data_set)
     warn_of_rare_categories(people)
-    warn_of_outliers(None if is_single else people)  # For one tree, `regress` does.
 
     # A component, an approval or a subset says too little to fill a table.
     of_components = "lattice" if interleaving == "auto" else interleaving
@@ -202,7 +203,10 @@ def fit(
         halved = decided(people.data, ties)
         whom = people if halved is people.data else People(halved, people.covariates)
         result = fitter.result(components, ensemble, whom)
-        return replace(result, effects=_effects_of(people, ties, clusters) if is_single else [])
+        if ensemble > 1 or isinstance(result.model, RiffleMixture):
+            warn_of_outliers(people)  # For one tree, `regress` does.
+            return result
+        return replace(result, effects=_effects_of(people, ties, clusters))
 
     with jax.set_mesh(None), if_out_of_memory(_TO_SAVE_MEMORY):
         result = stages.once("result", forms.RESULT, work)
@@ -219,9 +223,7 @@ def _usual_tolerance(data: DataSet, is_averaged: bool) -> float:
     return float(np.clip(is_sparse(data.sample) / data.ballots, TOLERANCE, 100 * TOLERANCE))
 
 
-def _people(
-    data: Rankings | Stream, names: object, mesh: Mesh | None, is_regression: bool
-) -> People | None:
+def _people(data: Rankings | Stream, names: object, mesh: Mesh | None) -> People | None:
     if names is None or (
         isinstance(names, Sized) and not isinstance(names, str) and not len(names)
     ):
@@ -234,13 +236,15 @@ def _people(
         return None
     if len(data.items) < 2:
         raise ValueError("covariates need at least 2 items to tell apart")
-    people = People.of(data, values)
-    if is_regression and (count := people.design.shape[1] * len(data.items)) > MOST_EFFECTS:
+    return People.of(data, values)
+
+
+def _check_effect_count(people: People) -> None:
+    if (count := people.design.shape[1] * len(people.data.items)) > MOST_EFFECTS:
         raise ValueError(
             f"these covariates have {count:,} effects on the items, and the limit is "
             f"{MOST_EFFECTS:,}. Join categories; or to predict, ask for an ensemble"
         )
-    return people
 
 
 def _effects_of(people: People, ties: str, clusters: Any) -> list[Effect]:
@@ -266,7 +270,6 @@ class _Fit:
         if count == "auto":
             arguments = self._data.individuals, *self._pooled(), self._settings
             count = self._stages.once("components", forms.COUNT, blocs.choose_count, *arguments)
-            count = max(int(count), 2 if people else 1)
         if count != 1:
             return self._blocs(int(count), people)
         run = self._single_run("runs", self._settings.budget)
@@ -276,6 +279,7 @@ class _Fit:
         def fit(stage: str, problem: Problem, start: Run) -> Run:
             return self._run(stage, [(problem, start)], self._settings.budget)[0]
 
+        _check_effect_count(people)
         result, run = self._single(pooled), fit_linear_head(people, pooled, self._settings, fit)
         model = with_dependence(result.model, predictor_of(people, run))
         return FitResult(
@@ -362,10 +366,10 @@ class _Fit:
         if_unseen = partial(ensembles.scores_if_unseen, runs, interleaving=interleaving)
         return FitResult(model, scores, (), stop_reason(is_settled)), if_unseen
 
-    def _pooled(self) -> tuple[Structure, Smoothing]:
+    def _pooled(self) -> tuple[Structure, Shrinkage]:
         """One hierarchy for all ballots, and its prior."""
         found = self._choose("structure", forms.STRUCTURE, learn_structure)
-        return found, self._choose("smoothing", forms.SMOOTHING, choose_smoothing, found)
+        return found, self._choose("smoothing", forms.SHRINKAGE, choose_shrinkage, found)
 
     def _single_run(self, stage: str, budget: Budget) -> Run:
         interleaving = self._settings.interleaving

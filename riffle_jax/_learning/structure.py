@@ -28,7 +28,7 @@ from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.e_step import expect_on_host
 from riffle_jax._learning.em import Budget
-from riffle_jax._learning.evidence import most_evident, selection_penalty
+from riffle_jax._learning.evidence import Shrinkage, most_evident, selection_penalty
 from riffle_jax._learning.prior import Prior, Smoothing, Variances
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
@@ -48,7 +48,7 @@ _ROUGH_ITERATIONS = 10
 _BLUR = 4.0
 _EFFORT_OF_A_ROUND = 1 / 16  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
-_LEAST_BALLOTS_DOUBTED = 5  # Fewer could never be told from noise, and would teach nothing.
+_LEAST_DOUBT = 0.01  # So small a share of Plackett-Luce is not worth the time of fitting it.
 _LEAST_MEETINGS = 8  # Of an average pair, for ballots to show more than the items' strengths.
 
 
@@ -75,31 +75,33 @@ def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings
     return Structure((found,), (), True, impute(rng, sample, None))
 
 
-def choose_smoothing(
+def choose_shrinkage(
     rng: np.random.Generator, data: Rankings, found: Structure, settings: Settings
-) -> Smoothing:
+) -> Shrinkage:
     """The variances with the most evidence, around a rough fit with the usual ones."""
     if settings.smoothing is not None:
-        return settings.smoothing
+        return Shrinkage(settings.smoothing)
     settings.progress("choosing the smoothing")
     layout, run = Layout.of(found.hierarchies[-1:], settings.interleaving), found.run
     if not run or settings.interleaving != "lattice":
-        run = first_run(data, found, Variances(), settings.interleaving)
+        run = first_run(data, found, Shrinkage(Variances()), settings.interleaving)
         problem = prepare(layout, settings.interleaving, _affordable(rng, data), settings.mesh)
         (run,) = optimise([problem], [run], rough_budget(data, settings))
     was_searched = not settings.hierarchy and _is_open(data, settings)
-    was_searched &= bool(data.weights.sum() >= _LEAST_BALLOTS_DOUBTED)
-    variances = most_evident(Trees.of(layout, settings.interleaving), run, was_searched)
-    return Variances(*(_BLUR * own for own in variances)) if is_mostly_missing(data) else variances
+    chosen = most_evident(Trees.of(layout, settings.interleaving), run, was_searched)
+    if is_mostly_missing(data):
+        return Shrinkage(Variances(*np.multiply(_BLUR, chosen.smoothing).tolist()))
+    return chosen
 
 
-def first_run(data: Rankings, found: Structure, smoothing: Smoothing, interleaving: str) -> Run:
+def first_run(data: Rankings, found: Structure, shrinkage: Shrinkage, interleaving: str) -> Run:
     """Where a fit of the hierarchy that was found can begin."""
-    if found.run and interleaving == "lattice":
+    smoothing, credence = shrinkage
+    if found.run and interleaving == "lattice" and credence > 1 - _LEAST_DOUBT:
         return found.run.again(smoothing)
     layout = Layout.of(found.hierarchies[-1:], interleaving)
     like = found.imputed if found.run else None
-    return run_like(layout, interleaving, smoothing, prior_utilities(data), like)
+    return run_like(layout, interleaving, smoothing, prior_utilities(data, credence), like)
 
 
 def run_like(
@@ -118,13 +120,14 @@ def run_like(
     return Run.start(layout, prior, expect_on_host(prepare(layout, interleaving, like), anywhere))
 
 
-def prior_utilities(data: Rankings) -> Float[np.ndarray, " items"] | None:
+def prior_utilities(data: Rankings, credence: float = 1.0) -> Float[np.ndarray, " items"] | None:
     """Small subsets say too little of most decisions, so their prior is centred on Plackett-Luce.
 
-    Ballots that say more are only held back by it.
+    Ballots that say more are only held back by it, as far as their tree has `credence`.
     """
     says_little = is_mostly_missing(data) or not can_show_structure(data)
-    return fit_utilities(data) if says_little else None
+    doubt = 1.0 if says_little else 1 - credence
+    return doubt * fit_utilities(data) if doubt >= _LEAST_DOUBT else None
 
 
 def prior_mean(

@@ -57,7 +57,7 @@ class Refits:
             self._smoothing = Variances(*recorded) if recorded[1:] else recorded[0]
         else:
             (run,) = self._runs([prepared(data)], is_drawn=False)
-            self._smoothing = most_evident(self._trees, run, was_searched=False)
+            self._smoothing = most_evident(self._trees, run, was_searched=False).smoothing
         if isinstance(self._smoothing, Variances):
             # Few ballots cannot tell weak preferences from none, and then choose a prior so narrow
             # that every replicate would be the same.

@@ -7,6 +7,7 @@ import numpy as np
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._heads.predictor import Predictor
+from riffle_jax._learning.evidence import Shrinkage
 from riffle_jax._learning.networks import HeldOut
 from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.plain.models import (
@@ -94,5 +95,8 @@ def _read_networks(fields: Fields) -> tuple[Predictor, HeldOut]:
 COUNT: Form[int] = Form(lambda count: {"count": count}, lambda fields: fields["count"])
 NETWORKS = Form(_describe_networks, _read_networks)
 RESULT = Form(describe_result, read_result)
-SMOOTHING = Form(describe_smoothing, read_smoothing)
+SHRINKAGE: Form[Shrinkage] = Form(
+    lambda chosen: describe_smoothing(chosen.smoothing) | {"credence": chosen.credence},
+    lambda fields: Shrinkage(read_smoothing(fields), fields.get("credence", 1.0)),
+)
 STRUCTURE = Form(_describe_structure, _read_structure)
