@@ -22,6 +22,7 @@ from riffle_jax._heads.outputs import Origin
 from riffle_jax._models.arguments import as_partial_rankings, as_tiers, is_traced, least_of
 from riffle_jax._models.batches import row_by_row
 from riffle_jax._models.distribution import Distribution
+from riffle_jax._models.estimator import Estimator
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.sharding import as_more_rows, by_row
@@ -63,6 +64,10 @@ class _Emitted(Distribution):
     @property
     def _tables(self) -> tuple[Table, ...]:
         return _tables_of(self._origin, self._outputs)
+
+    @property
+    def _estimator(self) -> Float[Array, " 7"]:
+        return Estimator().record()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

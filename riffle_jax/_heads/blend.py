@@ -19,6 +19,7 @@ from riffle_jax._core.logspace import log_add
 from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.batches import for_each
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
+from riffle_jax._models.estimator import Estimator
 from riffle_jax._models.mixture import RiffleMixture
 
 
@@ -84,6 +85,10 @@ class Blend(RiffleMixture):
     def _log_weights(self) -> Float[Array, "*batch components"]:
         pairs = zip(self._log_shares, (self._shared.model, self._own), strict=True)
         return jnp.concatenate([share + pack(part).log_weights for share, part in pairs])
+
+    @property
+    def _estimator(self) -> Float[Array, " 7"]:
+        return Estimator().record()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

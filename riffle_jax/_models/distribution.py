@@ -3,10 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.draws import TIES, UNKNOWN
+from riffle_jax._base.draws import TIES
 from riffle_jax._base.names import check_choice, listing
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._core.budget import if_out_of_memory
@@ -34,6 +33,7 @@ from riffle_jax._models.arguments import (
 from riffle_jax._models.batches import Batch, each, each_with, for_each
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.covariates import Dependence, features_given
+from riffle_jax._models.estimator import Estimator
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.sharding import by_row, is_sharded, map_rows
@@ -44,14 +44,12 @@ Model = TypeVar("Model", bound="Distribution")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution(Batch):
-    """An immutable pytree whose leaves are log-probabilities."""
+    """An immutable pytree whose leaves are log-probabilities, and a record of how it was fitted."""
 
     _tables: tuple[Table, ...]
     _layout: Layout = field(metadata={"static": True})
     _dependence: Dependence | None = field(default=None, kw_only=True)
-    # What `fit` chose. It is no part of the pytree, so whatever is made from a model has none.
-    _smoothing: ClassVar[tuple[float, ...] | None] = None
-    _ties: ClassVar[str] = UNKNOWN
+    _estimator: Float[Array, "*batch 7"] = field(default_factory=Estimator().record, kw_only=True)
 
     @property
     def items(self) -> tuple[str, ...]:
@@ -66,9 +64,7 @@ class Distribution(Batch):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch of models, and `()` for one model."""
-        if not self._tables:
-            return np.shape(self._tree_log_weights())[:-1]
-        return np.shape(self._tables[0])[: -len(self._layout.forest.levels[0].table_shape)]
+        return np.shape(self._estimator)[:-1]
 
     def given(self, person: Mapping[str, Any]) -> Self:
         """The model of one person, or a batch for many. Without this, answers are for everyone.
@@ -180,8 +176,6 @@ class Distribution(Batch):
             return each_with(Distribution.condition, self, checked)
         if checked.ndim == 1:
             return self._replace(*inference.condition(pack(self), checked))
-        if mesh is None and not jax.tree.leaves(self):
-            raise ValueError("a model of one item has no parameters, and so makes no batch")
         with if_out_of_memory("Each row gets a whole model, so give fewer rows in each call"):
             return by_row(_posteriors, self, checked, mesh)
 
@@ -332,8 +326,7 @@ def layout_of(model: Distribution) -> Layout:
 
 def pack(model: Distribution) -> Packed:
     """The model as nothing but arrays, which is how kernels take it."""
-    if model.batch_shape:
-        raise ValueError("this is a batch of models, and one is needed. Take it as in models[0]")
+    _check_is_one(model)
     return Packed(model._layout.forest, model._tables, model._tree_log_weights())
 
 
@@ -348,25 +341,32 @@ def entries_of(model: Distribution) -> Float[Array, " entries"]:
 
 def smoothing_of(model: Distribution) -> tuple[float, ...] | None:
     """The variances of the prior that the model was fitted with, or its one number of ballots."""
-    return model._smoothing
+    return _estimator_of(model).smoothing or None
 
 
 def with_smoothing(model: Model, smoothing: float | Sequence[float] | None) -> Model:
-    model, numbers = copy(model), None if smoothing is None else (*map(float, np.ravel(smoothing)),)
-    object.__setattr__(model, "_smoothing", numbers)
-    return model
+    numbers = () if smoothing is None else tuple(np.ravel(smoothing).tolist())
+    return replace(model, _estimator=Estimator(numbers, ties_of(model)).record())
 
 
 def ties_of(model: Distribution) -> str:
     """What the model's fit made of tied pairs."""
-    return model._ties
+    return _estimator_of(model).ties
 
 
 def with_ties(model: Model, ties: str) -> Model:
     check_choice("ties", ties, TIES)
-    model = copy(model)
-    object.__setattr__(model, "_ties", ties)
-    return model
+    return replace(model, _estimator=_estimator_of(model)._replace(ties=ties).record())
+
+
+def _estimator_of(model: Distribution) -> Estimator:
+    _check_is_one(model)
+    return Estimator.of(model._estimator)
+
+
+def _check_is_one(model: Distribution) -> None:
+    if model.batch_shape:
+        raise ValueError("this is a batch of models, and one is needed. Take it as in models[0]")
 
 
 def check_model(model: object) -> None:

@@ -30,6 +30,7 @@ from riffle_jax._models.distribution import (
     layout_of,
     pack,
 )
+from riffle_jax._models.estimator import Estimator
 from riffle_jax._models.likeliest import climb, tree_modes
 from riffle_jax._models.riffle import RiffleModel
 
@@ -275,7 +276,9 @@ class RiffleMixture(Distribution):
     ) -> "RiffleMixture":
         # Weights may be shifted before conditioning or after it. Nothing else may.
         kept = self._dependence if isinstance(self._dependence, Logit) else None
-        return RiffleMixture(tables, self._layout, log_weights, _dependence=kept)
+        return RiffleMixture(
+            tables, self._layout, log_weights, _dependence=kept, _estimator=self._estimator
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -290,12 +293,13 @@ class Logit(Dependence):
         self, population: RiffleMixture, features: Float[AnyArray, "*rows features"]
     ) -> RiffleMixture:
         _, tables, log_weights, _ = pack(population)
-        tables, log_weights = jax.tree.map(
+        tables, log_weights, record = jax.tree.map(
             lambda own: jnp.broadcast_to(own, features.shape[:-1] + own.shape),
-            (tables, log_weights),
+            (tables, log_weights, Estimator().record()),
         )
         shifts = matmul(features.astype(log_weights.dtype), self.coefficients)
-        return RiffleMixture(tables, layout_of(population), log_normalise(log_weights + shifts))
+        log_weights = log_normalise(log_weights + shifts)
+        return RiffleMixture(tables, layout_of(population), log_weights, _estimator=record)
 
 
 def shifts_for(

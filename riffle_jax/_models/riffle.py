@@ -308,7 +308,7 @@ class RiffleModel(Distribution):
     def _replace(
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]
     ) -> "RiffleModel":
-        return RiffleModel(tables, self._layout)
+        return RiffleModel(tables, self._layout, _estimator=self._estimator)
 
 
 def _divergence_of(reference: RiffleModel, model: RiffleModel) -> Float[Array, " *batch"]:

@@ -50,10 +50,22 @@ def test_a_model_with_no_record_of_its_prior_gets_the_one_that_the_ballots_favou
     chosen, heavy = (rj.fit(data, truth.hierarchy, smoothing=own).model for own in ("auto", 300))
     recorded, narrow, chosen_anew = (
         np.diff(rj.bootstrap(model, data, replicates=200).pairwise_marginals, axis=0).mean()
-        for model in (chosen, heavy, jax.device_get(heavy))
+        for model in (chosen, heavy, rj.RiffleModel.from_logits(heavy.logits(), truth.hierarchy))
     )
     assert chosen_anew == pytest.approx(recorded, rel=0.1)
     assert narrow < 0.5 * recorded
+
+
+def test_a_model_keeps_its_prior_and_its_ties_as_a_pytree():
+    data = rj.Rankings.parse(["a|b", "b|a", "a,b"], ["a", "b"], weights=[30, 10, 40])
+    model = rj.fit(data, smoothing=100, ties="half").model
+    # A checkpointing library restores the leaves into a model that the user makes anew.
+    template = jax.tree.structure(rj.RiffleModel.uniform(model.hierarchy))
+    restored = template.unflatten(jax.device_get(jax.tree.leaves(model)))
+    direct = rj.bootstrap(model, data).pairwise_marginals
+    assert direct[:, 0, 1].mean() == pytest.approx((30 + 20 + 50) / 180, abs=0.015)
+    for moved in jax.jit(lambda same: same)(model), jax.device_put(model), restored:
+        np.testing.assert_array_equal(rj.bootstrap(moved, data).pairwise_marginals, direct)
 
 
 def test_thirty_against_ten_has_about_the_binomial_interval():

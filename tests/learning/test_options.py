@@ -104,4 +104,4 @@ def test_a_fit_records_its_prior_and_stays_the_same_pytree(smoothing, tmp_path):
     assert smoothing_of(rj.load(tmp_path / "model.rj")) == smoothing_of(model)
     assert len(smoothing_of(model)) == 5 if smoothing == "auto" else smoothing_of(model) == (3.0,)
     assert jax.tree.structure(model) == jax.tree.structure(rj.RiffleModel.uniform(HIERARCHIES[0]))
-    assert smoothing_of(model.condition(TIED.tiers[0])) is None
+    assert jax.tree.structure(model.condition(TIED.tiers[0])) == jax.tree.structure(model)

@@ -141,6 +141,34 @@ def test_noise_is_not_learned(rows, kinds):
     assert (model.log_prob(tiers[rows:]) - uniform_log_prob(tiers[rows:])).mean() > -0.05
 
 
+@pytest.mark.filterwarnings("ignore:these items were never compared")
+@pytest.mark.parametrize("n_items", [8, 30])
+@pytest.mark.parametrize("kind", ["top-1", "top-3", "full", "approval", "subset"])
+def test_more_of_the_same_ballot_never_weakens_its_favourite(kind, n_items):
+    order = np.random.default_rng(0).permutation(n_items)
+    ballot = {
+        "top-1": order.clip(max=1),
+        "top-3": order.clip(max=3),
+        "full": order,
+        "approval": (order > 2).astype(int),
+        "subset": np.where(order < 4, order, -1),
+    }[kind]
+    chances = np.array([
+        rj.fit(rj.Rankings(simulate.names(n_items), [ballot], [count])).model.rank_marginals()
+        for count in (1, 3, 4, 5, 10, 30, 100)
+    ])[:, ballot == 0, 0].sum(1)  # fmt: skip
+    # The tree is searched anew for each count, which can cost a point or two.
+    assert (chances > np.maximum.accumulate(chances) - 0.04).all() and chances[-1] > 0.95
+
+
+def test_a_favourite_stands_out_of_ballots_that_are_otherwise_noise():
+    others = 1 + simulate.uniform_rankings(np.random.default_rng(0), 10, 29)
+    tiers = np.c_[np.zeros(10, int), others].clip(max=3)
+    for count in 4, 5, 10:
+        model = rj.fit(rj.Rankings(simulate.names(30), tiers[:count])).model
+        assert model.rank_marginals()[0, 0] > 0.6
+
+
 @pytest.mark.parametrize("options", [{}, {"components": "auto", "ensemble": 2}, {"components": 2}])
 @pytest.mark.parametrize(
     ("items", "ballot", "count", "least"),

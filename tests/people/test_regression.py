@@ -102,6 +102,16 @@ def test_replicates_keep_the_covariates(result):
     assert gaps.std() == pytest.approx(np.hypot(*(o[4] for o in result.effects[5:7])) * 1.15, 0.25)
 
 
+def test_blocs_that_the_ballots_do_not_show_leave_a_regression():
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=300)
+    liking = np.outer(age, [0.5, 0, -0.5]) + rng.gumbel(size=(300, 3))
+    data = rj.Rankings(ITEMS[:3], (-liking).argsort().argsort(), covariates={"age": age})
+    chosen = rj.fit(data, components="auto", covariates=["age"])
+    assert isinstance(chosen.model, rj.RiffleModel)
+    assert chosen.effects == rj.fit(data, covariates=["age"]).effects
+
+
 def test_the_commands(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rj.write(data := poll(0), "poll.csv")

@@ -79,7 +79,7 @@ def test_todays_version_is_written_as_it_was():
         "networks": forms.NETWORKS,
         "result": forms.RESULT,
         "runs": forms.runs("auto"),
-        "smoothing": forms.SMOOTHING,
+        "smoothing": forms.SHRINKAGE,
         "starts": forms.runs("lattice"),
         "structure": forms.STRUCTURE,
     }
