@@ -14,7 +14,6 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.ballots import (
-    bagged,
     joined,
     prepared,
     reweighted,
@@ -41,6 +40,9 @@ from riffle_jax._models.sharding import local_mesh
 _MOST_TIERS_UNSAMPLED = 2**23  # More are read in chunks, as a stream is.
 _LEAST_TIERS_AT_ONCE = 2**20
 _MOST_TIERS_SAMPLED = 2**21  # Some 150,000 distinct ballots over 14 items.
+
+# From some ballots to those that one member of an ensemble is fitted to.
+Version = Callable[[np.random.Generator, Rankings], Rankings]
 
 
 class DataSet:
@@ -97,16 +99,16 @@ class DataSet:
         return (reweighted(chunk, self._scale.in_ballots(chunk.weights)) for chunk in self._source)
 
     def problem(
-        self, layout: Layout, interleaving: str, members: int = 1, bag: int | None = None
+        self, layout: Layout, interleaving: str, members: int = 1, version: Version | None = None
     ) -> Problem | Elsewhere:
         """Fitting these trees to all ballots, as one of so many fits that are held at once.
 
-        With a `bag`, the ballots get that member's random weights.
+        Where each fit has its `version` of the ballots, that is the same every time they are read.
         """
 
         def chunks() -> Iterator[Rankings]:
             rng = np.random.default_rng(self._seed)
-            return (c if bag is None else bagged(rng, c, bag, members) for c in self._chunks())
+            return (version(rng, chunk) if version else chunk for chunk in self._chunks())
 
         if not (isinstance(self._source, Stream) or self._is_shared):
             return prepare(layout, interleaving, next(chunks()), self.mesh)

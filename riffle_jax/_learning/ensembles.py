@@ -27,8 +27,7 @@ from riffle_jax._learning.mixtures import (
     scores_of,
     start_from_plackett_luce,
 )
-from riffle_jax._learning.problem import prepare
-from riffle_jax._learning.runs import Run, optimise
+from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.structure import Structure, can_show_structure, prior_utilities, run_like
 from riffle_jax._learning.trees import Trees
@@ -65,30 +64,25 @@ def start_ensemble(
     runs: Sequence[Run | None] = [None] * len(ballots)
     for number in range(TO_PREDICT.rounds):
         runs = next_round(rng, ballots, runs, count, TO_PREDICT, number, settings)
-    found = tuple(filter(None, runs))
-    if not _is_finished_on_sample(data):
-        return found
-    pairs = zip(found, ballots, strict=True)
-    problems = [prepare(run.layout, settings.of_components, own) for run, own in pairs]
-    budget = settings.budget._replace(momentum=TO_PREDICT.budget.momentum)
-    return optimise(
-        problems, [run.again(settings.smoothing) for run in found], budget, settings.mesh
-    )
+    return tuple(filter(None, runs))
 
 
 def needs_refit(data: Rankings, settings: Settings) -> bool:
-    """Whether what `start_ensemble` gives is to go on to all ballots, as they are.
+    """Whether what `start_ensemble` gives is to go on to all ballots.
 
     That would only overfit a few small subsets.
     """
     if settings.goes_by_strength(data):
         return settings.smoothing is not None or can_show_structure(data)
-    return not _is_finished_on_sample(data)
+    return True
 
 
-def _is_finished_on_sample(data: Rankings) -> bool:
-    """A gradient through rows that hold -1 is too slow for hundreds of trees."""
-    return bool(is_inexact(data.tiers).any())
+def completed_for(member: int, single: Run, rng: np.random.Generator, data: Rankings) -> Rankings:
+    """A gradient through rows that hold -1 is too slow for hundreds of trees.
+
+    So each member gets its own draws of those rows from the posteriors of a single tree.
+    """
+    return completed(rng.spawn(member + 1)[member], data, single.fitted)
 
 
 def combined(

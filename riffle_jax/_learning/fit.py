@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from riffle_jax._base.ballots import is_sparse
+from riffle_jax._base.ballots import bagged, is_sparse
 from riffle_jax._base.counts import check_count
 from riffle_jax._base.draws import HALF, TIES, decided, draws_note
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
@@ -30,7 +30,7 @@ from riffle_jax._learning.cautions import (
     warn_of_outliers,
     warn_of_rare_categories,
 )
-from riffle_jax._learning.data_set import DataSet
+from riffle_jax._learning.data_set import DataSet, Version
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.evidence import Shrinkage
 from riffle_jax._learning.logit import logit_model, logit_score, start_logit
@@ -352,10 +352,17 @@ class _Fit:
             runs = choose_starts(ensembles.start_ensemble, size, single)
             budget = budget._replace(momentum=TO_PREDICT.budget.momentum)
         if not single or ensembles.needs_refit(data.sample, settings):
-            # With one hierarchy, single trees can differ only by the ballots' weights.
-            is_bagged = count == 1 and settings.hierarchy
+
+            def version(member: int) -> Version | None:
+                # With one hierarchy, single trees can differ only by the ballots' weights.
+                if count == 1 and settings.hierarchy:
+                    return partial(bagged, member=member, members=len(runs))
+                if single and not settings.goes_by_strength(data.sample):
+                    return partial(ensembles.completed_for, member, single)
+                return None
+
             problems = [
-                data.problem(run.layout, interleaving, len(runs), member if is_bagged else None)
+                data.problem(run.layout, interleaving, len(runs), version(member))
                 for member, run in enumerate(runs)
             ]
             starts = [run.again(settings.smoothing) if run.log_likelihoods else run for run in runs]

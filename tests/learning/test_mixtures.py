@@ -78,3 +78,14 @@ def test_an_ensemble_predicts_a_small_sample_better_than_one_tree(truth, held_ou
     assert np.sum(many.model.weights) == pytest.approx(1, abs=1e-5)
     scores = [simulate.mean_score(fit.model, held_out) for fit in (many, one)]
     assert scores[0] > scores[1] + 0.2
+
+
+def test_an_ensemble_with_items_not_compared_is_fitted_to_all_ballots(monkeypatch):
+    rows, weights = [[0, 1, 2], [1, 0, 2], [0, 1, -1], [1, 0, -1]], [7000, 2000, 700, 300]
+    data = rj.Rankings(["a", "b", "c"], rows, weights)
+    # The rounds read a sample, and this one is far from the whole.
+    sample = rj.Rankings(data.items, rows, [20, 70, 3, 7])
+    monkeypatch.setattr("riffle_jax._learning.ensembles.with_few_picks", lambda *_: sample)
+    monkeypatch.setattr("riffle_jax._learning.ensembles._share_of", lambda *_: 0.0)
+    model = rj.fit(data, components="auto", ensemble=2).model
+    assert model.pairwise_marginals()[0, 1] == pytest.approx(0.77, abs=0.01)
