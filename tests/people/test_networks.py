@@ -32,6 +32,16 @@ def test_a_turn_is_predicted_and_saved(tmp_path, optimised):
         rj.bootstrap(result.model, people(0))
 
 
+def test_pairs_teach_the_networks(optimised):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    rankings = np.where(x[:, None] > 0, np.arange(4), np.arange(4)[::-1])
+    pairs = np.where(rng.random((600, 4)).argsort(1) < 2, rankings, -1)
+    model = rj.fit(rj.Rankings(ITEMS, pairs, covariates={"x": x}), covariates="x", **OPTIONS).model
+    against, in_favour = model.given({"x": [-1, 1]}).pairwise_marginals()[:, 0, 3]
+    assert against < 0.1 and in_favour > 0.9
+
+
 def test_noise_gives_the_ensemble_without_it(optimised):
     with pytest.warns(UserWarning, match="did not help"):
         model = rj.fit(data := people(0), covariates=["noise"], **OPTIONS).model
