@@ -124,8 +124,8 @@ def estimate_posterior(
         key: A JAX random key. The same key gives the same result.
         model: A model or a mixture.
         tiers: Tiers `[..., items]` that may hold -1; or `Constraints`, or a list of them.
-        samples: Draws for each observation. A mixture rounds them up to as many, at least 2, for
-            each component.
+        samples: Draws for each observation. A mixture rounds them up to an even number, at least
+            4, times its components.
 
     Returns:
         `.rankings` `[..., samples, items]`, `.weights` `[..., samples]` and
@@ -160,7 +160,30 @@ def _prepare(model: Distribution, tiers: Any, samples: int) -> tuple[Any, tuple[
         rows = whole(as_tiers(tiers, len(model.items)))
         batch = rows.shape[:-1]
     rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), rows)
-    return rows, batch, max(2, -(-samples // len(layout_of(model).hierarchies)))
+    return rows, batch, max(2, -(-samples // _n_strata(len(layout_of(model).hierarchies))))
+
+
+def _n_strata(n_trees: int) -> int:
+    return 2 * n_trees if n_trees > 1 else 1
+
+
+def _strata(
+    log_weights: Float[Array, " trees"],
+) -> tuple[Int[Array, " strata"], Float[Array, " strata"]]:
+    """The tree and the log-weight of each equal part of the draws.
+
+    Every tree has one part, since any may suit an observation. As many again go by weight, or a
+    tree that outweighs a hundred others would get no more draws than each of those.
+    """
+    n_trees = len(log_weights)
+    more = _n_strata(n_trees) - n_trees
+    quantiles = (jnp.arange(more) + 0.5) / n_trees
+    by_weight = jnp.searchsorted(
+        jnp.exp(log_weights).cumsum()[:-1], quantiles, method="compare_all"
+    )
+    trees = jnp.concatenate([jnp.arange(n_trees), by_weight])
+    parts = jnp.bincount(trees, length=n_trees).astype(log_weights.dtype)
+    return trees, (log_weights - jnp.log(parts))[trees]
 
 
 @partial(jax.jit, static_argnames=("copies", "posterior"))
@@ -171,17 +194,18 @@ def _estimate(
     # A posterior is to hold distinct draws.
     together = 1 if posterior else int(np.clip(copies // _FEWEST_GROUPS, 1, _LARGEST_GROUP))
     copies -= copies % together
+    trees, log_shares = _strata(fixed.log_weights)
 
     def estimate(chunk: tuple[Array, Array | Bounds]) -> LogProbEstimate | PosteriorEstimate:
         numbers, given = chunk
         bounds = given if isinstance(given, Bounds) else bounds_of_tiers(given)
-        keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), forest.n_trees)
+        keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), len(trees))
         rankings, found = jax.lax.map(
             lambda tree: draw_tree(fixed, tree[0], tree[1], bounds, copies, together),
-            (jnp.arange(forest.n_trees), keys),
+            (trees, keys),
         )
-        log_weights, noise = found[:, 0] + fixed.log_weights[:, None, None], found[:, 1].mean(1).T
-        shape = len(numbers), forest.n_trees * copies
+        log_weights, noise = found[:, 0] + log_shares[:, None, None], found[:, 1].mean(1).T
+        shape = len(numbers), len(trees) * copies
         rankings = jnp.moveaxis(rankings, 2, 0).reshape(*shape, forest.n_items)
         log_weights = _tied_to(model, rankings, jnp.moveaxis(log_weights, 2, 0).reshape(shape))
         weights = jnp.exp(log_normalise(log_weights))
@@ -200,7 +224,7 @@ def _estimate(
 
     cells = max((math.prod(level.table_shape[1:]) for level in forest.levels), default=1)
     numbered = jnp.arange(len(jax.tree.leaves(rows)[0])), rows
-    return map_keyed(estimate, numbered, cells + forest.n_trees * forest.n_items, copies)
+    return map_keyed(estimate, numbered, cells + len(trees) * forest.n_items, copies)
 
 
 @jax.custom_jvp
@@ -217,7 +241,8 @@ def _tied_to(
 def _tied_to_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     model, rankings, log_weights = primals
     n_rows, n_samples, n_items = rankings.shape
-    trees = np.tile(np.arange(n_samples) * model.forest.n_trees // n_samples, n_rows)
+    strata, _ = _strata(model.log_weights)
+    trees = jnp.tile(strata.repeat(n_samples // len(strata)), n_rows)
 
     def own_scores(model: Packed) -> Float[Array, "rows samples"]:
         joint = inference.log_prob(model, rankings.reshape(-1, n_items), by_tree=True)

@@ -117,3 +117,19 @@ def test_the_gradient_estimates_the_true_one():
 def test_contradictions_are_named(given, message):
     with pytest.raises(ValueError, match=message):
         rj.Constraints.of(list("abcd"), **given)
+
+
+def test_a_component_that_outweighs_many_gets_its_share_of_the_draws():
+    hierarchy = simulate.hierarchy(simulate.chain_tree(6))
+    heavy = rj.RiffleModel.random(jax.random.key(0), hierarchy)
+    light = [rj.RiffleModel.uniform(hierarchy)] * 31
+    mixture = rj.RiffleMixture.of([heavy, *light], [3100] + [1] * 31)
+    ballot, every = np.array([2, -1, 0, -1, -1, 1]), oracle.rankings(6)
+    agrees = (every[:, 2] < every[:, 5]) & (every[:, 5] < every[:, 0])
+    exact = np.log(np.exp(np.asarray(mixture.log_prob(every[agrees]), float)).sum())
+    alone, among = (
+        rj.estimate_log_prob(jax.random.key(1), model, np.tile(ballot, (200, 1)), 512).log_prob
+        for model in (heavy, mixture)
+    )
+    assert among.mean() == pytest.approx(exact, abs=0.01)
+    assert among.std() < 2.5 * alone.std()
