@@ -217,3 +217,12 @@ def test_dates_have_one_spelling(read, cells):
 def test_a_covariate_with_two_readings_is_asked_about(read, cell, problem):
     with pytest.raises(ValueError, match=f"line 2: .*{problem}.*--markers"):
         read(column_of([cell]), covariates="x")
+
+
+def test_a_models_covariates_are_headings_and_never_places(tmp_path):
+    (path := tmp_path / "poll.csv").write_text(
+        "1st choice,2nd choice,1\nFig,Kale,30\nKale,Fig,70\nFig,Plum,50\n"
+    )
+    data, _ = read_with_report(path, Options(header=1), model_covariates=("1",))
+    assert data.tiers.tolist() == [[0, 1, 2], [1, 0, 2], [0, 2, 1]]
+    assert {name: [*values] for name, values in data.covariates.items()} == {"1": [30, 70, 50]}

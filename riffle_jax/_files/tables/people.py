@@ -43,9 +43,8 @@ class Person(NamedTuple):
             ids = [*table.by_name(options.id).values()]
         if options.covariates:
             covariates = table.by_name(options.covariates)
-        elif report.model_covariates:
-            present = filter(table.with_heading, report.model_covariates)
-            covariates = covariates or table.by_name(present)
+        elif not covariates:
+            covariates = table.by_heading(report.model_covariates)
         labels = [*table.by_name([report.cluster]).values()] if report.cluster else []
         return cls(ids, table.combined(ids), covariates, table.combined(labels))
 

@@ -212,14 +212,11 @@ class Table:
 
     def by_name(self, entries: Iterable[str]) -> dict[str, Column]:
         """The same columns, each under the name that the user gave it, or else under its own."""
-        named: dict[str, Column] = {}
-        for part in self.parts(entries):
-            columns = self._named(part)
-            for column in columns:
-                name = part if len(columns) == 1 and not _RANGE.fullmatch(part) else column.title
-                if column not in named.values() and named.setdefault(name, column) is not column:
-                    raise ReadError(f"several columns are headed {quoted(name)}. Give one's number")
-        return named
+        return _under_names({part: self._named(part) for part in self.parts(entries)})
+
+    def by_heading(self, headings: Iterable[str]) -> dict[str, Column]:
+        """The columns that have these headings, if any. A number is a heading too."""
+        return _under_names({heading: self.with_heading(heading) for heading in headings})
 
     def combined(self, columns: Sequence[Column]) -> Column | None:
         """One column that names each row as these do together, as in '12|7'."""
@@ -283,6 +280,16 @@ class Table:
         holders = [column for column in columns if code in column.codes]
         column = min(holders, key=lambda column: int(np.argmax(column.codes == code)))
         return int(self.lines[np.argmax(column.codes == code)]), column
+
+
+def _under_names(columns_of: Mapping[str, Sequence[Column]]) -> dict[str, Column]:
+    named: dict[str, Column] = {}
+    for part, columns in columns_of.items():
+        for column in columns:
+            name = part if len(columns) == 1 and not _RANGE.fullmatch(part) else column.title
+            if column not in named.values() and named.setdefault(name, column) is not column:
+                raise ReadError(f"several columns are headed {quoted(name)}. Give one's number")
+    return named
 
 
 def spans(columns: Sequence[Column]) -> str:
