@@ -51,6 +51,11 @@ def names_among(names: Any, known: Collection[str], argument: str) -> list[str]:
     return [*dict.fromkeys(wanted)]
 
 
+def plain_category(text: str) -> str:
+    """Categories that differ only in case or spacing are one, in a file and for a model alike."""
+    return " ".join(text.casefold().split())
+
+
 def as_text(value: Any) -> str | None:
     """A value as a category: 3.0 is "3", and a missing or empty one is None."""
     if isinstance(value, str):

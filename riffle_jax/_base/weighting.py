@@ -65,6 +65,10 @@ class Totals(NamedTuple):
         return np.ldexp(np.round(fraction * 2**34), exponent - 34)
 
 
+def has_survey_weights(data: "Rankings") -> bool:
+    return data.weighting == SURVEY and bool((data.weights != 1).any())
+
+
 def in_ballots(data: "Rankings") -> Float[np.ndarray, " rows"]:
     """How many ballots each row counts for, in a likelihood that is set against a prior."""
     return Totals.of(data.weights, data.weighting).in_ballots(data.weights)

@@ -53,56 +53,59 @@ def compare(
         raise ValueError(f"--by takes one column, and {by!r} names {len(data.covariates)}")
     with progress_bar("shuffling") as progress:
         name = next(iter(data.covariates))
-        found = compare_groups(
+        comparison = compare_groups(
             data, name, permutations, seed, clusters=source.clusters, progress=progress
         )
-    if (left_out := data.weights.sum() - found.ballots.sum()) > 1e-6:
+    if (left_out := data.weights.sum() - comparison.ballots.sum()) > 1e-6:
         note(f"left out {counted(left_out, 'ballot')} with no value under {name!r}")
     if blank := data.weights @ (is_blank(data.tiers) & are_known(data.covariates[name])):
         note(
             f"the shares of comparisons won leave out {counted(blank, 'ballot')} with no preference"
         )
     if output:
-        _draw(found, output)
+        _draw(comparison, output)
     if not json:
-        _show(found)
+        _show(comparison)
         return
-    cells = zip(found.groups, found.ballots, found.lengths.tolist(), strict=True)
+    cells = zip(comparison.groups, comparison.ballots, comparison.lengths.tolist(), strict=True)
     groups = [{"name": g, "ballots": ballot_count(n), "length": k} for g, n, k in cells]
-    if found.approval_rates is not None:
-        for group, rates in zip(groups, found.approval_rates.tolist(), strict=True):
-            group["approval_rates"] = dict(zip(found.items, rates, strict=True))
+    if comparison.approval_rates is not None:
+        for group, rates in zip(groups, comparison.approval_rates.tolist(), strict=True):
+            group["approval_rates"] = dict(zip(comparison.items, rates, strict=True))
     show_json(
         {
-            "p_value": found.p_value,
-            "size": found.size,
-            "length_p_value": found.length_p_value,
+            "p_value": comparison.p_value,
+            "size": comparison.size,
+            "length_p_value": comparison.length_p_value,
             "groups": groups,
-            "item_gaps": [gap._asdict() for gap in found.item_gaps],
-            "pair_gaps": [gap._asdict() for gap in found.pair_gaps],
+            "item_gaps": [gap._asdict() for gap in comparison.item_gaps],
+            "pair_gaps": [gap._asdict() for gap in comparison.pair_gaps],
         }
     )
 
 
-def _show(found: GroupComparison) -> None:
+def _show(comparison: GroupComparison) -> None:
     show(" ballots  length  group")
-    for name, count, length in zip(found.groups, found.ballots, found.lengths, strict=True):
+    for name, count, length in zip(
+        comparison.groups, comparison.ballots, comparison.lengths, strict=True
+    ):
         show(f"{count:8,.10g}{length:8.1f}  {name}")
-    if found.approval_rates is not None:
-        _show_approvals(found, found.approval_rates)
-    differ = found.p_value < LEVEL
+    if comparison.approval_rates is not None:
+        _show_approvals(comparison, comparison.approval_rates)
+    differ = comparison.p_value < LEVEL
     verdict = "The groups rank differently" if differ else "No difference in preference was found"
-    show(f"\n{verdict} (p = {found.p_value:.2g}).")
-    if found.length_p_value < LEVEL:
+    show(f"\n{verdict} (p = {comparison.p_value:.2g}).")
+    if comparison.length_p_value < LEVEL:
         show(
-            f"Their ballots differ in length or ties (p = {found.length_p_value:.2g}), "
+            f"Their ballots differ in length or ties (p = {comparison.length_p_value:.2g}), "
             "which was not counted as preference."
         )
     if not differ:
         return
-    if found.size:  # It is 0 where each pair is met too seldom to tell its gap from chance.
-        show(f"On a typical pair of items, a group is {100 * found.size:.1f} points from the rest.")
-    for title, gaps in (("items", found.item_gaps), ("pairs", found.pair_gaps)):
+    if comparison.size:  # It is 0 where each pair is met too seldom to tell its gap from chance.
+        points = 100 * comparison.size
+        show(f"On a typical pair of items, a group is {points:.1f} points from the rest.")
+    for title, gaps in (("items", comparison.item_gaps), ("pairs", comparison.pair_gaps)):
         show(f"\nthe {title} that differ most, by the share of comparisons won")
         show("   group    rest")
         for gap in gaps:
@@ -110,13 +113,15 @@ def _show(found: GroupComparison) -> None:
             show(f"{gap.share:8.1%}{gap.share_of_rest:8.1%}  {gap.group}: {contest}")
 
 
-def _show_approvals(found: GroupComparison, rates: Float[np.ndarray, "groups items"]) -> None:
+def _show_approvals(comparison: GroupComparison, rates: Float[np.ndarray, "groups items"]) -> None:
     show("\napproval rates, with the widest gaps first")
-    titles = short_names(found.groups, 12)
+    titles = short_names(comparison.groups, 12)
     width = 2 + max(6, *map(len, titles))
     show("".join(title.rjust(width) for title in titles))
     for item in np.argsort(-np.ptp(rates, axis=0), kind="stable"):
-        show(f"{''.join(f'{rate:{width}.1%}' for rate in rates[:, item])}  {found.items[item]}")
+        show(
+            f"{''.join(f'{rate:{width}.1%}' for rate in rates[:, item])}  {comparison.items[item]}"
+        )
 
 
 def _draw(comparison: GroupComparison, output: Path) -> None:

@@ -12,7 +12,7 @@ from riffle_jax._base.approvals import n_approved_of
 from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.names import index_of, listing, suggestion
 from riffle_jax._base.omissions import OMITTED, tiers_of
-from riffle_jax._base.people import Values, is_numeric
+from riffle_jax._base.people import Values, is_numeric, plain_category
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots, is_placed
@@ -123,7 +123,7 @@ def with_one_spelling(
         usual: dict[str, str] = {}
         changes = {}
         for text, _ in Counter(filter(None, values)).most_common():
-            first = usual.setdefault(" ".join(text.casefold().split()), text)
+            first = usual.setdefault(plain_category(text), text)
             if first != text and labels.given(text) != "literal":
                 changes[text] = first
         if changes:

@@ -15,7 +15,7 @@ from riffle_jax._base.notes import SIMULATED
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, without_gaps
-from riffle_jax._base.weighting import SURVEY, weighting_of
+from riffle_jax._base.weighting import has_survey_weights, weighting_of
 from riffle_jax._files.labels import MISSING, number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
@@ -118,7 +118,7 @@ def _left_out(data: Rankings, kind: str, source: Report) -> list[str]:
         losses.append("approving of all and of none are both a tie in it. A .cat file parts them")
     if kind != "csv" and (data.ids is not None or data.covariates):
         losses.append("PrefLib has no place for ids or covariates. A .csv file keeps them")
-    if kind != "csv" and data.weighting == SURVEY and (data.weights != 1).any():
+    if kind != "csv" and has_survey_weights(data):
         losses.append("PrefLib takes the survey weights for counts. A .csv file keeps them apart")
     if data.item_covariates:
         losses.append(f"it has no place for the item covariates {listing([*data.item_covariates])}")

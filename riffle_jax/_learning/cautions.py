@@ -52,9 +52,10 @@ def warn_of_idle_search(search: str, hierarchy: object) -> None:
 def warn_of_outliers(people: People | None) -> None:
     if not people:
         return
+    weights, heads = people.data.weights, Units.of(people.data).heads
     for covariate in people.covariates:
-        values, weights = people.data.covariates[covariate.name], people.data.weights
-        whole = Covariate.of(covariate.name, values, weights, Units.of(people.data).heads)
+        values = people.data.covariates[covariate.name]
+        whole = Covariate.of(covariate.name, values, weights, heads)
         if note := outlier_note(whole, values[weights > 0]):
             _warn(note)
 

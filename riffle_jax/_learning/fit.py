@@ -290,14 +290,20 @@ class _Fit:
         )
 
     def _single(self, run: Run) -> FitResult:
-        found, model = self._pooled()[0], with_smoothing(model_of(run.fitted), run.prior.smoothing)
+        structure, model = (
+            self._pooled()[0],
+            with_smoothing(model_of(run.fitted), run.prior.smoothing),
+        )
         if self._settings.hierarchy:
             scores, reason = np.array(run.log_likelihoods), stop_reason(run.state.converged)
-            return FitResult(model, scores, found.hierarchies * len(scores), reason)
-        scores = np.array([*found.log_likelihoods, run.log_likelihoods[-1]])
-        reason = HIERARCHY_SETTLED if found.converged else OUT_OF_ROUNDS
+            return FitResult(model, scores, structure.hierarchies * len(scores), reason)
+        scores = np.array([*structure.log_likelihoods, run.log_likelihoods[-1]])
+        reason = HIERARCHY_SETTLED if structure.converged else OUT_OF_ROUNDS
         return FitResult(
-            model, scores, found.hierarchies, reason if run.state.converged else OUT_OF_ITERATIONS
+            model,
+            scores,
+            structure.hierarchies,
+            reason if run.state.converged else OUT_OF_ITERATIONS,
         )
 
     def _blocs(self, count: int, people: People | None) -> FitResult:
@@ -375,8 +381,8 @@ class _Fit:
 
     def _pooled(self) -> tuple[Structure, Shrinkage]:
         """One hierarchy for all ballots, and its prior."""
-        found = self._choose("structure", forms.STRUCTURE, learn_structure)
-        return found, self._choose("smoothing", forms.SHRINKAGE, choose_shrinkage, found)
+        structure = self._choose("structure", forms.STRUCTURE, learn_structure)
+        return structure, self._choose("smoothing", forms.SHRINKAGE, choose_shrinkage, structure)
 
     def _single_run(self, stage: str, budget: Budget) -> Run:
         interleaving = self._settings.interleaving

@@ -67,24 +67,24 @@ def learn_structure(rng: np.random.Generator, data: Rankings, settings: Settings
     is_tied = share_of(data, ~is_top_k(data.tiers)) > FEW
     if not settings.hierarchy and (is_tied or settings.search == "anchors"):
         return _structural_em(rng, _affordable(rng, data), settings)
-    found = settings.hierarchy
-    if not found:
+    hierarchy = settings.hierarchy
+    if not hierarchy:
         settings.progress("searching for a hierarchy")
-        found = find_hierarchy(rng, impute(rng, data, None, DRAWS), settings.search)
+        hierarchy = find_hierarchy(rng, impute(rng, data, None, DRAWS), settings.search)
     sample = sample_to_search(rng, data) if is_tied else data
-    return Structure((found,), (), True, impute(rng, sample, None))
+    return Structure((hierarchy,), (), True, impute(rng, sample, None))
 
 
 def choose_shrinkage(
-    rng: np.random.Generator, data: Rankings, found: Structure, settings: Settings
+    rng: np.random.Generator, data: Rankings, structure: Structure, settings: Settings
 ) -> Shrinkage:
     """The variances with the most evidence, around a rough fit with the usual ones."""
     if settings.smoothing is not None:
         return Shrinkage(settings.smoothing)
     settings.progress("choosing the smoothing")
-    layout, run = Layout.of(found.hierarchies[-1:], settings.interleaving), found.run
+    layout, run = Layout.of(structure.hierarchies[-1:], settings.interleaving), structure.run
     if not run or settings.interleaving != "lattice":
-        run = first_run(data, found, Shrinkage(Variances()), settings.interleaving)
+        run = first_run(data, structure, Shrinkage(Variances()), settings.interleaving)
         problem = prepare(layout, settings.interleaving, _affordable(rng, data), settings.mesh)
         (run,) = optimise([problem], [run], rough_budget(data, settings))
     was_searched = not settings.hierarchy and _is_open(data, settings)
@@ -94,13 +94,13 @@ def choose_shrinkage(
     return chosen
 
 
-def first_run(data: Rankings, found: Structure, shrinkage: Shrinkage, interleaving: str) -> Run:
+def first_run(data: Rankings, structure: Structure, shrinkage: Shrinkage, interleaving: str) -> Run:
     """Where a fit of the hierarchy that was found can begin."""
     smoothing, credence = shrinkage
-    if found.run and interleaving == "lattice" and credence > 1 - _LEAST_DOUBT:
-        return found.run.again(smoothing)
-    layout = Layout.of(found.hierarchies[-1:], interleaving)
-    like = found.imputed if found.run else None
+    if structure.run and interleaving == "lattice" and credence > 1 - _LEAST_DOUBT:
+        return structure.run.again(smoothing)
+    layout = Layout.of(structure.hierarchies[-1:], interleaving)
+    like = structure.imputed if structure.run else None
     return run_like(layout, interleaving, smoothing, prior_utilities(data, credence), like)
 
 
@@ -174,11 +174,11 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
     while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
         settings.progress(f"structural EM, round {len(rounds) + 1}")
         if rounds or not is_sparse(data):
-            found, imputed = _propose(rng, data, rounds, settings)
+            hierarchy, imputed = _propose(rng, data, rounds, settings)
         else:
             strengths = fit_utilities(data) if utilities is None else utilities
-            found, imputed = hierarchy_by_strength(data.items, strengths), None
-        layout = Layout.of([found], "lattice")
+            hierarchy, imputed = hierarchy_by_strength(data.items, strengths), None
+        layout = Layout.of([hierarchy], "lattice")
         start = run_like(layout, "lattice", Variances(), utilities, imputed)
         problem = prepare(layout, "lattice", data, settings.mesh)
         repeats = any(layout == earlier.layout for earlier in rounds)

@@ -18,6 +18,7 @@ from riffle_jax._base.people import (
     as_text,
     checked_covariates,
     is_numeric,
+    plain_category,
 )
 from riffle_jax._base.warning import FitWarning
 from riffle_jax._core.arrays import AnyArray
@@ -92,10 +93,14 @@ class Covariate(NamedTuple):
             return ((numbers / 2 - self.means[0] / 2) / self.scale * 2)[:, None]
         index = {category: number for number, category in enumerate(self.categories)}
         # As in reading a file, case and spacing make no new category, unless they told two apart.
-        uses = Counter(map(_plain, index))
-        loose = {_plain(text): code for text, code in index.items() if uses[_plain(text)] == 1}
+        uses = Counter(map(plain_category, index))
+        loose = {
+            plain_category(text): code
+            for text, code in index.items()
+            if uses[plain_category(text)] == 1
+        }
         texts = [as_text(value) or "" for value in values.tolist()]
-        code_of = {text: index.get(text, loose.get(_plain(text), -1)) for text in {*texts}}
+        code_of = {text: index.get(text, loose.get(plain_category(text), -1)) for text in {*texts}}
         centred = np.eye(len(self.means)) - np.array(self.means)
         return np.vstack([centred, np.full(len(centred), np.nan)])[[code_of[t] for t in texts]]
 
@@ -190,10 +195,6 @@ def outlier_note(covariate: Covariate, values: Values) -> str | None:
         f"counts as the nearest of them, from {low:g} to {high:g}: "
         + ", ".join(f"{number:g}" for number in np.unique(far)[:_MOST_NAMED])
     )
-
-
-def _plain(text: str) -> str:
-    return " ".join(text.casefold().split())
 
 
 def _are_outliers(

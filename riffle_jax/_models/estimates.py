@@ -88,11 +88,11 @@ def estimate_log_prob(
         >>> round(float(estimate.log_prob), 1)
         -0.2
     """
-    found = quiet_estimate(key, model, tiers, samples)
-    if not is_traced(sizes := found.effective_sample_size):
+    estimate = quiet_estimate(key, model, tiers, samples)
+    if not is_traced(sizes := estimate.effective_sample_size):
         # Draws that all agree have no error, however few they are.
         is_doubtful = (np.asarray(sizes) < LEAST_TRUSTED_SAMPLE_SIZE) & (
-            np.asarray(found.standard_error) > _ROUNDING
+            np.asarray(estimate.standard_error) > _ROUNDING
         )
         if count := np.count_nonzero(is_doubtful):
             warnings.warn(
@@ -102,7 +102,7 @@ def estimate_log_prob(
                 FitWarning,
                 stacklevel=2,
             )
-    return found
+    return estimate
 
 
 def quiet_estimate(
@@ -200,11 +200,14 @@ def _estimate(
         numbers, given = chunk
         bounds = given if isinstance(given, Bounds) else bounds_of_tiers(given)
         keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), len(trees))
-        rankings, found = jax.lax.map(
+        rankings, by_stratum = jax.lax.map(
             lambda tree: draw_tree(fixed, tree[0], tree[1], bounds, copies, together),
             (trees, keys),
         )
-        log_weights, noise = found[:, 0] + log_shares[:, None, None], found[:, 1].mean(1).T
+        log_weights, noise = (
+            by_stratum[:, 0] + log_shares[:, None, None],
+            by_stratum[:, 1].mean(1).T,
+        )
         shape = len(numbers), len(trees) * copies
         rankings = jnp.moveaxis(rankings, 2, 0).reshape(*shape, forest.n_items)
         log_weights = _tied_to(model, rankings, jnp.moveaxis(log_weights, 2, 0).reshape(shape))

@@ -55,24 +55,24 @@ def places(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
 
 
 def _by_item(
-    title: str, caption: str, verb: str, found: Beside, names: Sequence[Markup]
+    title: str, caption: str, verb: str, beside: Beside, names: Sequence[Markup]
 ) -> Iterator[Markup]:
-    observed, axis, rows = found.observed, Axis.around([0, *found.shares, *found.model]), []
-    for item in np.argsort(-found.shares, kind="stable"):
-        cells: list[object] = [bar(axis, found.model[item])]
+    observed, axis, rows = beside.observed, Axis.around([0, *beside.shares, *beside.model]), []
+    for item in np.argsort(-beside.shares, kind="stable"):
+        cells: list[object] = [bar(axis, beside.model[item])]
         if observed:
             share = observed.shares[item]
-            cells = [bar(axis, share, found.model[item]), number(observed.hits[item])]
+            cells = [bar(axis, share, beside.model[item]), number(observed.hits[item])]
             cells.append(percent(share))
-        rows.append(row(names[item], [*cells, model_cell(found, item)]))
-    yield from _heading(title, caption, found)
+        rows.append(row(names[item], [*cells, model_cell(beside, item)]))
+    yield from _heading(title, caption, beside)
     head = ["", axis.in_percent(), *([verb, "share"] if observed else []), "model"]
     yield table(head, rows, title.lower().replace(" ", "-"), "bars")
 
 
 def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
-    found, axis, rows = figures.headline, Axis.around([0, 1]), []
-    observed = found.observed
+    beside, axis, rows = figures.headline, Axis.around([0, 1]), []
+    observed = beside.observed
     assert figures.answers and observed
     met = counts.meetings(figures.answers).sum(1)
     for item in figures.order:
@@ -82,9 +82,9 @@ def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
             row(
                 names[item],
                 [
-                    bar(axis, share, found.model[item]),
+                    bar(axis, share, beside.model[item]),
                     *cells,
-                    model_cell(found, item),
+                    model_cell(beside, item),
                     number(tied),
                 ],
             )
@@ -94,7 +94,7 @@ def _wins(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
         f"A ballot compares each two items that it holds, and {ties}. A share depends on whom the "
         "item met; the model's is against the same opponents."
     )
-    yield from _heading("Wins", caption, found)
+    yield from _heading("Wins", caption, beside)
     head = ["", axis.in_percent(), "won", "out of", "share", "model", "ties"]
     yield table(head, rows, "wins", "bars")
 
@@ -128,17 +128,17 @@ def _lengths(figures: Figures) -> Iterator[Markup]:
 
 
 def _transfers(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
-    found, columns = figures.second_choices, figures.crossed
+    beside, columns = figures.second_choices, figures.crossed
     others = np.setdiff1d(figures.order, columns)
     head: list[object] = [names[item] for item in columns] + ["any other"] * bool(len(others))
 
     def with_others(shares: np.ndarray) -> np.ndarray:
         return np.column_stack([shares[:, columns], shares[:, others].sum(1)])[:, : len(head)]
 
-    model, firsts = with_others(found.model), figures.order[:MOST_FOLLOWED]
+    model, firsts = with_others(beside.model), figures.order[:MOST_FOLLOWED]
     observed, differs = np.full(model.shape, np.nan), np.zeros(model.shape, bool)
     caption, totals = "The chance of each second choice, given the first choice of a row.", None
-    if figures.answers and found.differs is not None:
+    if figures.answers and beside.differs is not None:
         moved = counts.transfers(figures.answers)
         totals, firsts = moved.totals, firsts[moved.totals[firsts] > 0]
         ends = {"a tie": moved.to_tie} if moved.to_tie.any() else {}
@@ -148,7 +148,7 @@ def _transfers(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
         )
         model = model * ratio(moved.to_item.sum(1), totals)[:, None]
         model = np.pad(model, [(0, 0), (0, len(ends))], constant_values=np.nan)
-        differs = np.pad(found.differs[:, columns], [(0, 0), (0, model.shape[1] - len(columns))])
+        differs = np.pad(beside.differs[:, columns], [(0, 0), (0, model.shape[1] - len(columns))])
         head += ends
         caption = (
             "Each row is the ballots that put its item first, by what they put next. The model "
@@ -166,32 +166,32 @@ def _transfers(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
             row(names[first], [*([] if totals is None else [number(totals[first])]), *cells])
         )
     caption += f" These are the {len(firsts)} leading items." * (len(names) > MOST_FOLLOWED)
-    yield from _heading("Transfers: where first choices go next", caption, found)
+    yield from _heading("Transfers: where first choices go next", caption, beside)
     yield table(["", *["ballots"] * (totals is not None), *head], rows, "transfers", "grid")
 
 
 def _head_to_head(figures: Figures, names: Sequence[Markup]) -> Iterator[Markup]:
-    found, shown = figures.head_to_head, [names[item] for item in figures.crossed]
+    beside, shown = figures.head_to_head, [names[item] for item in figures.crossed]
     caption = "How often the item of a row comes before that of a column"
     caption += (
         f", on the ballots that order the two, if {LEAST_MEETINGS} or more do."
-        if found.observed
+        if beside.observed
         else "."
     )
-    yield from _heading("Head to head", caption + _of_leaders(figures), found)
-    model = np.where(np.eye(len(shown)), np.nan, found.model)
-    yield table(["", *shown], _grid(found._replace(model=model), shown), "head-to-head", "grid")
+    yield from _heading("Head to head", caption + _of_leaders(figures), beside)
+    model = np.where(np.eye(len(shown)), np.nan, beside.model)
+    yield table(["", *shown], _grid(beside._replace(model=model), shown), "head-to-head", "grid")
 
 
-def _grid(found: Beside, labels: Sequence[Markup]) -> list[Markup]:
-    observed = found.observed.shares if found.observed else np.full(found.model.shape, np.nan)
-    differs = np.zeros(observed.shape, bool) if found.differs is None else found.differs
-    full = np.nanmax([observed, found.model], initial=0)
+def _grid(beside: Beside, labels: Sequence[Markup]) -> list[Markup]:
+    observed = beside.observed.shares if beside.observed else np.full(beside.model.shape, np.nan)
+    differs = np.zeros(observed.shape, bool) if beside.differs is None else beside.differs
+    full = np.nanmax([observed, beside.model], initial=0)
     return [
         row(
             label, [shaded(own, model, full, mark) for own, model, mark in zip(*parts, strict=True)]
         )
-        for label, *parts in zip(labels, observed, found.model, differs, strict=True)
+        for label, *parts in zip(labels, observed, beside.model, differs, strict=True)
     ]
 
 
@@ -200,14 +200,14 @@ def _of_leaders(figures: Figures) -> str:
     return f" These are the {len(figures.crossed)} leading items." * is_cut
 
 
-def _heading(title: str, caption: str, found: Beside) -> Iterator[Markup]:
-    if found.model.ndim > 1:
-        caption += _IN_GRIDS if found.observed else _MODEL_ALONE
-    elif found.observed:
+def _heading(title: str, caption: str, beside: Beside) -> Iterator[Markup]:
+    if beside.model.ndim > 1:
+        caption += _IN_GRIDS if beside.observed else _MODEL_ALONE
+    elif beside.observed:
         caption += " Bars show the ballots, and ticks the model."
     caption += (
-        " The model's figures are from simulated ballots of the same shapes." * found.is_simulated
+        " The model's figures are from simulated ballots of the same shapes." * beside.is_simulated
     )
-    caption += " † marks a gap beyond sampling noise." * bool(found.misses)
+    caption += " † marks a gap beyond sampling noise." * bool(beside.misses)
     yield tag("h3", title)
     yield tag("p", caption, kind="caption")

@@ -60,10 +60,7 @@ def section(effects: Sequence[Effect], names: dict[str, Markup]) -> Iterator[Mar
         axis = Axis.around([(0, *interval_and_p_value(*effect[3:5])[:2]) for effect in some])
         form = f"+.{digits}f" if 0 <= digits <= 6 else "+.2e"
         for effect in some:
-            low, high = (
-                effect.estimate - Z * effect.standard_error,
-                effect.estimate + Z * effect.standard_error,
-            )
+            low, high, _ = interval_and_p_value(effect.estimate, effect.standard_error)
             drawn = interval(axis, low, effect.estimate, high, 0)
             cells = drawn, f"{effect.estimate:{form}}", f"{low:{form}} to {high:{form}}"
             rows.append(row(name_of(effect), cells))

@@ -75,11 +75,11 @@ class Figures:
         assert self.answers
         if self.kind == "approvals":
             within = self._rank.cumsum(1) @ counts.lengths(self.answers, self.kind)[1:]
-            found = self._beside(counts.approvals, within / self.answers.weights.sum())
-            assert found.observed
-            hits = found.observed.hits + self._sweeping[0]
+            beside = self._beside(counts.approvals, within / self.answers.weights.sum())
+            assert beside.observed
+            hits = beside.observed.hits + self._sweeping[0]
             model = (within + self._sweeping[0]) / self.lengths.sum()
-            return found._replace(model=model, observed=Counts.of(hits, self.lengths.sum()))
+            return beside._replace(model=model, observed=Counts.of(hits, self.lengths.sum()))
         if self._has_ties:
             return self._beside(counts.wins, None)
         met = counts.meetings(self.answers.select(self.answers.tiers.max(1) > 0))
@@ -131,10 +131,10 @@ class Figures:
         exact = self._pairwise[np.ix_(self.crossed, self.crossed)]
 
         def count(data: Rankings) -> Counts:
-            found = counts.head_to_head(data, self.crossed)
+            meetings = counts.head_to_head(data, self.crossed)
             scale = self._ballots_per_weight if data is self.answers else 1
-            is_enough = found.out_of * scale >= LEAST_MEETINGS
-            return Counts(*(part * is_enough for part in found))
+            is_enough = meetings.out_of * scale >= LEAST_MEETINGS
+            return Counts(*(part * is_enough for part in meetings))
 
         if self.answers and not count(self.answers).out_of.any():
             return Beside(exact)

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from riffle_jax._base.draws import draws_note
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.weighting import SURVEY, Units
+from riffle_jax._base.weighting import Units, has_survey_weights
 from riffle_jax._models.completion import MOST_MEMBERSHIPS
 from riffle_jax._models.distribution import layout_of, ties_of
 from riffle_jax._models.scoring import Score
@@ -32,7 +32,7 @@ def what_people_said(figures: Figures, names: Sequence[Markup], data: Rankings) 
     )
     sentence = f"The data has {number(people)} people in {len(data):,} rows. "
     sentence += f"Figures are counted from the {number(answered)} ballots with an answer."
-    if data.weighting == SURVEY and (data.weights != 1).any():
+    if has_survey_weights(data):
         sentence += " Counts are sums of weights."
     if ballots - answered > 1e-9 * ballots:
         sentence += f" Another {number(ballots - answered)} are left out, "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from riffle_jax._base.draws import HALF
 from riffle_jax._base.notes import SIMULATED, Note
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.weighting import SURVEY
+from riffle_jax._base.weighting import has_survey_weights
 from riffle_jax._models.distribution import Distribution, layout_of, ties_of
 from riffle_jax._models.privacy import LEAST_PEOPLE
 
@@ -17,7 +17,7 @@ def of_the_data(data: Rankings) -> Iterator[str]:
             yield _sentence(f"the file was {note.shareable}")
         elif SIMULATED in note:
             yield _sentence(SIMULATED)
-    if data.weighting == SURVEY and (data.weights != 1).any():
+    if has_survey_weights(data):
         yield "Survey weights say how much each person matters, and do not make the sample larger."
 
 

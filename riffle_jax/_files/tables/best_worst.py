@@ -18,7 +18,7 @@ from riffle_jax._files.tables.item_columns import decode_item_columns
 from riffle_jax._files.tables.rank_columns import lists_names, sharing_names
 from riffle_jax._files.tables.recipe import Hinted, Recipe, names_score
 from riffle_jax._files.tables.sides import TIE, Picks, counterparts, numbered_runs, show_items
-from riffle_jax._files.tables.table import Column, Table, spans
+from riffle_jax._files.tables.table import Column, Table, names_under, spans
 
 _CODE = re.compile(r"(most|least|best|worst)\b.*|-1")
 
@@ -128,7 +128,7 @@ def _with_codes(columns: Sequence[Column], options: Options) -> Iterator[Recipe]
 
 def _score_of_codes(columns: Sequence[Column]) -> Score:
     """A row passes if no code comes twice on it, but for the one that marks an item as shown."""
-    cells = np.stack([column.names for column in columns], axis=1)
+    cells = names_under(columns)
     if len(codes := cells[cells != 0]) > 2 * len(cells):
         cells = np.where(cells == np.bincount(codes).argmax(), 0, cells)
     return score_of(cells, no_repeats)

@@ -90,7 +90,7 @@ def _indices(shown: Column, items: Sequence[str]) -> Int[np.ndarray, " rows"]:
     """The item that each row names, or -1."""
     index_of = {name: index for index, name in enumerate(items)}
     indices = [index_of.get(canonical(shown.texts[code]), -1) for code in shown.distinct.tolist()]
-    return np.array(indices)[np.searchsorted(shown.distinct, shown.codes)]
+    return shown.by_row(indices)
 
 
 def _numbers(
@@ -113,4 +113,4 @@ def _numbers(
             )
         numbers[text] = float(is_yes)
     values = [numbers.get(table.texts[code], np.nan) for code in column.distinct.tolist()]
-    return np.array(values)[np.searchsorted(column.distinct, column.codes)]
+    return column.by_row(values)

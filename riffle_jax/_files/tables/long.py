@@ -171,8 +171,8 @@ def propose_shown_items(columns: Sequence[Column], options: Options) -> Iterator
         if shown.keys() != marks.keys() or not are_names or not values[0].is_numeric:
             continue
         hints, are_choices = values[0].hints, rank_in(names[0]) is not None
-        are_ranks = "rank" in hints and rank_score(numbers_under(values)).passes
-        are_marks = "mark" in hints or rank_score(numbers_under(values)).passes
+        could_rank = rank_score(numbers_under(values)).passes
+        are_ranks, are_marks = "rank" in hints and could_rank, "mark" in hints or could_rank
         if (are_ranks or (are_marks and names[2:] and not are_choices)) and lists_names(names):
             hinted = Hinted.ALL if are_ranks and not are_choices else Hinted.SOME
             yield Recipe("shown-items", names + values, names_score(names), hinted)

@@ -15,7 +15,7 @@ from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.score import no_repeats, score_of
 from riffle_jax._files.tables.recipe import Hinted, Recipe, names_score
-from riffle_jax._files.tables.table import Column, Table
+from riffle_jax._files.tables.table import Column, Table, names_under
 from riffle_jax._files.tables.words import ORDINAL, PLACE, cell_value, ordinal_number
 
 _RANK_HEADINGS = (
@@ -51,19 +51,15 @@ def lists_names(columns: Sequence[Column]) -> bool:
     cells = [(count, uses[text] > 1) for column in columns for text, count in column.values.items()]
     if sum(count for count, shared in cells if shared) <= sum(count for count, _ in cells) / 4:
         return False
-    return no_repeats(_names_under(columns)) >= 0.75
-
-
-def _names_under(columns: Sequence[Column]) -> Int[np.ndarray, "rows ranks"]:
-    return np.stack([column.names for column in columns], axis=1)
+    return no_repeats(names_under(columns)) >= 0.75
 
 
 def _headed(columns: list[Column]) -> Recipe:
     """Under such headings, numbers may name the items, or be marks for items called 'Choice 1'."""
     if not all(cell_value(text, {}) for column in columns for text in column.values):
         return Recipe("rank-columns", columns, names_score(columns), Hinted.SOME)
-    recipe = Recipe("rank-columns", columns, score_of(_names_under(columns), _listed), Hinted.SOME)
-    if no_repeats(_names_under(columns)) < 0.5 and recipe.score.rows:
+    recipe = Recipe("rank-columns", columns, score_of(names_under(columns), _listed), Hinted.SOME)
+    if no_repeats(names_under(columns)) < 0.5 and recipe.score.rows:
         recipe.question = Doubt(
             f"{quoted(columns[0].title)} is headed as a rank, but most rows repeat a mark",
             Remedy({"layout": "item-columns"}, "each column is an item"),

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-import numpy as np
-
 from riffle_jax._base.names import listing
 from riffle_jax._files.errors import Doubt, quoted, shortened
 from riffle_jax._files.score import Score, no_repeats, score_of
-from riffle_jax._files.tables.table import Column, spans
+from riffle_jax._files.tables.table import Column, names_under, spans
 
 
 class Hinted(IntEnum):
@@ -48,7 +46,7 @@ class Recipe:
 
 def names_score(columns: Sequence[Column]) -> Score:
     """The score of columns whose cells name items."""
-    return score_of(np.stack([column.names for column in columns], axis=1), no_repeats)
+    return score_of(names_under(columns), no_repeats)
 
 
 def described(sets: Sequence[Sequence[Column]]) -> str:

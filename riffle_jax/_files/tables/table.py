@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
+from numpy.typing import ArrayLike
 
 from riffle_jax._base.names import suggestion
 from riffle_jax._base.ranks import Numbers, sample_of
@@ -65,6 +66,10 @@ class Column:
     @property
     def n_distinct(self) -> int:
         return len(self.distinct)
+
+    def by_row(self, of_distinct: ArrayLike) -> Shaped[np.ndarray, "rows ..."]:
+        """From a value for each of the `distinct` codes to one for each row."""
+        return np.asarray(of_distinct)[np.searchsorted(self.distinct, self.codes)]
 
     @property
     def is_as_written(self) -> bool:
@@ -164,6 +169,10 @@ class Column:
         return not self.hints.isdisjoint(("label", "trait"))
 
 
+def names_under(columns: Sequence[Column]) -> Int[np.ndarray, "rows columns"]:
+    return np.stack([column.names for column in columns], axis=1)
+
+
 def numbers_under(columns: Sequence[Column]) -> Numbers:
     return np.stack([column.numbers for column in columns], axis=1)
 
@@ -244,7 +253,7 @@ class Table:
                     code_of[text] = len(self.texts)
                     self.texts.append(text)
                 parts[row, index] = code_of[text]
-        codes = parts[np.searchsorted(column.distinct, column.codes)]
+        codes = column.by_row(parts)
         return [
             Column(column.number, (), column.title, str(box), cells, self.texts, column.labels)
             for box, cells in enumerate(codes.T, 1)

@@ -112,7 +112,7 @@ def weights_in(
                 problem, _UNWEIGHTED, line=line, otherwise="give a number from 0 up"
             ) from None
     report.remarks.append(f"weights from {quoted(column.title)}")
-    return np.array(weights)[np.searchsorted(column.distinct, column.codes)]
+    return column.by_row(weights)
 
 
 def _could_count(column: Column, recipe: Recipe) -> bool:
