@@ -19,6 +19,7 @@ from riffle_jax._models import inference
 from riffle_jax._models.chunks import table_cells
 from riffle_jax._models.distribution import (
     Distribution,
+    entries_of,
     layout_of,
     pack,
     pack_to_score,
@@ -41,7 +42,7 @@ from riffle_jax._models.subsets.likelihood import MOST_COMPARED_EXACTLY
 MOST_MEMBERSHIPS = 32  # An ensemble has more components, and nobody reads those.
 
 _MOST_MODES = 4  # Of a mixture's components, the likeliest few each propose a completion.
-_DRAWS = 32
+_DRAWS, _MOST_ITEMS_FOR_DRAWS = 32, 32
 _CELLS_AT_A_TIME = 2**26
 
 
@@ -66,14 +67,15 @@ def complete(
     """
     tiers, features, inverse = distinct_people(model, data)
     cells = table_cells(pack(model).forest.levels) + tiers.shape[1] ** 2
-    lengths = (min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (cells * draws)) for draws in (1, _DRAWS))
+    draws = _DRAWS if _needs_draws(model) else 1
+    lengths = (min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (cells * copies)) for copies in (1, draws))
     order, parts = [], []
     for batch, full in batches_of(tiers, *lengths):
         if has_own_trees(model, features):
-            found = _own_batch(model, tiers[full], features[full], samples, seed)
+            answers = _personal_batch(model, tiers[full], features[full], samples, seed)
         else:
-            found = _batch(model, tiers[full], shifts_for(model, features[full]), samples, seed)
-        parts.append([array[: len(batch)] for array in found])
+            answers = _batch(model, tiers[full], shifts_for(model, features[full]), samples, seed)
+        parts.append([array[: len(batch)] for array in answers])
         order.append(batch)
         progress(sum(map(len, order)) / len(tiers))
     joined = Completions._make(map(np.concatenate, zip(*parts, strict=True)))
@@ -90,12 +92,12 @@ def expected_ranks(
     n_items = len(model.items)
     nobody = Rankings(model.items, np.zeros((n_rows, n_items), np.int32), covariates=people)
     tiers, features, inverse = distinct_people(model, nobody)
-    found = np.zeros(tiers.shape)
+    ranks = np.zeros(tiers.shape)
     for batch, full in batches_of(tiers, min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (64 * n_items**2))):
-        own = with_features(model, features[full]) if features.size else model
-        found[full] = np.asarray(own.rank_marginals()) @ np.arange(1, n_items + 1)
+        models = with_features(model, features[full]) if features.size else model
+        ranks[full] = np.asarray(models.rank_marginals()) @ np.arange(1, n_items + 1)
         progress((batch[-1] + 1) / len(tiers))
-    return found[inverse]
+    return ranks[inverse]
 
 
 def _batch(
@@ -127,7 +129,7 @@ def _batch(
     return Completions((scores + gains).clip(max=0), are_estimates, rankings, likeliest[:, 0], kept)
 
 
-def _own_batch(
+def _personal_batch(
     model: Distribution,
     tiers: Int[np.ndarray, "rows items"],
     features: Float[np.ndarray, "rows features"],
@@ -138,10 +140,12 @@ def _own_batch(
     models, is_subset = with_features(model, features), is_inexact(tiers).any()
     scores, _, sizes = score_rows(models, tiers, samples, seed)
     are_estimates = is_subset & (compared_counts(tiers) > MOST_COMPARED_EXACTLY) | (sizes < np.inf)
-    candidates = np.asarray(_own_modes(models, 0 * tiers if is_subset else tiers))
+    candidates = np.asarray(_personal_modes(models, 0 * tiers if is_subset else tiers))
     candidates = _for_subsets(model, tiers, candidates, seed) if is_subset else candidates
     if candidates.shape[1] > 1:
-        merits = np.stack([models.log_prob(abs(own)) for own in candidates.swapaxes(0, 1)], axis=1)
+        merits = np.stack(
+            [models.log_prob(abs(ranking)) for ranking in candidates.swapaxes(0, 1)], axis=1
+        )
         best = np.where(candidates[:, :, 0] < 0, -np.inf, merits).argmax(axis=1)
         candidates = candidates[np.arange(len(best)), best, None]
     rankings = np.where(scores[:, None] > -np.inf, candidates[:, 0], NOT_COMPARED)
@@ -155,17 +159,27 @@ def _for_subsets(
     modes: Int[np.ndarray, "rows modes items"],
     seed: int,
 ) -> Int[np.ndarray, "rows candidates items"]:
-    """The modes, reordered to agree with the rows, and the best of some draws."""
+    """The modes, each changed in three ways to agree with the rows, and the best of some draws."""
+    last = tiers.shape[1] - 1
+    reversed_tiers = np.where(tiers == NOT_COMPARED, tiers, last - tiers)
+    promoted = last - _demoted(last - modes, reversed_tiers)
+    candidates = np.hstack([_exchanged(modes, tiers), _demoted(modes, tiers), promoted])
+    if not _needs_draws(model):
+        return candidates
     drawn = estimate_posterior(jax.random.key(seed), model, tiers, _DRAWS)
     best = np.argsort(-np.asarray(drawn.weights), axis=1)[:, :_DRAWS, None]
     draws = np.take_along_axis(np.asarray(drawn.rankings), best, 1)
-    candidates = np.hstack([_made_to_agree(modes, tiers), draws])
-    candidates[~_agree(candidates, tiers)] = NOT_COMPARED
-    return candidates
+    draws[(_exchanged(draws, tiers) != draws).any(axis=2)] = NOT_COMPARED  # These had no weight.
+    return np.hstack([candidates, draws])
+
+
+def _needs_draws(model: Distribution) -> bool:
+    """With many items, a draw is far less likely than a changed mode, unless that is impossible."""
+    return len(model.items) <= _MOST_ITEMS_FOR_DRAWS or bool(np.isinf(entries_of(model)).any())
 
 
 @jax.jit
-def _own_modes(
+def _personal_modes(
     models: Distribution, tiers: Int[Array, "rows items"]
 ) -> Int[Array, "rows chosen items"]:
     def of_row(model: Distribution, row: Int[Array, " items"]) -> Array:
@@ -197,22 +211,30 @@ def _modes(
     return map_chunks(lambda rows: jax.vmap(of_row)(*rows), (tiers, trees), chunk)
 
 
-def _made_to_agree(
+def _exchanged(
     rankings: Int[np.ndarray, "rows candidates items"], tiers: Int[np.ndarray, "rows items"]
 ) -> Int[np.ndarray, "rows candidates items"]:
     """The compared items keep their places as a set, and take them in the ballot's order."""
-    own = np.broadcast_to(tiers[:, None], rankings.shape)
-    by_place = np.lexsort((rankings, own != NOT_COMPARED))
+    keys = np.broadcast_to(tiers[:, None], rankings.shape)
+    by_place = np.lexsort((rankings, keys != NOT_COMPARED))
     agreeing = np.empty_like(rankings)
     places = np.take_along_axis(rankings, by_place, axis=2)
-    np.put_along_axis(agreeing, np.lexsort((rankings, own)), places, axis=2)
+    np.put_along_axis(agreeing, np.lexsort((rankings, keys)), places, axis=2)
     return agreeing
 
 
-def _agree(
+def _demoted(
     rankings: Int[np.ndarray, "rows candidates items"], tiers: Int[np.ndarray, "rows items"]
-) -> Bool[np.ndarray, "rows candidates"]:
-    return (_made_to_agree(rankings, tiers) == rankings).all(axis=2)
+) -> Int[np.ndarray, "rows candidates items"]:
+    """Each compared item moves down until it is behind all that the ballot prefers to it."""
+    keys = np.broadcast_to(tiers[:, None], rankings.shape)
+    by_tier = np.lexsort((rankings, keys))
+    places, is_compared = (
+        np.take_along_axis(array, by_tier, axis=2) for array in (rankings, keys != NOT_COMPARED)
+    )
+    places = np.where(is_compared, np.maximum.accumulate(places * is_compared, axis=2), places)
+    order = np.take_along_axis(by_tier, places.argsort(axis=2, kind="stable"), axis=2)
+    return order.argsort(axis=2).astype(rankings.dtype)
 
 
 def _best(
@@ -222,7 +244,9 @@ def _best(
 ) -> Int[np.ndarray, "rows items"]:
     if candidates.shape[1] == 1:
         return candidates[:, 0]
-    joint = np.stack([_joint(model, np.abs(own)) for own in candidates.swapaxes(0, 1)], axis=1)
+    joint = np.stack(
+        [_joint(model, np.abs(ranking)) for ranking in candidates.swapaxes(0, 1)], axis=1
+    )
     scores = logsumexp(joint + shifts[:, None], axis=2)
     best = np.where(candidates[:, :, 0] < 0, -np.inf, scores).argmax(axis=1)
     return candidates[np.arange(len(best)), best]

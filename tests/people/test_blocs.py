@@ -134,6 +134,20 @@ def test_one_hierarchy_completes_exactly_and_numbers_its_rows(command, tmp_path)
     assert "probability of zero" in notes
 
 
+def test_subsets_of_many_items_are_completed_by_the_least_change(command, tmp_path):
+    """Under Mallows, the likeliest completion has the fewest pairs out of order."""
+    items = [f"i{number}" for number in range(40)]
+    rj.save(rj.RiffleModel.mallows(items, 1.0), tmp_path / "model")
+    pairs = [(n, (n + step) % 40) for n in range(40) for step in (3, 31)]
+    lines = ["winner,loser", *(f"i{winner},i{loser}" for winner, loser in pairs)]
+    (tmp_path / "pairs.csv").write_text("\n".join(lines))
+    text = command("predict", tmp_path / "model", "--data", tmp_path / "pairs.csv")[1]
+    for (winner, loser), row in zip(pairs, csv.DictReader(text.splitlines()), strict=True):
+        order = np.array([*map(items.index, row["completion"].split("|"))])
+        assert order.argsort()[winner] < order.argsort()[loser]
+        assert np.triu(order[:, None] > order).sum() == max(0, winner - loser)
+
+
 @pytest.mark.parametrize("kind", ["top", "mixed"])
 def test_a_planted_poll_is_recovered(kind, few_tries, tmp_path):
     rng, people = np.random.default_rng(0), 1200
