@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts
 from riffle_jax._core.arrays import AnyArray, at
 from riffle_jax._core.compiling import jit_recent
+from riffle_jax._core.logspace import log_sum
 from riffle_jax._core.padding import bucket, padded
 from riffle_jax._lists.likelihood import log_prob_in_order
 
@@ -31,13 +32,18 @@ class Lists:
     row: Int[AnyArray, " lists"]
     item: Int[AnyArray, "lists places"]  # Padding is one past the last item.
     tiers: Int[AnyArray, "lists places"]
+    # Within so many places lie all ties above a last tier, and all items above one.
     tied_places: int = field(metadata={"static": True})
+    upper_places: int = field(metadata={"static": True})
 
     def scores(self, utilities: Float[Array, " items"]) -> Float[Array, "lists places"]:
         return at(jnp.append(utilities, -jnp.inf), self.item)
 
     def log_prob(self, scores: Float[Array, "lists places"]) -> Float[Array, " lists"]:
-        return log_prob_in_order(scores, self.tiers, self.tied_places)
+        """Only the total strength of a last tier matters, so its later places become one."""
+        upper, last = jnp.split(scores, [self.upper_places], axis=1)
+        scores = jnp.hstack([upper, log_sum(last)[:, None]])
+        return log_prob_in_order(scores, self.tiers[:, : scores.shape[1]], self.tied_places)
 
 
 def lists_of(
@@ -56,7 +62,8 @@ def lists_of(
         item, keys = (np.take_along_axis(array, order, axis=1) for array in (item, keys))
         is_above = keys < keys.max(1, keepdims=True, where=is_listed, initial=0)
         ends_of_ties = np.flatnonzero((is_above[:, 1:] & (np.diff(keys) == 0)).any(0)) + 2
-        return Lists(padded(rows, shape[:1]), item, keys, int(ends_of_ties.max(initial=0)))
+        places = int(ends_of_ties.max(initial=0)), int(is_above.sum(1).max())
+        return Lists(padded(rows, shape[:1]), item, keys, *places)
 
     return [*map(of_rows, _by_length(np.arange(len(tiers)) if wanted is None else wanted, counts))]
 

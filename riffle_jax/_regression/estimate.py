@@ -115,7 +115,7 @@ def _maximise(
         step, gain = -gradient, gradient @ gradient / 2  # Newton's, and what it should gain.
         noise = _ROUNDING * (value + ballots)
         if gain > max(1, 10 * noise) or whitened(step)[0] > value + max(gain, noise):
-            step = minimise(whitened, 0 * start, np.ones(len(start)), 1e-10)
+            step = minimise(whitened, 0 * start, np.ones(len(start)), _ROUNDING / 10)
         parameters = start + solve_triangular(root, step)
         if gain < max(1e-7, 1e-12 * value) or last_gain <= gain < noise:
             return parameters, information

@@ -20,7 +20,7 @@ from riffle_jax._core.padding import padded
 from riffle_jax._lists.fitting import Lists
 from riffle_jax._regression.design import Design
 
-_CELLS_PER_BLOCK = 2**19  # Of the lists' own Hessians.
+_CELLS_PER_BLOCK = 2**20  # Of the lists' own Hessians.
 
 
 @dataclass(frozen=True)

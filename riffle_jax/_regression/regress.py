@@ -173,9 +173,8 @@ def _likelihood(
     groups = lists_of(data.tiers, np.flatnonzero((weights > 0) & ~is_draw))
     for pairs in lists_of(data.tiers, np.flatnonzero(is_draw)):
         tiers = np.broadcast_to(np.arange(2, dtype=np.int32), pairs.item.shape)
-        groups += [
-            replace(pairs, item=item, tiers=tiers) for item in (pairs.item, pairs.item[:, ::-1])
-        ]
+        orders = pairs.item, pairs.item[:, ::-1]
+        groups += [replace(pairs, item=item, tiers=tiers, upper_places=1) for item in orders]
     weights = np.where(is_draw, weights / 2, weights)
     by_item = [_within_lists(lists, data, of_items) for lists in groups]
     peaks = np.max([abs(values).max((0, 1)) for values in by_item], axis=0).clip(1e-300)
