@@ -67,11 +67,14 @@ def bootstrap(names: list[str], sets: int, only: list[str], seed: int) -> None:
             people = np.arange(size).repeat(CLUSTER_SIZE if kind == "clusters" else 1)
             data = rj.Rankings(names, cut(rng, rankings[people], kind))
             clusters = people if kind == "clusters" else None
-            found = rj.bootstrap(rj.fit(data).model, data, clusters=clusters)
-            low, high = found.pairwise_marginals[:, *pairs]
+            intervals = rj.bootstrap(rj.fit(data).model, data, clusters=clusters)
+            low, high = intervals.pairwise_marginals[:, *pairs]
             covered.append(np.mean((low <= true) & (true <= high)))
             widths.append(np.mean(high - low))
-        print(f"{kind:<9}{size:>5} {strength:<7}{said(covered)}, {np.mean(widths):.3f} wide")
+        print(
+            f"{kind:<9}{size:>5} {strength:<7}{said(covered)}, {np.mean(widths):.3f} wide",
+            flush=True,
+        )
 
 
 def groups(names: list[str], sets: int, only: list[str], seed: int) -> None:

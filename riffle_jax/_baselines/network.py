@@ -15,6 +15,7 @@ from riffle_jax._base.ballots import Picks
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k, without_gaps
 from riffle_jax._baselines.baseline import mean_score, partial_rankings, validation_split
+from riffle_jax._learning.descent import descend
 from riffle_jax._models.chunks import map_chunks
 
 _FEATURES_PER_ITEM, _HIDDEN, _DROPOUT, _BATCH = 5, 128, 0.25, 256
@@ -116,20 +117,15 @@ def _train(
     steps, n_items = orders.shape[1], tiers.shape[1]
     optimizer = optax.adamw(optax.cosine_decay_schedule(0.005, steps), weight_decay=0.1)
 
-    def loss(weights: Weights, key: Key[Array, ""], batch: Int[Array, " batch"]) -> Array:
+    def loss(step: tuple[Key[Array, ""], Int[Array, " batch"]], weights: Weights) -> Array:
+        key, batch = step
         kept = jax.random.bernoulli(key, 1 - _DROPOUT, (_BATCH, _HIDDEN)) / (1 - _DROPOUT)
         return -_log_chances(weights, tiers[picks.row[batch]], picks.item[batch], kept).mean()
 
-    def step(
-        carry: tuple[Weights, optax.OptState], given: tuple[Array, Array]
-    ) -> tuple[tuple[Weights, optax.OptState], None]:
-        updates, state = optimizer.update(jax.grad(loss)(carry[0], *given), carry[1], carry[0])
-        return (optax.apply_updates(carry[0], updates), state), None
-
     def train(key: Key[Array, ""], order: Int[Array, "steps batch"]) -> Weights:
-        own, features = jax.random.split(key, 1 + steps), _FEATURES_PER_ITEM * n_items
-        inner = 0.3 * jax.random.normal(own[0], (features, _HIDDEN))
+        subkeys, features = jax.random.split(key, 1 + steps), _FEATURES_PER_ITEM * n_items
+        inner = 0.3 * jax.random.normal(subkeys[0], (features, _HIDDEN))
         start = Weights(inner, jnp.zeros((_HIDDEN, n_items)), jnp.zeros((features, n_items)))
-        return jax.lax.scan(step, (start, optimizer.init(start)), (own[1:], order))[0][0]
+        return descend(loss, optimizer, (start, optimizer.init(start)), (subkeys[1:], order))[0]
 
     return jax.vmap(train)(keys, orders)

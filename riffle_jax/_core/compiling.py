@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from riffle_jax._core import budget
+
 Result = TypeVar("Result")
 
 _SHAPES_KEPT = 32  # One fit uses a few. Each holds some megabytes, and hundreds of memory maps.
@@ -25,15 +27,19 @@ def jit_recent(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def in_threads(function: Callable[[Any], Result], jobs: Sequence[Any]) -> list[Result]:
-    """For compiled code that is a long chain of small steps, which XLA leaves to one core."""
+    """For compiled code that is a long chain of small steps, which XLA leaves to one core.
+
+    An accelerator would only take the jobs in turn, so each gets one thread.
+    """
+    workers = jax.local_device_count() if budget.is_accelerator() else cpu_count()
     is_double = jax.enable_x64.value
 
     def call(job: Any) -> Result:
         with jax.enable_x64(is_double):  # Each thread has its own setting.
             return function(job)
 
-    with ThreadPoolExecutor(cpu_count()) as threads:
-        return [*(threads.map if jobs[1:] else map)(call, jobs)]
+    with ThreadPoolExecutor(workers) as threads:
+        return [*(threads.map if min(workers, len(jobs)) > 1 else map)(call, jobs)]
 
 
 def shapes_of(arrays: Any) -> Hashable:

@@ -39,10 +39,15 @@ class Graph(NamedTuple):
         layout: Layout,
         kinds: Iterable[str],
         numbers: Iterable[Int[np.ndarray, " decisions"]],
+        picks: float = np.inf,
     ) -> "Graph":
-        """For the factors of these kinds. `numbers` gives each tree's decisions the caller's."""
+        """For the factors of these kinds. `numbers` gives each tree's decisions the caller's.
+
+        Rows with at most `picks` items above their last tier reach no later decision of a factor,
+        so those are left out.
+        """
         kinds, n_items = (*kinds,), len(layout.items)
-        most = max(int(_is_of(tree, kinds).sum()) for tree in layout.trees)
+        most = max(int(_is_wanted(tree, kinds, picks).sum()) for tree in layout.trees)
         # A stage of lattices has about n / 2 decisions, and those of tables far more.
         copies = most - n_items**2
         width = budget.block_width(
@@ -51,7 +56,7 @@ class Graph(NamedTuple):
         )
         trees = []
         for tree, renumbered in zip(layout.trees, numbers, strict=True):
-            schedule, slots = _graph_of_tree(tree, kinds, width)
+            schedule, slots = _graph_of_tree(tree, kinds, picks, width)
             decision = np.append(renumbered, 0).astype(np.int32)[schedule.decision]
             trees.append(cls(schedule._replace(decision=decision), slots))
         return stacked_alike(trees)
@@ -119,15 +124,22 @@ def slot_of_decisions(factors: Sequence[Factor]) -> Int[np.ndarray, " decisions"
 
 
 def _is_of(tree: Layout, kinds: tuple[str, ...]) -> Bool[np.ndarray, " decisions"]:
-    is_wanted = np.array([kind in kinds for kind in tree.kinds[0]], bool)
-    return np.repeat(is_wanted, np.diff(tree.first_decisions))
+    is_of_kind = np.array([kind in kinds for kind in tree.kinds[0]], bool)
+    return np.repeat(is_of_kind, np.diff(tree.first_decisions))
+
+
+def _is_wanted(
+    tree: Layout, kinds: tuple[str, ...], picks: float
+) -> Bool[np.ndarray, " decisions"]:
+    return _is_of(tree, kinds) & (joined_decisions(tree).placed < picks)
 
 
 @lru_cache(maxsize=TREES_KEPT)
-def _graph_of_tree(tree: Layout, kinds: tuple[str, ...], width: int) -> Graph:
-    joined, is_wanted = joined_decisions(tree), _is_of(tree, kinds)
+def _graph_of_tree(tree: Layout, kinds: tuple[str, ...], picks: float, width: int) -> Graph:
+    joined, is_wanted = joined_decisions(tree), _is_wanted(tree, kinds, picks)
     wanted, factors = np.flatnonzero(is_wanted), [f for f in tree.factors if f.kind in kinds]
-    child = np.append(is_wanted.cumsum() - 1, END)[joined.child[wanted]]
-    fields = wanted, slot_of_decisions(factors), joined.rank[wanted, 1]
+    child = np.append(np.where(is_wanted, is_wanted.cumsum() - 1, END), END)[joined.child[wanted]]
+    slot = slot_of_decisions(factors)[is_wanted[_is_of(tree, kinds)]]
+    fields = wanted, slot, joined.rank[wanted, 1]
     schedule = Schedule.of(joined.stage[wanted], child, width, *fields)
     return Graph(schedule, slots_of_factors(factors, len(tree.items)))

@@ -43,6 +43,11 @@ def stacked(
     return stack
 
 
+def stacked_pytrees(pytrees: Sequence[Arrays]) -> Arrays:
+    """Pytrees of one form and shape as one, whose arrays have a new first axis."""
+    return jax.tree.map(lambda *same: np.stack(same), *pytrees)
+
+
 def stacked_alike(pytrees: Sequence[Arrays]) -> Arrays:
     """Pytrees of one form as one, whose arrays are padded with zeros and are never empty."""
 

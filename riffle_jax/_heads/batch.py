@@ -66,7 +66,7 @@ class _Emitted(Distribution):
         return _tables_of(self._origin, self._outputs)
 
     @property
-    def _estimator(self) -> Float[Array, " 7"]:
+    def _estimator(self) -> Float[Array, " 8"]:
         return Estimator().record()
 
     @property

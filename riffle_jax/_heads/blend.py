@@ -87,7 +87,7 @@ class Blend(RiffleMixture):
         return jnp.concatenate([share + pack(part).log_weights for share, part in pairs])
 
     @property
-    def _estimator(self) -> Float[Array, " 7"]:
+    def _estimator(self) -> Float[Array, " 8"]:
         return Estimator().record()
 
     @property

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from riffle_jax._core.arrays import add_at, at, flat_places, materialised
+from riffle_jax._core.arrays import AnyArray, add_at, at, flat_places, materialised
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.joined import joined_decisions, joined_sets
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.padding import bucket, padded, stacked
+from riffle_jax._core.padding import bucket, padded, stacked, stacked_pytrees
 from riffle_jax._core.windows import Slots, as_bits, best_first, contexts_of, overlap, size_of
 
 
@@ -62,14 +62,23 @@ def stacked_links(layout: Layout, decisions: int) -> Link:
         )
         for link in links
     )
-    return jax.tree.map(lambda *same: np.stack(same), *alike)
+    return stacked_pytrees([*alike])
 
 
-def shifts(link: Link, outputs: Float[Array, "outputs rows"]) -> Float[Array, "decisions rows"]:
-    """Of one tree's log-odds: by the utilities, and then by each decision's own output, if any."""
+def shifts(
+    link: Link,
+    outputs: Float[Array, "outputs rows"],
+    decision: Int[AnyArray, " *decisions"] | None = None,
+) -> Float[Array, "*decisions rows"]:
+    """How far the outputs move one tree's log-odds, at these decisions or else at all.
+
+    The utilities come first. After them, each decision may have an output to itself.
+    """
+    decision = np.arange(link.of_option.shape[1]) if decision is None else decision
     utilities, by_decision = jnp.split(outputs, [link.n_items])
-    first, second = at(strengths(link, utilities), link.of_option)
-    return first - second + (by_decision if len(by_decision) else 0)
+    strength = strengths(link, utilities)
+    first, second = (at(strength, at(slot, decision)) for slot in link.of_option)
+    return first - second + (at(by_decision, decision) if len(by_decision) else 0)
 
 
 def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array, "slots rows"]:

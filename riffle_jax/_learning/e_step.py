@@ -186,9 +186,10 @@ def _leaving_out(
     """The joint log-probabilities, had each ballot not pulled its own components toward it."""
     if parameters.variances is None:
         return joint
-    # To first order, a ballot's own weight has raised an option by this much.
+    # To first order, a ballot's own weight has raised an option by this much. The part of its
+    # counts that the model filled in has raised nothing.
     log_options = log_options_of(parameters.log_odds)
-    raised = parameters.variances[..., None] * jnp.exp(2 * log_options[..., ::-1])
+    raised = (part.observed * parameters.variances)[..., None] * jnp.exp(2 * log_options[..., ::-1])
     influence = _OVERCORRECTION * (own - part.scorer.log_prob(log_options - raised, rows))
 
     def closer(_: Array, memberships: Array) -> Array:

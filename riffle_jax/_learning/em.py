@@ -57,10 +57,13 @@ def step(problem: Problem, prior: Prior, budget: Budget, state: State) -> State:
 def propose(problem: Problem, prior: Prior, budget: Budget, state: State) -> tuple[Mode, Mode]:
     """The M-step, and the point past it that is to be tried."""
     statistics = state.statistics
-    observed = jnp.minimum(state.caution * statistics.observed, statistics.options.sum(-1))
+    observed = state.caution * statistics.observed
     if prior.regression:
+        # Where rows have log-odds of their own, even the step of plain EM can go too far.
         shorter = prior.regression._replace(step=prior.regression.step / state.caution)
         prior = prior._replace(regression=shorter)
+    else:
+        observed = jnp.minimum(observed, statistics.options.sum(-1))
     mode = maximise(problem.trees, prior, statistics._replace(observed=observed), state.parameters)
     mode, momentum = _either(state.iteration < 0, state.mode, mode), _momentum(budget, state)
 

@@ -1,13 +1,13 @@
 """Ensembles, which are fitted to predict: averaging tames the overfitting of each fit."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
 from riffle_jax._base.ballots import (
+    bounded,
     is_sparse,
     reweighted,
     subset_cells,
@@ -29,6 +29,7 @@ from riffle_jax._learning.mixtures import (
 )
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import Settings
+from riffle_jax._learning.stacking import SHARES, blend_gains
 from riffle_jax._learning.structure import Structure, can_show_structure, prior_utilities, run_like
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.impute import completed
@@ -45,8 +46,7 @@ _FEWEST_COMPONENTS = 4  # Also all that a few compared items can tell apart.
 _MOST_CELLS, _MOST_TIED_CELLS, _MOST_SUBSET_CELLS = 2**18, 5e7, 2.5e8
 _MOST_PICKS_IN_ROUNDS = 2**17
 _TOO_STRICT = 0.1  # The share of a ballot's influence that is taken out needlessly, for a score.
-# From the members' lead in nats to the single tree's share. The lead is good to about 0.1.
-_SHARE_BY_LEAD = (-0.2, 0.1), (0.98, 0.0)
+_MOST_CELLS_TO_STACK = 4e6  # Of `subset_cells`, which every tree of every member goes through.
 
 
 def start_ensemble(
@@ -85,40 +85,57 @@ def completed_for(member: int, single: Run, rng: np.random.Generator, data: Rank
     return completed(rng.spawn(member + 1)[member], data, single.fitted)
 
 
+def share_of_single(
+    rng: np.random.Generator,
+    data: Rankings,
+    runs: Sequence[Run],
+    single: Run,
+    ballots: float,
+    settings: Settings,
+) -> float:
+    """The weight of one tree beside the members. It is large where many small trees only overfit.
+
+    Both sides were fitted to the `ballots` that `data` is a sample of, so their scores are
+    corrected to what new ballots would get. That is less noisy than holding some out.
+    """
+    if settings.goes_by_strength(data):
+        return 0.5  # Both lean on Plackett-Luces, whose optimism is not known.
+    data = bounded(rng, data, subset_cells, _MOST_CELLS_TO_STACK)
+    of_single = scores_of(single, data, settings.interleaving)[0, 0]
+    of_single -= optimism(Trees.of(single.layout, settings.interleaving), single) / ballots
+    of_members = scores_if_unseen(runs, data, settings.of_components)
+    # With no share at all, the members could not serve a ballot that the tree finds very unlikely.
+    return float(SHARES[blend_gains(of_single, of_members, data.weights)[:-1].argmax()])
+
+
 def combined(
     data: DataSet,
     runs: Sequence[Run],
     size: int,
     single: Run | None,
+    share: float,
     interleaving: str,
     settings: Settings,
 ) -> tuple[Fitted, Float[np.ndarray, " members"]]:
-    """The average of the runs, and the log-likelihood per ballot as each member joins it.
+    """The average of the runs, with that `share` for the `single` tree.
 
-    Where many small trees only overfit, the `single` tree is blended in. Where the two are about
-    level, the blend is better than either.
+    With it comes the log-likelihood per ballot as each of `size` members joins.
     """
+    members, shares = [run.fitted for run in runs], [(1 - share) / len(runs)] * len(runs)
+    if single and share:
+        members, shares = [*members, single.fitted], [*shares, share]
 
-    def of_members(chunk: Rankings) -> Float[np.ndarray, "members 2 rows"]:
-        each = [logsumexp(scores_of(run, chunk, interleaving), axis=1) for run in runs]
-        running = np.logaddexp.accumulate(each) - np.log(1 + np.arange(len(runs)))[:, None, None]
-        return running[len(runs) // size - 1 :: len(runs) // size]
+    def as_members_join(chunk: Rankings) -> Float[np.ndarray, "members rows"]:
+        plain = (run.again(variances=None) for run in runs)  # Leaving rows out takes a second pass.
+        each = [logsumexp(scores_of(run, chunk, interleaving)[0], axis=0) for run in plain]
+        running = np.logaddexp.accumulate(each) - np.log(1 + np.arange(len(runs)))[:, None]
+        running = running[len(runs) // size - 1 :: len(runs) // size]
+        if not (single and share):
+            return running
+        of_single = scores_of(single, chunk, settings.interleaving)[0]
+        return np.logaddexp(np.log1p(-share) + running, np.log(share) + of_single)
 
-    def blended(single: Run, chunk: Rankings) -> Float[np.ndarray, "members rows"]:
-        own = scores_of(single, chunk, settings.interleaving)[0]
-        return np.logaddexp(np.log1p(-share) + of_members(chunk)[:, 0], np.log(share) + own)
-
-    members = [run.fitted for run in runs]
-    if single and settings.goes_by_strength(data.sample):
-        share = 0.5  # Both lean on Plackett-Luces, whose optimism is not known.
-    else:
-        scores, left_out = data.mean(of_members).T
-        unseen = float(_as_unseen(scores[-1], left_out[-1]))
-        share = _share_of(single, unseen, data.ballots, settings) if single else 0.0
-    if not (single and share):
-        return averaged(members, np.full(len(runs), 1 / len(runs))), scores
-    shares = np.append(np.full(len(runs), (1 - share) / len(runs)), share)
-    return averaged([*members, single.fitted], shares), data.mean(partial(blended, single))
+    return averaged(members, np.array(shares)), data.mean(as_members_join)
 
 
 def scores_if_unseen(
@@ -126,17 +143,8 @@ def scores_if_unseen(
 ) -> Float[np.ndarray, " rows"]:
     """About what the average of the runs would give these training rows, if they were new."""
     each = [logsumexp(scores_of(run, data, interleaving), axis=1) for run in runs]
-    return _as_unseen(*logsumexp(each, axis=0) - np.log(len(runs)))
-
-
-def _as_unseen(scores: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    scores, left_out = logsumexp(each, axis=0) - np.log(len(runs))
     return (1 - _TOO_STRICT) * left_out + _TOO_STRICT * scores
-
-
-def _share_of(single: Run, of_members: float, ballots: float, settings: Settings) -> float:
-    """By how each side would score ballots that it had not seen."""
-    flattered = optimism(Trees.of(single.layout, settings.interleaving), single) / ballots
-    return float(np.interp(of_members - (single.log_likelihoods[-1] - flattered), *_SHARE_BY_LEAD))
 
 
 def start_bagged(
@@ -159,7 +167,7 @@ def start_bagged(
             found = hierarchy_by_strength(data.items, utilities)
         else:
             resampled = reweighted(pooled.imputed, rng.gamma(pooled.imputed.weights))
-            found = find_hierarchy(rng, resampled, settings.quick_search, own, effort=1 / 8)
+            found = find_hierarchy(rng, resampled, settings.quick_search, own, effort=1 / 2)
         layout = Layout.of([found], settings.interleaving)
         runs.append(run_like(layout, settings.interleaving, smoothing, pooled_utilities, like))
     return tuple(runs)

@@ -58,7 +58,12 @@ from riffle_jax._learning.structure import (
     rough_budget,
 )
 from riffle_jax._learning.trees import model_of
-from riffle_jax._models.distribution import smoothing_of, with_dependence, with_smoothing, with_ties
+from riffle_jax._models.distribution import (
+    smoothing_of,
+    with_dependence,
+    with_estimator,
+    with_smoothing,
+)
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import score_ballots
@@ -213,7 +218,8 @@ def fit(
     warn_of_disagreement(result)
     warn_of_idle_covariates(result)
     note = draws_note(data, ties) if isinstance(data, Rankings) else None
-    return replace(result, model=with_ties(result.model, ties), notes=(note,) if note else ())
+    model = with_estimator(result.model, ties=ties, given_hierarchy=hierarchy is not None)
+    return replace(result, model=model, notes=(note,) if note else ())
 
 
 def _usual_tolerance(data: DataSet, is_averaged: bool) -> float:
@@ -276,8 +282,8 @@ class _Fit:
         return self._regression(people, run) if people else self._single(run)
 
     def _regression(self, people: People, pooled: Run) -> FitResult:
-        def fit(stage: str, problem: Problem, start: Run) -> Run:
-            return self._run(stage, [(problem, start)], self._settings.budget)[0]
+        def fit(stage: str, problem: Problem, start: Run, budget: Budget) -> Run:
+            return self._run(stage, [(problem, start)], budget)[0]
 
         _check_effect_count(people)
         result, run = self._single(pooled), fit_linear_head(people, pooled, self._settings, fit)
@@ -373,7 +379,11 @@ class _Fit:
             ]
             starts = [run.again(settings.smoothing) if run.log_likelihoods else run for run in runs]
             runs = self._run("runs", [*zip(problems, starts, strict=True)], budget)
-        fitted, scores = ensembles.combined(data, runs, size, single, interleaving, settings)
+        share = 0.0
+        if single:
+            arguments = runs, single, data.ballots
+            share = self._choose("share", forms.SHARE, ensembles.share_of_single, *arguments)
+        fitted, scores = ensembles.combined(data, runs, size, single, share, interleaving, settings)
         model = with_smoothing(model_of(fitted), runs[0].prior.smoothing)
         is_settled = all(run.state.converged for run in filter(None, [*runs, single]))
         if_unseen = partial(ensembles.scores_if_unseen, runs, interleaving=interleaving)

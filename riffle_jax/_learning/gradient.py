@@ -17,6 +17,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
+from riffle_jax._learning.descent import descend
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.settings import checked_number, in_order_of
 from riffle_jax._models.riffle import RiffleModel, model_of_logits
@@ -104,19 +105,8 @@ def _epoch(
     tiers: Int[Array, "batches rows items"],
     weights: Float[Array, "batches rows"],
 ) -> tuple[Float[Array, " logits"], Any, RiffleModel]:
-    def step(
-        carry: tuple[Array, Any], batch: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Any], None]:
-        def loss(logits: Float[Array, " logits"]) -> Float[Array, ""]:
-            return -(batch[1] * model_of_logits(logits, layout).log_prob(batch[0])).sum()
+    def loss(batch: tuple[Array, Array], logits: Float[Array, " logits"]) -> Float[Array, ""]:
+        return -(batch[1] * model_of_logits(logits, layout).log_prob(batch[0])).sum()
 
-        logits, state = carry
-        value, gradient = jax.value_and_grad(loss)(logits)
-        # Optimisers that search along a line, such as L-BFGS, need the loss itself.
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            gradient, state, logits, value=value, grad=gradient, value_fn=loss
-        )
-        return (optax.apply_updates(logits, updates), state), None
-
-    (logits, state), _ = jax.lax.scan(step, (logits, state), (tiers, weights))
+    logits, state = descend(loss, optimizer, (logits, state), (tiers, weights))
     return logits, state, model_of_logits(logits, layout)

@@ -3,7 +3,6 @@
 Each member keeps a fold of the people aside, and stops at the step that predicts them best.
 """
 
-import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,16 +17,20 @@ from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.ballots import is_mostly_missing, reweighted
 from riffle_jax._base.hierarchy import Hierarchy
+from riffle_jax._core import budget
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.compiling import in_threads, jit_recent
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.layout import Layout
-from riffle_jax._core.padding import bucket, padded
+from riffle_jax._core.padding import bucket, padded, stacked_pytrees
+from riffle_jax._core.transforms import side_by_side
 from riffle_jax._heads.predictor import Layers, Predictor, forward
+from riffle_jax._learning.descent import descend, running_mean
 from riffle_jax._learning.headed import headed_scorers
 from riffle_jax._learning.people import People
 from riffle_jax._learning.settings import Settings
+from riffle_jax._learning.stacking import SHARES, blend_gains
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.impute import completed
 from riffle_jax._search.linkage import hierarchy_by_strength, linked_hierarchies
@@ -44,20 +47,23 @@ _BATCH, _CHECKS, _STEPS_PER_CHECK = 64, 30, 50
 _LEAST_FOLDS, _MOST_VALIDATED = 8, 1024
 _LEAST_SIGNAL = 2.5  # In standard errors. Choosing the best step flatters noise by about one.
 _DECISIVE, _FREE = 1.0, 0.01  # In nats per ballot.
-_SHARES = np.linspace(0, 1, 101)
 _NEARLY_ALL = 0.95  # The rest would add hundreds of trees to each query, and gain nothing.
 
 
-class Lessons(NamedTuple):
-    """The rows of one kind, as one member meets them."""
+class Training(NamedTuple):
+    """Which rows of one kind a member is trained on, and which it is validated on."""
 
     scorer: Any  # As `Headed`.
-    tiers: Int[AnyArray, "rows items"]
-    design: Float[AnyArray, "rows features"]
-    share: Float[Array, ""]  # Of all ballots.
-    batches: Int[Array, "checks steps batch"]
-    validated: Int[Array, " validated"]
-    weights: Float[Array, " validated"]
+    share: Float[AnyArray, ""]  # Of all ballots, those that are of this kind.
+    batches: Int[AnyArray, "checks steps batch"]
+    validated: Int[AnyArray, " validated"]
+    weights: Float[AnyArray, " validated"]
+
+
+class Member(NamedTuple):
+    first_layers: Layers
+    log_odds: Float[AnyArray, " decisions"]  # Of its tree, where all outputs are 0.
+    kinds: list[Training]
 
 
 class HeldOut(NamedTuple):
@@ -90,12 +96,10 @@ def share_of(held_out: HeldOut, others: Float[np.ndarray, " held_out"]) -> float
     """Of the networks, in a blend with a model that gives the same people these scores."""
     if not _has_signal(held_out):
         return 0.0
-    with np.errstate(divide="ignore"):
-        own, rest = np.log([_SHARES, 1 - _SHARES])[..., None]
-    gains = np.logaddexp(own + np.nan_to_num(held_out.scores - others), rest) @ held_out.weights
+    gains = blend_gains(held_out.scores, others, held_out.weights)
     # One member understates the average of all. So up to half, they get whatever costs nothing.
-    is_free = (gains >= -_FREE * held_out.weights.sum()) & (_SHARES <= 0.5)
-    share = float(max(_SHARES[gains.argmax()], _SHARES[is_free].max()))
+    is_free = (gains >= -_FREE) & (SHARES <= 0.5)
+    share = float(max(SHARES[gains.argmax()], SHARES[is_free].max()))
     return 1.0 if share >= _NEARLY_ALL else share
 
 
@@ -130,35 +134,51 @@ def train_members(
     rows, length = people.rows, [bucket(len(people.rows), per_doubling=1)]
     folds = people.folds(rng, max(len(log_odds), _LEAST_FOLDS))
     arrays = padded(rows.tiers, length), padded(people.design, length)
-    devices, jobs = [*mesh.devices.flat] if mesh else [None], []
-    for member, own in enumerate(log_odds):
-        lessons = [
-            Lessons(scorer.tree(member), *arrays, *_plan(rng, rows.weights, wanted, folds, member))
-            for scorer, wanted in kinds
-        ]
-        start = _first_layers(rng, people.design.shape[1], depth, len(rows.items) + len(own))
-        jobs.append(jax.device_put((start, own, lessons), devices[member % len(devices)]))
-    layers, held_out = zip(*in_threads(lambda job: jax.device_get(_train(*job)), jobs), strict=True)
-    joined = jax.tree.map(lambda *same: np.concatenate(same), *itertools.chain(*held_out))
-    return jax.tree.map(lambda *same: np.stack(same), *layers), joined
+    members = [
+        Member(
+            kinds=[
+                _training(rng, scorer.tree(index), rows.weights, wanted, folds, index)
+                for scorer, wanted in kinds
+            ],
+            first_layers=_first_layers(
+                rng, people.design.shape[1], depth, len(rows.items) + len(of_tree)
+            ),
+            log_odds=of_tree,
+        )
+        for index, of_tree in enumerate(log_odds)
+    ]
+    devices = [*mesh.devices.flat] if mesh else [None]
+    width = min(budget.fits_per_call(), -(-len(members) // len(devices)))
+
+    def train(first: int) -> tuple[Layers, list[HeldOut]]:
+        # The last batch is filled up with members that are dropped, and so needs no compile.
+        batch = stacked_pytrees([members[(first + i) % len(members)] for i in range(width)])
+        device = devices[first // width % len(devices)]
+        return jax.device_get(_train(*jax.device_put((batch, *arrays), device)))
+
+    results = in_threads(train, range(0, len(members), width))
+    layers, by_kind = jax.tree.map(lambda *same: np.concatenate(same)[: len(members)], *results)
+    return layers, jax.tree.map(lambda *same: np.hstack(same).ravel(), *by_kind)
 
 
-def _plan(
+def _training(
     rng: np.random.Generator,
+    scorer: Any,
     weights: Float[np.ndarray, " rows"],
     wanted: Bool[np.ndarray, " rows"],
     folds: Float[np.ndarray, "folds rows"],
     member: int,
-) -> tuple[Any, ...]:
-    """The last four fields of `Lessons`. Their shapes are the same for every member."""
+) -> Training:
+    """Its shapes are the same for every member."""
     share, held_out = weights @ wanted / weights.sum(), folds[member] * wanted
     training = wanted * ((weights - held_out).clip(0) + 1e-9 * weights)  # So that there are some.
     size = _CHECKS, _STEPS_PER_CHECK, bucket(max(4, int(share * _BATCH)))
     batches = rng.choice(len(weights), size, p=training / training.sum())
     most = bucket(int(min(np.count_nonzero(folds * wanted, axis=1).max(), share * _MOST_VALIDATED)))
     rows = rng.permutation(np.flatnonzero(held_out))
-    own = held_out[rows[:most]] * max(1, len(rows) / most)
-    return share, batches, padded(rows[:most], [most], int(wanted.argmax())), padded(own, [most])
+    validated = padded(rows[:most], [most], int(wanted.argmax()))
+    scaled_up = held_out[rows[:most]] * max(1, len(rows) / most)
+    return Training(scorer, share, batches, validated, padded(scaled_up, [most]))
 
 
 def _first_layers(rng: np.random.Generator, n_features: int, depth: int, n_outputs: int) -> Layers:
@@ -170,51 +190,50 @@ def _first_layers(rng: np.random.Generator, n_features: int, depth: int, n_outpu
 
 @jit_recent
 def _train(
-    start: Layers,
-    log_odds: Float[Array, " decisions"],
-    lessons: list[Lessons],
+    members: Member, tiers: Int[Array, "rows items"], design: Float[Array, "rows features"]
 ) -> tuple[Layers, list[HeldOut]]:
-    """The layers at the best step, and what they made of the validated rows."""
-    steps = _CHECKS * _STEPS_PER_CHECK
+    return side_by_side(partial(_train_member, tiers, design), members)
+
+
+def _train_member(
+    tiers: Int[Array, "rows items"], design: Float[Array, "rows features"], member: Member
+) -> tuple[Layers, list[HeldOut]]:
+    """The layers at the best step, and what they made of the validated rows of each kind."""
+    (start, log_odds, kinds), steps = member, _CHECKS * _STEPS_PER_CHECK
     schedule = optax.warmup_cosine_decay_schedule(0, _RATE, steps // 20, steps)
-    optimizer = optax.adamw(schedule, weight_decay=_WEIGHT_DECAY)
+    optimizer = optax.chain(
+        optax.adamw(schedule, weight_decay=_WEIGHT_DECAY), running_mean(_STEPS_AVERAGED)
+    )
     n_outputs, log_options = start[-1].shape[1], log_options_of(log_odds)[None]
     scales = jnp.where(np.arange(n_outputs) < n_outputs - len(log_odds), 1, _DECISION_SCALE)[None]
 
     def scaled(layers: Layers) -> Layers:
         return *layers[:-1], scales * layers[-1]
 
-    def scores(layers: Layers, own: Lessons, rows: Array, features: Array) -> Array:
-        outputs = forward(scaled(layers), features)
-        return own.scorer.log_prob(log_options, own.tiers[rows].T, outputs.T)[0]
+    def scores(layers: Layers, kind: Training, ballots: Array, people: Array) -> Array:
+        """Of the ballots in some rows, given the features in some rows."""
+        outputs = forward(scaled(layers), design[people])
+        return kind.scorer.log_prob(log_options, tiers[ballots].T, outputs.T)[0]
 
-    def loss(layers: Layers, batches: list[Array]) -> Array:
-        pairs = zip(lessons, batches, strict=True)
-        terms = [own.share * scores(layers, own, i, own.design[i]).mean() for own, i in pairs]
+    def loss(batches: list[Array], layers: Layers) -> Array:
+        pairs = zip(kinds, batches, strict=True)
+        terms = [kind.share * scores(layers, kind, rows, rows).mean() for kind, rows in pairs]
         return -jnp.stack(terms).sum()
 
-    def step(carry: Any, batches: list[Array]) -> tuple[Any, None]:
-        layers, mean, state = carry
-        slopes = jax.grad(loss)(layers, batches)
-        updates, state = optimizer.update(slopes, state, layers)
-        layers = optax.apply_updates(layers, updates)
-        return (layers, optax.incremental_update(layers, mean, 1 / _STEPS_AVERAGED), state), None
+    def validate(layers: Layers, kind: Training) -> HeldOut:
+        people = jnp.concatenate([kind.validated, jnp.resize(kind.batches, kind.validated.shape)])
+        both = scores(layers, kind, jnp.tile(kind.validated, 2), people)
+        return HeldOut(kind.validated, kind.weights, *both.reshape(2, -1))
 
-    def validate(layers: Layers, own: Lessons) -> HeldOut:
-        others = jnp.concatenate([own.validated, jnp.resize(own.batches, own.validated.shape)])
-        found = scores(layers, own, jnp.tile(own.validated, 2), own.design[others])
-        return HeldOut(own.validated, own.weights, *found.reshape(2, -1))
+    def train_and_check(carry: Any, batches: list[Array]) -> tuple[Any, None]:
+        progress, best = descend(loss, optimizer, carry[0], batches), carry[1]
+        _, (_, mean_layers) = progress
+        held_out = [validate(mean_layers, kind) for kind in kinds]
+        score = sum((part.weights * part.scores).sum() for part in held_out)
+        better = partial(jnp.where, score >= best[0])
+        return (progress, jax.tree.map(better, (score, scaled(mean_layers), held_out), best)), None
 
-    def stretch(carry: Any, batches: list[Array]) -> tuple[Any, None]:
-        now, best = jax.lax.scan(step, carry[0], batches)[0], carry[1]
-        found = [validate(now[1], own) for own in lessons]
-        merit = sum((own.weights * own.scores).sum() for own in found)
-        better = partial(jnp.where, merit >= best[0])
-        return (now, jax.tree.map(better, (merit, scaled(now[1]), found), best)), None
-
-    unscored = [HeldOut(own.validated, *[0 * own.weights] * 3) for own in lessons]
-    carry = (
-        (start, start, optimizer.init(start)),
-        (jnp.array(-np.inf, log_odds.dtype), start, unscored),
-    )
-    return jax.lax.scan(stretch, carry, [own.batches for own in lessons])[0][1][1:]
+    unscored = [HeldOut(kind.validated, *[0 * kind.weights] * 3) for kind in kinds]
+    carry = (start, optimizer.init(start)), (jnp.array(-np.inf, log_odds.dtype), start, unscored)
+    (_, best), _ = jax.lax.scan(train_and_check, carry, [kind.batches for kind in kinds])
+    return best[1:]

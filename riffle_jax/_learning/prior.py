@@ -89,7 +89,7 @@ def maximise(trees: Trees, prior: Prior, statistics: Statistics, start: Paramete
     else:
         uniform = prior.smoothing * trees.uniform
         # An option keeps some of its count, or one step could rule it out for good.
-        seen = statistics.observed / statistics.options.sum(-1).clip(1e-30)
+        seen = (statistics.observed / statistics.options.sum(-1).clip(1e-30)).clip(max=1)
         counts = jnp.maximum(counts + uniform, seen[..., None] * (statistics.options + uniform) / 2)
         counts = counts.clip(0) + (counts.sum(-1, keepdims=True) <= 0) * trees.uniform
         log_odds, pull = jnp.log(counts[..., 0] / counts[..., 1]), jnp.zeros_like(seen)

@@ -19,6 +19,7 @@ from riffle_jax._core.padding import padded
 from riffle_jax._heads.link import shifts, stacked_links
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.e_step import Parameters, outputs_of
+from riffle_jax._learning.em import Budget
 from riffle_jax._learning.headed import headed_scorers
 from riffle_jax._learning.people import People, most_evident_variance
 from riffle_jax._learning.prior import Regression
@@ -31,26 +32,37 @@ from riffle_jax._search.plackett_luce import fit_utilities
 
 VAGUE = 25.0  # The prior variance of a coefficient that is not to be shrunk.
 _ROWS_AT_ONCE = 1024
+# The tree and the coefficients each step as if the other stood still, which together is up to twice
+# too far. Momentum needs steps that are at most 4/3 too long.
+_DAMPING = 1.5
+_ROUGH_TOLERANCE = 0.02  # In nats per ballot, for the fit that only weighs the covariates.
 
 
 def fit_linear_head(
-    people: People, pooled: Run, settings: Settings, fit: Callable[[str, Problem, Run], Run]
+    people: People,
+    pooled: Run,
+    settings: Settings,
+    fit: Callable[[str, Problem, Run, Budget], Run],
 ) -> Run:
     """Each covariate is shrunk by the prior that has most evidence, judged from a fit with none."""
-    problem = regression_problem(people, pooled.layout, settings.interleaving, settings.mesh)
     utilities = fit_utilities(people.rows.merged())
-    start = anchored(pooled, padded(utilities[None], [people.design.shape[1]]))
+    problem = regression_problem(
+        people, pooled.layout, utilities, settings.interleaving, settings.mesh
+    )
+    start = pooled.again(coefficients=padded(utilities[None], [people.design.shape[1]]))
     slopes = slopes_of(problem, start.state.parameters, len(people.rows))
     curvature, wide = curvature_of(people, slopes), np.full(len(people.covariates), VAGUE)
-    vague = fit("effects", problem, with_variances(people, start, curvature, wide))
-    estimates, covariance = _with_covariance(people, problem, vague.state.parameters)
+    rough = settings.budget._replace(tolerance=max(settings.budget.tolerance, _ROUGH_TOLERANCE))
+    vague = fit("effects", problem, with_variances(people, start, curvature, wide), rough)
+    estimates, information = _with_information(people, problem, vague.state.parameters)
+    covariance = np.linalg.inv(information).reshape(2 * estimates.shape)
     # The first test sees covariates that say the same, and the second those that mask each other.
     variances = np.maximum(
         people.variances_by_score(slopes),
         [_variance_by_wald(estimates[own], covariance[own, :, own]) for own in people.columns()],
     )
-    shrunk = with_variances(people, vague if variances.any() else start, curvature, variances)
-    return fit("regression", problem, shrunk)
+    shrunk = with_variances(people, vague if variances.any() else start, information, variances)
+    return fit("regression", problem, shrunk, settings.budget)
 
 
 def with_variances(
@@ -63,17 +75,28 @@ def with_variances(
     own, coefficients = people.by_feature(0, variances), np.array(run.state.parameters.coefficients)
     coefficients[1:] *= own[1:, None] > 0
     prior = run.prior._replace(regression=Regression.of(own, curvature))
-    return run._replace(prior=prior).again(coefficients=coefficients)
+    run = run._replace(prior=prior).again(coefficients=coefficients)
+    return run._replace(state=run.state._replace(caution=np.float64(_DAMPING)))
 
 
 def regression_problem(
-    people: People, layout: Layout, interleaving: str, mesh: Mesh | None
+    people: People,
+    layout: Layout,
+    utilities: Float[np.ndarray, " items"],
+    interleaving: str,
+    mesh: Mesh | None,
 ) -> Problem:
-    trees = Trees.of(layout, interleaving)
+    """`utilities` are an average person's, and are the intercept of the regression.
+
+    They move no log-odds. But how far a change of utility moves a split depends on the utilities
+    that its items have already.
+    """
+    trees, average = Trees.of(layout, interleaving), _shifts_of(layout, utilities)
     tiers, weights = people.rows.tiers, people.rows.weights
     parts, length = [], [rows_of(len(tiers))]
     for scorer, wanted in headed_scorers(layout, tiers):
         rows = np.flatnonzero(wanted)
+        scorer = scorer._replace(average=average)
         part = part_of(scorer, scorer.chunk, tiers, rows, mesh.size if mesh else 1)
         if is_inexact(tiers[rows]).any():
             share = observed_share(layout, trees.even.shape[1], tiers[rows], weights[rows], False)
@@ -93,8 +116,8 @@ def regression_problem(
 def predictor_of(people: People, run: Run) -> Predictor:
     log_odds, _, _, coefficients = run.state.parameters
     assert coefficients is not None
-    own = log_odds[:, : room_of(run.layout)]
-    return Predictor((coefficients[None],), own, run.layout, people.covariates)
+    at_zero = log_odds[:, : room_of(run.layout)] - _shifts_of(run.layout, coefficients[0])
+    return Predictor((coefficients[None],), at_zero, run.layout, people.covariates)
 
 
 def slopes_of(
@@ -123,17 +146,11 @@ def _slopes(problem: Problem, parameters: Parameters) -> list[Float[Array, "chun
     return [*map(of_part, problem.parts)]
 
 
-def anchored(pooled: Run, coefficients: Float[np.ndarray, "features items"]) -> Run:
-    """With the same model for an average person, whose utilities are the first coefficients.
-
-    Those are Plackett-Luce's. How a change of utility moves a split depends on the utilities that
-    its items have already.
-    """
-    link = jax.tree.map(lambda own: own[0], stacked_links(pooled.layout, room_of(pooled.layout)))
-    moved = np.asarray(_shifts(link, coefficients[0, :, None])).T
-    moved = padded(moved, pooled.prior.mean.shape)
-    run = pooled._replace(prior=pooled.prior._replace(mean=pooled.prior.mean - moved))
-    return run.again(log_odds=pooled.fitted.log_odds - moved, coefficients=coefficients)
+def _shifts_of(
+    layout: Layout, utilities: Float[np.ndarray, " items"]
+) -> Float[np.ndarray, "1 decisions"]:
+    link = jax.tree.map(lambda array: array[0], stacked_links(layout, room_of(layout)))
+    return np.asarray(_shifts(link, utilities[:, None])).T
 
 
 _shifts = jit_recent(shifts)
@@ -148,9 +165,9 @@ def curvature_of(
     return np.kron(people.design.T @ (sizes[:, None] * people.design), of_items)
 
 
-def _with_covariance(
+def _with_information(
     people: People, problem: Problem, parameters: Parameters
-) -> tuple[Float[np.ndarray, "features items"], Float[np.ndarray, "features items features items"]]:
+) -> tuple[Float[np.ndarray, "features items"], Float[np.ndarray, "coefficients coefficients"]]:
     """From the outer products of people's slopes. The intercept stands in for the whole tree."""
     slopes, estimates = slopes_of(problem, parameters, len(people.rows)), parameters.coefficients
     assert estimates is not None
@@ -160,12 +177,10 @@ def _with_covariance(
     for rows in np.array_split(np.arange(len(slopes)), -(-len(slopes) // _ROWS_AT_ONCE)):
         each = (people.design[rows, :, None] * slopes[rows, None]).reshape(len(rows), -1)
         information += each.T @ (people.rows.weights[rows, None] * each)
-    covariance = np.linalg.inv(information)
-    # EM stops at a gain per ballot, which for many ballots is still a standard error away.
-    left = people.design.T @ (people.rows.weights[:, None] * slopes)
-    left[1:] -= estimates[1:] / VAGUE
-    estimates = estimates + (covariance @ left.ravel()).reshape(shape)
-    return estimates, covariance.reshape(*shape, *shape)
+    # The fit was rough, and one step of Newton's method takes it most of the remaining way.
+    gradient = people.design.T @ (people.rows.weights[:, None] * slopes)
+    gradient[1:] -= estimates[1:] / VAGUE
+    return estimates + np.linalg.solve(information, gradient.ravel()).reshape(shape), information
 
 
 def _variance_by_wald(

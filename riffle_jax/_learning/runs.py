@@ -15,6 +15,7 @@ from riffle_jax._core import budget
 from riffle_jax._core.compiling import jit_recent, shapes_of
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
+from riffle_jax._core.padding import stacked_pytrees
 from riffle_jax._core.transforms import side_by_side
 from riffle_jax._learning import em
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
@@ -106,11 +107,7 @@ def _held(problems: list[Any]) -> Problem | Elsewhere:
     """A batch of problems as one, on the device. It stays there until their runs have ended."""
     if isinstance(first := problems[0], Elsewhere):
         return first if first.expect else _held([first.problem])
-    return jax.device_put(_stacked(problems))
-
-
-def _stacked(pytrees: list[Any]) -> Any:
-    return jax.tree.map(lambda *same: np.stack(same), *pytrees)
+    return jax.device_put(stacked_pytrees(problems))
 
 
 def _advance(
@@ -121,7 +118,7 @@ def _advance(
     mesh: Mesh | None,
 ) -> list[tuple[em.State, Float[np.ndarray, " stretch"]]]:
     if isinstance(source, Problem):
-        priors, states = _stacked(fits)
+        priors, states = stacked_pytrees(fits)
         results = jax.device_get(loops(_Batch((source, priors, states), mesh), budget, stretch))
         return [jax.tree.map(lambda array, i=i: array[i], results) for i in range(len(fits))]
     assert source.expect

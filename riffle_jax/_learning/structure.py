@@ -23,7 +23,7 @@ from riffle_jax._base.ballots import (
 )
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
+from riffle_jax._base.tiers import NOT_COMPARED, is_inexact, is_top_k
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.e_step import expect_on_host
@@ -46,7 +46,7 @@ _SHARE_OF_PENALTY = 0.25  # Nor is it progress to gain this much of what a searc
 _ROUGH_ITERATIONS = 10
 # A few items out of many blur which cell was met, and so hide this much of the effects' variance.
 _BLUR = 4.0
-_EFFORT_OF_A_ROUND = 1 / 16  # It is one of several, and need not do it all.
+_EFFORT_OF_A_ROUND = 1 / 4  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
 _LEAST_DOUBT = 0.01  # So small a share of Plackett-Luce is not worth the time of fitting it.
 _LEAST_MEETINGS = 8  # Of an average pair, for ballots to show more than the items' strengths.
@@ -137,12 +137,9 @@ def prior_mean(
 
 
 def can_show_structure(data: Rankings) -> bool:
-    """Pairs show only who beats whom, and a few small subsets of many items little more."""
-    if not is_sparse(data):
-        return True
+    """A few small subsets of many items show little more than who beats whom."""
     ballots = min(data.weights.sum(), most_picks(len(data.items)) / len(data.items))
-    meetings = ballots * share_of_pairs(data)
-    return bool((compared_counts(data.tiers) > 2).any() and meetings >= _LEAST_MEETINGS)
+    return not is_sparse(data) or ballots * share_of_pairs(data) >= _LEAST_MEETINGS
 
 
 def rough_budget(data: Rankings, settings: Settings) -> Budget:
@@ -174,7 +171,10 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
     while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
         settings.progress(f"structural EM, round {len(rounds) + 1}")
         if rounds or not is_sparse(data):
-            hierarchy, imputed = _propose(rng, data, rounds, settings)
+            last, search = rounds[-1].fitted if rounds else None, settings.search
+            if search == "auto":  # Only the first search needs several starts.
+                search = "refine" if len(rounds) > is_sparse(data) else "local"
+            hierarchy, imputed = _propose(rng, data, last, search)
         else:
             strengths = fit_utilities(data) if utilities is None else utilities
             hierarchy, imputed = hierarchy_by_strength(data.items, strengths), None
@@ -202,30 +202,26 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
 
 
 def _propose(
-    rng: np.random.Generator, data: Rankings, rounds: list[Run], settings: Settings
-) -> tuple[Hierarchy, Rankings | None]:
-    """A hierarchy, and the ballots that it was found for, imputed under the last round's tree."""
-    tree, is_searched = rounds[-1].fitted if rounds else None, len(rounds) > is_sparse(data)
-    data = sample_to_search(rng, data)
-    start = nodes_of(tree.layout.hierarchies[0]) if tree else ()
-    if is_sparse(data) and settings.search != "anchors":
+    rng: np.random.Generator, data: Rankings, tree: Fitted | None, search: str
+) -> tuple[Hierarchy, Rankings]:
+    """One round's hierarchy, and the ballots that it was found for, imputed under the last tree."""
+    data, start = sample_to_search(rng, data), nodes_of(tree.layout.hierarchies[0]) if tree else ()
+    if is_sparse(data) and search != "anchors":
         more, less, imputed = _contrasted(rng, data, tree)
-        search = "refine" if is_searched and settings.search == "auto" else settings.quick_search
         return find_hierarchy(rng, more, search, start, _EFFORT_OF_A_ROUND, less=less), imputed
     imputed = impute(rng, data, tree, DRAWS)
-    if settings.search == "anchors":
-        full = impute(rng, data, tree, DRAWS, fully=True)
-        return find_hierarchy(rng, imputed, "anchors", full=full), imputed
-    search = ("refine" if tree else "local") if settings.search == "auto" else settings.search
-    return find_hierarchy(rng, imputed, search, start, _EFFORT_OF_A_ROUND), imputed
+    full = impute(rng, data, tree, DRAWS, fully=True) if search == "anchors" else None
+    return find_hierarchy(rng, imputed, search, start, _EFFORT_OF_A_ROUND, full), imputed
 
 
 def _contrasted(
     rng: np.random.Generator, data: Rankings, tree: Fitted | None
 ) -> tuple[Rankings, Rankings, Rankings]:
-    """Up to ten times the posteriors, the nine times the prior to take off, and plain posteriors.
+    """Ballots for a search to count, ballots for it to subtract, and plain posterior draws.
 
-    Draws for a few compared items mostly repeat the model, and would only vouch for its tree.
+    Draws for a few compared items mostly repeat the model, and would only vouch for its tree. So
+    the search reads `posterior + excess * (posterior - prior)`, which stresses what the ballots
+    add. The fewer pairs they compare, the larger the excess.
     """
     inexact = is_inexact(data.tiers)
     subsets = select(data, inexact)

@@ -14,8 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.draws import TIES
-from riffle_jax._base.names import check_choice, listing
+from riffle_jax._base.names import listing
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.layout import Layout
@@ -49,7 +48,7 @@ class Distribution(Batch):
     _tables: tuple[Table, ...]
     _layout: Layout = field(metadata={"static": True})
     _dependence: Dependence | None = field(default=None, kw_only=True)
-    _estimator: Float[Array, "*batch 7"] = field(default_factory=Estimator().record, kw_only=True)
+    _estimator: Float[Array, "*batch 8"] = field(default_factory=Estimator().record, kw_only=True)
 
     @property
     def items(self) -> tuple[str, ...]:
@@ -341,25 +340,25 @@ def entries_of(model: Distribution) -> Float[Array, " entries"]:
 
 def smoothing_of(model: Distribution) -> tuple[float, ...] | None:
     """The variances of the prior that the model was fitted with, or its one number of ballots."""
-    return _estimator_of(model).smoothing or None
+    return estimator_of(model).smoothing or None
 
 
 def with_smoothing(model: Model, smoothing: float | Sequence[float] | None) -> Model:
     numbers = () if smoothing is None else tuple(np.ravel(smoothing).tolist())
-    return replace(model, _estimator=Estimator(numbers, ties_of(model)).record())
+    return with_estimator(model, smoothing=numbers)
 
 
 def ties_of(model: Distribution) -> str:
     """What the model's fit made of tied pairs."""
-    return _estimator_of(model).ties
+    return estimator_of(model).ties
 
 
-def with_ties(model: Model, ties: str) -> Model:
-    check_choice("ties", ties, TIES)
-    return replace(model, _estimator=_estimator_of(model)._replace(ties=ties).record())
+def with_estimator(model: Model, **changes: Any) -> Model:
+    """The same model, with these changes to the record of how it was fitted."""
+    return replace(model, _estimator=estimator_of(model)._replace(**changes).record())
 
 
-def _estimator_of(model: Distribution) -> Estimator:
+def estimator_of(model: Distribution) -> Estimator:
     _check_is_one(model)
     return Estimator.of(model._estimator)
 

@@ -17,15 +17,16 @@ class Estimator(NamedTuple):
 
     smoothing: tuple[float, ...] = ()  # The prior's five variances, or one number of ballots.
     ties: str = UNKNOWN
+    given_hierarchy: bool = False  # Or else another sample of ballots might give another tree.
 
     @classmethod
-    def of(cls, record: Float[Array, " 7"]) -> "Estimator":
+    def of(cls, record: Float[Array, " 8"]) -> "Estimator":
         # By way of text, a smoothing of 0.1 comes back from float32 as 0.1.
-        ties, count, *numbers = (float(str(number)) for number in np.asarray(record))
-        return cls(tuple(numbers[: int(count)]), TIES[int(ties)])
+        ties, is_given, count, *numbers = (float(str(number)) for number in np.asarray(record))
+        return cls(tuple(numbers[: int(count)]), TIES[int(ties)], bool(is_given))
 
-    def record(self) -> Float[Array, " 7"]:
+    def record(self) -> Float[Array, " 8"]:
         """Every model has one of this shape, so that fitted and other models are one pytree."""
         padding = [0.0] * (_MOST_NUMBERS - len(self.smoothing))
-        numbers = [TIES.index(self.ties), len(self.smoothing), *self.smoothing, *padding]
-        return jax.device_put(np.array(numbers, float))
+        numbers = [TIES.index(self.ties), self.given_hierarchy, len(self.smoothing)]
+        return jax.device_put(np.array([*numbers, *self.smoothing, *padding], float))

@@ -82,7 +82,7 @@ class Choices:
         return np.concatenate(scores)
 
     def _batches(self, count: int, cells: int) -> list[slice]:
-        length = max(4, _CELLS_AT_ONCE // max(len(self.item), cells))
+        length = max(12, _CELLS_AT_ONCE // max(len(self.item), cells))
         return [slice(start, start + length) for start in range(0, count, length)]
 
     def _tally(

@@ -22,7 +22,7 @@ _LEAST_GAIN = 1e-6  # Above the rounding of a score.
 _KICKS, _MOVES_IN_A_KICK = 12, 4
 _MOVES_AT_ONCE = 2048  # Between two checks of the effort.
 _MOST_ITEMS_WITH_LEAVES = 32  # Beyond this, leaves are only chosen once the tree is found.
-_EFFORT = 4e9  # In the scorer's units: some tens of seconds.
+_EFFORT = 1e9  # In the scorer's units: some seconds. Four times as much predicted no better.
 _EFFORT_OF_A_MOVE = 1500  # Python's own cost, in the same units.
 
 
@@ -50,7 +50,7 @@ def local_search(
 def refine(choices: Choices, start: Sequence[Node]) -> list[Node]:
     """A quick climb from one tree."""
     scorer = _scorer(choices)
-    return scorer.nodes(_climb(scorer, trees.opened(start), _EFFORT / 40, farthest=4))
+    return scorer.nodes(_climb(scorer, trees.opened(start), _EFFORT / 10, farthest=4))
 
 
 def _scorer(choices: Choices) -> Scorer:

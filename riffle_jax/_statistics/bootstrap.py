@@ -19,6 +19,7 @@ from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import Units
+from riffle_jax._core.padding import stacked_pytrees
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.structure import can_show_structure
@@ -41,8 +42,8 @@ from riffle_jax._statistics.leaderboard import Standing, interval_of, leaderboar
 from riffle_jax._statistics.refits import Refits
 
 _TIERS_AT_ONCE = 2**23  # Each replicate holds its own copy of the ballots, and of the model.
-# Replicates keep their tree, which another sample might change. So they vary this much more.
-_FOR_THE_TREE = 1.2
+_REPLICATES_PER_SEARCH = 10  # The searches measure only one number, and each costs several refits.
+_FEWEST_SEARCHES, _MOST_SEARCHES = 3, 10
 _LEAST_CLUSTERS = 10
 
 
@@ -88,8 +89,8 @@ def bootstrap(
     """Reweight the ballots at random (Rubin's Bayesian bootstrap), and fit them again each time.
 
     Each replicate refits the model's own hierarchies, and its covariates if `data` has them, with
-    the prior and the `ties` that `fit` recorded. Intervals allow for that prior's pull. They do not
-    show how well the hierarchies suit the data.
+    the prior and the `ties` that `fit` recorded. Intervals allow for that prior's pull, and for
+    how far new searches would move a single tree. They do not show how well it suits the data.
 
     Args:
         model: A model or a mixture.
@@ -131,20 +132,23 @@ def bootstrap(
     if isinstance(dependence_of(model), Predictor) and isinstance(model, RiffleMixture):
         raise ValueError(NO_NETWORKS)
     data, rng = data.keep(model.items), np.random.default_rng(seed)
-    units, found = Units.of(data, clusters), []
-    noise = (_FOR_THE_TREE if len(model.items) > 2 else 1.0) * _for_few_clusters(units, level)
+    units = Units.of(data, clusters)
+    variance = _for_few_clusters(units, level)
     units = units._replace(of_row=units.of_row[decided_rows(data, ties_of(model))])
-    data = decided(data, ties_of(model))
+    data, report = decided(data, ties_of(model)), progress or (lambda _: None)
     at_once = max(1, _TIERS_AT_ONCE // (data.tiers.size + int(layout_of(model).offsets[-1])))
     with jax.set_mesh(None):
         refits = Refits(rng, model, data, None if mesh is None else local_mesh(mesh))
+        report("bootstrap, trying other trees")
+        searches = np.clip(replicates // _REPLICATES_PER_SEARCH, _FEWEST_SEARCHES, _MOST_SEARCHES)
+        variance *= refits.variance_for_tree([units.multipliers(rng) for _ in range(searches)])
+        fitted: list[Distribution] = []
         for first in range(0, replicates, at_once):
-            batch = [units.multipliers(rng, noise) for _ in range(min(at_once, replicates - first))]
-            if progress:
-                progress(f"bootstrap, fitting {first + 1} to {first + len(batch)} of {replicates}")
-            found += refits.models(batch)
-        each = np.array([marginals(pack(own)) for own in found])
-        models = jax.device_put(jax.tree.map(lambda *same: np.stack(same), *found))
+            last = min(first + at_once, replicates)
+            report(f"bootstrap, fitting {first + 1} to {last} of {replicates}")
+            fitted += refits.models([units.multipliers(rng, variance) for _ in range(first, last)])
+        each = np.array([marginals(pack(replicate)) for replicate in fitted])
+        models = jax.device_put(stacked_pytrees(fitted))
     ends, places = interval_of(each, level), np.arange(1, len(model.items) + 1)
     ranks = np.asarray(model.rank_marginals(), float) @ places
     standings = leaderboard(model.items, ranks, each[:, 0] @ places, level)
@@ -194,17 +198,17 @@ def _support(
         return {}
     rng, subtrees = np.random.default_rng([seed, 1]), Counter[tuple[int, ...]]()
     is_searched = can_show_structure(refits.ballots(np.ones(len(units.of_row))))
-    is_searched |= any(own is None for own in refits.utilities)
+    is_searched |= any(utilities is None for utilities in refits.utilities)
     for number in range(replicates):
         if progress:
             progress(f"bootstrap, search {number + 1} of {replicates}")
         if is_searched:
             data = refits.ballots(units.multipliers(rng))
             # Ties are broken at random, as the model's own posteriors would vouch for its tree.
-            found = find_hierarchy(rng, impute(rng, data, None, DRAWS), "auto", effort=1 / 16)
+            hierarchy = find_hierarchy(rng, impute(rng, data, None, DRAWS), "auto", effort=1 / 4)
         else:
-            found = hierarchy_by_strength(tree.items, refits.utilities[-1 - number])
-        subtrees.update(node.members for node in nodes_of(found))
+            hierarchy = hierarchy_by_strength(tree.items, refits.utilities[-1 - number])
+        subtrees.update(node.members for node in nodes_of(hierarchy))
     return {
         frozenset(tree.items[item] for item in node.members): subtrees[node.members] / replicates
         for node in nodes_of(tree)[:-1]

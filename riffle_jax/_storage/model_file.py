@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._base.draws import HALF, UNKNOWN
+from riffle_jax._base.draws import HALF, TIES, UNKNOWN
+from riffle_jax._base.names import check_choice
 from riffle_jax._core.entries import room_of
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.plain.models import (
@@ -28,13 +29,14 @@ from riffle_jax._models.distribution import (
     Distribution,
     check_model,
     dependence_of,
+    estimator_of,
     layout_of,
     pack,
     smoothing_of,
     ties_of,
     with_dependence,
+    with_estimator,
     with_smoothing,
-    with_ties,
 )
 from riffle_jax._models.mixture import Logit, RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
@@ -85,6 +87,7 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
     header |= {name: found for name, found in findings.items() if found not in (None, [])}
     header |= {"smoothing": smoothing_of(model)} if smoothing_of(model) else {}
     header |= {"ties": HALF} if ties_of(model) == HALF else {}
+    header |= {"given_hierarchy": True} if estimator_of(model).given_hierarchy else {}
     arrays = {"log_probs.npy": entries, "log_weights.npy": packed.log_weights}
     match jax.device_get(dependence_of(model)):
         case Logit(coefficients, covariates):
@@ -144,7 +147,9 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
             if header["version"] <= VERSION:
                 readers = _read_version_1, _read_version_2, _read_version_3
                 model = readers[header["version"] - 1](archive, header)
-                model = with_ties(model, header.get("ties", UNKNOWN))
+                check_choice("ties", ties := header.get("ties", UNKNOWN), TIES)
+                is_given = header.get("given_hierarchy") is True
+                model = with_estimator(model, ties=ties, given_hierarchy=is_given)
                 return with_smoothing(model, _read_smoothing(header))
     except _DAMAGE as error:
         raise ValueError(

@@ -86,6 +86,6 @@ def test_an_ensemble_with_items_not_compared_is_fitted_to_all_ballots(monkeypatc
     # The rounds read a sample, and this one is far from the whole.
     sample = rj.Rankings(data.items, rows, [20, 70, 3, 7])
     monkeypatch.setattr("riffle_jax._learning.ensembles.with_few_picks", lambda *_: sample)
-    monkeypatch.setattr("riffle_jax._learning.ensembles._share_of", lambda *_: 0.0)
+    monkeypatch.setattr("riffle_jax._learning.ensembles.share_of_single", lambda *_: 0.0)
     model = rj.fit(data, components="auto", ensemble=2).model
     assert model.pairwise_marginals()[0, 1] == pytest.approx(0.77, abs=0.01)

@@ -1,11 +1,19 @@
 """The predictor: networks with heads, blended with the ensemble that knows no covariates."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 import riffle_jax as rj
+from riffle_jax._core import budget
+from riffle_jax._core.entries import room_of
+from riffle_jax._core.layout import Layout
 from riffle_jax._heads.blend import blended
+from riffle_jax._learning import networks
+from riffle_jax._learning.headed import headed_scorers
+from riffle_jax._learning.people import People
 from tests import oracle, simulate
 
 ITEMS, EVERY = simulate.names(4), oracle.rankings(4)
@@ -40,6 +48,22 @@ def test_pairs_teach_the_networks(optimised):
     model = rj.fit(rj.Rankings(ITEMS, pairs, covariates={"x": x}), covariates="x", **OPTIONS).model
     against, in_favour = model.given({"x": [-1, 1]}).pairwise_marginals()[:, 0, 3]
     assert against < 0.1 and in_favour > 0.9
+
+
+def test_an_accelerator_trains_the_same_networks_as_one_batch(monkeypatch, optimised):
+    """Five members in batches of three, with rows of two kinds."""
+    monkeypatch.setattr(networks, "_CHECKS", 2)
+    monkeypatch.setattr(networks, "_STEPS_PER_CHECK", 5)
+    data = people(0, rows=100)
+    tiers = np.where(np.arange(100)[:, None] % 8 == np.arange(4), -1, data.tiers)
+    asked = People.of(rj.Rankings(ITEMS, tiers, covariates=data.covariates), data.covariates)
+    layout = Layout.of([rj.Hierarchy(ITEMS, (set(ITEMS[:2]), set(ITEMS[2:])))] * 5, "lattice")
+    kinds, log_odds = headed_scorers(layout, asked.rows.tiers), np.zeros((5, room_of(layout)))
+    in_turn = networks.train_members(np.random.default_rng(0), asked, kinds, log_odds, 1)
+    monkeypatch.setattr(budget, "fits_per_call", lambda: 3)
+    batched = networks.train_members(np.random.default_rng(0), asked, kinds, log_odds, 1)
+    assert len(kinds) == 2 and abs(in_turn[0][-1]).max() > 0.01
+    jax.tree.map(partial(np.testing.assert_allclose, atol=2e-3), batched, in_turn)
 
 
 def test_noise_gives_the_ensemble_without_it(optimised):

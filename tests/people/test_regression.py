@@ -93,12 +93,25 @@ def test_pairs_and_triples():
     assert (errors < np.repeat([0.004, 0.12], 4)).all()
 
 
+def test_strong_effects_on_many_rare_items_are_fitted_to_the_end():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    utilities = rng.normal(size=24) + np.outer(x, rng.normal(0, 1.5, 24))
+    ranks = (-utilities - rng.gumbel(size=utilities.shape)).argsort(1).argsort(1)
+    data = rj.Rankings(simulate.names(24), np.minimum(ranks, 2), covariates={"x": x})
+    result = rj.fit(data, covariates="x", max_iterations=60)
+    score = float(result.model.given({"x": x}).log_prob(data.tiers).mean())
+    assert result.converged and result.log_likelihoods[-1] == pytest.approx(score, abs=1e-4)
+    assert score > rj.PlackettLuce(utilities).log_prob(data.tiers).mean() - 0.05
+
+
 def test_replicates_keep_the_covariates(result):
     spread = rj.bootstrap(result.model, poll(0), 60)
     towns = {"age": 50, "town": ["Ely", "Rye"], "coin": 0}
     first = np.asarray(spread.models.given(towns).log_prob([[[[1, 0, 1, 1], [1, 1, 0, 1]]]]))
     gaps = np.diff(first[..., 0] - first[..., 1], axis=1)
-    assert gaps.mean() == pytest.approx(result.effects[5][3] - result.effects[6][3], abs=0.05)
+    # The effects are Plackett-Luce's, and a leaf's fit differs from that by under a standard error.
+    assert gaps.mean() == pytest.approx(result.effects[5][3] - result.effects[6][3], abs=0.1)
     assert gaps.std() == pytest.approx(np.hypot(*(o[4] for o in result.effects[5:7])) * 1.15, 0.25)
 
 

@@ -95,6 +95,7 @@ def _read_networks(fields: Fields) -> tuple[Predictor, HeldOut]:
 COUNT: Form[int] = Form(lambda count: {"count": count}, lambda fields: fields["count"])
 NETWORKS = Form(_describe_networks, _read_networks)
 RESULT = Form(describe_result, read_result)
+SHARE: Form[float] = Form(lambda share: {"share": share}, lambda fields: fields["share"])
 SHRINKAGE: Form[Shrinkage] = Form(
     lambda chosen: describe_smoothing(chosen.smoothing) | {"credence": chosen.credence},
     lambda fields: Shrinkage(read_smoothing(fields), fields.get("credence", 1.0)),

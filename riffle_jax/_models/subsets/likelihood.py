@@ -168,6 +168,13 @@ def _as_more_rows(
 
     @call.def_vmap
     def call_batch(size: int, batched: list[Any], walks: Walks, *arrays: Array) -> Any:
+        if any(jax.tree.leaves(batched[0])):  # Rows of different trees cannot share a vector.
+            each = jax.tree.map(
+                lambda has, array: array if has else jnp.broadcast_to(array, (size, *array.shape)),
+                tuple(batched),
+                (walks, *arrays),
+            )
+            return jax.lax.map(lambda one: _as_more_rows(function, kernel, *one), each), True
         # Scores can share one set of options. Counts must be kept apart.
         is_shared = function is _scores and not batched[1] and len(arrays[0]) == 1
         pairs = zip(batched[1:], arrays, strict=True)
