@@ -21,12 +21,7 @@ from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import stacked
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.evidence import Shrinkage, optimism
-from riffle_jax._learning.mixtures import (
-    TO_PREDICT,
-    next_round,
-    scores_of,
-    start_from_plackett_luce,
-)
+from riffle_jax._learning.mixtures import TO_PREDICT, scores_of, start_mixtures
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.stacking import SHARES, blend_gains
@@ -56,15 +51,11 @@ def start_ensemble(
 
     Rows that hold -1 are completed by draws from the fit of a single tree.
     """
-    if settings.goes_by_strength(data):
-        return start_from_plackett_luce(rng, data, _FEWEST_COMPONENTS, members, settings)
-    data = with_few_picks(rng, data, _MOST_PICKS_IN_ROUNDS)
-    count, mixtures = _size(data, members, settings)
-    ballots = [completed(rng, data, single.fitted) for _ in range(members * mixtures)]
-    runs: Sequence[Run | None] = [None] * len(ballots)
-    for number in range(TO_PREDICT.rounds):
-        runs = next_round(rng, ballots, runs, count, TO_PREDICT, number, settings)
-    return tuple(filter(None, runs))
+    count, mixtures = _FEWEST_COMPONENTS, 1
+    if not settings.goes_by_strength(data):
+        data = with_few_picks(rng, data, _MOST_PICKS_IN_ROUNDS)
+        count, mixtures = _size(data, members, settings)
+    return start_mixtures(rng, data, count, members * mixtures, TO_PREDICT, settings, single.fitted)
 
 
 def needs_refit(data: Rankings, settings: Settings) -> bool:

@@ -68,18 +68,24 @@ def start_mixtures(
     members: int,
     plan: Plan,
     settings: Settings,
+    pooled: Fitted | None = None,
 ) -> tuple[Run, ...]:
-    """Each round completes the rows that hold -1 anew, which is far cheaper than their gradient."""
+    """So many `members`, each a mixture of `count` components.
+
+    Rows that hold -1 are completed by draws, which is far cheaper than their gradient: once from a
+    `pooled` fit if there is one, and otherwise from each mixture itself in every round.
+    """
     if settings.goes_by_strength(data):
-        return start_from_plackett_luce(rng, data, count, members, settings)
+        return _start_from_plackett_luce(rng, data, count, members, settings)
     runs: Sequence[Run | None] = [None] * members
     for number in range(plan.rounds):
-        ballots = [completed(rng, data, run.fitted if run else None) for run in runs]
-        runs = next_round(rng, ballots, runs, count, plan, number, settings)
+        if not (pooled and number):
+            ballots = [completed(rng, data, run.fitted if run else pooled) for run in runs]
+        runs = _next_round(rng, ballots, runs, count, plan, number, settings)
     return tuple(filter(None, runs))
 
 
-def next_round(
+def _next_round(
     rng: np.random.Generator,
     ballots: Sequence[Rankings],
     runs: Sequence[Run | None],
@@ -138,7 +144,7 @@ def pooled_means(
     return [run.fitted.log_odds for run in optimise(everyone, starts, _POOLED_FIT, mesh)]
 
 
-def start_from_plackett_luce(
+def _start_from_plackett_luce(
     rng: np.random.Generator, data: Rankings, count: int, members: int, settings: Settings
 ) -> tuple[Run, ...]:
     """Each component is the closest riffle model to one of a mixture of Plackett-Luces."""

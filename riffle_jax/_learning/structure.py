@@ -164,7 +164,6 @@ def _affordable(rng: np.random.Generator, data: Rankings) -> Rankings:
 
 def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
     rounds: list[Run] = []
-    merits: list[float] = []
     converged, idle, utilities = False, 0, prior_utilities(data)
     # The paper's search depends much on the draws, so it gets more rounds to gain in.
     patience = 2 if settings.search == "anchors" else 1
@@ -181,23 +180,23 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
         layout = Layout.of([hierarchy], "lattice")
         start = run_like(layout, "lattice", Variances(), utilities, imputed)
         problem = prepare(layout, "lattice", data, settings.mesh)
-        repeats = any(layout == earlier.layout for earlier in rounds)
+        repeats = any(layout == run.layout for run in rounds)
         rounds += optimise([problem], [start], rough_budget(data, settings))
-        # A searched tree must beat Plackett-Luce's by more than a search finds in noise.
-        penalty = (imputed is not None) * selection_penalty(len(data.items)) / data.weights.sum()
-        merits.append(rounds[-1].log_likelihoods[-1] - penalty)
-        gain = merits[-1] - max(merits[:-1], default=-np.inf)
+        scores = [run.log_likelihoods[-1] for run in rounds]
+        gain = scores[-1] - max(scores[:-1], default=-np.inf)
         idle = idle + 1 if repeats or gain < _least_gain(data) else 0
         converged = idle == patience or not _is_open(data, settings)
-    best = rounds[int(np.argmax(merits))]
+    # A searched tree must beat the first, of Plackett-Luce, by more than a search finds in noise.
+    scores[0] += is_sparse(data) * selection_penalty(len(data.items)) / data.weights.sum()
+    best = rounds[int(np.argmax(scores))]
     if best.layout != layout:
         rounds.append(best)
     hierarchies = tuple(run.layout.hierarchies[0] for run in rounds)
-    scores = tuple(run.log_likelihoods[-1] for run in rounds[:-1])
+    earlier = tuple(run.log_likelihoods[-1] for run in rounds[:-1])
     # Only tables, and the members of an ensemble, begin at imputed ballots.
     like = None if is_sparse(data) and settings.interleaving == "lattice" else best.fitted
     return Structure(
-        hierarchies, scores, converged, impute(rng, sample_to_search(rng, data), like), best
+        hierarchies, earlier, converged, impute(rng, sample_to_search(rng, data), like), best
     )
 
 
