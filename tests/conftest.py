@@ -58,7 +58,7 @@ def optimised():
 
 
 @pytest.fixture
-def wide(monkeypatch):
+def accelerator(monkeypatch):
     """An accelerator's shapes. What was traced for a CPU's must not be found again, nor these."""
     import jax
 
@@ -67,10 +67,10 @@ def wide(monkeypatch):
         yield
 
 
-@pytest.fixture(params=["cpu", "wide"])
+@pytest.fixture(params=["cpu", "accelerator"])
 def shape(request):
-    if request.param == "wide":
-        request.getfixturevalue("wide")
+    if request.param == "accelerator":
+        request.getfixturevalue("accelerator")
 
 
 @pytest.fixture

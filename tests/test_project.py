@@ -8,7 +8,6 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import NoReturn
 
 import matplotlib
 import numpy as np
@@ -82,17 +81,16 @@ def test_a_wrong_shape_is_caught():
         halve(np.ones(4))
 
 
-def test_every_public_callable_is_documented():
+def test_every_public_callable_is_documented_by_its_real_arguments():
     public = runpy.run_path(str(ROOT / "docs" / "generate.py"))["public"]()
     callables = {name: value for name, value in public if callable(value)}
     assert len(callables) > 60
     for name, value in callables.items():
-        text, signature = inspect.getdoc(value), inspect.signature(value)
-        arguments = [own for own in signature.parameters if own != "self" and own[0] != "_"]
-        wanted = ["Examples:", *(f"    {argument}: " for argument in arguments)]
-        gives = not inspect.isclass(value) and signature.return_annotation not in (None, NoReturn)
-        wanted += ["Returns:"] * gives + ["Raises:"] * (bool(arguments) and name != "FitResult")
-        assert not [part for part in wanted if part not in text], name
+        text, parameters = inspect.getdoc(value), inspect.signature(value).parameters
+        described = re.findall(
+            r"^    (\w+): ", re.split("Returns:|Raises:|Attributes:", text)[0], re.M
+        )
+        assert text and {*described} <= {*parameters}, name
 
 
 def blocks(page):

@@ -80,12 +80,12 @@ class Graph(NamedTuple):
         self,
         options_at: Callable[[Int[Array, "blocks width"]], ByOption],
         contexts: Contexts,
-        stops: bool | Bool[Array, ""] = True,
+        censored: bool | Bool[Array, ""] = True,
     ) -> Float[Array, "trees rows"]:
         """Each tree's log-probability of each row, given the log-options at any decisions."""
 
         def of_tree(tree: Graph) -> Float[Array, " rows"]:
-            schedule, windows = tree.schedules, windows_of(tree.slots, contexts, stops)
+            schedule, windows = tree.schedules, windows_of(tree.slots, contexts, censored)
             options = sweep.masked(schedule, options_at(schedule.decision), windows)
             return sweep.log_mass(schedule, options)
 

@@ -123,11 +123,11 @@ class Segments:
         self,
         log_masses: Float[Array, "lengths cells steps *fits"],
         contexts: Contexts,
-        stops: bool | Bool[Array, ""] = True,
+        censored: bool | Bool[Array, ""] = True,
     ) -> Float[Array, "slots rows *fits"]:
         """The log-mass of each tier's segment, in the slot of its first item. Other slots get 0.
 
-        Without `stops`, a node's last tier keeps its segment, and so gets expected counts.
+        Without `censored`, a node's last tier keeps its segment, and so gets expected counts.
         """
         (better, tied), slots = contexts, self.slots
         item, side_a, side_b, node = slots
@@ -135,7 +135,7 @@ class Segments:
         a, length = overlap(tied, item, side_a), overlap(tied, item, node)
         p, q = size_of(side_a), size_of(side_b)
         is_first = (overlap(tied, item, node & slots.earlier) == 0) & (length > 0)
-        is_free = (i < p) & (j < q) & ~((i + j + length == p + q) & stops)
+        is_free = (i < p) & (j < q) & ~((i + j + length == p + q) & censored)
         lengths, cells, steps = self.shape
         index = ((length - 1) * cells + self.first_cell[:, None] + i * q + j) * steps + a
         flat = log_masses.reshape(-1, *log_masses.shape[3:])
@@ -146,10 +146,10 @@ class Segments:
         self,
         log_masses: Float[Array, "lengths cells steps *fits"],
         contexts: Contexts,
-        stops: bool | Bool[Array, ""] = True,
+        censored: bool | Bool[Array, ""] = True,
     ) -> Float[Array, "trees rows *fits"]:
         """Of rows in which no tier is longer than `longest`, but for a last one that stops."""
-        terms = self.look_up(log_masses, contexts, stops)
+        terms = self.look_up(log_masses, contexts, censored)
         if self.n_trees == 1:  # A sum is much faster than a scatter.
             return terms.sum(0, keepdims=True)
         return jax.ops.segment_sum(terms, self.tree, self.n_trees)

@@ -85,17 +85,19 @@ def size_of(mask: UInt32[Array, "words slots"]) -> Int[Array, "slots 1"]:
     return population_count(mask).sum(0, dtype=np.int32)[:, None]
 
 
-def windows_of(slots: Slots, contexts: Contexts, stops: bool | Bool[Array, ""] = False) -> Windows:
+def windows_of(
+    slots: Slots, contexts: Contexts, censored: bool | Bool[Array, ""] = False
+) -> Windows:
     """In each set's slots, the windows of its best item, of its second best, and so on.
 
-    With `stops`, a row makes no decision within its last tier at a node. That changes no score,
+    With `censored`, a row makes no decision within its last tier at a node. That changes no score,
     but leaves out the expected counts that would only repeat the model.
     """
     (better, tied), item = contexts, slots.item
     fewest = overlap(better, item, slots.rivals)
     most = fewest + overlap(tied, item, slots.rivals)
     is_last = overlap(better | tied, item, slots.node) == size_of(slots.node)
-    windows = packed(fewest, most) | (is_last & stops).astype(np.int32) << 2 * _FIELD
+    windows = packed(fewest, most) | (is_last & censored).astype(np.int32) << 2 * _FIELD
     return best_first(slots, contexts, materialised(windows))
 
 
@@ -127,6 +129,6 @@ def allowed(
     windows: Windows, rivals: Int[AnyArray, "*slots #rows"]
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Once so many rivals are placed: may the slot come next, may a rival, and is the row over?"""
-    fewest, most, stops = unpacked(windows)
+    fewest, most, censored = unpacked(windows)
     may_come = fewest <= rivals
-    return may_come, rivals < most, may_come & stops
+    return may_come, rivals < most, may_come & censored

@@ -99,7 +99,7 @@ def _by_method(
     walk = None if len(origin.log_weights) else walk_of(origin.layout)
     if walk is None or len(origin.log_odds) - _VISIT_COST * walk.visits < _LEAST_SAVING:
         return swept()
-    windows = windows_of(walk.slots, contexts, stops=True)
+    windows = windows_of(walk.slots, contexts, censored=True)
     return if_any(~is_known(windows), swept, partial(use, partial(_walked, origin, walk, windows)))
 
 

@@ -57,8 +57,8 @@ def walk_of(tree: Layout) -> Walk:
 
 def is_known(windows: Windows) -> Bool[Array, " rows"]:
     """Whether a row leaves no choice open, until it stops."""
-    fewest, most, stops = unpacked(windows)
-    return ((fewest == most) | stops).all(0)
+    fewest, most, censored = unpacked(windows)
+    return ((fewest == most) | censored).all(0)
 
 
 def options_taken(walk: Walk, windows: Int[Array, "slots rows"]) -> Int[Array, "visits rows"]:

@@ -31,7 +31,7 @@ from riffle_jax._core.padding import padded
 from riffle_jax._learning.e_step import Parameters, Statistics, expect_on_host
 from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.processes import Processes
-from riffle_jax._learning.runs import Elsewhere
+from riffle_jax._learning.runs import StreamedProblem
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.tally import Tally
 from riffle_jax._learning.trees import Trees
@@ -100,7 +100,7 @@ class DataSet:
 
     def problem(
         self, layout: Layout, interleaving: str, members: int = 1, version: Version | None = None
-    ) -> Problem | Elsewhere:
+    ) -> Problem | StreamedProblem:
         """Fitting these trees to all ballots, as one of so many fits that are held at once.
 
         Where each fit has its `version` of the ballots, that is the same every time they are read.
@@ -117,7 +117,9 @@ class DataSet:
         tally, rows = _read_once(layout, room, chunks(), budget.cells(members))
         if tally and not self.processes.gather(np.array(rows != [])).any():
             tallies = map(Tally.from_arrays, self.processes.gather_named(tally.arrays()))
-            return Elsewhere(replace(bare, counted=Tally.total([*tallies]).counted(layout, room)))
+            return StreamedProblem(
+                replace(bare, counted=Tally.total([*tallies]).counted(layout, room))
+            )
 
         kept = bare
         if rows:
@@ -134,7 +136,7 @@ class DataSet:
                 total = jax.tree.map(np.add, total, expect_on_host(part, parameters))
             return jax.tree.map(lambda sums: self.processes.gather(np.asarray(sums)).sum(0), total)
 
-        return Elsewhere(bare, expect)
+        return StreamedProblem(bare, expect)
 
     def total(self, of_chunk: Callable[[Rankings], np.ndarray]) -> np.ndarray:
         """The sum over all ballots of a quantity that is given for any part of them."""

@@ -20,7 +20,9 @@ from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normali
 from riffle_jax._learning.problem import Problem
 
 STRETCH = 32  # The most iterations in one call, so that a fit can be saved or interrupted.
-_CAUTION = 2.0  # How much more of the counts to trust, after a step that went too far without help.
+_DAMPING_FACTOR = (
+    2.0  # How much more of the counts to trust, after a step that went too far without help.
+)
 
 
 class Budget(NamedTuple):
@@ -35,8 +37,8 @@ class State(NamedTuple):
     mode: Mode  # What the last M-step gave.
     objective: Float[AnyArray, ""] = np.float64(-np.inf)  # The log-posterior per ballot.
     iteration: Int[AnyArray, ""] = np.int32(-1)  # How many are done. The first E-step is not one.
-    streak: Int[AnyArray, ""] = np.int32(0)  # Iterations since one was taken back.
-    caution: Float[AnyArray, ""] = np.float64(1)  # It multiplies `statistics.observed`.
+    momentum_steps: Int[AnyArray, ""] = np.int32(0)  # Iterations since one was taken back.
+    damping: Float[AnyArray, ""] = np.float64(1)  # It multiplies `statistics.observed`.
     converged: Bool[AnyArray, ""] = np.False_
 
 
@@ -57,10 +59,10 @@ def step(problem: Problem, prior: Prior, budget: Budget, state: State) -> State:
 def propose(problem: Problem, prior: Prior, budget: Budget, state: State) -> tuple[Mode, Mode]:
     """The M-step, and the point past it that is to be tried."""
     statistics = state.statistics
-    observed = state.caution * statistics.observed
+    observed = state.damping * statistics.observed
     if prior.regression:
         # Where rows have log-odds of their own, even the step of plain EM can go too far.
-        shorter = prior.regression._replace(step=prior.regression.step / state.caution)
+        shorter = prior.regression._replace(step=prior.regression.step / state.damping)
         prior = prior._replace(regression=shorter)
     else:
         observed = jnp.minimum(observed, statistics.options.sum(-1))
@@ -91,21 +93,21 @@ def decide(
     has_begun, has_momentum = state.iteration >= 0, _momentum(budget, state) > 0
     objective = jnp.where(has_begun, objective, -jnp.inf)  # The start is no mode, and has no pull.
     counts = state.statistics.options.sum(-1)
-    is_plain = ~has_momentum & (state.caution * state.statistics.observed >= 0.999 * counts).all()
+    is_plain = ~has_momentum & (state.damping * state.statistics.observed >= 0.999 * counts).all()
     is_plain &= not prior.regression  # Its curvature is a guess.
-    streak = jnp.where(has_begun, state.streak + 1, 0)
+    momentum_steps = jnp.where(has_begun, state.momentum_steps + 1, 0)
     moved = State(
         trial.parameters,
         statistics,
         mode,
         objective,
         state.iteration,
-        streak,
-        state.caution,
+        momentum_steps,
+        state.damping,
         state.converged,
     )
-    caution = state.caution * jnp.where(has_momentum, 1, _CAUTION)
-    stayed = state._replace(streak=0 * streak, caution=caution)
+    damping = state.damping * jnp.where(has_momentum, 1, _DAMPING_FACTOR)
+    stayed = state._replace(momentum_steps=0 * momentum_steps, damping=damping)
     return _either(is_plain | (objective >= state.objective), moved, stayed)._replace(
         iteration=state.iteration + 1,
         converged=abs(objective - state.objective) <= budget.tolerance,
@@ -133,7 +135,7 @@ def loop(
 
 
 def _momentum(budget: Budget, state: State) -> Float[Array, ""]:
-    return jnp.minimum(state.streak / (state.streak + 2), budget.momentum)
+    return jnp.minimum(state.momentum_steps / (state.momentum_steps + 2), budget.momentum)
 
 
 def _either(condition: Bool[Array, ""], one: Any, other: Any) -> Any:

@@ -46,7 +46,7 @@ from riffle_jax._learning.result import (
     FitResult,
     stop_reason,
 )
-from riffle_jax._learning.runs import Elsewhere, Run
+from riffle_jax._learning.runs import Run, StreamedProblem
 from riffle_jax._learning.settings import Settings, in_order_of, number_or_auto
 from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
@@ -410,7 +410,7 @@ class _Fit:
         return self._stages.once(stage, form, choose, self._data.sample, *arguments, self._settings)
 
     def _run(
-        self, stage: str, fits: Sequence[tuple[Problem | Elsewhere, Run]], budget: Budget
+        self, stage: str, fits: Sequence[tuple[Problem | StreamedProblem, Run]], budget: Budget
     ) -> tuple[Run, ...]:
         self._settings.progress("fitting by EM")
         problems, starts = zip(*fits, strict=True)

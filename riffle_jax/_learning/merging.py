@@ -41,14 +41,14 @@ class MergedRows:
     n_rows: int = field(metadata={"static": True})
 
     def log_prob(
-        self, segments: Segments, log_masses: Float[Array, "..."], stops: Bool[Array, ""]
+        self, segments: Segments, log_masses: Float[Array, "..."], censored: Bool[Array, ""]
     ) -> Float[Array, "trees rows *fits"]:
         n_trees, (n_items, width) = segments.n_trees, self.contexts[0].shape[-2:]
         fits = log_masses.shape[3:]
 
         @jax.checkpoint  # Finding the segments again is cheaper than keeping them.
         def of_block(contexts: Contexts) -> Float[Array, "items width trees *fits"]:
-            terms = segments.look_up(log_masses, contexts, stops)
+            terms = segments.look_up(log_masses, contexts, censored)
             zeros = jnp.zeros((n_items * n_trees, width, *fits), terms.dtype)
             sums = add_at(zeros, segments.slots.item * n_trees + segments.tree, terms)
             return sums.reshape(n_items, n_trees, width, *fits).swapaxes(1, 2)
@@ -59,11 +59,11 @@ class MergedRows:
 
 
 def merged_chunks(
-    segments: Segments, tiers: Int[np.ndarray, "rows items"], stops: bool, devices: int
+    segments: Segments, tiers: Int[np.ndarray, "rows items"], censored: bool, devices: int
 ) -> tuple[MergedRows, Int[np.ndarray, "chunks length"]]:
     """Also gives the rows of each chunk, and then -1."""
     n_items, fits = tiers.shape[1], budget.fits_per_call()
-    is_pick = (tiers < tiers.max(1, keepdims=True)) | (not stops)
+    is_pick = (tiers < tiers.max(1, keepdims=True)) | (not censored)
     ends = is_pick.sum(1).clip(1).cumsum()
     most = min(_MOST_PICKS, budget.cells(fits) // segments.n_trees)
     count = devices * -(-ends[-1] // (devices * most))
@@ -113,14 +113,14 @@ def _distinct_contexts(
 
 
 def patterns_of(
-    layout: Layout, tiers: Int[np.ndarray, "rows items"], stops: bool
+    layout: Layout, tiers: Int[np.ndarray, "rows items"], censored: bool
 ) -> Iterator[tuple[Windows, Int[np.ndarray, " rows"]]]:
     """For each table and leaf: its distinct patterns, and which of them each row has."""
     for tree in (tree for tree in layout.trees if tables_of(tree, 0)):
         slots = table_slots(tree)
         length = chunk_length(len(tiers), budget.rows_per_chunk(len(slots.item)))
         chunks = np.split(tiers, range(length, len(tiers), length))
-        parts = (_windows(slots, padded(chunk, [length]).T, stops) for chunk in chunks)
+        parts = (_windows(slots, padded(chunk, [length]).T, censored) for chunk in chunks)
         yield from patterns_in(tree, np.hstack([*parts])[:, : len(tiers)])
 
 
@@ -144,5 +144,5 @@ def chunk_length(n_rows: int, most: int) -> int:
 
 
 @jit_recent
-def _windows(slots: Slots, tiers: Int[Array, "items rows"], stops: Bool[Array, ""]) -> Windows:
-    return windows_of(slots, contexts_of(tiers), stops)
+def _windows(slots: Slots, tiers: Int[Array, "items rows"], censored: Bool[Array, ""]) -> Windows:
+    return windows_of(slots, contexts_of(tiers), censored)

@@ -105,7 +105,7 @@ def prepare(
     interleaving: str,
     data: Rankings,
     mesh: Mesh | None = None,
-    stops: bool = True,
+    censored: bool = True,
     keeps_rows: bool = False,
 ) -> Problem:
     """The problem of fitting these trees to rows without gaps between their tiers.
@@ -114,7 +114,7 @@ def prepare(
 
     Args:
         interleaving: As it was asked for. Unless it is "lattice", there is room for tables.
-        stops: Whether last tiers are left out, or else filled in as in the paper.
+        censored: Whether last tiers are left out, or else filled in as in the paper.
         keeps_rows: Whether a single tree's rows are to be scored or reweighted, and not counted.
     """
     trees, tiers = Trees.of(layout, interleaving), data.tiers
@@ -123,10 +123,10 @@ def prepare(
     parts: list[Part] = []
     is_left = ~inexact
     if n_trees == 1 and not keeps_rows and is_left.any():
-        tally, is_counted = Tally.of(layout, room, tiers, data.weights, stops)
+        tally, is_counted = Tally.of(layout, room, tiers, data.weights, censored)
         counted, is_left = tally.counted(layout, room), is_left & ~is_counted
     if is_left.any():
-        parts += _parts_for_ties(layout, room, tiers, np.flatnonzero(is_left), stops, devices)
+        parts += _parts_for_ties(layout, room, tiers, np.flatnonzero(is_left), censored, devices)
 
     is_subset = inexact & (tiers.max(1) > 0)  # A row that is one tie says nothing.
     is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.suit(layout)
@@ -174,19 +174,19 @@ def _parts_for_ties(
     room: int,
     tiers: Int[np.ndarray, "rows items"],
     wanted: Int[np.ndarray, " wanted"],
-    stops: bool,
+    censored: bool,
     devices: int,
 ) -> Iterator[Part]:
     """The partial rankings that are looked up, and those that are swept."""
-    segments, is_swept = as_long_as_pays(segments_for(layout, room), tiers[wanted], stops)
+    segments, is_swept = as_long_as_pays(segments_for(layout, room), tiers[wanted], censored)
     if (rows := wanted[~is_swept]).size:
-        merged, places = merged_chunks(segments, tiers[rows], stops, devices)
-        part = Part(Ties(segments, np.bool_(stops)), merged, np.append(rows, -1)[places])
+        merged, places = merged_chunks(segments, tiers[rows], censored, devices)
+        part = Part(Ties(segments, np.bool_(censored)), merged, np.append(rows, -1)[places])
         yield _with_tables(layout, room, tiers, part)
     if (rows := wanted[is_swept]).size:
         graph = graph_for(layout, room)
         most = budget.rows_per_chunk(graph.cells_per_row, budget.fits_per_call())
-        part = part_of(Ties(graph, np.bool_(stops)), most, tiers, rows, devices)
+        part = part_of(Ties(graph, np.bool_(censored)), most, tiers, rows, devices)
         yield _with_tables(layout, room, tiers, part)
 
 
@@ -198,7 +198,7 @@ def _with_tables(
         return part._replace(rows=Rows(part.rows))
     is_real = part.index >= 0
     windows, numbers = zip(
-        *patterns_of(layout, tiers[part.index[is_real]], part.scorer.stops), strict=True
+        *patterns_of(layout, tiers[part.index[is_real]], part.scorer.censored), strict=True
     )
     masks = Masks.of(layout, room, windows)
     size = at_least(len(layout.trees) * (len(layout.items) // 3), len(tables))

@@ -76,7 +76,7 @@ def with_variances(
     coefficients[1:] *= own[1:, None] > 0
     prior = run.prior._replace(regression=Regression.of(own, curvature))
     run = run._replace(prior=prior).again(coefficients=coefficients)
-    return run._replace(state=run.state._replace(caution=np.float64(_DAMPING)))
+    return run._replace(state=run.state._replace(damping=np.float64(_DAMPING)))
 
 
 def regression_problem(

@@ -48,7 +48,7 @@ class Run(NamedTuple):
         return Fitted(self.layout, *self.state.parameters[:2])
 
 
-class Elsewhere(NamedTuple):
+class StreamedProblem(NamedTuple):
     """A problem whose ballots are in a stream, or shared among processes or threads."""
 
     problem: Problem  # With none of their rows.
@@ -56,7 +56,7 @@ class Elsewhere(NamedTuple):
 
 
 def optimise(
-    problems: Sequence[Problem | Elsewhere],
+    problems: Sequence[Problem | StreamedProblem],
     runs: Sequence[Run],
     budget: em.Budget,
     mesh: Mesh | None = None,
@@ -89,11 +89,11 @@ def optimise(
     return tuple(runs)
 
 
-def _shared_among_cores(problem: Problem | Elsewhere) -> Problem | Elsewhere:
-    if isinstance(problem, Elsewhere) or len(problem.pieces()) == 1:
+def _shared_among_cores(problem: Problem | StreamedProblem) -> Problem | StreamedProblem:
+    if isinstance(problem, StreamedProblem) or len(problem.pieces()) == 1:
         return problem
     bare = Problem(problem.trees, problem.ballots)
-    return Elsewhere(bare, partial(expect_on_host, problem))
+    return StreamedProblem(bare, partial(expect_on_host, problem))
 
 
 @jax.tree_util.register_dataclass
@@ -103,15 +103,15 @@ class _Batch:
     mesh: Mesh | None = field(metadata={"static": True})
 
 
-def _held(problems: list[Any]) -> Problem | Elsewhere:
+def _held(problems: list[Any]) -> Problem | StreamedProblem:
     """A batch of problems as one, on the device. It stays there until their runs have ended."""
-    if isinstance(first := problems[0], Elsewhere):
+    if isinstance(first := problems[0], StreamedProblem):
         return first if first.expect else _held([first.problem])
     return jax.device_put(stacked_pytrees(problems))
 
 
 def _advance(
-    source: Problem | Elsewhere,
+    source: Problem | StreamedProblem,
     fits: list[tuple[Prior, em.State]],
     budget: em.Budget,
     stretch: int,
@@ -145,14 +145,14 @@ def loops(batch: _Batch, budget: em.Budget, stretch: int) -> Any:
 
 
 def _batches(
-    problems: Sequence[Problem | Elsewhere], mesh: Mesh | None
+    problems: Sequence[Problem | StreamedProblem], mesh: Mesh | None
 ) -> Iterator[tuple[list[int], Mesh | None]]:
     """Runs of problems that have one shape. A short batch repeats some, and so needs no compile."""
 
     def shape(index: int) -> Any:
         problem = problems[index]
         # Subsets' loops have lengths that depend on the tree, and fill a device by themselves.
-        if isinstance(problem, Elsewhere) or problem.has_subsets:
+        if isinstance(problem, StreamedProblem) or problem.has_subsets:
             return index
         return shapes_of(problem)
 

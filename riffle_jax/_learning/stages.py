@@ -15,7 +15,7 @@ from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.plain.forms import Form
 from riffle_jax._learning.plain.runs import describe_progress, describe_runs, resumed, with_progress
 from riffle_jax._learning.problem import Problem
-from riffle_jax._learning.runs import Elsewhere, Run, optimise
+from riffle_jax._learning.runs import Run, StreamedProblem, optimise
 
 Result = TypeVar("Result")
 
@@ -71,7 +71,7 @@ class Stages:
     def optimise(
         self,
         name: str,
-        problems: Sequence[Problem | Elsewhere],
+        problems: Sequence[Problem | StreamedProblem],
         runs: Sequence[Run],
         budget: Budget,
     ) -> tuple[Run, ...]:

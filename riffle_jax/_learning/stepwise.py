@@ -75,9 +75,9 @@ class EM:
     ) -> None:
         merged, self._data = prepared(data), data
         self._layout = Layout.of([in_order_of(hierarchy, data)], interleaving)
-        self._interleaving, self._stops = interleaving, bool(closed_form)
+        self._interleaving, self._censored = interleaving, bool(closed_form)
         with _outside_traces():
-            problem = prepare(self._layout, interleaving, merged, stops=self._stops)
+            problem = prepare(self._layout, interleaving, merged, censored=self._censored)
         prior = Prior(checked_number("smoothing", smoothing), problem.trees.even)
         start = Run.start(self._layout, prior).state
         self._problem, self._prior, self._start = _uploaded((problem.as_plain_em(), prior, start))
@@ -177,7 +177,7 @@ class EM:
 
     @cached_property
     def _scorers(self) -> Scorers:
-        return _uploaded(Scorers.of(self._layout, self._prior.mean.shape[1], self._stops))
+        return _uploaded(Scorers.of(self._layout, self._prior.mean.shape[1], self._censored))
 
     @cached_property
     def _to_reweight(self) -> tuple[Problem, Copies]:
@@ -185,7 +185,7 @@ class EM:
         rows = Rankings(self._data.items, tiers[copies])
         with _outside_traces():
             problem = prepare(
-                self._layout, self._interleaving, rows, stops=self._stops, keeps_rows=True
+                self._layout, self._interleaving, rows, censored=self._censored, keeps_rows=True
             )
         return _uploaded((problem.as_plain_em(), Copies.of(distinct)))
 

@@ -37,16 +37,18 @@ class Tally(NamedTuple):
         room: int,
         tiers: Int[np.ndarray, "rows items"],
         weights: Float[np.ndarray, " rows"],
-        stops: bool = True,
+        censored: bool = True,
     ) -> tuple["Tally", Bool[np.ndarray, " rows"]]:
         """Of the partial rankings that are worth counting, and which rows those are."""
         is_counted = ~is_inexact(tiers)
-        segments, is_swept = as_long_as_pays(segments_for(layout, room), tiers[is_counted], stops)
+        segments, is_swept = as_long_as_pays(
+            segments_for(layout, room), tiers[is_counted], censored
+        )
         is_counted[is_counted] = ~is_swept
         tiers, weights = tiers[is_counted], weights[is_counted]
         most = min(MOST_ROWS_ADDED, segments.rows_per_chunk())
         length, counts = chunk_length(len(tiers), most), np.zeros(segments.shape)
-        scorer, slots = jax.device_put((Ties(segments, np.bool_(stops)), table_slots(layout)))
+        scorer, slots = jax.device_put((Ties(segments, np.bool_(censored)), table_slots(layout)))
         windows = np.empty((len(slots.item), len(tiers) + length), np.int32)
         for start in range(0, len(tiers), length):
             chunk = slice(start, start + length)
@@ -95,4 +97,4 @@ def _read(
     """The rows' counts of segments, and their windows at the tables."""
     contexts = contexts_of(tiers)
     counts, _ = add_exactly(partial(scorer.counts_of, Rows(contexts)), weights)
-    return counts, windows_of(slots, contexts, scorer.stops)
+    return counts, windows_of(slots, contexts, scorer.censored)

@@ -48,7 +48,7 @@ class Ties(NamedTuple):
 
     lattices: Segments | Graph
     # A last tier says nothing of the order within it, and EM is quicker if it is not filled in.
-    stops: Bool[AnyArray, ""]
+    censored: Bool[AnyArray, ""]
     masks: Masks | None = None
     tree_of_table: Int[AnyArray, " tables"] | None = None
 
@@ -58,7 +58,7 @@ class Ties(NamedTuple):
         scores = self._sums(self.log_masses(log_options), rows, len(log_options))
         if isinstance(self.lattices, Graph):
             options_at = looked_up(log_options.reshape(-1, 2, 1))
-            scores += self.lattices.log_prob(options_at, rows.contexts, self.stops)
+            scores += self.lattices.log_prob(options_at, rows.contexts, self.censored)
         return scores
 
     def log_masses(self, log_options: Float[Array, "trees decisions 2"]) -> Bins:
@@ -84,9 +84,9 @@ class Ties(NamedTuple):
         of_segments, of_patterns = bins
         total: Any = 0.0
         if isinstance(self.lattices, Segments) and isinstance(rows.lattices, MergedRows):
-            total += rows.lattices.log_prob(self.lattices, of_segments, self.stops)
+            total += rows.lattices.log_prob(self.lattices, of_segments, self.censored)
         elif isinstance(self.lattices, Segments):
-            total += self.lattices.log_prob(of_segments, rows.contexts, self.stops)
+            total += self.lattices.log_prob(of_segments, rows.contexts, self.censored)
         if self.tree_of_table is not None:
             terms = of_patterns.at[rows.patterns].get(
                 mode="fill", fill_value=0, wrap_negative_indices=False
@@ -120,14 +120,14 @@ def graph_for(layout: Layout, room: int) -> Graph:
 
 
 def as_long_as_pays(
-    segments: Segments, tiers: Int[np.ndarray, "rows items"], stops: bool
+    segments: Segments, tiers: Int[np.ndarray, "rows items"], censored: bool
 ) -> tuple[Segments, Bool[np.ndarray, " rows"]]:
     """Segments for these rows, and which of them are better swept.
 
     Top-k rows need only single steps. Longer segments must be repaid by the rows that have ties.
     """
     ascending, n_items = np.sort(tiers, axis=1), tiers.shape[1]
-    counts = (ascending < ascending[:, -1:]) | (not stops)
+    counts = (ascending < ascending[:, -1:]) | (not censored)
 
     def has_tie_over(size: int) -> Bool[np.ndarray, " rows"]:
         return ((ascending[:, size:] == ascending[:, :-size]) & counts[:, size:]).any(1)

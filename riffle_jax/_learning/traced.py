@@ -44,7 +44,7 @@ class MaskedLevel(NamedTuple):
     # has the option after the last.
     paths: Int[AnyArray, "nodes entries stages"]
     placed: Int[AnyArray, "nodes entries stages"]
-    stops: Bool[AnyArray, ""] | None  # None if last tiers are filled in.
+    censored: Bool[AnyArray, ""] | None  # None if last tiers are filled in.
 
     def log_prob(
         self, log_options: Float[Array, "1 decisions 2"], tiers: Int[Array, "items rows"]
@@ -52,7 +52,7 @@ class MaskedLevel(NamedTuple):
         level, terms = self.level, at(jnp.append(log_options, 0), self.paths)
         evidence = level.observe(tiers, contexts_of(tiers))
 
-        if self.stops is None:
+        if self.censored is None:
             return level.log_mass(terms.sum(-1), evidence).sum(0, keepdims=True)
         # These tables are all equal. In that of length l, only options before rank l get counts.
         is_before = self.placed[None] < np.arange(level.width)[:, None, None, None]
@@ -87,12 +87,12 @@ class Scorers(NamedTuple):
     segments: Segments
     graph: Graph
     levels: tuple[MaskedLevel, ...]
-    stops: Bool[AnyArray, ""]
+    censored: Bool[AnyArray, ""]
     pairs: Pairs | None = None
     subsets: Subsets | None = None
 
     @classmethod
-    def of(cls, layout: Layout, room: int, stops: bool) -> "Scorers":
+    def of(cls, layout: Layout, room: int, censored: bool) -> "Scorers":
         numbers, levels = numbered(layout, room), []
         for level, members in zip(layout.forest.levels, layout.members, strict=True):
             if isinstance(level, TableLevel):
@@ -104,9 +104,9 @@ class Scorers(NamedTuple):
                     placed.append(decisions_of(*form).placed[options // 2])
                 shape = *level.table_shape, max(options.shape[1] for options in paths)
                 arrays = stacked(paths, shape, 2 * room), stacked(placed, shape)
-                levels.append(MaskedLevel(level, *arrays, np.True_ if stops else None))
-        segments = Segments.of(layout, numbers, max(1, len(layout.items) - stops))
-        return cls(segments, Graph.of(layout, ["lattice"], numbers), (*levels,), np.bool_(stops))
+                levels.append(MaskedLevel(level, *arrays, np.True_ if censored else None))
+        segments = Segments.of(layout, numbers, max(1, len(layout.items) - censored))
+        return cls(segments, Graph.of(layout, ["lattice"], numbers), (*levels,), np.bool_(censored))
 
     def for_subsets(self, layout: Layout, tiers: Int[AnyArray, "rows items"]) -> "Scorers":
         """With those that these rows, which hold -1, may need."""
@@ -187,7 +187,7 @@ def prepare_on_device(
             lattices, most = scorers.segments, scorers.segments.rows_per_chunk()
         else:
             lattices, most = scorers.graph, budget.rows_per_chunk(scorers.graph.cells_per_row)
-        ties = part(Ties(lattices, scorers.stops), most, tiers, is_whole)
+        ties = part(Ties(lattices, scorers.censored), most, tiers, is_whole)
         parts.append(ties._replace(rows=Rows(ties.rows)))
     for masked in scorers.levels:
         # Each block of a chunk lays its table out anew, which its rows must repay.

@@ -58,14 +58,14 @@ def enumerated(log_options):
     return np.log(joint.sum(2)), counts
 
 
-def swept(log_options, weights, stops):
+def swept(log_options, weights, censored):
     """For `[#rows, trees, decisions, 2]`: the scores, and the gradient of their weighted sum."""
     graph = Graph.of(LAYOUT, EVERY_KIND, numbered(LAYOUT, ROOM))
 
     @jax.jit
     def run(options):
         def score(options):
-            return graph.log_prob(looked_up(options), contexts_of(jnp.array(ROWS.T)), stops)
+            return graph.log_prob(looked_up(options), contexts_of(jnp.array(ROWS.T)), censored)
 
         scores, pull_back = jax.vjp(score, options)
         return scores, pull_back(weights.astype(scores.dtype))[0]
@@ -81,7 +81,7 @@ def test_the_sweeps_gradient_is_the_expected_counts(models, x64, shape):
     log_options = log_options_of(rng.normal(0, 2, (models, 2, ROOM)))
     weights = rng.normal(size=(2, len(ROWS)))
     with jax.enable_x64(x64):
-        scores, gradient = swept(log_options, weights, stops=False)
+        scores, gradient = swept(log_options, weights, censored=False)
     expected, counts = enumerated(np.broadcast_to(log_options, (len(ROWS), 2, ROOM, 2)))
     counts *= weights.T[..., None, None]
     np.testing.assert_allclose(scores, expected, atol=tolerance)
@@ -92,7 +92,7 @@ def test_the_sweeps_gradient_is_the_expected_counts(models, x64, shape):
 
 def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
     log_options = log_options_of(np.random.default_rng(2).normal(size=(len(ROWS), 2, ROOM)))
-    scores, counts = swept(log_options, np.ones((2, len(ROWS))), stops=True)
+    scores, counts = swept(log_options, np.ones((2, len(ROWS))), censored=True)
     expected, filled = enumerated(log_options)
     np.testing.assert_allclose(scores, expected, atol=1e-5)
     gradients = [n - n.sum(-1, keepdims=True) * np.exp(log_options) for n in (counts, filled)]
@@ -100,7 +100,7 @@ def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
     top_k = np.array([len({*row[row < row.max()]}) == sum(row < row.max()) for row in ROWS])
     np.testing.assert_allclose(counts[top_k], filled[top_k] > 1 - 1e-9, atol=1e-5)
     for tree, of_tree in zip(LAYOUT.trees, counts.swapaxes(0, 1), strict=True):
-        windows = windows_of(walk_of(tree).slots, contexts_of(jnp.array(ROWS.T)), stops=True)
+        windows = windows_of(walk_of(tree).slots, contexts_of(jnp.array(ROWS.T)), censored=True)
         known = np.asarray(is_known(windows))
         assert known[top_k].all() and not known.all()
         taken = np.asarray(options_taken(walk_of(tree), windows)).T[known]
@@ -118,9 +118,9 @@ def lattices(request, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize(("stops", "x64"), [(True, False), (False, True)])
+@pytest.mark.parametrize(("censored", "x64"), [(True, False), (False, True)])
 @pytest.mark.parametrize("tree", [0, 1])
-def test_rows_have_the_same_counts_whether_tallied_merged_or_traced(tree, stops, x64, lattices):
+def test_rows_have_the_same_counts_whether_tallied_merged_or_traced(tree, censored, x64, lattices):
     rng, layout, tolerance = np.random.default_rng(5), LAYOUT.trees[tree], 1e-9 if x64 else 1e-4
     trees, weights = Trees.of(layout, "auto"), rng.gamma(1, 3, len(ROWS))
     data, room = rj.Rankings(layout.items, ROWS, weights), trees.even.shape[1]
@@ -128,15 +128,15 @@ def test_rows_have_the_same_counts_whether_tallied_merged_or_traced(tree, stops,
     log_options = log_options_of(parameters.log_odds[0, :ROOM])
     by_row = np.broadcast_to(log_options, (len(ROWS), 2, ROOM, 2))
     expected, counts = enumerated(by_row)
-    if stops:  # The test above holds the sweep's to enumeration.
-        counts = swept(by_row, np.ones((2, len(ROWS))), stops)[1]
+    if censored:  # The test above holds the sweep's to enumeration.
+        counts = swept(by_row, np.ones((2, len(ROWS))), censored)[1]
     with jax.enable_x64(x64):
-        merged = prepare(layout, "auto", data, stops=stops, keeps_rows=True)
+        merged = prepare(layout, "auto", data, censored=censored, keeps_rows=True)
         np.testing.assert_allclose(
             scores(merged, parameters, len(ROWS))[0, 0], expected[tree], atol=tolerance
         )
-        traced = prepare_on_device(trees, Scorers.of(layout, room, stops), ROWS, weights)
-        for problem in (prepare(layout, "auto", data, stops=stops), merged, traced):
+        traced = prepare_on_device(trees, Scorers.of(layout, room, censored), ROWS, weights)
+        for problem in (prepare(layout, "auto", data, censored=censored), merged, traced):
             statistics = expect_on_host(problem, parameters)
             assert statistics.log_likelihood == pytest.approx(expected[tree] @ weights, tolerance)
             total = np.tensordot(weights, counts[:, tree], 1)

@@ -75,7 +75,7 @@ def check_against_enumeration(function, outputs, rows, tolerance):
 @pytest.mark.parametrize(("size", "x64"), [(6, False), (21, False), (21, True)])
 def test_scores_and_gradients_by_both_routes(size, x64, monkeypatch, request):
     if size == 6:
-        request.getfixturevalue("wide")
+        request.getfixturevalue("accelerator")
     monkeypatch.setattr(scores, "_LEAST_SAVING", -np.inf)  # So few items would never be walked.
     rng = np.random.default_rng(2)
     outputs, full = rng.normal(0, 2, (13, size)), simulate.uniform_rankings(rng, 13, 6)

@@ -50,7 +50,7 @@ def on_a_fine_grid(scores, tiers):
 @pytest.mark.parametrize("x64", [False, True])
 def test_scores_and_gradients_agree_with_enumeration(x64, request):
     if x64:
-        request.getfixturevalue("wide")
+        request.getfixturevalue("accelerator")
     rng = np.random.default_rng(2)
     step = rng.normal(size=SCORES.shape)
     for tiers in (TIERS, np.where(rng.random(TIERS.shape) < 0.3, -1, TIERS)):

@@ -31,7 +31,7 @@ def balanced(n_items, interleaving):
 
 
 @pytest.mark.parametrize(("n_items", "kind"), [(14, "lattice"), (100, "lattice"), (14, "table")])
-def test_ten_steps_for_each_item(n_items, kind, wide):
+def test_ten_steps_for_each_item(n_items, kind, accelerator):
     model = balanced(n_items, kind)
     tiers = np.random.default_rng(0).integers(0, 5, (20_000, n_items), np.int32)
     em = rj.EM(rj.Rankings(model.items, tiers), model.hierarchy, kind)
@@ -56,7 +56,7 @@ def test_a_step_of_em_holds_nothing_that_grows_with_the_rows(kind):
     assert sizes[0] and sizes[0] == sizes[1]
 
 
-def test_chunks_follow_the_memory_of_the_device(wide, monkeypatch):
+def test_chunks_follow_the_memory_of_the_device(accelerator, monkeypatch):
     class Device:
         def __init__(self, gigabytes):
             self.memory_stats = lambda: {"bytes_limit": gigabytes << 30}
@@ -79,7 +79,7 @@ def draws():
 
 def test_a_key_gives_the_same_draws_in_both_shapes(request):
     expected = draws()
-    request.getfixturevalue("wide")
+    request.getfixturevalue("accelerator")
     jax.tree.map(np.testing.assert_array_equal, draws(), expected)
 
 
@@ -96,7 +96,7 @@ def test_subsets_and_their_gradient_in_wide_steps(request):
         return jax.jit(jax.grad(total, has_aux=True))(model.logits())
 
     expected = scores_and_gradient()[0]
-    request.getfixturevalue("wide")
+    request.getfixturevalue("accelerator")
     gradient, scores = scores_and_gradient()
     probs = oracle.Enumerated(TREE, "auto").probs(model.logits())
     enumerated = np.log([probs[oracle.agreeing(row)].sum() for row in tiers])
@@ -109,7 +109,7 @@ def test_a_fit_is_the_same_in_both_shapes(request):
     data = simulate.ballots(0, simulate.planted(0, TREE, scale=2), 300)
     options = {"hierarchy": simulate.hierarchy(TREE), "components": 2, "ensemble": 2}
     expected = rj.fit(data, **options).log_likelihoods
-    request.getfixturevalue("wide")
+    request.getfixturevalue("accelerator")
     np.testing.assert_allclose(rj.fit(data, **options).log_likelihoods, expected, atol=0.01)
 
 

@@ -72,8 +72,8 @@ def describe_progress(run: Run) -> Fields:
     momentum = _describe_parameters(state.mode.parameters, room) | {
         "prior_gradient": -state.mode.pull[:, :room],
         "objective": np.asarray(state.objective),
-        "steps": int(state.streak),
-        "damping": float(state.caution),
+        "steps": int(state.momentum_steps),
+        "damping": float(state.damping),
     }
     return fields | {"counts": counts, "momentum": momentum}
 
@@ -108,8 +108,8 @@ def with_progress(run: Run, fields: Fields) -> Run:
         state = state._replace(
             mode=Mode(parameters(momentum), widened(-momentum["prior_gradient"])),
             objective=momentum["objective"],
-            streak=np.int32(momentum["steps"]),
-            caution=np.float64(momentum["damping"]),
+            momentum_steps=np.int32(momentum["steps"]),
+            damping=np.float64(momentum["damping"]),
         )
     # With no counts EM starts afresh, and numbers its iterations from the first again.
     return Run(run.layout, run.prior, state, scores if counts or state.converged else ())
