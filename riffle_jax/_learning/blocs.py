@@ -31,7 +31,7 @@ def best_mixture(
     runs = start_mixtures(rng, data, count, tries, TO_READ, settings)
     ranked = sorted(runs, key=lambda run: -run.log_likelihoods[-1])
     best, *others = (scores_of(run, data, settings.of_components)[0].argmax(0) for run in ranked)
-    return ranked[0], float(np.mean([agreement(best, own, data.weights) for own in others]))
+    return ranked[0], float(np.mean([agreement(best, labels, data.weights) for labels in others]))
 
 
 def agreement(
@@ -59,7 +59,7 @@ def choose_count(
         return 1
     training, held_out = (reweighted(data, part).merged() for part in folds[0])
     layout = Layout.of(pooled.hierarchies[-1:], "lattice")
-    smoothing, utilities = shrinkage.smoothing, prior_utilities(training, shrinkage.credence)
+    smoothing, utilities = shrinkage.smoothing, prior_utilities(training, shrinkage.factor)
     start = run_like(layout, "lattice", smoothing or LEAST_SMOOTHING, utilities, pooled.imputed)
     budget = settings.within(TO_READ.budget)
     (run,) = optimise([prepare(layout, "lattice", training, settings.mesh)], [start], budget)

@@ -31,7 +31,9 @@ def warn_of_gaps(data: DataSet) -> None:
         return
     count, group = connected_components(data.total(_meetings))
     is_alone = np.bincount(group)[group] == 1
-    groups = [_listed(items, group == own) for own in range(count) if not is_alone[group == own][0]]
+    groups = [
+        _listed(items, group == label) for label in range(count) if not is_alone[group == label][0]
+    ]
     if is_alone.any():
         _warn(
             f"these items were never compared with another, so their places are guesses: "

@@ -41,8 +41,8 @@ _MOST_TIERS_UNSAMPLED = 2**23  # More are read in chunks, as a stream is.
 _LEAST_TIERS_AT_ONCE = 2**20
 _MOST_TIERS_SAMPLED = 2**21  # Some 150,000 distinct ballots over 14 items.
 
-# From some ballots to those that one member of an ensemble is fitted to.
-Version = Callable[[np.random.Generator, Rankings], Rankings]
+# Turns a chunk of ballots into one member's version of it: reweighted, or with its gaps filled in.
+MemberBallots = Callable[[np.random.Generator, Rankings], Rankings]
 
 
 class DataSet:
@@ -67,7 +67,7 @@ class DataSet:
             unscaled = ballots = prepared(data)
             self.sample, self.individuals = self._decided(ballots), decided(data, ties)
             self._source, self.ballots = [self.sample], float(ballots.weights.sum())
-            self._own_ballots = self.ballots
+            self._local_ballots = self.ballots
             if (data.weights % 1).any() or self.ballots != data.weights.sum():
                 merged = Rankings(data.items, data.tiers, data.weights).merged()
                 unscaled = reweighted(merged, weight_scale(data.weights) * merged.weights)
@@ -88,7 +88,7 @@ class DataSet:
     def _read(self, items: tuple[str, ...]) -> Totals:
         """Draw the sample and count the ballots. The totals are those of all processes."""
         sample, share, totals = _sample(np.random.default_rng(self._seed), items, self._scaled())
-        self.sample, self._own_ballots = prepared(self._pool(sample, share)), totals.total
+        self.sample, self._local_ballots = prepared(self._pool(sample, share)), totals.total
         totals = reduce(Totals.joined, map(Totals._make, self.processes.gather(np.array(totals))))
         self.ballots = float(totals.total)
         return totals
@@ -99,7 +99,11 @@ class DataSet:
         return (reweighted(chunk, self._scale.in_ballots(chunk.weights)) for chunk in self._source)
 
     def problem(
-        self, layout: Layout, interleaving: str, members: int = 1, version: Version | None = None
+        self,
+        layout: Layout,
+        interleaving: str,
+        members: int = 1,
+        version: MemberBallots | None = None,
     ) -> Problem | StreamedProblem:
         """Fitting these trees to all ballots, as one of so many fits that are held at once.
 
@@ -160,9 +164,9 @@ class DataSet:
                 size, waiting = 0, []
         if waiting:
             yield self._decided(joined(waiting))
-        if not np.isclose(ballots, self._own_ballots, rtol=1e-9):
+        if not np.isclose(ballots, self._local_ballots, rtol=1e-9):
             raise ValueError(
-                f"the stream gave {self._own_ballots:,.12g} ballots at first, and now "
+                f"the stream gave {self._local_ballots:,.12g} ballots at first, and now "
                 f"{ballots:,.12g}. It must give the same ones each time that it is read"
             )
 

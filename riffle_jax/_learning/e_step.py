@@ -1,4 +1,10 @@
-"""The E-step: the likelihood of all ballots, and its gradient, which is the expected counts."""
+"""The E-step: the likelihood of all ballots, and its gradient, which is the expected counts.
+
+    counts[d, o] = sum over rows of weight * d log P(row) / d log_option[d, o]
+
+This is the E-step of Huang, Kapoor and Guestrin (2011, section 6), by differentiation. In a
+mixture, a row's weight is shared among the components by its posterior memberships.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -21,7 +27,9 @@ from riffle_jax._learning.problem import Part, Problem
 from riffle_jax._learning.subsets import LEAST_MEMBERSHIP, Subsets
 from riffle_jax._models.sharding import AXIS, BY_ROW, WHOLE, sharded
 
-_OVERCORRECTION = 2.5  # More than 1, since a ballot has shaped its component's tree as well.
+# A ballot's influence on a component's log-odds is multiplied by this, since the ballot has also
+# helped to choose that component's tree.
+_INFLUENCE_FACTOR = 2.5
 
 
 class Parameters(NamedTuple):
@@ -40,7 +48,7 @@ class Statistics(NamedTuple):
     options: Float[AnyArray, "components decisions 2"]  # How often each is expected to be taken.
     observed: Float[AnyArray, "components decisions"]  # How much of their sum the ballots show.
     components: Float[AnyArray, " components"]
-    slopes: Float[AnyArray, "features outputs"] | None = None  # In the coefficients.
+    gradients: Float[AnyArray, "features outputs"] | None = None  # In the coefficients.
 
     @classmethod
     def of(
@@ -48,8 +56,8 @@ class Statistics(NamedTuple):
     ) -> "Statistics":
         """Of options that were seen, with no likelihood yet. NumPy stays NumPy."""
         xp = counts.__array_namespace__()
-        slopes = None if like.coefficients is None else xp.zeros(like.coefficients.shape)
-        return cls(xp.zeros(()), counts, counts.sum(-1), xp.zeros(len(counts)), slopes)
+        gradients = None if like.coefficients is None else xp.zeros(like.coefficients.shape)
+        return cls(xp.zeros(()), counts, counts.sum(-1), xp.zeros(len(counts)), gradients)
 
 
 def expect(problem: Problem, parameters: Parameters) -> Statistics:
@@ -66,12 +74,12 @@ def expect_on_host(problem: Problem, parameters: Parameters) -> Statistics:
     """In float64, so that sums over many problems stay right past 2^24 ballots."""
 
     def of_piece(piece: Problem) -> Statistics:
-        found = jax.device_get(_expect(piece, parameters))
-        is_lost = piece.can_underflow and np.isinf(found.log_likelihood)
-        return of_piece(piece.in_logs()) if is_lost else found
+        statistics = jax.device_get(_expect(piece, parameters))
+        has_underflowed = piece.can_underflow and np.isinf(statistics.log_likelihood)
+        return of_piece(piece.in_logs()) if has_underflowed else statistics
 
-    found = in_threads(of_piece, problem.pieces())
-    return jax.tree.map(lambda *own: np.sum(own, axis=0, dtype=np.float64), *found)
+    by_piece = in_threads(of_piece, problem.pieces())
+    return jax.tree.map(lambda *terms: np.sum(terms, axis=0, dtype=np.float64), *by_piece)
 
 
 def scores(
@@ -82,12 +90,12 @@ def scores(
     The second differs only for parameters with `variances`. A row in no part has the log-weights.
     """
     log_weights = np.asarray(parameters.log_weights, np.float64)
-    found = np.tile(log_weights[:, None], (2, 1, n_rows + 1))
-    for part, own in zip(problem.parts, _scores(problem, parameters), strict=True):
-        found[:, :, part.index] = np.moveaxis(np.asarray(own), 0, 2)
-    if problem.can_underflow and np.isinf(found[0, :, :-1].max(0)).any():
+    joint = np.tile(log_weights[:, None], (2, 1, n_rows + 1))
+    for part, of_part in zip(problem.parts, _scores(problem, parameters), strict=True):
+        joint[:, :, part.index] = np.moveaxis(np.asarray(of_part), 0, 2)
+    if problem.can_underflow and np.isinf(joint[0, :, :-1].max(0)).any():
         return scores(problem.in_logs(), parameters, n_rows)
-    return found[..., :-1]
+    return joint[..., :-1]
 
 
 _expect = jit_recent(expect)
@@ -99,9 +107,9 @@ def _scores(
 ) -> list[Float[Array, "chunks 2 components _"]]:
     def of_part(part: Part) -> Array:
         def of_chunk(chunk: tuple[Any, Array]) -> Array:
-            own = part.scorer.log_prob(log_options_of(parameters.log_odds), chunk[0])
-            joint = own + _log_weights(problem, parameters, chunk[1])
-            return jnp.stack([joint, _leaving_out(part, parameters, chunk[0], own, joint)])
+            by_tree = part.scorer.log_prob(log_options_of(parameters.log_odds), chunk[0])
+            joint = by_tree + _log_weights(problem, parameters, chunk[1])
+            return jnp.stack([joint, _leaving_out(part, parameters, chunk[0], by_tree, joint)])
 
         return jax.lax.map(of_chunk, (part.rows, part.index))
 
@@ -109,9 +117,11 @@ def _scores(
 
 
 def _on_devices(problem: Problem, parameters: Parameters) -> Statistics:
-    def on_device(chunks: list[tuple[Any, Array]], rest: Problem, own: Parameters) -> Statistics:
+    def on_device(
+        chunks: list[tuple[Any, Array]], rest: Problem, replicated: Parameters
+    ) -> Statistics:
         parts = (p._replace(rows=r, index=i) for p, (r, i) in zip(rest.parts, chunks, strict=True))
-        return jax.lax.psum(_of_parts(replace(rest, parts=(*parts,)), own), AXIS)
+        return jax.lax.psum(_of_parts(replace(rest, parts=(*parts,)), replicated), AXIS)
 
     assert problem.mesh
     scorers = tuple(part._replace(rows=None, index=None) for part in problem.parts)
@@ -158,7 +168,7 @@ def _of_chunk(
     if problem.features is None:
         return statistics
     by_output = by_utility[0] if by_utility else shares - jnp.exp(log_weights) * weights[None]
-    return statistics._replace(slopes=matmul(_by_row(problem.features, index), by_output.T))
+    return statistics._replace(gradients=matmul(_by_row(problem.features, index), by_output.T))
 
 
 def outputs_of(
@@ -180,20 +190,24 @@ def _leaving_out(
     part: Part,
     parameters: Parameters,
     rows: Any,
-    own: Float[Array, "components rows"],
+    by_tree: Float[Array, "components rows"],
     joint: Float[Array, "components rows"],
 ) -> Float[Array, "components rows"]:
-    """The joint log-probabilities, had each ballot not pulled its own components toward it."""
+    """The joint log-probabilities, had each ballot been left out of the fit, to first order.
+
+    A ballot that takes an option of chance p has moved the decision's log-odds toward it by about
+    variance * (1 - p), and so raised its log-probability by variance * (1 - p)^2. The ballot's
+    influence on a component is the sum of those, times its membership there.
+    """
     if parameters.variances is None:
         return joint
-    # To first order, a ballot's own weight has raised an option by this much. The part of its
-    # counts that the model filled in has raised nothing.
+    # The part of its counts that the model filled in has raised nothing.
     log_options = log_options_of(parameters.log_odds)
     raised = (part.observed * parameters.variances)[..., None] * jnp.exp(2 * log_options[..., ::-1])
-    influence = _OVERCORRECTION * (own - part.scorer.log_prob(log_options - raised, rows))
+    influence = _INFLUENCE_FACTOR * (by_tree - part.scorer.log_prob(log_options - raised, rows))
 
     def closer(_: Array, memberships: Array) -> Array:
-        # A half step, as whole ones swing to and fro.
+        # Memberships depend on the influence in turn. Whole steps to that fixed point oscillate.
         return (memberships + jax.nn.softmax(joint - memberships * influence, axis=0)) / 2
 
     return joint - jax.lax.fori_loop(0, 2, closer, jax.nn.softmax(joint, axis=0)) * influence

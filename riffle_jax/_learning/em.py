@@ -2,7 +2,10 @@
 
 Where much is missing, EM's steps are short and keep their direction. So each goes on past the
 M-step's result, with Nesterov's momentum. A step that lowers the objective is taken back, and the
-momentum starts again (O'Donoghue and Candès, 2015).
+momentum starts again (O'Donoghue and Candès, 2015). With m[t] the M-step's result, and k the steps
+since the last restart, the next point to try is
+
+    m[t] + k / (k + 2) * (m[t] - m[t - 1])
 """
 
 from typing import Any, NamedTuple
@@ -20,9 +23,7 @@ from riffle_jax._learning.prior import Mode, Prior, log_prior, maximise, normali
 from riffle_jax._learning.problem import Problem
 
 STRETCH = 32  # The most iterations in one call, so that a fit can be saved or interrupted.
-_DAMPING_FACTOR = (
-    2.0  # How much more of the counts to trust, after a step that went too far without help.
-)
+_DAMPING_FACTOR = 2.0  # For each step that went too far although it had no momentum.
 
 
 class Budget(NamedTuple):
@@ -38,7 +39,7 @@ class State(NamedTuple):
     objective: Float[AnyArray, ""] = np.float64(-np.inf)  # The log-posterior per ballot.
     iteration: Int[AnyArray, ""] = np.int32(-1)  # How many are done. The first E-step is not one.
     momentum_steps: Int[AnyArray, ""] = np.int32(0)  # Iterations since one was taken back.
-    damping: Float[AnyArray, ""] = np.float64(1)  # It multiplies `statistics.observed`.
+    damping: Float[AnyArray, ""] = np.float64(1)  # Steps are divided by it.
     converged: Bool[AnyArray, ""] = np.False_
 
 
@@ -73,8 +74,10 @@ def propose(problem: Problem, prior: Prior, budget: Budget, state: State) -> tup
         # With no smoothing, log-odds may be infinite.
         return new + momentum.astype(new.dtype) * jnp.where(jnp.isfinite(new - old), new - old, 0)
 
-    parameters, pull = jax.tree.map(beyond, mode, state.mode)
-    return mode, Mode(parameters._replace(log_weights=normalised(parameters.log_weights)), pull)
+    parameters, penalty_gradient = jax.tree.map(beyond, mode, state.mode)
+    return mode, Mode(
+        parameters._replace(log_weights=normalised(parameters.log_weights)), penalty_gradient
+    )
 
 
 def decide(
@@ -91,7 +94,8 @@ def decide(
         statistics.log_likelihood + log_prior(problem.trees, prior, trial)
     ) / problem.ballots
     has_begun, has_momentum = state.iteration >= 0, _momentum(budget, state) > 0
-    objective = jnp.where(has_begun, objective, -jnp.inf)  # The start is no mode, and has no pull.
+    objective = jnp.where(has_begun, objective, -jnp.inf)  # The start's prior is not known.
+    # A step of plain EM cannot lower the objective but by rounding, so it is always accepted.
     counts = state.statistics.options.sum(-1)
     is_plain = ~has_momentum & (state.damping * state.statistics.observed >= 0.999 * counts).all()
     is_plain &= not prior.regression  # Its curvature is a guess.

@@ -1,4 +1,13 @@
-"""Choosing the prior's variances by the evidence for them, which takes no further fit."""
+"""Choosing the prior's variances by the evidence for them, which takes no further fit.
+
+Under Laplace's approximation, each kind's variance is at MacKay's (1992) fixed point
+
+    variance = sum of squared effects / number of effects that the ballots determine
+
+A search finds some structure even in noise. So for a searched tree the variances are multiplied by
+
+    1 / (1 + (b * log of the number of trees / log Bayes factor)^2),  b as in `_SELECTION_BIAS`
+"""
 
 import math
 from typing import NamedTuple
@@ -19,8 +28,9 @@ _UPDATES = 12  # Each about halves the error in the log of a variance.
 # A gamma prior on each variance, worth so many effects. It keeps one that the ballots say little
 # of near its usual value, and none at 0.
 _PRIOR_EFFECTS = 1.0
-# How much a search flatters each kind of effect. Whom the ballots favour shows in any tree.
-_FLATTERED = np.array(Variances(copy=3, cell=3, block=3, begun=3, bias=1))
+# How much a search inflates the evidence for each kind of effect. It does so least for a node's
+# bias, since whom the ballots favour shows in any tree.
+_SELECTION_BIAS = np.array(Variances(copy=3, cell=3, block=3, begun=3, bias=1))
 _LEAST_SCALE = 1e-4  # Log-odds then stay within about 0.01 of their mean.
 
 
@@ -28,20 +38,20 @@ class Shrinkage(NamedTuple):
     """How one tree's fit is held back."""
 
     smoothing: Smoothing
-    # How far its tree is more than what a search finds in noise, from 0 to 1. The rest of the way,
-    # the prior's mean moves to Plackett-Luce, whose strengths no search can flatter.
-    credence: float = 1.0
+    # Near 1 for a tree that the ballots clearly support, and near 0 for one that a search could
+    # find in noise. As it falls, the prior's mean moves to Plackett-Luce, which needs no search.
+    factor: float = 1.0
 
 
 def most_evident(trees: Trees, run: Run, was_searched: bool) -> Shrinkage:
-    """MacKay's (1992) fixed point, for Laplace's approximation around a fit."""
+    """The variances with the most evidence, around a fit."""
     variances, log_bayes_factor, _ = jax.device_get(
         _fixed_point(trees, run.prior, run.state, _UPDATES)
     )
-    credence = _credence(
+    factors = _shrinkage_factors(
         float(log_bayes_factor), was_searched * selection_penalty(len(run.layout.items))
     )
-    return Shrinkage(Variances(*(credence * variances).tolist()), float(credence.max()))
+    return Shrinkage(Variances(*(factors * variances).tolist()), float(factors.max()))
 
 
 def optimism(trees: Trees, run: Run) -> float:
@@ -72,7 +82,7 @@ def _fixed_point(
         step, effects = newton_step(
             trees, prior._replace(smoothing=Variances(*variances)), counts, log_odds
         )
-        squares = (is_effect * (variances[:, None] * effects.pull) ** 2).sum(1)
+        squares = (is_effect * (variances[:, None] * effects.penalty_gradient) ** 2).sum(1)
         determined = effects.determined.sum(1)
         variances = (squares + _PRIOR_EFFECTS * variances) / (
             determined + _PRIOR_EFFECTS * variances / usual
@@ -87,7 +97,7 @@ def _fixed_point(
     return jax.lax.fori_loop(0, updates, update, start)[1:]
 
 
-def _credence(log_bayes_factor: float, penalty: float) -> Float[np.ndarray, " 5"]:
+def _shrinkage_factors(log_bayes_factor: float, penalty: float) -> Float[np.ndarray, " 5"]:
     """Near 1 if the evidence is far more than a search finds in noise, and near 0 if far less."""
-    doubt = _FLATTERED * penalty / max(log_bayes_factor, 1e-9)
+    doubt = _SELECTION_BIAS * penalty / max(log_bayes_factor, 1e-9)
     return np.maximum(_LEAST_SCALE, 1 / (1 + doubt**2))

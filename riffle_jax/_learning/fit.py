@@ -30,7 +30,7 @@ from riffle_jax._learning.cautions import (
     warn_of_outliers,
     warn_of_rare_categories,
 )
-from riffle_jax._learning.data_set import DataSet, Version
+from riffle_jax._learning.data_set import DataSet, MemberBallots
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.evidence import Shrinkage
 from riffle_jax._learning.logit import logit_model, logit_score, start_logit
@@ -365,7 +365,7 @@ class _Fit:
             budget = budget._replace(momentum=TO_PREDICT.budget.momentum)
         if not single or ensembles.needs_refit(data.sample, settings):
 
-            def version(member: int) -> Version | None:
+            def version(member: int) -> MemberBallots | None:
                 # With one hierarchy, single trees can differ only by the ballots' weights.
                 if count == 1 and settings.hierarchy:
                     return partial(bagged, member=member, members=len(runs))

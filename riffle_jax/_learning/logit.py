@@ -62,8 +62,8 @@ def logit_model(people: People, run: Run, by_size: bool = False) -> RiffleModel 
 
 def logit_score(people: People, run: Run, settings: Settings) -> float:
     """The log-likelihood per ballot, where someone of whom nothing is known is anyone."""
-    each = run.again(log_weights=0 * run.fitted.log_weights, coefficients=None)
-    own = scores_of(each, people.ballots, settings.of_components)[0].T[people.ballot_of]
+    unweighted = run.again(log_weights=0 * run.fitted.log_weights, coefficients=None)
+    by_bloc = scores_of(unweighted, people.ballots, settings.of_components)[0].T[people.ballot_of]
     chances = softmax(people.design @ run.state.parameters.coefficients, axis=1)
     chances = np.where(people.features[:, :1], chances, np.average(chances, 0, people.rows.weights))
-    return float(np.average(logsumexp(own, 1, chances), weights=people.rows.weights))
+    return float(np.average(logsumexp(by_bloc, 1, chances), weights=people.rows.weights))

@@ -21,7 +21,6 @@ from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.centres import near_k_means, near_random_ballots
-from riffle_jax._search.closest import log_odds_like
 from riffle_jax._search.impute import completed, impute
 from riffle_jax._search.linkage import (
     NOISE,
@@ -30,11 +29,11 @@ from riffle_jax._search.linkage import (
     linked_hierarchies,
 )
 from riffle_jax._search.methods import find_hierarchy
-from riffle_jax._search.plackett_luce import fit_mixture
+from riffle_jax._search.plackett_luce import fit_mixture, log_odds_like
 
 # A bloc differs from everyone mostly in whom it favours, and less in a lattice's shape.
 _AROUND_THE_POOLED_FIT = Variances(copy=0.02, cell=0.15, block=0.4, begun=0.5, bias=1.0)
-# Narrower, as the mean is the bloc's own.
+# Narrower, since that mean was fitted for the bloc itself.
 _AROUND_PLACKETT_LUCE = Variances(copy=0.02, cell=0.05, block=0.05, begun=0.1, bias=0.1)
 _POOLED_FIT = Budget(iterations=2, tolerance=1e-2)  # Rough, as it is only a prior's mean.
 _LEAST_MEMBERSHIP = 0.02  # Of the ballots that a component's search reads.
@@ -49,8 +48,8 @@ class Plan(NamedTuple):
     noise: float  # In the linkage. Fits that are averaged should differ, and blocs should not.
     rounds: int
     budget: Budget  # Of each round.
-    # Or else they are too small to bear a search, and too small for a ballot's own pull on its
-    # component to be ignored.
+    # Large components get a search for their tree. Small ones would overfit that, and each ballot
+    # has so much influence on them that its memberships must leave it out.
     has_large_components: bool
 
 
@@ -102,14 +101,16 @@ def _next_round(
             given = softmax(scores_of(run, rows, settings.of_components)[1], axis=0)
         else:
             given = plan.first_memberships(rng, rows, count)
-        found = _hierarchies(rng, rows, given, run.fitted if run else None, plan, number, settings)
-        layouts.append(Layout.of(found, settings.of_components))
+        hierarchies = _hierarchies(
+            rng, rows, given, run.fitted if run else None, plan, number, settings
+        )
+        layouts.append(Layout.of(hierarchies, settings.of_components))
         problems.append(prepare(layouts[-1], settings.of_components, rows))
         with_given.append(problems[-1].with_memberships(given))
 
     def start(layout: Layout, prior: Prior) -> Run:
-        is_left_out = not plan.has_large_components and isinstance(prior.smoothing, Variances)
-        return Run.start(layout, prior).again(variances=0 * prior.mean if is_left_out else None)
+        leaves_out = not plan.has_large_components and isinstance(prior.smoothing, Variances)
+        return Run.start(layout, prior).again(variances=0 * prior.mean if leaves_out else None)
 
     budget, mesh = settings.within(plan.budget), settings.mesh
     if settings.smoothing is None:
@@ -118,10 +119,10 @@ def _next_round(
             for a, b in zip(layouts, problems, strict=True)
         ]
         priors = [
-            Prior(_AROUND_THE_POOLED_FIT, own) for own in pooled_means(problems, pooled, mesh)
+            Prior(_AROUND_THE_POOLED_FIT, mean) for mean in pooled_means(problems, pooled, mesh)
         ]
     else:
-        priors = [Prior(settings.smoothing or LEAST_SMOOTHING, own.trees.even) for own in problems]
+        priors = [Prior(settings.smoothing or LEAST_SMOOTHING, p.trees.even) for p in problems]
     begun = optimise(
         with_given, [*map(start, layouts, priors)], budget._replace(iterations=0), mesh
     )
@@ -180,12 +181,12 @@ def _hierarchies(
         return [hierarchy_in_order(data.items)] * in_order + linked
     if not fitted:
         return linked_hierarchies(rng, data, given, plan.noise)
-    found = []
+    hierarchies = []
     for index, weights in enumerate(data.weights * given * (given > _LEAST_MEMBERSHIP)):
         hierarchy = fitted.layout.hierarchies[index]
         if weights.any():
             ballots = impute(rng, reweighted(data, weights), fitted.component(index))
             search = "exact" if is_asked and settings.search == "exact" else "refine"
             hierarchy = find_hierarchy(rng, ballots, search, nodes_of(hierarchy))
-        found.append(hierarchy)
-    return found
+        hierarchies.append(hierarchy)
+    return hierarchies

@@ -46,7 +46,8 @@ _STEPS_AVERAGED = 50  # The running mean of the weights predicts better than the
 _BATCH, _CHECKS, _STEPS_PER_CHECK = 64, 30, 50
 _LEAST_FOLDS, _MOST_VALIDATED = 8, 1024
 _LEAST_SIGNAL = 2.5  # In standard errors. Choosing the best step flatters noise by about one.
-_DECISIVE, _FREE = 1.0, 0.01  # In nats per ballot.
+_DECISIVE = 1.0  # In nats per ballot: the gain from features, for `is_decisive`.
+_FREE = 0.01  # A held-out loss of so many nats per ballot counts as none.
 _NEARLY_ALL = 0.95  # The rest would add hundreds of trees to each query, and gain nothing.
 
 

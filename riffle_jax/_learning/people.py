@@ -74,21 +74,22 @@ class People:
         return map(slice, ends, ends[1:])
 
     def variances_by_score(
-        self, slopes: Float[np.ndarray, "people outputs"]
+        self, gradients: Float[np.ndarray, "people outputs"]
     ) -> Float[np.ndarray, " covariates"]:
-        """From each person's slopes where covariates have no effect, by Laplace's approximation.
+        """Each covariate's prior variance, by a score test at a fit in which none has an effect.
 
-        There the information is the product of the features' covariance and the slopes'.
+        There the information is the Kronecker product of the features' covariance and that of the
+        people's gradients, so their eigenvectors make it diagonal.
         """
-        weights, found = self.rows.weights, []
-        centred = slopes - np.average(slopes, 0, weights)
+        weights, variances = self.rows.weights, []
+        centred = gradients - np.average(gradients, 0, weights)
         weighted = weights[:, None] * centred
         of_outputs, by_outputs = np.linalg.eigh(centred.T @ weighted / weights.sum())
-        for own in (self.design[:, columns] for columns in self.columns()):
-            of_features, by_features = np.linalg.eigh(own.T @ (weights[:, None] * own))
-            turned = by_features.T @ own.T @ weighted @ by_outputs
-            found.append(most_evident_variance(turned, np.outer(of_features, of_outputs)))
-        return np.array(found)
+        for design in (self.design[:, columns] for columns in self.columns()):
+            of_features, by_features = np.linalg.eigh(design.T @ (weights[:, None] * design))
+            turned = by_features.T @ design.T @ weighted @ by_outputs
+            variances.append(most_evident_variance(turned, np.outer(of_features, of_outputs)))
+        return np.array(variances)
 
     def by_feature(
         self, of_intercept: float, of_covariates: Float[np.ndarray, " covariates"]
@@ -98,9 +99,14 @@ class People:
 
 
 def most_evident_variance(
-    slopes: Float[np.ndarray, " *directions"], information: Float[np.ndarray, " *directions"]
+    gradients: Float[np.ndarray, " *directions"], information: Float[np.ndarray, " *directions"]
 ) -> float:
-    """For coefficients along which a log-likelihood has these slopes and curvatures, at 0."""
+    """The prior variance v with the most evidence, or 0 if that is too little.
+
+    For independent coefficients whose log-likelihood has gradient g and information h at 0,
+
+        log evidence(v) = sum of (v g^2 / (1 + v h) - log(1 + v h)) / 2
+    """
     spread = 1 + np.outer(_VARIANCES, information.clip(0))
-    evidence = (np.outer(_VARIANCES, slopes**2) / spread - np.log(spread)).sum(1) / 2
+    evidence = (np.outer(_VARIANCES, gradients**2) / spread - np.log(spread)).sum(1) / 2
     return _VARIANCES[evidence.argmax()] if evidence.max() > _LEAST_EVIDENCE else 0.0

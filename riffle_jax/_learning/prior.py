@@ -1,7 +1,10 @@
 """The prior, and the M-step that finds the posterior mode for given counts.
 
-A decision's log-odds are a mean, plus a Gaussian effect for each of the nested groups that it is
-in. So a table backs off to its lattice, a lattice to a biased riffle, and that to the mean.
+    log_odds[d] = mean[d] + sum over kinds k of effect[group of kind k that d is in]
+    effect of kind k ~ Normal(0, variance[k])
+
+The groups nest, as `Variances` lists them. So a table backs off to its lattice, a lattice to a
+biased riffle, and that to the mean.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -25,13 +28,16 @@ _MOST_STEPS = 30  # Enough to reach odds of 10^12, at about 1 for each step.
 
 
 class Variances(NamedTuple):
-    """Of the effect of each kind of group, from the smallest up. These are the usual ones."""
+    """Of the effect of each kind of group, from the smallest up. These are the usual ones.
 
-    copy: float = 0.05
-    cell: float = 0.2
-    block: float = 0.2
-    begun: float = 0.3
-    bias: float = 1.0
+    The comments are for a split that has placed i items of one side, and j of the other.
+    """
+
+    copy: float = 0.05  # In a table: one order in which those items came.
+    cell: float = 0.2  # The same i and j.
+    block: float = 0.2  # An i and a j of about those sizes: 0, 1, 2 to 3, 4 to 7, and so on.
+    begun: float = 0.3  # Whether i is 0, and whether j is.
+    bias: float = 1.0  # All the node's decisions.
 
 
 Smoothing: TypeAlias = Variances | float  # A number is that many uniform ballots at every choice.
@@ -64,17 +70,20 @@ class Prior(NamedTuple):
 
 class Mode(NamedTuple):
     parameters: Parameters
-    # The log-prior's gradient in the log-odds, negated. It is linear in them, and so gives the
-    # log-prior anywhere on the line through two modes.
-    pull: Float[AnyArray, "components decisions"]
+    # The gradient of the penalty, which is minus the log-prior. It is linear in the log-odds, and
+    # so gives the log-prior anywhere on the line through two modes, with no matrix to invert.
+    penalty_gradient: Float[AnyArray, "components decisions"]
 
 
 class Effects(NamedTuple):
-    """A Gaussian posterior. A kind of group has a place for each decision, as many as it uses."""
+    """The Gaussian posterior of the groups' effects.
+
+    A group is numbered by its first decision, so most places along `groups` are unused.
+    """
 
     total: Float[AnyArray, "components decisions"]  # Of the groups that each decision is in.
     variance: Float[AnyArray, "components decisions"]  # Of that total.
-    pull: Float[AnyArray, "5 groups"]  # Each group's effect, over its prior variance.
+    penalty_gradient: Float[AnyArray, "5 groups"]  # Each group's effect, over its prior variance.
     determined: Float[AnyArray, "5 groups"]  # The share of that variance which the data removes.
     log_bayes_factor: Float[AnyArray, ""]  # Against no effects at all.
 
@@ -84,22 +93,23 @@ def maximise(trees: Trees, prior: Prior, statistics: Statistics, start: Paramete
     counts = observed_counts(statistics, start)
     variances, coefficients = start.variances, start.coefficients
     if isinstance(prior.smoothing, Variances):
-        log_odds, pull, spread = _newton(trees, prior, counts, start.log_odds)
+        log_odds, penalty_gradient, spread = _newton(trees, prior, counts, start.log_odds)
         variances = None if variances is None else spread
     else:
         uniform = prior.smoothing * trees.uniform
-        # An option keeps some of its count, or one step could rule it out for good.
+        # Taking off filled-in counts may leave an option with none, which would rule it out for
+        # good. So it keeps at least half of its observed share.
         seen = (statistics.observed / statistics.options.sum(-1).clip(1e-30)).clip(max=1)
         counts = jnp.maximum(counts + uniform, seen[..., None] * (statistics.options + uniform) / 2)
         counts = counts.clip(0) + (counts.sum(-1, keepdims=True) <= 0) * trees.uniform
-        log_odds, pull = jnp.log(counts[..., 0] / counts[..., 1]), jnp.zeros_like(seen)
+        log_odds, penalty_gradient = jnp.log(counts[..., 0] / counts[..., 1]), jnp.zeros_like(seen)
     if prior.regression and coefficients is not None:
-        slopes = statistics.slopes - prior.regression.precisions[:, None] * coefficients
-        step = matmul(prior.regression.step, slopes.reshape(len(prior.regression.step), -1))
-        coefficients = coefficients + step.reshape(slopes.shape)
-    # One more ballot keeps a component that has lost its own from vanishing.
+        gradients = statistics.gradients - prior.regression.precisions[:, None] * coefficients
+        step = matmul(prior.regression.step, gradients.reshape(len(prior.regression.step), -1))
+        coefficients = coefficients + step.reshape(gradients.shape)
+    # One imaginary ballot each keeps a component from vanishing when no real ones are left to it.
     log_weights = normalised(jnp.log1p(statistics.components))
-    return Mode(Parameters(log_odds, log_weights, variances, coefficients), pull)
+    return Mode(Parameters(log_odds, log_weights, variances, coefficients), penalty_gradient)
 
 
 def normalised(log_weights: Float[Array, " components"]) -> Float[Array, " components"]:
@@ -109,7 +119,10 @@ def normalised(log_weights: Float[Array, " components"]) -> Float[Array, " compo
 def observed_counts(
     statistics: Statistics, parameters: Parameters
 ) -> Float[AnyArray, "components decisions 2"]:
-    """Less those that only repeat the model. They change no gradient, and shorten every step."""
+    """The expected counts, less those that the model filled in by its own chances.
+
+    Those add nothing to the gradient, but add curvature, and so would shorten every step.
+    """
     filled_in = statistics.options.sum(-1) - statistics.observed
     chances = jnp.exp(log_options_of(parameters.log_odds))
     return statistics.options - filled_in[..., None] * chances
@@ -119,7 +132,7 @@ def log_prior(trees: Trees, prior: Prior, mode: Mode) -> Float[Array, ""]:
     """It is 0 where it is highest."""
     log_odds, log_weights, _, coefficients = mode.parameters
     if isinstance(prior.smoothing, Variances):
-        total = -(mode.pull * (log_odds - prior.mean)).sum() / 2
+        total = -(mode.penalty_gradient * (log_odds - prior.mean)).sum() / 2
     else:
         uniform = prior.smoothing * trees.uniform
         even = jnp.log(trees.uniform / trees.uniform.sum(-1, keepdims=True))
@@ -135,7 +148,7 @@ def draw_effects(
     """How far a draw from the prior is from its mean. A number of ballots has no mean to move."""
     if not isinstance(smoothing, Variances):
         return np.zeros(trees.has_copies.shape)
-    copy, *others = (rng.normal(0, own**0.5, trees.has_copies.shape) for own in smoothing)
+    copy, *others = (rng.normal(0, variance**0.5, trees.has_copies.shape) for variance in smoothing)
     by_group = np.take_along_axis(np.stack(others, axis=1), np.asarray(trees.groups), axis=2)
     return copy * trees.has_copies + by_group.sum(1)
 
@@ -166,8 +179,8 @@ def _newton(
     def improve(carry: Any) -> Any:
         log_odds, *_, steps = carry
         step, effects = newton_step(trees, prior, counts, log_odds)
-        pull = effects.pull[0].reshape(step.shape)
-        return log_odds + step, pull, effects.variance, jnp.abs(step).max(), steps + 1
+        penalty_gradient = effects.penalty_gradient[0].reshape(step.shape)
+        return log_odds + step, penalty_gradient, effects.variance, jnp.abs(step).max(), steps + 1
 
     return jax.lax.while_loop(
         lambda carry: (carry[3] > _LAST_STEP) & (carry[4] < _MOST_STEPS),
@@ -185,7 +198,9 @@ def _posterior(
     """From Gaussian observations of the totals. `evidence` is the precision times the observation.
 
     Groups nest, so a pass up and a pass down solve this exactly (Chou, Willsky and Benveniste,
-    1994).
+    1994). With precision h and evidence e from below, a group whose effect has variance v passes
+    up (h, e) / (1 + v h). Coming down, with t the total of the effects above it, its effect is
+    v (e - h t) / (1 + v h).
     """
     shape, is_copy = precision.shape, jnp.arange(len(variances))[:, None] == 0
     spread = jnp.where(is_copy & ~trees.has_copies.reshape(1, -1), 0, variances[:, None])
@@ -202,12 +217,15 @@ def _posterior(
         above: tuple[Array, Array], level: tuple[tuple[Array, Array], Array]
     ) -> tuple[tuple[Array, Array], Any]:
         (variance, group), (precision, evidence) = level[0], level[1].T
-        (total, spread), kept = (at(own, group) for own in above), 1 / (1 + variance * precision)
-        pull = kept * evidence - kept * precision * total
+        (total, spread), kept = (
+            (at(moment, group) for moment in above),
+            1 / (1 + variance * precision),
+        )
+        penalty_gradient = kept * evidence - kept * precision * total
         determined = (1 - kept) * (1 - kept * precision * spread)
         gain = (variance * kept * evidence * evidence + jnp.log(kept)).sum() / 2
-        return (total + variance * pull, kept * (variance + kept * spread)), (
-            pull,
+        return (total + variance * penalty_gradient, kept * (variance + kept * spread)), (
+            penalty_gradient,
             determined,
             gain,
         )
@@ -215,7 +233,11 @@ def _posterior(
     _, messages = jax.lax.scan(up, jnp.stack([precision.ravel(), evidence.ravel()], axis=1), levels)
     zeros = jnp.zeros_like(messages[0, :, 0])
     totals, by_kind = jax.lax.scan(down, (zeros, zeros), (levels, messages), reverse=True)
-    pull, determined, gains = by_kind
+    penalty_gradient, determined, gains = by_kind
     return Effects(
-        totals[0].reshape(shape), totals[1].reshape(shape), pull, determined, gains.sum()
+        totals[0].reshape(shape),
+        totals[1].reshape(shape),
+        penalty_gradient,
+        determined,
+        gains.sum(),
     )

@@ -25,11 +25,18 @@ from riffle_jax._learning.headed import Headed
 from riffle_jax._learning.merging import merged_chunks, patterns_of
 from riffle_jax._learning.subsets import Subsets, observed_share
 from riffle_jax._learning.tally import Tally
-from riffle_jax._learning.ties import Counted, Rows, Ties, as_long_as_pays, graph_for, segments_for
+from riffle_jax._learning.ties import (
+    Counted,
+    Rows,
+    Ties,
+    graph_for,
+    segments_for,
+    segments_or_sweep,
+)
 from riffle_jax._learning.trees import Trees
 from riffle_jax._models.subsets.pairs import Pairs
 
-_INFERRED = np.float32(-1)  # In place of a membership: the model's own.
+_INFERRED = np.float32(-1)  # In place of a membership, where the E-step is to infer it.
 _LEAST_SHARE_OF_PAIRS = 0.25  # For fewer, a scorer of their own is not worth compiling.
 
 
@@ -45,7 +52,10 @@ class Part(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """Trees and ballots: all that compiled code knows of them. Rows end in some with no weight."""
+    """Trees and ballots: all that compiled code knows of them.
+
+    Arrays by row are padded with rows that have no weight, so the index -1 reads one of those.
+    """
 
     trees: Trees
     ballots: Float[AnyArray, "*fits"]  # How many in all.
@@ -80,12 +90,12 @@ class Problem:
         if not isinstance(scorer, Subsets) or len(index) == 1:
             return [self]
         pairs = zip(rows[:, None], index[:, None], strict=True)
-        own = (Part(scorer, *chunk, observed) for chunk in pairs if chunk[1].max() >= 0)
+        chunks = (Part(scorer, *chunk, observed) for chunk in pairs if chunk[1].max() >= 0)
         uncounted = replace(self, counted=None)
-        return [replace(self, parts=(*others,)), *(replace(uncounted, parts=(p,)) for p in own)]
+        return [replace(self, parts=(*others,)), *(replace(uncounted, parts=(p,)) for p in chunks)]
 
     def as_plain_em(self) -> "Problem":
-        """The same with every count taken as observed, and for a caller who cannot try again."""
+        """The same with every count taken as observed, and in arithmetic that cannot underflow."""
         parts = (Part(*part[:3]) for part in self.in_logs().parts)
         return replace(self, parts=(*parts,))
 
@@ -178,7 +188,7 @@ def _parts_for_ties(
     devices: int,
 ) -> Iterator[Part]:
     """The partial rankings that are looked up, and those that are swept."""
-    segments, is_swept = as_long_as_pays(segments_for(layout, room), tiers[wanted], censored)
+    segments, is_swept = segments_or_sweep(segments_for(layout, room), tiers[wanted], censored)
     if (rows := wanted[~is_swept]).size:
         merged, places = merged_chunks(segments, tiers[rows], censored, devices)
         part = Part(Ties(segments, np.bool_(censored)), merged, np.append(rows, -1)[places])

@@ -50,16 +50,20 @@ def fit_linear_head(
         people, pooled.layout, utilities, settings.interleaving, settings.mesh
     )
     start = pooled.again(coefficients=padded(utilities[None], [people.design.shape[1]]))
-    slopes = slopes_of(problem, start.state.parameters, len(people.rows))
-    curvature, wide = curvature_of(people, slopes), np.full(len(people.covariates), VAGUE)
+    gradients = row_gradients(problem, start.state.parameters, len(people.rows))
+    curvature, wide = curvature_of(people, gradients), np.full(len(people.covariates), VAGUE)
     rough = settings.budget._replace(tolerance=max(settings.budget.tolerance, _ROUGH_TOLERANCE))
     vague = fit("effects", problem, with_variances(people, start, curvature, wide), rough)
     estimates, information = _with_information(people, problem, vague.state.parameters)
     covariance = np.linalg.inv(information).reshape(2 * estimates.shape)
-    # The first test sees covariates that say the same, and the second those that mask each other.
+    # A score test takes each covariate alone, and so sees two that say the same. Wald's test holds
+    # the others fixed, and so sees two that mask each other.
     variances = np.maximum(
-        people.variances_by_score(slopes),
-        [_variance_by_wald(estimates[own], covariance[own, :, own]) for own in people.columns()],
+        people.variances_by_score(gradients),
+        [
+            _variance_by_wald(estimates[part], covariance[part, :, part])
+            for part in people.columns()
+        ],
     )
     shrunk = with_variances(people, vague if variances.any() else start, information, variances)
     return fit("regression", problem, shrunk, settings.budget)
@@ -72,9 +76,12 @@ def with_variances(
     variances: Float[np.ndarray, " covariates"],
 ) -> Run:
     """A new run. The intercept stays as it is, since the tree's own log-odds can say the same."""
-    own, coefficients = people.by_feature(0, variances), np.array(run.state.parameters.coefficients)
-    coefficients[1:] *= own[1:, None] > 0
-    prior = run.prior._replace(regression=Regression.of(own, curvature))
+    by_feature, coefficients = (
+        people.by_feature(0, variances),
+        np.array(run.state.parameters.coefficients),
+    )
+    coefficients[1:] *= by_feature[1:, None] > 0
+    prior = run.prior._replace(regression=Regression.of(by_feature, curvature))
     run = run._replace(prior=prior).again(coefficients=coefficients)
     return run._replace(state=run.state._replace(damping=np.float64(_DAMPING)))
 
@@ -120,26 +127,28 @@ def predictor_of(people: People, run: Run) -> Predictor:
     return Predictor((coefficients[None],), at_zero, run.layout, people.covariates)
 
 
-def slopes_of(
+def row_gradients(
     problem: Problem, parameters: Parameters, n_rows: int
 ) -> Float[np.ndarray, "rows items"]:
-    """Of each row's score, in its utilities."""
+    """The gradient of each row's log-probability in its utilities."""
     assert parameters.coefficients is not None
-    found = np.zeros((n_rows + 1, parameters.coefficients.shape[1]))
-    for part, own in zip(problem.parts, _slopes(problem, parameters), strict=True):
-        found[part.index] = own
-    return found[:-1]
+    by_row = np.zeros((n_rows + 1, parameters.coefficients.shape[1]))
+    for part, of_part in zip(problem.parts, _row_gradients(problem, parameters), strict=True):
+        by_row[part.index] = of_part
+    return by_row[:-1]
 
 
 @jit_recent
-def _slopes(problem: Problem, parameters: Parameters) -> list[Float[Array, "chunks rows items"]]:
+def _row_gradients(
+    problem: Problem, parameters: Parameters
+) -> list[Float[Array, "chunks rows items"]]:
     log_options = log_options_of(parameters.log_odds)
 
     def of_part(part: Any) -> Array:
         def of_chunk(chunk: tuple[Array, Array]) -> Array:
             utilities = outputs_of(problem, parameters, chunk[1])
             score = partial(part.scorer.log_prob, log_options, chunk[0])
-            return jax.grad(lambda own: score(own).sum())(utilities).T
+            return jax.grad(lambda outputs: score(outputs).sum())(utilities).T
 
         return jax.lax.map(of_chunk, (part.rows, part.index))
 
@@ -157,28 +166,31 @@ _shifts = jit_recent(shifts)
 
 
 def curvature_of(
-    people: People, slopes: Float[np.ndarray, "people items"]
+    people: People, gradients: Float[np.ndarray, "people items"]
 ) -> Float[np.ndarray, "coefficients coefficients"]:
-    """About: the features' covariance times the slopes', where a long ballot counts for more."""
-    sizes = people.rows.weights * (slopes**2).sum(1)
-    of_items = slopes.T @ (people.rows.weights[:, None] * slopes) / (sizes.sum() or 1)
+    """Roughly the information: the features' covariance times that of the people's gradients."""
+    sizes = people.rows.weights * (gradients**2).sum(1)
+    of_items = gradients.T @ (people.rows.weights[:, None] * gradients) / (sizes.sum() or 1)
     return np.kron(people.design.T @ (sizes[:, None] * people.design), of_items)
 
 
 def _with_information(
     people: People, problem: Problem, parameters: Parameters
 ) -> tuple[Float[np.ndarray, "features items"], Float[np.ndarray, "coefficients coefficients"]]:
-    """From the outer products of people's slopes. The intercept stands in for the whole tree."""
-    slopes, estimates = slopes_of(problem, parameters, len(people.rows)), parameters.coefficients
+    """From the outer products of people's gradients. The intercept stands in for the whole tree."""
+    gradients, estimates = (
+        row_gradients(problem, parameters, len(people.rows)),
+        parameters.coefficients,
+    )
     assert estimates is not None
     shape = estimates.shape
 
     information = np.eye(shape[0] * shape[1]) / VAGUE
-    for rows in np.array_split(np.arange(len(slopes)), -(-len(slopes) // _ROWS_AT_ONCE)):
-        each = (people.design[rows, :, None] * slopes[rows, None]).reshape(len(rows), -1)
+    for rows in np.array_split(np.arange(len(gradients)), -(-len(gradients) // _ROWS_AT_ONCE)):
+        each = (people.design[rows, :, None] * gradients[rows, None]).reshape(len(rows), -1)
         information += each.T @ (people.rows.weights[rows, None] * each)
     # The fit was rough, and one step of Newton's method takes it most of the remaining way.
-    gradient = people.design.T @ (people.rows.weights[:, None] * slopes)
+    gradient = people.design.T @ (people.rows.weights[:, None] * gradients)
     gradient[1:] -= estimates[1:] / VAGUE
     return estimates + np.linalg.solve(information, gradient.ravel()).reshape(shape), information
 

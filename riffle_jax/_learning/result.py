@@ -38,12 +38,6 @@ class FitResult:
             level and item, with its `covariate`, `level`, `item`, `estimate`, `standard_error` and
             `reference` level.
         notes: What the fit made of any tied pairs.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-        >>> rj.fit(data).stop_reason
-        'the hierarchy settled'
     """
 
     model: RiffleModel | RiffleMixture

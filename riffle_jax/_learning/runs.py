@@ -151,7 +151,7 @@ def _batches(
 
     def shape(index: int) -> Any:
         problem = problems[index]
-        # Subsets' loops have lengths that depend on the tree, and fill a device by themselves.
+        # The loops for subsets have lengths that depend on the tree, and one fit fills a device.
         if isinstance(problem, StreamedProblem) or problem.has_subsets:
             return index
         return shapes_of(problem)

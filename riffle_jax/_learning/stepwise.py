@@ -24,7 +24,7 @@ from riffle_jax._learning.prior import Prior
 from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import checked_number, in_order_of
-from riffle_jax._learning.traced import Copies, Scorers, prepare_on_device, reweighted
+from riffle_jax._learning.traced import RowCopies, Scorers, prepare_on_device, reweighted
 from riffle_jax._learning.trees import model_of
 from riffle_jax._models.arguments import as_floats, as_tiers, is_traced, least_of
 from riffle_jax._models.riffle import RiffleModel
@@ -51,9 +51,6 @@ class EM:
         smoothing: So many uniform ballots are added to every choice.
         closed_form: Whether a row's last tier is left out, so that top-k ballots are simply
             counted. If not, its order is filled in, as in the paper.
-
-    Raises:
-        ValueError: The hierarchy has other items.
 
     Examples:
         >>> import jax, riffle_jax as rj
@@ -91,16 +88,6 @@ class EM:
 
         Returns:
             An opaque pytree.
-
-        Raises:
-            ValueError: The tiers or weights have the wrong shape, or values that are not allowed.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-            >>> em = rj.EM(data, rj.Hierarchy(data.items, ({"a", "b"}, "c")))
-            >>> round(float(em.model(em.init()).rank_marginals()[0, 0]), 2)
-            0.33
         """
         return self.step(self._start, tiers, weights)[0]
 
@@ -118,9 +105,6 @@ class EM:
         Returns:
             The new state, and its scalars `.log_likelihood` and `.objective`, per ballot.
 
-        Raises:
-            ValueError: The tiers or weights have the wrong shape, or values that are not allowed.
-
         Examples:
             >>> import riffle_jax as rj
             >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
@@ -129,28 +113,13 @@ class EM:
             >>> round(float(info.log_likelihood), 2)
             -0.81
         """
-        is_own = tiers is None and weights is None
-        return _step(self._problem if is_own else self._given(tiers, weights), self._prior, state)
+        is_unchanged = tiers is None and weights is None
+        return _step(
+            self._problem if is_unchanged else self._given(tiers, weights), self._prior, state
+        )
 
     def model(self, state: em.State) -> RiffleModel:
-        """The model at a state.
-
-        Args:
-            state: From `init` or `step`. For a batch of states, use `jax.vmap(em.model)`.
-
-        Returns:
-            A `RiffleModel`.
-
-        Raises:
-            ValueError: The state is a batch.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-            >>> em = rj.EM(data, rj.Hierarchy(data.items, ({"a", "b"}, "c")))
-            >>> em.model(em.step(em.init())[0]).mode().tolist()
-            [0, 1, 2]
-        """
+        """The model at a state. For a batch of states, use `jax.vmap(em.model)`."""
         if np.ndim(state.objective):
             raise ValueError("this is a batch of states. Use jax.vmap(em.model)(states)")
         model = model_of(Fitted(self._layout, *state.parameters[:2]))
@@ -180,14 +149,14 @@ class EM:
         return _uploaded(Scorers.of(self._layout, self._prior.mean.shape[1], self._censored))
 
     @cached_property
-    def _to_reweight(self) -> tuple[Problem, Copies]:
+    def _to_reweight(self) -> tuple[Problem, RowCopies]:
         copies, distinct = distinct_rows(tiers := without_gaps(self._data.tiers))
         rows = Rankings(self._data.items, tiers[copies])
         with _outside_traces():
             problem = prepare(
                 self._layout, self._interleaving, rows, censored=self._censored, keeps_rows=True
             )
-        return _uploaded((problem.as_plain_em(), Copies.of(distinct)))
+        return _uploaded((problem.as_plain_em(), RowCopies.of(distinct)))
 
     @cached_property
     def _data_weights(self) -> Float[Array, " rows"]:

@@ -34,18 +34,18 @@ from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import Trees
-from riffle_jax._search.closest import log_odds_like
 from riffle_jax._search.impute import DRAWS, impute
 from riffle_jax._search.linkage import hierarchy_by_strength
 from riffle_jax._search.methods import find_hierarchy, most_picks, sample_to_search
-from riffle_jax._search.plackett_luce import fit_utilities
+from riffle_jax._search.plackett_luce import fit_utilities, log_odds_like
 
 _MOST_ROUNDS = 12  # A safeguard: most fits settle within four.
 _LEAST_GAIN = 1e-3  # Of a round, in nats per ballot. Less is the noise of imputing.
-_SHARE_OF_PENALTY = 0.25  # Nor is it progress to gain this much of what a search finds in noise.
+_SHARE_OF_PENALTY = 0.25  # A round must also gain this share of what a search finds in noise.
 _ROUGH_ITERATIONS = 10
-# A few items out of many blur which cell was met, and so hide this much of the effects' variance.
-_BLUR = 4.0
+# A ranking of a few items out of many leaves open which cells it met. The evidence then sees
+# effects averaged over cells, and their variances too low by about this factor.
+_VARIANCE_HIDDEN_BY_SUBSETS = 4.0
 _EFFORT_OF_A_ROUND = 1 / 4  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
 _LEAST_DOUBT = 0.01  # So small a share of Plackett-Luce is not worth the time of fitting it.
@@ -87,21 +87,23 @@ def choose_shrinkage(
         run = first_run(data, structure, Shrinkage(Variances()), settings.interleaving)
         problem = prepare(layout, settings.interleaving, _affordable(rng, data), settings.mesh)
         (run,) = optimise([problem], [run], rough_budget(data, settings))
-    was_searched = not settings.hierarchy and _is_open(data, settings)
+    was_searched = not settings.hierarchy and _is_searched(data, settings)
     chosen = most_evident(Trees.of(layout, settings.interleaving), run, was_searched)
     if is_mostly_missing(data):
-        return Shrinkage(Variances(*np.multiply(_BLUR, chosen.smoothing).tolist()))
+        return Shrinkage(
+            Variances(*np.multiply(_VARIANCE_HIDDEN_BY_SUBSETS, chosen.smoothing).tolist())
+        )
     return chosen
 
 
 def first_run(data: Rankings, structure: Structure, shrinkage: Shrinkage, interleaving: str) -> Run:
     """Where a fit of the hierarchy that was found can begin."""
-    smoothing, credence = shrinkage
-    if structure.run and interleaving == "lattice" and credence > 1 - _LEAST_DOUBT:
+    smoothing, factor = shrinkage
+    if structure.run and interleaving == "lattice" and factor > 1 - _LEAST_DOUBT:
         return structure.run.again(smoothing)
     layout = Layout.of(structure.hierarchies[-1:], interleaving)
     like = structure.imputed if structure.run else None
-    return run_like(layout, interleaving, smoothing, prior_utilities(data, credence), like)
+    return run_like(layout, interleaving, smoothing, prior_utilities(data, factor), like)
 
 
 def run_like(
@@ -111,7 +113,7 @@ def run_like(
     utilities: Float[np.ndarray, " items"] | None,
     like: Rankings | None,
 ) -> Run:
-    """It begins at the fit of some top-k ballots, or else at the prior's mean."""
+    """A run that begins at the fit of the top-k ballots `like`, or else at the prior's mean."""
     prior = Prior(smoothing, prior_mean(layout, Trees.of(layout, interleaving), utilities))
     if not like:
         return Run.start(layout, prior)
@@ -120,13 +122,14 @@ def run_like(
     return Run.start(layout, prior, expect_on_host(prepare(layout, interleaving, like), anywhere))
 
 
-def prior_utilities(data: Rankings, credence: float = 1.0) -> Float[np.ndarray, " items"] | None:
-    """Small subsets say too little of most decisions, so their prior is centred on Plackett-Luce.
+def prior_utilities(data: Rankings, factor: float = 1.0) -> Float[np.ndarray, " items"] | None:
+    """The Plackett-Luce on which the prior is centred, or None for the uniform model.
 
-    Ballots that say more are only held back by it, as far as their tree has `credence`.
+    Small subsets say too little of most decisions, and always lean on it. For other ballots it is
+    scaled toward the uniform model, the more so the higher their tree's `Shrinkage.factor`.
     """
     says_little = is_mostly_missing(data) or not can_show_structure(data)
-    doubt = 1.0 if says_little else 1 - credence
+    doubt = 1.0 if says_little else 1 - factor
     return doubt * fit_utilities(data) if doubt >= _LEAST_DOUBT else None
 
 
@@ -153,7 +156,8 @@ def _least_gain(data: Rankings) -> float:
     return max(_LEAST_GAIN, noise)
 
 
-def _is_open(data: Rankings, settings: Settings) -> bool:
+def _is_searched(data: Rankings, settings: Settings) -> bool:
+    """Whether there is to be a search, or only the tree of the items' strengths."""
     return settings.search != "auto" or can_show_structure(data)
 
 
@@ -185,7 +189,7 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
         scores = [run.log_likelihoods[-1] for run in rounds]
         gain = scores[-1] - max(scores[:-1], default=-np.inf)
         idle = idle + 1 if repeats or gain < _least_gain(data) else 0
-        converged = idle == patience or not _is_open(data, settings)
+        converged = idle == patience or not _is_searched(data, settings)
     # A searched tree must beat the first, of Plackett-Luce, by more than a search finds in noise.
     scores[0] += is_sparse(data) * selection_penalty(len(data.items)) / data.weights.sum()
     best = rounds[int(np.argmax(scores))]

@@ -45,7 +45,9 @@ class Subsets:
         return max(1, self.kernel.rows // -(-len(self.walks.positions) // _TREES_AT_FULL_LENGTH))
 
     def log_prob(
-        self, log_options: Float[Array, "trees decisions 2 *own"], tiers: Int[Array, "items rows"]
+        self,
+        log_options: Float[Array, "trees decisions 2 *each_row"],
+        tiers: Int[Array, "items rows"],
     ) -> Float[Array, "trees rows"]:
         by_row = jnp.moveaxis(log_options.reshape(*log_options.shape[:3], -1), 3, 1)
         return tree_scores(self.kernel, self.walks, by_row, tiers.T)
@@ -60,24 +62,29 @@ def observed_share(
 ) -> Float[np.ndarray, "components decisions"]:
     """About how much of each decision's expected counts is seen, and not filled in by the model.
 
-    What a row says of a node's bias is what a regression would learn of a slope: the spread, over
-    the compared items, of a variable that tells side A from side B and is 0 outside the node.
+    EM's step is as short as the filled-in share is large, so the M-step takes that share off. An
+    error here changes only how fast EM converges, and not where.
+
+    Raising a node's bias makes side A's items earlier and side B's later. A row shows that only as
+    far as its compared items lie on different sides. So, as for the slope of a regression, its
+    information is the variance over those items of a variable that is q on A, -p on B and 0
+    elsewhere, for sides of p and q items.
     """
     some = slice(None, None, 1 + len(tiers) // _ROWS_FOR_A_SHARE)
     tiers, weights = tiers[some], weights[some] / weights.max()
     compared = (tiers != NOT_COMPARED).astype(np.float32)
-    m, shares = compared.sum(1, keepdims=True), np.ones((len(layout.trees), decisions))
+    n_compared, shares = compared.sum(1, keepdims=True), np.ones((len(layout.trees), decisions))
     untied = weights * (1 - 1 / (1 + tiers.max(1)) ** 2)
-    for own, tree in zip(shares, layout.trees, strict=True):
+    for of_tree, tree in zip(shares, layout.trees, strict=True):
         sides = np.zeros((2, len(tree.items), len(tree.factors)), np.float32)
         for index, (_, (a, b), _) in enumerate(tree.factors):
             sides[0, a if b else a[:1], index] = sides[1, b or a[1:], index] = 1
         (a, b), (p, q) = compared @ sides, sides.sum(1)
-        spread = (a * q**2 + b * p**2 - (a * q - b * p) ** 2 / m) / (p * q * (p + q))
+        spread = (a * q**2 + b * p**2 - (a * q - b * p) ** 2 / n_compared) / (p * q * (p + q))
         # Counts end at a row's last item in the node, and a pair has none above where it is split.
         filled = (a + b) / (a + b + 1) * ~(are_pairs & (np.maximum(a, b) == 2))
-        share = untied @ (spread * m / (m + 1)) / (weights @ filled + 1e-30)
-        own[: tree.first_decisions[-1]] = np.repeat(
+        share = untied @ (spread * n_compared / (n_compared + 1)) / (weights @ filled + 1e-30)
+        of_tree[: tree.first_decisions[-1]] = np.repeat(
             share.clip(0.1 / (p + q), 1), np.diff(tree.first_decisions)
         )
     return shares

@@ -22,7 +22,7 @@ from riffle_jax._core.padding import padded
 from riffle_jax._core.patterns import Masks, distinct_patterns
 from riffle_jax._core.windows import Slots, Windows, contexts_of, windows_of
 from riffle_jax._learning.merging import chunk_length, patterns_in, table_slots
-from riffle_jax._learning.ties import Counted, Rows, Ties, as_long_as_pays, segments_for
+from riffle_jax._learning.ties import Counted, Rows, Ties, segments_for, segments_or_sweep
 
 
 class Tally(NamedTuple):
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
     ) -> tuple["Tally", Bool[np.ndarray, " rows"]]:
         """Of the partial rankings that are worth counting, and which rows those are."""
         is_counted = ~is_inexact(tiers)
-        segments, is_swept = as_long_as_pays(
+        segments, is_swept = segments_or_sweep(
             segments_for(layout, room), tiers[is_counted], censored
         )
         is_counted[is_counted] = ~is_swept

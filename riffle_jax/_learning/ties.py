@@ -119,7 +119,7 @@ def graph_for(layout: Layout, room: int) -> Graph:
     return Graph.of(layout, ["lattice"], numbered(layout, room)).with_room(len(layout.items))
 
 
-def as_long_as_pays(
+def segments_or_sweep(
     segments: Segments, tiers: Int[np.ndarray, "rows items"], censored: bool
 ) -> tuple[Segments, Bool[np.ndarray, " rows"]]:
     """Segments for these rows, and which of them are better swept.

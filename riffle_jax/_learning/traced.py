@@ -54,7 +54,8 @@ class MaskedLevel(NamedTuple):
 
         if self.censored is None:
             return level.log_mass(terms.sum(-1), evidence).sum(0, keepdims=True)
-        # These tables are all equal. In that of length l, only options before rank l get counts.
+        # A row with l items above its last tier is to give counts only to options before rank l. So
+        # there is a copy of the table for each l, in which later options have no gradient.
         is_before = self.placed[None] < np.arange(level.width)[:, None, None, None]
         tables = jnp.where(is_before, terms[None], jax.lax.stop_gradient(terms)[None]).sum(-1)
         members = jnp.where(level.real_slots[..., None], at(tiers, level.items), -1)
@@ -82,7 +83,7 @@ def _in_blocks(
 
 
 class Scorers(NamedTuple):
-    """For one tree."""
+    """Every scorer that one tree's rows may need."""
 
     segments: Segments
     graph: Graph
@@ -117,21 +118,24 @@ class Scorers(NamedTuple):
         return self._replace(pairs=pairs, subsets=Subsets.of(layout, tiers).in_logs())
 
 
-class Copies(NamedTuple):
-    """Which distinct row each row is. Weights add up in *groups*, as one long sum drifts."""
+class RowCopies(NamedTuple):
+    """Which distinct row each row is.
+
+    A long sum in float32 drifts. So the copies of a row are first added in bounded *groups*.
+    """
 
     group: Int[AnyArray, " rows"]
     distinct: Int[AnyArray, " groups"]
 
     @classmethod
-    def of(cls, distinct: Int[np.ndarray, " rows"]) -> "Copies":
+    def of(cls, distinct: Int[np.ndarray, " rows"]) -> "RowCopies":
         chunk = np.arange(len(distinct)) // MOST_ROWS_ADDED
         firsts, group = distinct_rows(np.column_stack([chunk, distinct]))
         return cls(group, distinct[firsts])
 
 
 @jax.jit
-def reweighted(problem: Problem, copies: Copies, weights: Float[Array, " rows"]) -> Problem:
+def reweighted(problem: Problem, copies: RowCopies, weights: Float[Array, " rows"]) -> Problem:
     """A problem that has kept its rows, with these weights for them before they were merged."""
     weights = weights * weight_scale(weights)
     merged, counts = as_more_rows(_merged_and_counted, (problem, copies), weights[None])
@@ -140,9 +144,9 @@ def reweighted(problem: Problem, copies: Copies, weights: Float[Array, " rows"])
 
 
 def _merged_and_counted(
-    given: tuple[Problem, Copies], weights: Float[Array, "fits rows"]
+    given: tuple[Problem, RowCopies], weights: Float[Array, "fits rows"]
 ) -> tuple[Float[Array, "fits distinct"], Bins | None]:
-    """A `vmap` gives more fits. They go last, where a scatter moves many at once."""
+    """For a batch of fits, whose axis goes last, where one scatter moves many weights at once."""
     (problem, copies), merged = given, weights.T
     assert problem.weights is not None
     for index, size in zip(copies, (len(copies.distinct), len(problem.weights)), strict=True):
@@ -160,7 +164,7 @@ def prepare_on_device(
     weights: Float[Array, " rows"] | None,
 ) -> Problem:
     are_ones = weights is None
-    # Or XLA works through a caller's constant, slowly.
+    # Without the barrier, XLA would fold a caller's constant rows at compile time, which is slow.
     tiers, weights = jax.lax.optimization_barrier(
         (tiers, jnp.ones(len(tiers)) if weights is None else weights)
     )
@@ -206,6 +210,7 @@ def prepare_on_device(
         rows = jnp.where(is_left[:, None], tiers, NOT_COMPARED)
         parts.append(part(scorers.subsets, scorers.subsets.chunk, rows, is_left))
         is_left = jnp.zeros_like(is_left)
+    # A row that no scorer took must not be dropped silently, so it makes the result NaN.
     ballots = jnp.where((is_left & (weights > 0)).any(), jnp.nan, weights.sum())
     weights = jnp.append(weights + 0 * ballots, 0)
     problem = Problem(trees, ballots, None, (*parts,), weights)

@@ -36,8 +36,8 @@ class Trees(NamedTuple):
         n_items = len(layout.items)
         size = at_least(_usual_room(n_items, interleaving), room_of(layout))
         groups = np.tile(np.arange(size, dtype=np.int32), (len(joined), 4, 1))
-        for own, tree in zip(groups, joined, strict=True):
-            own[:, : len(tree.groups)] = tree.groups.T
+        for of_tree, tree in zip(groups, joined, strict=True):
+            of_tree[:, : len(tree.groups)] = tree.groups.T
         has_copies = np.stack([np.bincount(cell)[cell] > 1 for cell in groups[:, 0]])
         uniform = stacked([tree.uniform for tree in joined], (len(joined), size, 2), fill=0.5)
         return cls(uniform, groups, has_copies)
@@ -52,7 +52,7 @@ def model_of(fitted: Fitted) -> RiffleModel | RiffleMixture:
     layout, log_odds, log_weights = fitted
     if not isinstance(log_odds, jax.core.Tracer):  # On the host, nothing has to be compiled.
         dtype = jax.dtypes.canonicalize_dtype(float)
-        log_odds, log_weights = (np.asarray(own, dtype) for own in (log_odds, log_weights))
+        log_odds, log_weights = (np.asarray(array, dtype) for array in (log_odds, log_weights))
     return assembled(layout, entries_from(log_options_of(log_odds), layout), log_weights)
 
 

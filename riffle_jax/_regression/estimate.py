@@ -15,7 +15,7 @@ from riffle_jax._regression.likelihood import Likelihood
 # (2008) give a logistic regression's coefficients.
 PRIOR_DEVIATION = 2.5
 _LEAST_INFORMATION = 1e-3  # Along a direction with less, an error would be over 30 in log-odds.
-# What float32 can make of a ballot's log-probability, or of a share of the information.
+# The relative error that float32 leaves in a log-probability, or in the information.
 _ROUNDING = 1e-6
 # The next two are shares of the information where all parameters are 0. The ridge stops Newton's
 # method before rounding misleads it, where the likelihood has no maximum. It stops at odds of about

@@ -22,7 +22,7 @@ from riffle_jax._regression.design import Design
 from riffle_jax._regression.errors import LEAST_FREEDOM, of_the_model, sandwich
 from riffle_jax._regression.estimate import PRIOR_DEVIATION, Estimate, estimate
 from riffle_jax._regression.likelihood import Block, Likelihood, blocks_of
-from riffle_jax._regression.table import Effect, Fitted, RegressionTable, Worth
+from riffle_jax._regression.table import Effect, RegressionTable, Solution, Worth
 
 MOST_EFFECTS = 4096  # Their covariance is one matrix, of 128 MB.
 
@@ -117,7 +117,7 @@ def regress(
         warnings.warn(note, FitWarning, stacklevel=2)
     whole = _sample_note(data, is_used, None if clusters is None else units)
     method = _method_note(reference, errors, clusters is not None)
-    result = Fitted(design, fitted.parameters, contrasts @ fitted.parameters, spread)
+    result = Solution(design, fitted.parameters, contrasts @ fitted.parameters, spread)
     return _table(result, reference, fitted.log_likelihood, (whole, *notes, *cautions, method))
 
 
@@ -260,7 +260,7 @@ def _counted(count: float, one: str, many: str | None = None) -> str:
 
 
 def _table(
-    fitted: Fitted, reference: str | None, log_likelihood: float, notes: tuple[str, ...]
+    fitted: Solution, reference: str | None, log_likelihood: float, notes: tuple[str, ...]
 ) -> RegressionTable:
     design, spread = fitted.design, fitted.errors
     items = [item for item in design.items if item != reference]

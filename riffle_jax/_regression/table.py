@@ -47,7 +47,7 @@ class Worth(NamedTuple):
     standard_error: float
 
 
-class Fitted(NamedTuple):
+class Solution(NamedTuple):
     """In the design's own units."""
 
     design: Design
@@ -73,7 +73,7 @@ class RegressionTable:
     covariance: Float[np.ndarray, "reported reported"]
     log_likelihood: float
     notes: tuple[str, ...]
-    _fitted: Fitted = field(kw_only=True)
+    _fitted: Solution = field(kw_only=True)
 
     def test(self, covariate: str) -> float:
         """The p-value of Wald's test that all of a covariate's effects are 0."""

@@ -12,8 +12,8 @@ from scipy.special import xlogy
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._search import trees
-from riffle_jax._search.choices import LARGEST_LEAF
-from riffle_jax._search.scorer import Scorer
+from riffle_jax._search.score import LARGEST_LEAF
+from riffle_jax._search.tree_score import TreeScore
 from riffle_jax._search.trees import Tree
 
 MOST_ITEMS = 64  # Its time grows with the cube.
@@ -22,7 +22,7 @@ _FINALISTS = 4  # Cuts of a set, among which the score decides.
 _EFFORT = 2e4  # Sets tried times items squared. Past it, only the best cut is followed.
 
 
-def anchors_search(rankings: Rankings, scorer: Scorer) -> Tree:
+def anchors_search(rankings: Rankings, tree_score: TreeScore) -> Tree:
     """Split recursively, down to sets that could be leaves. The score decides between finalists."""
 
     @cache
@@ -34,8 +34,8 @@ def anchors_search(rankings: Rankings, scorer: Scorer) -> Tree:
         cuts = _finalists(triplet_information(relative, rankings.weights))
         has_time = best.cache_info().misses * len(items) ** 2 < _EFFORT
         sides = [trees.mask_of(items[in_a]) for in_a in cuts[: _FINALISTS if has_time else 1]]
-        found = [{mask: trees.split(a, mask ^ a)} | best(a) | best(mask ^ a) for a in sides]
-        return max(found, key=scorer.total)
+        candidates = [{mask: trees.split(a, mask ^ a)} | best(a) | best(mask ^ a) for a in sides]
+        return max(candidates, key=tree_score.total)
 
     return best((1 << len(rankings.items)) - 1)
 

@@ -1,6 +1,9 @@
 """The hierarchy with the best score of all, by dynamic programming over subsets of the items.
 
-Sets are bit masks. There are 3^n / 2 splits, and those that share a side are counted together.
+    best[S] = max over splits of S into A and B of score(A, B) + best[A] + best[B]
+
+A small set may instead be a leaf. Sets are bit masks. There are 3^n / 2 splits, and those that
+share a side are counted together.
 """
 
 import itertools
@@ -10,15 +13,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._search.choices import LARGEST_LEAF, Choices
-from riffle_jax._search.score import split_scores
+from riffle_jax._search.score import LARGEST_LEAF, ChoiceCounts, split_scores
 from riffle_jax._search.trees import members
 
 MOST_ITEMS = 16  # 21 million splits.
 _SETS_AT_ONCE = 2**13  # Bounds the memory, and changes no result.
 
 
-def exact_search(choices: Choices) -> list[Node]:
+def exact_search(choices: ChoiceCounts) -> list[Node]:
     """The nodes of the best hierarchy whose leaves have at most `LARGEST_LEAF` items."""
     n_items = choices.n_items
     a, b, scores = map(np.concatenate, zip(*_all_splits(choices), strict=True))
@@ -49,10 +51,10 @@ def exact_search(choices: Choices) -> list[Node]:
     return nodes
 
 
-def _all_splits(choices: Choices) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _all_splits(choices: ChoiceCounts) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The two sides and the score of every split, in batches."""
     n_items = choices.n_items
-    sets, follows, stops = _by_set(choices)
+    sets, follows, endings = _by_set(choices)
     bits = (sets >> np.arange(n_items)[:, None] & 1).astype(np.float32)
     for p in range(1, n_items // 2 + 1):
         n_others = n_items - p
@@ -67,25 +69,25 @@ def _all_splits(choices: Choices) -> Iterator[tuple[np.ndarray, np.ndarray, np.n
             index += np.arange(len(batch))[:, None] * (p + 1 << n_others)
             tallies = [
                 np.bincount(index.ravel(), weights.ravel(), len(batch) * (p + 1 << n_others))
-                for weights in (in_a @ follows, np.tile(stops, len(batch)))
+                for weights in (in_a @ follows, np.tile(endings, len(batch)))
             ]
             by_set = np.reshape(tallies, (2, len(batch), p + 1, -1))[:, :, :p]
             by_count = _count_within_each_subset(by_set.transpose(3, 0, 2, 1))
             a = (1 << batch).sum(1)
             b = (1 << np.nonzero(~in_a)[1].reshape(len(batch), -1)) @ subsets
-            yield from _score_lattices(by_count, a, b.T, stops.sum())
+            yield from _score_lattices(by_count, a, b.T, endings.sum())
 
 
-def _by_set(choices: Choices) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_set(choices: ChoiceCounts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sets that ballots pass through, how often each item follows, and how many end there."""
     before = (2.0 ** np.arange(choices.n_items) @ choices.gone).astype(np.int64)
     after = before | 1 << choices.item
     sets = np.unique(np.concatenate([[0], before, after]))
     follows = np.zeros((choices.n_items, len(sets)))
     follows[choices.item, np.searchsorted(sets, before)] = choices.counts
-    stops = np.bincount(np.searchsorted(sets, after), choices.counts, len(sets)) - follows.sum(0)
-    stops[0] = 0
-    return sets, follows, stops
+    endings = np.bincount(np.searchsorted(sets, after), choices.counts, len(sets)) - follows.sum(0)
+    endings[0] = 0
+    return sets, follows, endings
 
 
 def _count_within_each_subset(
@@ -112,11 +114,11 @@ def _score_lattices(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     p, sizes = by_count.shape[3], np.bitwise_count(b[:, 0])
     for q in range(p, len(by_count)):
-        to_a, stops = np.moveaxis(by_count[:q, sizes == q], (2, 3), (0, 1))
+        to_a, endings = np.moveaxis(by_count[:q, sizes == q], (2, 3), (0, 1))
         # Ballots that have entered a row of the lattice and not left it step on to B.
         entered = np.zeros_like(to_a)
         entered[0, 0], entered[1:] = ballots, to_a[:-1]
-        to_b = np.cumsum(entered - to_a - stops, axis=1)
+        to_b = np.cumsum(entered - to_a - endings, axis=1)
         to_b[to_b < 1e-12 * ballots] = 0
         others = b[sizes == q]
         left = np.array([[p], [q]]) - np.indices((p, q)).reshape(2, -1)

@@ -74,9 +74,9 @@ def draw(
     chunks = np.array_split(tiers, min(parts, len(tiers)))
     ranks, scores = [], []
     for index in range(len(layout.trees)):
-        found = [_draw_tree(rng, fitted.component(index), chunk, copies) for chunk in chunks]
-        ranks.append(np.concatenate([drawn for drawn, _ in found], axis=1))
-        scores.append(np.concatenate([score for _, score in found]))
+        by_chunk = [_draw_tree(rng, fitted.component(index), chunk, copies) for chunk in chunks]
+        ranks.append(np.concatenate([drawn for drawn, _ in by_chunk], axis=1))
+        scores.append(np.concatenate([score for _, score in by_chunk]))
     return np.stack(ranks), np.stack(scores) + np.asarray(log_weights)[:, None]
 
 

@@ -34,15 +34,15 @@ def linked_hierarchies(
     spreads = np.sqrt(weights @ times**2 - means**2 + _LEAST_VARIANCE)
     distances = [np.zeros((len(weights), 0))]
     for item in range(n_items - 1):
-        own, later = np.s_[:, item, None], np.s_[:, item + 1 :]
-        gaps = np.abs(ranks[later] - ranks[own])
+        this, later = np.s_[:, item, None], np.s_[:, item + 1 :]
+        gaps = np.abs(ranks[later] - ranks[this])
         # Two items in one tier of m are (m + 1) / 3 apart on average.
-        within = ((ranks == ranks[own]).sum(1, keepdims=True) + 1) / 3
-        covariances = weights @ (times[later] * times[own]) - means[later] * means[own]
-        unlike = 1 - covariances / (spreads[later] * spreads[own])
+        within = ((ranks == ranks[this]).sum(1, keepdims=True) + 1) / 3
+        covariances = weights @ (times[later] * times[this]) - means[later] * means[this]
+        unlike = 1 - covariances / (spreads[later] * spreads[this])
         distances.append(unlike * (weights @ np.where(gaps == 0, within, gaps)))
-    noisy = (own * rng.lognormal(0, noise, len(own)) for own in np.hstack(distances))
-    return [_linked(data.items, own, "weighted") for own in noisy]
+    noisy = (row * rng.lognormal(0, noise, len(row)) for row in np.hstack(distances))
+    return [_linked(data.items, row, "weighted") for row in noisy]
 
 
 def hierarchy_in_order(items: tuple[str, ...]) -> Hierarchy:

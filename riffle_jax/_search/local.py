@@ -12,17 +12,16 @@ from scipy.spatial.distance import pdist
 
 from riffle_jax._base.hierarchy import Node
 from riffle_jax._search import trees
-from riffle_jax._search.choices import LARGEST_LEAF, Choices
-from riffle_jax._search.scorer import Scorer
+from riffle_jax._search.score import LARGEST_LEAF, ChoiceCounts
+from riffle_jax._search.tree_score import TreeScore
 from riffle_jax._search.trees import Split, Tree, split
 
 _LEAST_GAIN = 1e-6  # Above the rounding of a score.
-# Random moves off the best tree, each time followed by a climb. On elections and surveys this
-# ended as high as climbs from as many random trees, or higher, in two thirds of the time.
+# To escape a local optimum, the best tree is changed by some random moves, and climbed from again.
 _KICKS, _MOVES_IN_A_KICK = 12, 4
 _MOVES_AT_ONCE = 2048  # Between two checks of the effort.
 _MOST_ITEMS_WITH_LEAVES = 32  # Beyond this, leaves are only chosen once the tree is found.
-_EFFORT = 1e9  # In the scorer's units: some seconds. Four times as much predicted no better.
+_EFFORT = 1e9  # In the units of `TreeScore.effort`: some seconds. More predicts no better.
 _EFFORT_OF_A_MOVE = 1500  # Python's own cost, in the same units.
 
 
@@ -32,36 +31,42 @@ class Move(NamedTuple):
 
 
 def local_search(
-    rng: np.random.Generator, choices: Choices, start: Sequence[Node], effort: float
+    rng: np.random.Generator, choices: ChoiceCounts, start: Sequence[Node], effort: float
 ) -> list[Node]:
     """The best hierarchy found from several starting points."""
-    scorer, limit = _scorer(choices), effort * _EFFORT
+    tree_score, limit = _scorer(choices), effort * _EFFORT
     starts = _informed_starts(choices) + ([trees.opened(start)] if start else [])
     # Short moves are cheap, and show which start deserves the rest of the effort.
-    found = [_climb(scorer, tree, scorer.effort + limit / 8, farthest=2) for tree in starts]
-    found = [_climb(scorer, tree, limit) for tree in sorted(found, key=scorer.total)[::-1]]
-    best = max(found, key=scorer.total)
+    climbed = [
+        _climb(tree_score, tree, tree_score.effort + limit / 8, farthest=2) for tree in starts
+    ]
+    climbed = [
+        _climb(tree_score, tree, limit) for tree in sorted(climbed, key=tree_score.total)[::-1]
+    ]
+    best = max(climbed, key=tree_score.total)
     for _ in range(_KICKS):
-        if scorer.effort < limit / 8:
-            best = max(best, _climb(scorer, _kicked(rng, best), limit / 4), key=scorer.total)
-    return scorer.nodes(best)
+        if tree_score.effort < limit / 8:
+            best = max(
+                best, _climb(tree_score, _kicked(rng, best), limit / 4), key=tree_score.total
+            )
+    return tree_score.nodes(best)
 
 
-def refine(choices: Choices, start: Sequence[Node]) -> list[Node]:
+def refine(choices: ChoiceCounts, start: Sequence[Node]) -> list[Node]:
     """A quick climb from one tree."""
-    scorer = _scorer(choices)
-    return scorer.nodes(_climb(scorer, trees.opened(start), _EFFORT / 10, farthest=4))
+    tree_score = _scorer(choices)
+    return tree_score.nodes(_climb(tree_score, trees.opened(start), _EFFORT / 10, farthest=4))
 
 
-def _scorer(choices: Choices) -> Scorer:
-    return Scorer(choices, LARGEST_LEAF if choices.n_items <= _MOST_ITEMS_WITH_LEAVES else 1)
+def _scorer(choices: ChoiceCounts) -> TreeScore:
+    return TreeScore(choices, LARGEST_LEAF if choices.n_items <= _MOST_ITEMS_WITH_LEAVES else 1)
 
 
-def _climb(scorer: Scorer, tree: Tree, limit: float, farthest: int = 32) -> Tree:
+def _climb(tree_score: TreeScore, tree: Tree, limit: float, farthest: int = 32) -> Tree:
     """Make near moves while they help, then farther ones, until the effort reaches a limit."""
     tree, reach = dict(tree), 2
-    while scorer.effort < limit:
-        if _improve(scorer, tree, reach, limit):
+    while tree_score.effort < limit:
+        if _improve(tree_score, tree, reach, limit):
             reach = max(2, reach // 2)
         elif reach >= min(farthest, len(tree)):
             break
@@ -70,16 +75,16 @@ def _climb(scorer: Scorer, tree: Tree, limit: float, farthest: int = 32) -> Tree
     return tree
 
 
-def _improve(scorer: Scorer, tree: Tree, reach: int, limit: float) -> bool:
+def _improve(tree_score: TreeScore, tree: Tree, reach: int, limit: float) -> bool:
     """Make the best moves that touch different nodes. Their gains add up."""
-    scorer.learn(tree.values())
-    held = {mask: scorer.values[sides] for mask, sides in tree.items()}
+    tree_score.learn(tree.values())
+    held = {mask: tree_score.values[sides] for mask, sides in tree.items()}
     gains, moves = [], _moves(tree, reach)
-    while scorer.effort < limit and (batch := list(itertools.islice(moves, _MOVES_AT_ONCE))):
-        scorer.effort += _EFFORT_OF_A_MOVE * len(batch)
-        scorer.learn(sides for move in batch for sides in move.added)
+    while tree_score.effort < limit and (batch := list(itertools.islice(moves, _MOVES_AT_ONCE))):
+        tree_score.effort += _EFFORT_OF_A_MOVE * len(batch)
+        tree_score.learn(sides for move in batch for sides in move.added)
         for move in batch:
-            gain = sum(map(scorer.values.__getitem__, move.added))
+            gain = sum(map(tree_score.values.__getitem__, move.added))
             gain -= sum(map(held.__getitem__, move.removed))
             if gain > _LEAST_GAIN:
                 gains.append((gain, move))
@@ -105,7 +110,7 @@ def _make(move: Move, tree: Tree) -> None:
     tree.update({a | b: (a, b) for a, b in move.added})
 
 
-def _informed_starts(choices: Choices) -> list[Tree]:
+def _informed_starts(choices: ChoiceCounts) -> list[Tree]:
     """Two chains in order of popularity, and a tree that joins items often ranked together."""
     weighted = choices.gone * choices.counts.astype(np.float32)
     together = (weighted @ choices.gone.T).astype(np.float64)

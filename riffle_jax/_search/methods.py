@@ -9,9 +9,9 @@ from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._search import anchors, exact
-from riffle_jax._search.choices import LARGEST_LEAF, Choices
 from riffle_jax._search.local import local_search, refine
-from riffle_jax._search.scorer import Scorer
+from riffle_jax._search.score import LARGEST_LEAF, ChoiceCounts
+from riffle_jax._search.tree_score import TreeScore
 
 SEARCHES = ("auto", "exact", "local", "anchors")
 _MOST_ITEMS = {"exact": exact.MOST_ITEMS, "anchors": anchors.MOST_ITEMS}
@@ -53,12 +53,12 @@ def find_hierarchy(
     tiers, weights = part.tiers, part.weights
     if less is not None and len(taken := thinned(rng, less, weights.sum() / data.weights.sum())):
         tiers, weights = np.vstack([tiers, taken.tiers]), np.append(weights, -taken.weights)
-    choices = Choices.of(tiers, weights)
+    choices = ChoiceCounts.of(tiers, weights)
     if search == "exact":
         nodes = exact.exact_search(choices)
     elif search == "anchors" and full:
-        scorer = Scorer(choices, LARGEST_LEAF)
-        nodes = scorer.nodes(anchors.anchors_search(searchable(rng, full), scorer))
+        tree_score = TreeScore(choices, LARGEST_LEAF)
+        nodes = tree_score.nodes(anchors.anchors_search(searchable(rng, full), tree_score))
     elif search == "refine":
         nodes = refine(choices, start)
     else:
@@ -69,7 +69,7 @@ def find_hierarchy(
 def sample_to_search(rng: np.random.Generator, data: Rankings) -> Rankings:
     """As many of the ballots as are worth imputing."""
     most = np.clip(most_picks(len(data.items)) / 2, *_TIERS_IMPUTED)
-    return bounded(rng, data, lambda own: own.tiers.size, most)
+    return bounded(rng, data, lambda part: part.tiers.size, most)
 
 
 def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:

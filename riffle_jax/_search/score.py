@@ -1,13 +1,31 @@
 """The score of a node: the log of its evidence, over that of the uniform model.
 
-A hierarchy's score is the sum of its nodes'. Choices are grouped by cell, and the node pays for
-the bias that it is fitted with. Dirichlet priors stand in for the Gaussian that EM uses, as they
-give the evidence in closed form. Each is about as wide as a variance of 1 in log-odds.
+A hierarchy's score is the sum of its nodes'. A node's choices are grouped into *cells* by which
+options are left. With u an option's uniform chance in a cell, n its count and N the cell's total:
+
+1. The node's *bias* toward an option is the odds ratio w = W / L, where over the node's cells
+   W = 1 + sum of v n (1 - u), L = 1 + sum of v (N - n) u, and v = 1 / (1 + N u (1 - u)).
+2. With k options and s = 1 - 1 / k, each cell has a Dirichlet prior whose mean m is in proportion
+   to u w^s, and whose total is 2 / (1 - sum of m^2).
+3. The score is the log marginal likelihood of the counts, less that under the uniform model, less
+   (s / 2) * sum over options of (log(w)^2 + log(W L) / 2) for having fitted the bias.
+
+Dirichlet priors stand in for the Gaussian that EM uses, as they give the evidence in closed form.
+Each is about as wide as a variance of 1 in log-odds.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Integer
 from scipy.special import gammaln
+
+from riffle_jax._base.ballots import Picks
+from riffle_jax._base.hierarchy import Side
+
+LARGEST_LEAF = 4  # A leaf of 5 would have 119 parameters, and splits have 10.
+_CELLS_AT_ONCE = 2**17  # Candidates times choices: small enough to stay in a cache.
 
 
 def node_scores(
@@ -22,7 +40,8 @@ def node_scores(
         return np.stack([np.bincount(node, row, n_nodes) for row in values])
 
     total = counts.sum(0)
-    # Mantel and Haenszel's odds ratio. However many ballots a cell has, it is one witness to it.
+    # Mantel and Haenszel's odds ratio. Each cell may depart from the bias, so the weight keeps a
+    # cell of many ballots from counting as more than one observation of it.
     weight = 1 / (1 + total * uniform * (1 - uniform))
     won = by_node(weight * counts * (1 - uniform)) + 1
     lost = by_node(weight * (total - counts) * uniform) + 1
@@ -52,3 +71,81 @@ def split_scores(
     chosen = np.flatnonzero(counts.any(0) & left.all(0))
     counts, left = counts.take(chosen, axis=1), left.take(chosen, axis=1)
     return node_scores(counts, left / left.sum(0), node[chosen], n_nodes)
+
+
+@dataclass(frozen=True)
+class ChoiceCounts:
+    """All that a search needs of top-k ballots: how often each item follows each set of items."""
+
+    gone: Float[np.ndarray, "items choices"]
+    item: Int[np.ndarray, " choices"]
+    counts: Float[np.ndarray, " choices"]
+
+    @classmethod
+    def of(
+        cls, tiers: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]
+    ) -> "ChoiceCounts":
+        """Of top-k rows. Weights may be negative, and a cell whose count ends up so is empty."""
+        picks, n_items = Picks.of(tiers), tiers.shape[1]
+        # Sums of random 64-bit numbers tell sets apart, however many items there are.
+        as_gone, as_next = np.random.default_rng(0).integers(2**64, size=(2, n_items), dtype="u8")
+        keys = picks.sum_before(as_gone[picks.item]) + as_next[picks.item]
+        _, first, choice = np.unique(keys, return_index=True, return_inverse=True)
+        row, item = picks.row[first], picks.item[first]
+        gone = np.ascontiguousarray((tiers[row] < tiers[row, item, None]).T, np.float32)
+        return cls(gone, item, np.bincount(choice, weights[picks.row], len(item)))
+
+    @property
+    def n_items(self) -> int:
+        return len(self.gone)
+
+    def score_splits(
+        self, sides: Integer[np.ndarray, "splits items"]
+    ) -> Float[np.ndarray, " splits"]:
+        """Score splits that mark side A with 1, side B with 2, and other items with 0."""
+        sizes = np.stack([(sides == 1).sum(1), (sides == 2).sum(1)])
+        rows, columns = np.minimum(sizes, int(self.gone.sum(0).max(initial=0))) + 1
+        scores = []
+        for batch in self._batches(len(sides), cells=int((rows * columns).max(initial=1))):
+            side, width, cells = sides[batch], columns[batch], rows[batch] * columns[batch]
+            starts = np.cumsum(cells) - cells
+            strides = np.where(side == 1, width[:, None], side // 2).astype(np.float32)
+            index = (3 * strides @ self.gone).astype(np.intp)
+            index += (side + 3 * starts[:, None]).take(self.item, axis=1)
+            counts = self._tally(index, 3 * cells.sum()).reshape(-1, 3).T[1:]
+            node = np.repeat(np.arange(len(side)), cells)
+            placed = np.divmod(np.arange(len(node)) - starts[node], width[node])
+            left = sizes[:, batch].take(node, axis=1) - placed
+            scores.append(split_scores(counts, left, node, len(side)))
+        return np.concatenate([np.zeros(0), *scores])
+
+    def score_leaves(self, leaves: Sequence[Side]) -> Float[np.ndarray, " leaves"]:
+        """Score leaves of one size. Their cells are the sets of their items already ranked."""
+        members = np.array(leaves)
+        size = members.shape[1]
+        options = np.arange(size)
+        remaining = 1 - (np.arange(1 << size) >> options[:, None] & 1)
+        scores = []
+        for batch in self._batches(len(members), cells=1 << size):
+            node = np.arange(len(members[batch]))[:, None]
+            option = np.full((len(node), self.n_items), size)
+            option[node, members[batch]] = options
+            bits = np.where(option < size, 1 << option, 0).astype(np.float32)
+            index = (bits @ self.gone).astype(np.intp)
+            index += ((option * len(node) + node) << size).take(self.item, axis=1)
+            counts = self._tally(index, (size + 1) * len(node) << size).reshape(size + 1, -1)[:-1]
+            left = np.tile(remaining, len(node))
+            cells = np.flatnonzero(counts.any(0) & (left.sum(0) > 1))
+            counts, uniform = counts[:, cells], left[:, cells] / left[:, cells].sum(0)
+            scores.append(node_scores(counts, uniform, cells >> size, len(node)))
+        return np.concatenate(scores)
+
+    def _batches(self, count: int, cells: int) -> list[slice]:
+        length = max(12, _CELLS_AT_ONCE // max(len(self.item), cells))
+        return [slice(start, start + length) for start in range(0, count, length)]
+
+    def _tally(
+        self, index: Int[np.ndarray, "candidates choices"], bins: int
+    ) -> Float[np.ndarray, " bins"]:
+        counts = np.bincount(index.ravel(), np.tile(self.counts, len(index)), bins)
+        return counts.clip(0.0)

@@ -49,7 +49,7 @@ _LEAST_CLUSTERS = 10
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """What `bootstrap` found.
+    """Refits of a model to reweighted ballots, and intervals from them.
 
     Attributes:
         models: The replicates, as a batch. The spread of any answer over them is its uncertainty.

@@ -143,6 +143,7 @@ def compare_groups(
         rng, sample, shapes, everyone, permutations, lambda done: report(done / 2)
     )
     length_p_value = _p_value(_squares(sums / (sums.std(axis=(0, 1)) + 1e-12), sample))
+    # Lengths were tested above. Preference is tested next, among ballots that have one.
     if (has_preference := ~is_blank(sample.tiers)[sample.rows]).any():
         sample = sample.among(has_preference)
     if length_p_value < LEVEL:
@@ -164,18 +165,19 @@ def compare_groups(
     parts = np.stack([_squares(part, sample) for part in np.split(sums, [n_items], axis=2)], 1)
     p_value = _p_value(((parts - parts.mean(0)) / (parts.std(0) + 1e-12)).sum(1))
 
+    # Each sum, per comparison that it rests on, is a group's lead over the rest in share of wins.
     evidence = overlap[:, None] * contests.rates
     gaps = np.divide(sums, evidence, out=np.zeros_like(sums), where=evidence > 1e-9)
     shares = sample.sizes / sample.sizes.sum()
     squares = np.average(shares @ gaps[..., n_items:] ** 2, 1, contests.rates[n_items:] + 1e-12)
-    own = (contests.means + (1 - shares[:, None]) * gaps[0]).clip(0, 1)
+    wins = (contests.means + (1 - shares[:, None]) * gaps[0]).clip(0, 1)
     rest = (contests.means - shares[:, None] * gaps[0]).clip(0, 1)
-    sureness = sums[0] / (sums[1:].std(axis=0) + 1e-12)
-    found = _Gaps(data.items, names, contests.pairs, sureness, own, rest)
+    z_scores = sums[0] / (sums[1:].std(axis=0) + 1e-12)
+    largest = _Gaps(data.items, names, contests.pairs, z_scores, wins, rest)
     size = max(0.0, squares[0] - squares[1:].mean()) ** 0.5
     return GroupComparison(
-        p_value, size, found.of_items(), found.of_pairs(), names,
-        np.bincount(groups, data.weights), data.items, own[:, :n_items], lengths, length_p_value,
+        p_value, size, largest.of_items(), largest.of_pairs(), names,
+        np.bincount(groups, data.weights), data.items, wins[:, :n_items], lengths, length_p_value,
         rates,
     )  # fmt: skip
 
@@ -224,29 +226,29 @@ class _Gaps(NamedTuple):
     items: tuple[str, ...]
     groups: tuple[str, ...]
     pairs: Int[np.ndarray, "2 pairs"]
-    sureness: Float[np.ndarray, "groups contests"]
-    own: Float[np.ndarray, "groups contests"]
+    z_scores: Float[np.ndarray, "groups contests"]
+    wins: Float[np.ndarray, "groups contests"]
     rest: Float[np.ndarray, "groups contests"]
 
     def of_items(self) -> tuple[Gap, ...]:
-        sureness = self.sureness[:, : len(self.items)]
+        z_scores = self.z_scores[:, : len(self.items)]
         return tuple(
-            self._gap(self.items[item], None, int(sureness[:, item].argmax()), item)
-            for item in np.argsort(-np.abs(sureness).max(0), kind="stable")[:_MOST_LISTED]
+            self._gap(self.items[item], None, int(z_scores[:, item].argmax()), item)
+            for item in np.argsort(-np.abs(z_scores).max(0), kind="stable")[:_MOST_LISTED]
         )
 
     def of_pairs(self) -> tuple[Gap, ...]:
-        sureness = self.sureness[:, len(self.items) :]
+        z_scores = self.z_scores[:, len(self.items) :]
         gaps = []
-        for pair in np.argsort(-np.abs(sureness).max(0), kind="stable")[:_MOST_LISTED]:
+        for pair in np.argsort(-np.abs(z_scores).max(0), kind="stable")[:_MOST_LISTED]:
             one, other = (self.items[item] for item in self.pairs[:, pair])
             gaps.append(
-                self._gap(one, other, int(sureness[:, pair].argmax()), len(self.items) + pair)
+                self._gap(one, other, int(z_scores[:, pair].argmax()), len(self.items) + pair)
             )
         return tuple(gaps)
 
     def _gap(self, item: str, over: str | None, group: int, contest: int) -> Gap:
-        shares = float(self.own[group, contest]), float(self.rest[group, contest])
+        shares = float(self.wins[group, contest]), float(self.rest[group, contest])
         return Gap(item, over, self.groups[group], *shares)
 
 

@@ -35,10 +35,10 @@ class Sample(NamedTuple):
         tiers: Int[np.ndarray, "rows items"],
         groups: Int[np.ndarray, " rows"],
         counts: Float[np.ndarray, " rows"],
-        each: Float[np.ndarray, " rows"],
+        ballot_weights: Float[np.ndarray, " rows"],
         clusters: Int[np.ndarray, " rows"] | None,
     ) -> "Sample":
-        """A row stands for so many ballots, of which `each` has this weight."""
+        """A row stands for `counts` ballots, each of which has its `ballot_weights`."""
         # The largest groups give way first, so that a small one keeps all its people.
         sizes = np.bincount(groups, counts)
         kept = np.minimum(1, _MOST_PEOPLE / len(sizes) / sizes) if sizes.sum() > _MOST_PEOPLE else 1
@@ -46,13 +46,16 @@ class Sample(NamedTuple):
         people = np.repeat(np.arange(len(counts)), counts)
         copies, rows = distinct_rows(tiers[people])
         order = np.lexsort((groups[people], rows))  # So that the order of the rows cannot matter.
-        own, weights = groups[people[order]], each[people[order]] / each[people].mean()
-        sizes = np.bincount(own, weights, len(sizes))
+        labels, weights = (
+            groups[people[order]],
+            ballot_weights[people[order]] / ballot_weights[people].mean(),
+        )
+        sizes = np.bincount(labels, weights, len(sizes))
         if clusters is not None:
             clusters = np.unique(clusters[people[order]], return_inverse=True)[1]
         elif np.ptp(weights) > 0:
             clusters = np.arange(len(people))
-        return cls(tiers[people[copies]], rows[order], own, weights, clusters, sizes)
+        return cls(tiers[people[copies]], rows[order], labels, weights, clusters, sizes)
 
     def among(self, wanted: Bool[np.ndarray, " people"]) -> "Sample":
         groups, weights = self.groups[wanted], self.weights[wanted]
@@ -61,7 +64,10 @@ class Sample(NamedTuple):
         return Sample(self.tiers, self.rows[wanted], groups, weights, clusters, sizes)
 
     def overlap(self, strata: Int[np.ndarray, " people"]) -> Float[np.ndarray, " groups"]:
-        """The weight of evidence for each group against the rest, from the strata they share."""
+        """How much the strata let each group be compared with the rest.
+
+        It is the sum over strata of n (1 - n / N), for the group's weight n and the stratum's N.
+        """
         counts = np.zeros((strata.max() + 1, len(self.sizes)))
         np.add.at(counts, (strata, self.groups), self.weights)
         return (counts * (1 - counts / counts.sum(1, keepdims=True).clip(1e-12))).sum(0)
@@ -75,12 +81,16 @@ def cut_alike(rng: np.random.Generator, sample: Sample) -> Sample:
     lengths = ballot_lengths(sample.tiers)[sample.rows]
     can_cut = is_top_k(sample.tiers)[sample.rows] & (lengths > 0)
     members = [np.flatnonzero(can_cut & (sample.groups == g)) for g in range(len(sample.sizes))]
-    members = [own[np.lexsort((rng.random(len(own)), lengths[own]))] for own in members if len(own)]
+    members = [
+        people[np.lexsort((rng.random(len(people)), lengths[people]))]
+        for people in members
+        if len(people)
+    ]
     depths = np.full(len(lengths), sample.tiers.shape[1])
-    for own in members:
-        quantiles = (np.arange(len(own)) + 0.5) / len(own)
-        depths[own] = np.min(
-            [lengths[o[(quantiles * len(o)).astype(int)]] for o in members], axis=0
+    for people in members:
+        quantiles = (np.arange(len(people)) + 0.5) / len(people)
+        depths[people] = np.min(
+            [lengths[other[(quantiles * len(other)).astype(int)]] for other in members], axis=0
         )
     tiers = np.minimum(sample.tiers[sample.rows], depths[:, None])
     copies, rows = distinct_rows(tiers)
@@ -112,14 +122,16 @@ def sums_by_chance(
     order = np.argsort(strata, kind="stable")
     starts = np.flatnonzero(np.diff(strata[order], prepend=-1))
     weights = sample.weights[order, None].astype(np.float32)
-    own = values.astype(np.float32, copy=False)[sample.rows[order]]
-    means = np.add.reduceat(own * weights, starts, dtype=float) / np.add.reduceat(weights, starts)
-    own = weights * (own - means[strata[order]].astype(np.float32))
+    residuals = values.astype(np.float32, copy=False)[sample.rows[order]]
+    means = np.add.reduceat(residuals * weights, starts, dtype=float) / np.add.reduceat(
+        weights, starts
+    )
+    residuals = weights * (residuals - means[strata[order]].astype(np.float32))
     labels, n_groups = sample.groups[order].astype(np.int8), len(sample.sizes)
     # Each group's share of a person's stratum. It makes a sum a contrast with the other groups.
     members = labels[:, None] == np.arange(n_groups)
     shares = np.add.reduceat(members * weights, starts) / np.add.reduceat(weights, starts)
-    sums = np.empty((shuffles + 1, n_groups, own.shape[1]))
+    sums = np.empty((shuffles + 1, n_groups, residuals.shape[1]))
     step = max(1, _LABELS_AT_A_TIME // len(labels))
     for first in range(0, len(sums), step):
         batch = np.tile(labels, (min(step, len(sums) - first), 1))
@@ -133,7 +145,7 @@ def sums_by_chance(
             signs[: by_chance.start] = 1
         for group in range(n_groups):
             contrast = (batch == group) - shares[strata[order], group]
-            sums[first : first + step, group] = (signs * contrast).astype(np.float32) @ own
+            sums[first : first + step, group] = (signs * contrast).astype(np.float32) @ residuals
         progress((first + len(batch)) / len(sums))
     return sums
 
@@ -141,10 +153,14 @@ def sums_by_chance(
 def _spread_left(
     sample: Sample, strata: Int[np.ndarray, " people"]
 ) -> Float[np.ndarray, " people"]:
-    """A heavy cluster pulls its stratum's mean to itself, which shrinks its residuals so much."""
+    """The factor by which each residual is too small, and by which it is therefore divided.
+
+    A heavy cluster pulls its stratum's mean toward itself, and so lies nearer to it than chance
+    would have it.
+    """
     assert sample.clusters is not None
     pairs = sample.clusters * (strata.max() + 1) + strata
     _, firsts, cells = np.unique(pairs, return_index=True, return_inverse=True)
-    pulls = np.bincount(cells, sample.weights / np.bincount(strata, sample.weights)[strata])
-    variances = 1 - 2 * pulls[cells] + np.bincount(strata[firsts], pulls**2)[strata]
+    leverages = np.bincount(cells, sample.weights / np.bincount(strata, sample.weights)[strata])
+    variances = 1 - 2 * leverages[cells] + np.bincount(strata[firsts], leverages**2)[strata]
     return np.sqrt(variances.clip(1e-3))

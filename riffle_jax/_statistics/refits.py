@@ -137,8 +137,8 @@ class Refits:
             each[0], fitted.layout, coefficients[0], self._interleaving, None
         )
         starts = [run.again(coefficients=coefficients) for run in pooled]
-        slopes = regression.slopes_of(problem, starts[0].state.parameters, len(each[0].rows))
-        curvature = regression.curvature_of(self._people or each[0], slopes)
+        gradients = regression.row_gradients(problem, starts[0].state.parameters, len(each[0].rows))
+        curvature = regression.curvature_of(self._people or each[0], gradients)
         variances = np.full(len(fitted.covariates), regression.VAGUE)
         starts = [regression.with_variances(each[0], run, curvature, variances) for run in starts]
         weights = (padded(people.rows.weights, [rows_of(len(people.rows))]) for people in each)
@@ -153,7 +153,8 @@ class Refits:
         layout, log_odds, log_weights = self._fitted
         starts = []
         for mean in self._means(replicates):
-            # Weights show the noise in the ballots. What the prior decided is uncertain too.
+            # New weights show only the noise in the ballots. Where the ballots are silent the prior
+            # decides, and a new draw of its mean shows how uncertain that is.
             noise = is_drawn * draw_effects(self._rng, self._trees, self._smoothing)
             start = Run.start(layout, Prior(self._smoothing, mean + noise))
             starts.append(start.again(log_odds=log_odds, log_weights=log_weights))

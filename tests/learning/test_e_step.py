@@ -65,8 +65,12 @@ def test_a_ballot_loses_its_own_pull_on_its_component():
     joint = np.log(SHARES[:, None] * PROBS[:, ::37])
     first = expit(parameters.log_odds[0, :15])
     raised = (variances[0, :15, None] * np.c_[1 - first, first] ** 2).ravel()
-    pull = np.array([[ORACLES[0].counts(row) @ raised for row in np.eye(720)[::37]], [0] * 20])
+    penalty_gradient = np.array(
+        [[ORACLES[0].counts(row) @ raised for row in np.eye(720)[::37]], [0] * 20]
+    )
     problem = prepare(layout, "lattice", rj.Rankings(simulate.names(6), rows))
     found = softmax(scores(problem, parameters._replace(variances=variances), 20)[1], axis=0)
-    np.testing.assert_allclose(found, softmax(joint - 2.5 * found * pull, axis=0), atol=0.03)
+    np.testing.assert_allclose(
+        found, softmax(joint - 2.5 * found * penalty_gradient, axis=0), atol=0.03
+    )
     assert (softmax(joint, axis=0)[0] - found[0]).max() > 0.1  # Far more than the tolerance.

@@ -97,7 +97,7 @@ NETWORKS = Form(_describe_networks, _read_networks)
 RESULT = Form(describe_result, read_result)
 SHARE: Form[float] = Form(lambda share: {"share": share}, lambda fields: fields["share"])
 SHRINKAGE: Form[Shrinkage] = Form(
-    lambda chosen: describe_smoothing(chosen.smoothing) | {"credence": chosen.credence},
-    lambda fields: Shrinkage(read_smoothing(fields), fields.get("credence", 1.0)),
+    lambda chosen: describe_smoothing(chosen.smoothing) | {"shrinkage_factor": chosen.factor},
+    lambda fields: Shrinkage(read_smoothing(fields), fields.get("shrinkage_factor", 1.0)),
 )
 STRUCTURE = Form(_describe_structure, _read_structure)

@@ -67,10 +67,10 @@ def describe_progress(run: Run) -> Fields:
         "options": statistics.options[:, :room],
         "observed": statistics.observed[:, :room],
         "components": statistics.components,
-        "gradient": statistics.slopes,
+        "gradient": statistics.gradients,
     }
     momentum = _describe_parameters(state.mode.parameters, room) | {
-        "prior_gradient": -state.mode.pull[:, :room],
+        "prior_gradient": -state.mode.penalty_gradient[:, :room],
         "objective": np.asarray(state.objective),
         "steps": int(state.momentum_steps),
         "damping": float(state.damping),
@@ -101,7 +101,7 @@ def with_progress(run: Run, fields: Fields) -> Run:
             options=widened(counts["options"]),
             observed=widened(counts["observed"]),
             components=counts["components"],
-            slopes=counts["gradient"],
+            gradients=counts["gradient"],
         )
         state = state._replace(statistics=statistics, iteration=np.int32(len(scores)))
     if momentum := fields.get("momentum"):

@@ -5,21 +5,21 @@ from collections.abc import Iterable
 import numpy as np
 
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._search.choices import LARGEST_LEAF, Choices
+from riffle_jax._search.score import LARGEST_LEAF, ChoiceCounts
 from riffle_jax._search.trees import Split, Tree, marked, members
 
 # Effort is in units of scoring one split on one choice, which takes some nanoseconds.
 _EFFORT_OF_A_CELL = 30
 
 
-class Scorer:
+class TreeScore:
     """Gives each split a value, so that the values of a tree's splits add up to its score.
 
     Sets of at most `settled` items count with their best structure, leaves included, whatever
     the tree does inside them.
     """
 
-    def __init__(self, choices: Choices, settled: int) -> None:
+    def __init__(self, choices: ChoiceCounts, settled: int) -> None:
         self.values: dict[Split, float] = {}
         self.effort = 0.0
         self._choices, self._settled = choices, settled
