@@ -26,10 +26,16 @@ def public() -> Iterator[tuple[str, object]]:
     for name in sorted(rj.__all__, key=lambda name: (name[0].islower(), name)):
         yield name, (value := getattr(rj, name))
         for member in dir(value) if inspect.isclass(value) else ():
-            own = getattr(value, member, None)
-            is_given = value is rj.RiffleMixture and own is getattr(rj.RiffleModel, member, None)
-            if member[0] != "_" and not is_given and (callable(own) or isinstance(own, property)):
-                yield f"{name}.{member}", own
+            attribute = getattr(value, member, None)
+            is_given = value is rj.RiffleMixture and attribute is getattr(
+                rj.RiffleModel, member, None
+            )
+            if (
+                member[0] != "_"
+                and not is_given
+                and (callable(attribute) or isinstance(attribute, property))
+            ):
+                yield f"{name}.{member}", attribute
     yield from ((f"plots.{name}", getattr(rj.plots, name)) for name in rj.plots.__all__)
     yield "numpyro.Ranking", rj.numpyro.Ranking
 

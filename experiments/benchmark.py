@@ -57,16 +57,16 @@ def measured(work: workloads.Workload) -> dict[str, Any]:
     }
 
 
-def line_of(found: dict[str, Any]) -> str:
+def line_of(record: dict[str, Any]) -> str:
     def time(name: str) -> str:
-        return f"{found[name]:.3g} s" if found[name] >= 1 else f"{1e3 * found[name]:.3g} ms"
+        return f"{record[name]:.3g} s" if record[name] >= 1 else f"{1e3 * record[name]:.3g} ms"
 
     cells = (
-        f"{found['work']:<40} | {found['rows']:>10,} | {time('seconds'):>8}",
-        f"{found['baseline']:<13} | {time('baseline_seconds'):>8}",
-        f"{found['seconds'] / found['baseline_seconds']:>7.2g} | {time('copy_seconds'):>9}",
-        f"{found['compile_seconds']:.1f} s | {found['baseline_compile_seconds']:.1f} s",
-        f"{found['error']:.0e}",
+        f"{record['work']:<40} | {record['rows']:>10,} | {time('seconds'):>8}",
+        f"{record['baseline']:<13} | {time('baseline_seconds'):>8}",
+        f"{record['seconds'] / record['baseline_seconds']:>7.2g} | {time('copy_seconds'):>9}",
+        f"{record['compile_seconds']:.1f} s | {record['baseline_compile_seconds']:.1f} s",
+        f"{record['error']:.0e}",
     )
     return f"| {' | '.join(cells)} |"
 
@@ -122,9 +122,9 @@ def processes() -> Iterator[tuple[str, float]]:
                 "import jax; jax.jit(lambda x: x + 1)(1)",
             ],
         }
-        jobs = (partial(run, [sys.executable, *own]) for own in commands.values())
+        jobs = (partial(run, [sys.executable, *job]) for job in commands.values())
         yield from zip(
-            commands, (own.seconds for own in in_turns(*jobs, rounds=4, calls=1)), strict=True
+            commands, (job.seconds for job in in_turns(*jobs, rounds=4, calls=1)), strict=True
         )
 
 

@@ -83,18 +83,18 @@ def groups(names: list[str], sets: int, only: list[str], seed: int) -> None:
     for kind, (count, weight, rows) in itertools.product(only, cases):
         rates = []
         for gap in (0, 0.4):
-            found = []
+            is_rejected = []
             for number in range(sets):
                 rng, is_first = np.random.default_rng([seed, number]), np.arange(200) < count
-                usual, own = rng.normal(0, [[0.7], [gap]], (2, len(names)))
+                usual, departure = rng.normal(0, [[0.7], [gap]], (2, len(names)))
                 people = np.arange(200).repeat(np.where(is_first, rows, 1))
-                tiers = cut(rng, raced(rng, usual + is_first[:, None] * own)[people], kind)
+                tiers = cut(rng, raced(rng, usual + is_first[:, None] * departure)[people], kind)
                 weights = np.where(is_first, weight, 1)[people] * (0.625 if weight > 1 else 1)
                 data = rj.Rankings(names, tiers, weights, covariates={"group": is_first[people]})
                 clusters = people if rows > 1 else None
                 test = rj.compare_groups(data, "group", 399, number, clusters=clusters)
-                found.append(test.p_value <= 0.05)
-            rates.append(said(found))
+                is_rejected.append(test.p_value <= 0.05)
+            rates.append(said(is_rejected))
         case = f"{count:>3} who weigh {weight} and give {rows}"
         print(f"{kind:<9}{case}: alike {rates[0]}, differing {rates[1]}")
 

@@ -131,17 +131,17 @@ def main(folder: Path, only: list[str], splits: int, **options: object) -> None:
         time, _ = process("-m", "riffle_jax", "fit", folder / MEATH, "-o", model)
         print(f"{'riffle-jax fit, Meath':<58}{time:7.1f} s{time / yardstick:6.2f} Y", flush=True)
         for name in only:
-            found = []
+            by_split = []
             for seed in range(splits):
                 training, test = split(folder, name, seed)
                 np.savez(ballots, items=training.items, tiers=training.tiers)
                 time, said = process("-c", FIT, ballots, model, json.dumps(options))
-                found.append([score(rj.load(model), test), *peers(training, test)])
-                scores = f"{name:<22}" + "".join(f"{own:9.3f}" for own in found[-1])
+                by_split.append([score(rj.load(model), test), *peers(training, test)])
+                scores = f"{name:<22}" + "".join(f"{column:9.3f}" for column in by_split[-1])
                 print(f"{scores}{time:7.1f} s{time / yardstick:6.2f} Y  {said}", flush=True)
             if splits > 1:
-                ours, *theirs = np.transpose(found)
-                cells = (Interval.of(own).text("+.3f") for own in (ours, *(theirs - ours)))
+                ours, *theirs = np.transpose(by_split)
+                cells = (Interval.of(column).text("+.3f") for column in (ours, *(theirs - ours)))
                 print("  mean, and paired differences from it:", " | ".join(cells), flush=True)
 
 

@@ -39,8 +39,8 @@ def covariates(folder: Path) -> None:
             for names in (("age", "sex"), ("noise", "lot")):
                 model = rj.fit(training, covariates=names, **options).model
                 gains[kind, *names].append(score_ballots(model, test).mean - plain)
-    for (kind, *names), own in gains.items():
-        print(f"Wola, {kind}, {' and '.join(names)}: {Interval.of(own).text('+.4f')} nats")
+    for (kind, *names), by_split in gains.items():
+        print(f"Wola, {kind}, {' and '.join(names)}: {Interval.of(by_split).text('+.4f')} nats")
 
 
 def calibration(_: Path) -> None:
@@ -75,7 +75,9 @@ def lengths(folder: Path) -> None:
     for components in (1, 4):
         model = rj.fit(like, components=components).model
         drawn = rj.simulate(jax.random.key(0), model, len(rest), like=like).tiers
-        ours, real = (np.bincount(ballot_lengths(own), minlength=14) for own in (drawn, rest))
+        ours, real = (
+            np.bincount(ballot_lengths(ballots), minlength=14) for ballots in (drawn, rest)
+        )
         print(f"Meath, {components} components: {np.abs(ours - real).sum() / 2 / len(rest):.4f}")
 
 

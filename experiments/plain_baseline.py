@@ -85,6 +85,8 @@ def list_mle(
 ) -> Float[Array, " rows"]:
     """The loss that people write for full and top-k rows: a sort and a `cumlogsumexp`."""
     order = jnp.argsort(tiers, axis=1)
-    own, ascending = (jnp.take_along_axis(array, order, axis=1) for array in (utilities, tiers))
-    picks = own - jax.lax.cumlogsumexp(own, axis=1, reverse=True)
+    best_first, ascending = (
+        jnp.take_along_axis(array, order, axis=1) for array in (utilities, tiers)
+    )
+    picks = best_first - jax.lax.cumlogsumexp(best_first, axis=1, reverse=True)
     return jnp.where(ascending < ascending[:, -1:], picks, 0).sum(1)

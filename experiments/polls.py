@@ -37,7 +37,7 @@ def winners(rng: np.random.Generator, poll: rj.Rankings, replicates: int) -> lis
     keys = jax.random.split(jax.random.key(rng.integers(2**31)), replicates)
     pairs = zip(keys, rj.bootstrap(model, poll, replicates).models, strict=True)
     return [
-        [run_off(rj.simulate(key, own, VOTERS, like=poll)) for key, own in pairs],
+        [run_off(rj.simulate(key, replicate, VOTERS, like=poll)) for key, replicate in pairs],
         [run_off(resampled(rng, poll, size)) for _ in keys],
         [run_off(rj.simulate(key, model, VOTERS, like=poll)) for key in keys],
     ]
@@ -46,7 +46,7 @@ def winners(rng: np.random.Generator, poll: rj.Rankings, replicates: int) -> lis
 def main(polls: int, replicates: int, only: list[str]) -> None:
     print(f"Brier scores of {', '.join(METHODS)}; then the first less the second")
     for size in (200, 1000):
-        found = []
+        by_poll = []
         for name in only:
             data = rj.read(f"dataset:{name}")
             is_winner = np.eye(len(data.items))
@@ -54,12 +54,12 @@ def main(polls: int, replicates: int, only: list[str]) -> None:
             for seed in range(polls):
                 rng = np.random.default_rng([seed, size])
                 chances = is_winner[winners(rng, resampled(rng, data, size), replicates)].mean(1)
-                found.append(((chances - truth) ** 2).sum(1))
-            print(f"{size:>5} {name:<18}", np.mean(found[-polls:], axis=0).round(3), flush=True)
+                by_poll.append(((chances - truth) ** 2).sum(1))
+            print(f"{size:>5} {name:<18}", np.mean(by_poll[-polls:], axis=0).round(3), flush=True)
             jax.clear_caches()  # Each tree's queries are compiled anew.
-        gaps = np.array(found) @ [1, -1, 0]
+        gaps = np.array(by_poll) @ [1, -1, 0]
         lead = f"{gaps.mean():+.3f} ± {2 * gaps.std(ddof=1) / len(gaps) ** 0.5:.3f}"
-        print(f"{size:>5} {'all':<18}", np.mean(found, axis=0).round(3), lead)
+        print(f"{size:>5} {'all':<18}", np.mean(by_poll, axis=0).round(3), lead)
 
 
 if __name__ == "__main__":

@@ -42,9 +42,9 @@ def factors_of(model: rj.RiffleModel, kind: str) -> Iterator[Factor]:
     logits = np.asarray(model.logits(), np.float64)
     for a, b in nodes_of(model):
         shape = (len(a), len(b), 2) if b and kind == "lattice" else (len(_outcomes(a, b)),)
-        own, logits = np.split(logits, [np.prod(shape)])
+        of_node, logits = np.split(logits, [np.prod(shape)])
         left = np.array(shape[:2]) - np.moveaxis(np.indices(shape[:2]), 0, -1) if shape[1:] else 1
-        yield Factor(a, b, softmax(own.reshape(shape) + np.log(left), axis=-1))
+        yield Factor(a, b, softmax(of_node.reshape(shape) + np.log(left), axis=-1))
 
 
 def infer(
@@ -55,18 +55,21 @@ def infer(
 ) -> tuple[Float[np.ndarray, " rows"], list[Float[np.ndarray, "..."]]]:
     """Each row's log-probability, and each factor's expected counts over all rows."""
     weights = np.ones(len(tiers)) if weights is None else weights
-    found = [
+    by_factor = [
         (_lattice if factor.probs.ndim > 1 else _table)(factor, np.asarray(tiers), weights)
         for factor in factors_of(model, kind)
     ]
-    return sum(np.log(mass) for mass, _ in found), [counts for _, counts in found]
+    return sum(np.log(mass) for mass, _ in by_factor), [counts for _, counts in by_factor]
 
 
 def em_step(hierarchy: rj.Hierarchy, kind: str, tiers: Tiers) -> Float[np.ndarray, " entries"]:
     """The chances after one step of the paper's EM from the uniform model, with no smoothing."""
     _, counts = infer(rj.RiffleModel.uniform(hierarchy, kind), kind, tiers)
     return np.concatenate(
-        [(own / own.sum(-1, keepdims=True).clip(1e-300)).ravel() for own in counts]
+        [
+            (of_factor / of_factor.sum(-1, keepdims=True).clip(1e-300)).ravel()
+            for of_factor in counts
+        ]
     )
 
 
@@ -75,15 +78,15 @@ def head_score(
 ) -> float:
     """Under a head over this model's tree, as docs/model.md defines it. Leaves read no output."""
     strengths, total = np.exp(outputs[: len(tiers)]), 0.0
-    own = np.pad(0.3 * outputs[len(tiers) :], (0, len(tiers) ** 2))
+    by_decision = np.pad(0.3 * outputs[len(tiers) :], (0, len(tiers) ** 2))
     for a, b in nodes_of(model):
         if not b:
             picked = strengths[a][_outcomes(a, b)]
             probs = (picked / picked[:, ::-1].cumsum(1)[:, ::-1]).prod(1)
             total += np.log(_table(Factor(a, b, probs), tiers[None], np.ones(1))[0][0])
-            own = own[len(probs) - 1 :]
+            by_decision = by_decision[len(probs) - 1 :]
             continue
-        cells, own = np.split(own, [len(a) * len(b)])
+        cells, by_decision = np.split(by_decision, [len(a) * len(b)])
         left_a, left_b = (np.sort(strengths[side]).cumsum()[::-1] for side in (a, b))
         odds = left_a[:, None] / left_b * np.exp(cells.reshape(len(a), -1))
         probs = np.stack([odds / (1 + odds), 1 / (1 + odds)], axis=-1)
@@ -116,13 +119,15 @@ def _outcomes(a: list[int], b: list[int]) -> Int[np.ndarray, "outcomes size"]:
     if not b:
         return np.array([*itertools.permutations(range(size))])
     chosen = itertools.combinations(range(size), len(a))
-    return np.array([[*own, *sorted({*range(size)} - {*own})] for own in chosen]).argsort(1)
+    return np.array(
+        [[*first_side, *sorted({*range(size)} - {*first_side})] for first_side in chosen]
+    ).argsort(1)
 
 
 def _table(factor: Factor, tiers: Tiers, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     a, b, probs = factor
-    own = np.hstack([np.sort(tiers[:, a]), np.sort(tiers[:, b])]) if b else tiers[:, a]
-    kept = probs * (np.diff(own[:, _outcomes(a, b)]) >= 0).all(2)
+    in_node = np.hstack([np.sort(tiers[:, a]), np.sort(tiers[:, b])]) if b else tiers[:, a]
+    kept = probs * (np.diff(in_node[:, _outcomes(a, b)]) >= 0).all(2)
     return kept.sum(1), weights / kept.sum(1) @ kept
 
 

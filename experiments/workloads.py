@@ -70,8 +70,8 @@ def score_error(model: rj.RiffleModel, kind: str, tiers: Array, scores: Array) -
     return relative(scores[some], reference.infer(model, kind, np.asarray(tiers[some]))[0])
 
 
-def relative(found: Any, expected: np.ndarray) -> float:
-    return float(np.max(np.abs(np.asarray(found) - expected) / (1 + np.abs(expected))))
+def relative(actual: Any, expected: np.ndarray) -> float:
+    return float(np.max(np.abs(np.asarray(actual) - expected) / (1 + np.abs(expected))))
 
 
 def chances(model: rj.RiffleModel, kind: str) -> np.ndarray:
@@ -89,12 +89,12 @@ def em_workload(name: str, model: rj.RiffleModel, kind: str, tiers: np.ndarray) 
         scores = log_prob(fitted, on_device)
         data = rj.Rankings(model.items, some)
         alone = rj.EM(data, model.hierarchy, kind, smoothing=0, closed_form=False)
-        found = chances(alone.model(alone.step(alone.init())[0]), kind)
+        actual = chances(alone.model(alone.step(alone.init())[0]), kind)
         expected = reference.em_step(model.hierarchy, kind, some)
         return max(
             score_error(fitted, kind, on_device, scores),
             relative(result[1].log_likelihood, np.asarray(scores, np.float64).mean()),
-            relative(found[expected > 0], expected[expected > 0]),
+            relative(actual[expected > 0], expected[expected > 0]),
         )
 
     scoring = partial(log_prob, model, on_device)
@@ -234,17 +234,17 @@ def refits() -> Iterator[Workload]:
     em = rj.EM(rj.Rankings(model.items, tiers), model.hierarchy, "lattice", smoothing=0)
     weights = jax.random.exponential(jax.random.key(0), (n_fits, len(tiers)))
 
-    def refit(own: Array) -> tuple[rj.RiffleModel, Array]:
-        state, info = em.step(em.init(weights=own), weights=own)
+    def refit(row_weights: Array) -> tuple[rj.RiffleModel, Array]:
+        state, info = em.step(em.init(weights=row_weights), weights=row_weights)
         return em.model(state), info.log_likelihood
 
     def error(result: tuple[rj.RiffleModel, Array]) -> float:
         """The last fit's score, and how far a step of the paper's EM would still move it."""
-        own, fitted = np.asarray(weights[-1], np.float64), result[0][-1]
-        scores, counts = reference.infer(fitted, "lattice", tiers, own)
+        row_weights, fitted = np.asarray(weights[-1], np.float64), result[0][-1]
+        scores, counts = reference.infer(fitted, "lattice", tiers, row_weights)
         moved = np.concatenate([(c / c.sum(-1, keepdims=True)).ravel() for c in counts])
         return max(
-            relative(result[1][-1], np.average(scores, weights=own)),
+            relative(result[1][-1], np.average(scores, weights=row_weights)),
             relative(chances(fitted, "lattice"), moved),
         )
 
@@ -274,19 +274,22 @@ def head_workload(n_items: int, n_rows: int, kind: str, has_all: bool) -> Worklo
     at_splits = sum(len(a) * len(b) for a, b in reference.nodes_of(uniform))
     is_checked = (numbers < n_items) | (numbers >= head.size - at_splits)
     outputs = jnp.asarray(rng.normal(size=(n_rows, len(numbers))) * is_checked)
-    tiers, full = (jnp.asarray(ballots(own, n_rows, n_items)) for own in (kind, "full"))
+    tiers, full = (jnp.asarray(ballots(given, n_rows, n_items)) for given in (kind, "full"))
 
     def error(result: tuple[Array, Array]) -> float:
         """Of the last row's score, and of its slope in a random direction."""
-        own, step = np.asarray(outputs[-1], np.float64), rng.normal(size=len(numbers)) * is_checked
+        given, step = (
+            np.asarray(outputs[-1], np.float64),
+            rng.normal(size=len(numbers)) * is_checked,
+        )
         below, score, above = (
-            reference.head_score(uniform, own + length * step, np.asarray(tiers[-1]))
+            reference.head_score(uniform, given + length * step, np.asarray(tiers[-1]))
             for length in (-1e-6, 0, 1e-6)
         )
         slope = np.asarray(result[0][-1], np.float64) @ step
         return max(relative(result[1][-1], score), relative(slope, (above - below) / 2e-6))
 
-    ours = partial(with_gradient(lambda own, rows: head(own).log_prob(rows)), outputs, tiers)
+    ours = partial(with_gradient(lambda given, rows: head(given).log_prob(rows)), outputs, tiers)
     theirs = partial(with_gradient(plain.list_mle), outputs[:, :n_items], full)
     name = f"head, {n_items} items, {'all outputs' if has_all else 'utilities'}, {kind}"
     return Workload(name, n_rows, ours, error, outputs, "ListMLE", theirs)
@@ -308,8 +311,8 @@ def subsets() -> Iterator[Workload]:
 
     run, whole = partial(model.subset_log_prob, tiers), partial(log_prob, model, jnp.asarray(full))
     yield Workload("subset_log_prob, 14 items", n_rows, run, error, tiers, "log_prob", whole)
-    ours = with_gradient(lambda own, rows: head(own).subset_log_prob(rows))
-    theirs = with_gradient(lambda own, rows: head(own).log_prob(rows))
+    ours = with_gradient(lambda utilities, rows: head(utilities).subset_log_prob(rows))
+    theirs = with_gradient(lambda utilities, rows: head(utilities).log_prob(rows))
     yield Workload(
         "head, 14 items, utilities, subsets",
         n_rows,

@@ -60,8 +60,10 @@ def test_no_module_reads_the_private_names_of_another():
     for path in SOURCES:
         nodes = [*ast.walk(ast.parse(path.read_text("utf-8")))]
         reads = [n for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Load)]
-        own = {getattr(n, key, None) for n in {*nodes} - {*reads} for key in ("id", "name", "attr")}
-        foreign = {n.attr for n in reads if ast.unparse(n.value) not in ("self", "cls")} - own
+        defined = {
+            getattr(n, key, None) for n in {*nodes} - {*reads} for key in ("id", "name", "attr")
+        }
+        foreign = {n.attr for n in reads if ast.unparse(n.value) not in ("self", "cls")} - defined
         foreign |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
         private = {name for name in foreign if re.match("_[^_]", name)}
         assert private <= {"_replace", "_make", "_fields", "_asdict"}, path

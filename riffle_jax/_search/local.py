@@ -34,7 +34,7 @@ def local_search(
     rng: np.random.Generator, choices: ChoiceCounts, start: Sequence[Node], effort: float
 ) -> list[Node]:
     """The best hierarchy found from several starting points."""
-    tree_score, limit = _scorer(choices), effort * _EFFORT
+    tree_score, limit = _tree_score(choices), effort * _EFFORT
     starts = _informed_starts(choices) + ([trees.opened(start)] if start else [])
     # Short moves are cheap, and show which start deserves the rest of the effort.
     climbed = [
@@ -54,11 +54,11 @@ def local_search(
 
 def refine(choices: ChoiceCounts, start: Sequence[Node]) -> list[Node]:
     """A quick climb from one tree."""
-    tree_score = _scorer(choices)
+    tree_score = _tree_score(choices)
     return tree_score.nodes(_climb(tree_score, trees.opened(start), _EFFORT / 10, farthest=4))
 
 
-def _scorer(choices: ChoiceCounts) -> TreeScore:
+def _tree_score(choices: ChoiceCounts) -> TreeScore:
     return TreeScore(choices, LARGEST_LEAF if choices.n_items <= _MOST_ITEMS_WITH_LEAVES else 1)
 
 

@@ -16,10 +16,10 @@ def test_bootstrap_support_and_intervals():
     truth = simulate.planted(0, TREE)
     data = simulate.ballots(0, truth, 3000, ["top", "full"])
     model = rj.fit(data, truth.hierarchy).model
-    found = rj.bootstrap(model, data, replicates=40)
-    assert found.support[frozenset(["item 0", "item 3", "item 4"])] > 0.9
+    spread = rj.bootstrap(model, data, replicates=40)
+    assert spread.support[frozenset(["item 0", "item 3", "item 4"])] > 0.9
     for name in ("rank_marginals", "pairwise_marginals"):
-        (low, high), true = getattr(found, name), np.asarray(getattr(truth, name)())
+        (low, high), true = getattr(spread, name), np.asarray(getattr(truth, name)())
         assert ((low <= true) & (true <= high)).mean() > 0.8
         assert 0.01 < (high - low).max() < 0.06
     noise = rj.Rankings(truth.items, simulate.uniform_rankings(np.random.default_rng(0), 300, 6))
@@ -47,7 +47,9 @@ def test_intervals_follow_the_smoothing_of_the_fit(smoothing):
 def test_a_model_with_no_record_of_its_prior_gets_the_one_that_the_ballots_favour():
     truth = simulate.planted(0, TREE, scale=0.2)
     data = simulate.ballots(0, truth, 100, ["full"])
-    chosen, heavy = (rj.fit(data, truth.hierarchy, smoothing=own).model for own in ("auto", 300))
+    chosen, heavy = (
+        rj.fit(data, truth.hierarchy, smoothing=value).model for value in ("auto", 300)
+    )
     recorded, narrow, chosen_anew = (
         np.diff(rj.bootstrap(model, data, replicates=200).pairwise_marginals, axis=0).mean()
         for model in (chosen, heavy, rj.RiffleModel.from_logits(heavy.logits(), truth.hierarchy))
@@ -98,18 +100,20 @@ def test_an_even_split_is_not_taken_for_certain():
 
 def test_the_replicates_are_a_batch_and_give_the_intervals():
     data = simulate.ballots(0, truth := simulate.planted(0, TREE), 300, ["top", "full"])
-    found = rj.bootstrap(rj.fit(data, truth.hierarchy).model, data, 39)
-    each = np.asarray(found.models.pairwise_marginals())
-    assert len(found.models) == 39 and found.models[0].hierarchy == truth.hierarchy
-    np.testing.assert_allclose([each.min(0), each.max(0)], found.pairwise_marginals, atol=1e-5)
+    spread = rj.bootstrap(rj.fit(data, truth.hierarchy).model, data, 39)
+    each = np.asarray(spread.models.pairwise_marginals())
+    assert len(spread.models) == 39 and spread.models[0].hierarchy == truth.hierarchy
+    np.testing.assert_allclose([each.min(0), each.max(0)], spread.pairwise_marginals, atol=1e-5)
 
 
 def widths(data, **options):
-    found = rj.bootstrap(rj.fit(data).model, data, 300, **options)
-    return np.diff(found.pairwise_marginals[:, 0, 1]).item()
+    spread = rj.bootstrap(rj.fit(data).model, data, 300, **options)
+    return np.diff(spread.pairwise_marginals[:, 0, 1]).item()
 
 
-@pytest.mark.parametrize("labels", [int, str, lambda own: 2**60 + own], ids=["int", "text", "long"])
+@pytest.mark.parametrize(
+    "labels", [int, str, lambda value: 2**60 + value], ids=["int", "text", "long"]
+)
 def test_a_cluster_or_a_weighted_person_is_one_observation(labels):
     tiers, people = np.array([[0, 1]] * 120 + [[1, 0]] * 80), np.arange(200).repeat(9)
     copied, expected = rj.Rankings(["a", "b"], tiers[people]), 3.92 * (0.24 / 200) ** 0.5
@@ -148,10 +152,12 @@ def test_a_leaderboard_of_pairs(command, tmp_path, monkeypatch):
         json.loads(command(*fit, "--json", *flags)[1])["bootstrap"]["leaderboard"]
         for flags in ([], ["--cluster", "judge"])
     )
-    assert [own["item"] for own in grouped[::3]] == ["<x>", "z"]
-    assert [own["place_interval"] for own in grouped] == [[1, 1], [2, 3], [2, 3], [4, 4]]
-    assert sum(own["expected_rank"] for own in grouped) == pytest.approx(10)
-    narrow, wide = (np.diff([o["expected_rank_interval"] for o in own]) for own in (plain, grouped))
+    assert [standing["item"] for standing in grouped[::3]] == ["<x>", "z"]
+    assert [standing["place_interval"] for standing in grouped] == [[1, 1], [2, 3], [2, 3], [4, 4]]
+    assert sum(standing["expected_rank"] for standing in grouped) == pytest.approx(10)
+    narrow, wide = (
+        np.diff([o["expected_rank_interval"] for o in standing]) for standing in (plain, grouped)
+    )
     assert wide.mean() / narrow.mean() == pytest.approx(2, rel=0.25)
     assert "A place is where" in command(*fit)[1]
     assert "needs --bootstrap" in command("fit", "pairs.csv", "--cluster", "judge")[2]

@@ -42,15 +42,15 @@ TIED = simulate.ballots(0, TRUTH, 200, ["top", "ratings"]).merged()
 
 @contextlib.contextmanager
 def compiles():
-    found = []
+    compiled = []
 
     def listen(event, _, fun_name="", **others):
         if event.endswith("backend_compile_duration"):
-            found.append(fun_name)
+            compiled.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield found
+        yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 
@@ -65,18 +65,18 @@ def approvals(n_items):
     ("n_items", "options", "most"), [(16, {}, 8), (17, {"components": "auto", "ensemble": 2}, 14)]
 )
 def test_a_fit_of_approvals_compiles_little(n_items, options, most):
-    with compiles() as found:
+    with compiles() as compiled:
         rj.fit(approvals(n_items), **options)
-    assert 1 <= len(found) <= most, found
+    assert 1 <= len(compiled) <= most, compiled
 
 
 @pytest.mark.parametrize("interleaving", ["auto", "lattice"])
 def test_a_new_tree_compiles_nothing(interleaving):
     rj.fit(TIED, HIERARCHIES[0], interleaving=interleaving)
-    with compiles() as found:
+    with compiles() as compiled:
         for tree in (TREES[1], simulate.tree_of((0, (1, (2, (3, (4, 5))))))):
             rj.fit(TIED, simulate.hierarchy(tree), interleaving=interleaving)
-    assert not found
+    assert not compiled
 
 
 def test_the_m_step_finds_the_posterior_mode():
@@ -123,8 +123,8 @@ def test_the_evidence_is_that_of_a_gaussian():
     with_effects, without = (multivariate_normal(cov=c).logpdf(seen) for c in (covariance, noise))
     assert effects.log_bayes_factor == pytest.approx(with_effects - without)
     determined = [
-        v * np.trace(np.linalg.solve(covariance, own))
-        for v, own in zip(variances, same, strict=True)
+        v * np.trace(np.linalg.solve(covariance, shares_group))
+        for v, shares_group in zip(variances, same, strict=True)
     ]
     np.testing.assert_allclose(effects.determined.sum(1), determined)
 
@@ -140,8 +140,8 @@ def test_scores_and_draws_follow_the_enumerated_posterior(interleaving):
     ranks, drawn = draw(rng, fitted, tiers, 4000)
     problem = prepare(layout, interleaving, rj.Rankings(TIED.items, tiers))
     read_back = Parameters(*fitted_of(model_of(fitted), shape[1])[1:])
-    for found in (drawn, scores(problem, read_back, len(tiers))[0]):
-        np.testing.assert_allclose(found, np.log(joint.sum(2) * [[0.3], [0.7]]), atol=1e-4)
+    for actual in (drawn, scores(problem, read_back, len(tiers))[0]):
+        np.testing.assert_allclose(actual, np.log(joint.sum(2) * [[0.3], [0.7]]), atol=1e-4)
     mean_ranks = joint / joint.sum(2, keepdims=True) @ oracle.rankings(6)
     np.testing.assert_allclose(ranks.mean(1), mean_ranks, atol=0.1)
 
@@ -206,11 +206,11 @@ def test_the_batched_loop_lowers_for_every_kind_of_row(platform):
 def test_compiled_code_for_old_shapes_is_let_go():
     double = compiling.jit_recent(lambda values: 2 * values)
     first = weakref.ref(compiling._jitted(double.__wrapped__, "a shape"))
-    with compiles() as found:
+    with compiles() as compiled:
         for size in [*range(compiling._SHAPES_KEPT + 1), compiling._SHAPES_KEPT, 0]:
             assert double(np.ones(size)).shape == (size,)
     gc.collect()
-    assert len(found) == compiling._SHAPES_KEPT + 2
+    assert len(compiled) == compiling._SHAPES_KEPT + 2
     assert first() is None
 
 

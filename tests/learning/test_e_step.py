@@ -15,7 +15,9 @@ from tests import oracle, simulate
 TREES = [simulate.tree_of(((0, 3), ((1, 5), (4, 2)))), simulate.chain_tree(6)]
 ORACLES = [oracle.Enumerated(tree, "lattice") for tree in TREES]
 LOGITS, SHARES = np.random.default_rng(0).normal(size=(2, 30)), np.array([0.3, 0.7])
-PROBS = np.array([own.probs(logits) for own, logits in zip(ORACLES, LOGITS, strict=True)])
+PROBS = np.array(
+    [enumerated.probs(logits) for enumerated, logits in zip(ORACLES, LOGITS, strict=True)]
+)
 
 
 def fitted():
@@ -40,19 +42,23 @@ def test_statistics_of_mixed_ballots_in_several_chunks(is_double, monkeypatch):
     with jax.enable_x64(is_double):
         layout, parameters = fitted()
         problem = prepare(layout, "lattice", data)
-        statistics, found = (
+        statistics, actual = (
             expect_on_host(problem, parameters),
             scores(problem, parameters, len(data)),
         )
     assert len(problem.parts[0].index) > 1
-    np.testing.assert_allclose(found[0], np.log(joint), atol=tolerance)
+    np.testing.assert_allclose(actual[0], np.log(joint), atol=tolerance)
     np.testing.assert_allclose(
         statistics.components, joint / joint.sum(0) @ data.weights, tolerance
     )
-    for own, probs, share, options in zip(ORACLES, PROBS, SHARES, statistics.options, strict=True):
+    for enumerated, probs, share, options in zip(
+        ORACLES, PROBS, SHARES, statistics.options, strict=True
+    ):
         # What a ballot leaves unranked is not counted, so only the gradient is the same.
-        counts = own.counts(share * probs * (data.weights / joint.sum(0) @ allowed)).reshape(-1, 2)
-        chances = own.counts(probs).reshape(-1, 2)
+        counts = enumerated.counts(share * probs * (data.weights / joint.sum(0) @ allowed)).reshape(
+            -1, 2
+        )
+        chances = enumerated.counts(probs).reshape(-1, 2)
         chances /= chances.sum(1, keepdims=True)
         ours, theirs = (a - a.sum(1, keepdims=True) * chances for a in (options[:15], counts))
         np.testing.assert_allclose(ours, theirs, atol=10 * tolerance)
@@ -69,8 +75,8 @@ def test_a_ballot_loses_its_own_pull_on_its_component():
         [[ORACLES[0].counts(row) @ raised for row in np.eye(720)[::37]], [0] * 20]
     )
     problem = prepare(layout, "lattice", rj.Rankings(simulate.names(6), rows))
-    found = softmax(scores(problem, parameters._replace(variances=variances), 20)[1], axis=0)
+    actual = softmax(scores(problem, parameters._replace(variances=variances), 20)[1], axis=0)
     np.testing.assert_allclose(
-        found, softmax(joint - 2.5 * found * penalty_gradient, axis=0), atol=0.03
+        actual, softmax(joint - 2.5 * actual * penalty_gradient, axis=0), atol=0.03
     )
-    assert (softmax(joint, axis=0)[0] - found[0]).max() > 0.1  # Far more than the tolerance.
+    assert (softmax(joint, axis=0)[0] - actual[0]).max() > 0.1  # Far more than the tolerance.

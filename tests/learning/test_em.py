@@ -44,8 +44,8 @@ def test_each_iteration_uses_the_enumerated_expected_counts(kind, x64):
             assert info.log_likelihood == pytest.approx(
                 np.average(np.log(agrees @ probs), weights=data.weights), abs=tolerance
             )
-        found = np.exp(em.model(state).log_prob(oracle.rankings(7)))
-    np.testing.assert_allclose(found, probs, rtol=tolerance)
+        actual = np.exp(em.model(state).log_prob(oracle.rankings(7)))
+    np.testing.assert_allclose(actual, probs, rtol=tolerance)
 
 
 @pytest.mark.parametrize("smoothing", [0, 3.0])

@@ -41,7 +41,7 @@ def test_an_ensemble_with_a_hierarchy_averages_different_fits_of_it():
 @pytest.mark.parametrize("components", [2, "auto"])
 def test_an_ensemble_keeps_to_its_tolerance_and_its_limit(components):
     options = {"components": components, "ensemble": 2}
-    rough, fine = (rj.fit(TIED, **options, tolerance=own) for own in (1e-2, 1e-4))
+    rough, fine = (rj.fit(TIED, **options, tolerance=tolerance) for tolerance in (1e-2, 1e-4))
     assert rough.converged and fine.converged
     assert abs(fine.log_likelihoods[-1] - rough.log_likelihoods[-1]) > 1e-4
     assert not rj.fit(TIED, **options, tolerance=1e-4, max_iterations=3).converged

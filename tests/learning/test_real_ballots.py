@@ -21,6 +21,6 @@ def test_5000_ballots_predict_the_rest(real_data, file, search, least):
 
 def test_the_two_large_parties_of_meath_are_subtrees(real_data):
     data = rj.read(real_data / "preflib/irish/00001-00000003.soi")
-    found = simulate.subtrees(rj.fit(data).model.hierarchy)
+    subtrees = simulate.subtrees(rj.fit(data).model.hierarchy)
     for party in ("F.F.", "F.G."):
-        assert frozenset(name for name in data.items if name.endswith(party)) in found
+        assert frozenset(name for name in data.items if name.endswith(party)) in subtrees

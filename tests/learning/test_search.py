@@ -64,20 +64,20 @@ def test_exact_search_equals_brute_force(n, seed):
 
     best = max(map(score, oracle.all_trees(list(range(n)), largest_leaf=4)))
     for search in ("exact", "local"):
-        found = rj.fit(rj.Rankings(simulate.names(n), tiers), search=search).model.hierarchy
-        assert score(indices(found.tree)) == pytest.approx(best, abs=1e-8)
+        learned = rj.fit(rj.Rankings(simulate.names(n), tiers), search=search).model.hierarchy
+        assert score(indices(learned.tree)) == pytest.approx(best, abs=1e-8)
 
 
 def test_triplet_information_is_mutual_information():
     every = oracle.rankings(4)
     probs = np.random.default_rng(0).dirichlet(np.ones(24))
-    found = triplet_information(every, probs)
+    information = triplet_information(every, probs)
     for i, j, k in itertools.permutations(range(4), 3):
         cells = every[:, i], 1 * (every[:, j] < every[:, k])
         entropies = [
             oracle.entropy(np.bincount(c, probs)) for c in (*cells, 2 * cells[0] + cells[1])
         ]
-        assert found[i, j, k] == pytest.approx(
+        assert information[i, j, k] == pytest.approx(
             entropies[0] + entropies[1] - entropies[2], abs=1e-12
         )
 
@@ -110,8 +110,8 @@ def test_the_local_search_finds_a_tree_of_40_items():
         0, simulate.balanced_tree(np.random.default_rng(0).permutation(40).tolist())
     )
     data = rj.Rankings(truth.items, truth.sample(jax.random.key(0), 400))
-    found = rj.fit(data, interleaving="lattice").model.hierarchy
-    assert simulate.subtrees(found, 10) == simulate.subtrees(truth.hierarchy, 10)
+    learned = rj.fit(data, interleaving="lattice").model.hierarchy
+    assert simulate.subtrees(learned, 10) == simulate.subtrees(truth.hierarchy, 10)
 
 
 def test_subsets_are_smoothed_by_what_they_show():

@@ -62,12 +62,12 @@ def test_the_statistics_give_the_enumerated_likelihood_and_its_gradient(sizes):
         model = model_of(Fitted(layout, log_odds, log_weights))
         return data.weights @ enumerated(np.exp(np.float64(model.log_prob(EVERY))), data.tiers)
 
-    found = expect_on_host(problem, Parameters(log_odds, log_weights))
-    gradient = found.options[..., 0] - found.options.sum(-1) * expit(log_odds)
+    actual = expect_on_host(problem, Parameters(log_odds, log_weights))
+    gradient = actual.options[..., 0] - actual.options.sum(-1) * expit(log_odds)
     slope = (total(log_odds + 0.01 * direction) - total(log_odds - 0.01 * direction)) / 0.02
-    assert found.log_likelihood == pytest.approx(total(log_odds), abs=1e-3)
+    assert actual.log_likelihood == pytest.approx(total(log_odds), abs=1e-3)
     assert (gradient * direction).sum() == pytest.approx(slope, abs=0.01)
-    assert found.options.min() > -1e-4
+    assert actual.options.min() > -1e-4
 
 
 @pytest.mark.parametrize(("size", "x64"), [(2, True), (3, False)])
@@ -84,7 +84,7 @@ def test_em_climbs_the_enumerated_likelihood_and_a_vmap_runs_many_fits(size, x64
     with jax.enable_x64(x64):
         em = rj.EM(rj.Rankings(ITEMS, tiers[1], weights[1]), hierarchy, "lattice")
         given = {"weights": weights} if x64 else {"weights": weights, "tiers": tiers}
-        log_probs, infos = jax.jit(jax.vmap(lambda own: run(em, **own)))(given)
+        log_probs, infos = jax.jit(jax.vmap(lambda arguments: run(em, **arguments)))(given)
         alone = jax.jit(lambda: run(em))()[0]
     tolerance = 1e-9 if x64 else 2e-4
     np.testing.assert_allclose(log_probs[1], alone, atol=tolerance)
@@ -169,10 +169,10 @@ def subsets():
 def test_a_planted_model_is_recovered_with_its_likelihood(subsets):
     result = rj.fit(subsets)
     assert simulate.subtrees(result.model.hierarchy, 3) == simulate.subtrees(TRUTH.hierarchy, 3)
-    truth, found = (np.float64(model.log_prob(EVERY)) for model in (TRUTH, result.model))
-    assert np.exp(truth) @ (truth - found) < 0.1
+    truth, actual = (np.float64(model.log_prob(EVERY)) for model in (TRUTH, result.model))
+    assert np.exp(truth) @ (truth - actual) < 0.1
     assert result.converged
-    exact = enumerated(np.exp(found), subsets.tiers).mean()
+    exact = enumerated(np.exp(actual), subsets.tiers).mean()
     assert result.log_likelihoods[-1] == pytest.approx(exact, abs=0.002)
 
 
@@ -199,11 +199,11 @@ def test_the_commands_say_when_a_score_is_not_exact(subsets, command, tmp_path):
         lines = ("|".join(ITEMS[item] for item in order[:length]) for order in orders)
         (tmp_path / "some.txt").write_text("\n".join(lines))
         arguments = "score", tmp_path / "model.rj", tmp_path / "some.txt", "--unranked", "unknown"
-        found = json.loads(command(*arguments, "--json")[1])
-        assert (found["estimated"], found["standard_error"]) == (length == 4, 0)
+        printed = json.loads(command(*arguments, "--json")[1])
+        assert (printed["estimated"], printed["standard_error"]) == (length == 4, 0)
         assert ("approximate for 50" in command(*arguments)[1]) == (length == 4)
     exact = enumerated(np.exp(np.float64(TRUTH.log_prob(EVERY))), subsets.tiers[:50]).mean()
-    assert found["mean_log_likelihood"] == pytest.approx(exact, abs=0.01)
+    assert printed["mean_log_likelihood"] == pytest.approx(exact, abs=0.01)
 
 
 @pytest.mark.usefixtures("optimised")

@@ -115,9 +115,9 @@ def test_compare_as_json_and_as_a_plot(command, tmp_path):
         _, text, notes = command(
             "compare", file, "--by", "town", "--json", "-o", tmp_path / "x.png"
         )
-        found = json.loads(text)
-        assert (found["p_value"], found["length_p_value"]) == (0.0005, 1)
-        assert [*found["pair_gaps"][0].values()] == ["a", "b", "Ely", 1, 0]
+        printed = json.loads(text)
+        assert (printed["p_value"], printed["length_p_value"]) == (0.0005, 1)
+        assert [*printed["pair_gaps"][0].values()] == ["a", "b", "Ely", 1, 0]
         assert "left out 1 ballot" in notes
     assert (tmp_path / "x.png").read_bytes().startswith(b"\x89PNG")
 
@@ -217,7 +217,7 @@ def test_simulated_ballots_have_real_shapes_and_the_models_preferences():
 def test_length_follows_what_predicts_it(cause):
     rng, model = np.random.default_rng(0), rj.load(STORED)
     bloc = 1 * (rng.random(20_000) < 0.4)
-    full = EVERY[np.where(bloc, *(rng.choice(24, 20_000, p=own) for own in BLOCS[::-1]))]
+    full = EVERY[np.where(bloc, *(rng.choice(24, 20_000, p=probs) for probs in BLOCS[::-1]))]
     is_long = bloc == 1 if cause == "bloc" else full[:, 1] == 0
     like = rj.Rankings(ITEMS, np.minimum(full, 2 + is_long[:, None]))
     drawn = rj.simulate(jax.random.key(0), model, 20_000, like=like)

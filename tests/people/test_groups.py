@@ -38,18 +38,18 @@ def poll(seed, shape, lift=0.0, people=150):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_effect_is_seldom_found_and_length_is_told_apart(shape):
-    found = [rj.compare_groups(poll(seed, shape), "g", 99) for seed in range(200)]
-    assert 0.015 <= np.mean([each.p_value <= 0.05 for each in found]) <= 0.09
-    by_length = np.mean([each.length_p_value <= 0.05 for each in found])
+    comparisons = [rj.compare_groups(poll(seed, shape), "g", 99) for seed in range(200)]
+    assert 0.015 <= np.mean([each.p_value <= 0.05 for each in comparisons]) <= 0.09
+    by_length = np.mean([each.length_p_value <= 0.05 for each in comparisons])
     assert by_length < 0.09 if shape == "alike" else by_length > 0.95
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_an_effect_is_found_and_named(shape):
-    found = rj.compare_groups(poll(0, shape, lift=2.0, people=900), "g")
-    assert found.p_value < 0.01
-    assert found.item_gaps[0][:3] == ("a", None, "few")
-    assert found.pair_gaps[0].item == "a"
+    comparison = rj.compare_groups(poll(0, shape, lift=2.0, people=900), "g")
+    assert comparison.p_value < 0.01
+    assert comparison.item_gaps[0][:3] == ("a", None, "few")
+    assert comparison.pair_gaps[0].item == "a"
 
 
 def test_shares_are_those_counted_by_hand():
@@ -59,14 +59,14 @@ def test_shares_are_those_counted_by_hand():
         rankings(np.random.default_rng(0), 3000, 2.0 * (data.covariates["g"] == "few")),
         covariates=data.covariates,
     )
-    found, few = rj.compare_groups(data, "g"), data.covariates["g"] == "few"
+    comparison, few = rj.compare_groups(data, "g"), data.covariates["g"] == "few"
     before = data.tiers[:, :, None] < data.tiers[:, None]
-    own, rest = before[few].mean(0), before[~few].mean(0)
-    np.testing.assert_allclose(found.wins, [own.sum(1) / 4, rest.sum(1) / 4], atol=1e-4)
-    gap = found.pair_gaps[0]
+    of_few, rest = before[few].mean(0), before[~few].mean(0)
+    np.testing.assert_allclose(comparison.wins, [of_few.sum(1) / 4, rest.sum(1) / 4], atol=1e-4)
+    gap = comparison.pair_gaps[0]
     pair = ITEMS.index(gap.item), ITEMS.index(gap.over)
-    assert gap[3:] == pytest.approx((own[pair], rest[pair]), abs=1e-4)
-    assert found.size == pytest.approx(np.sqrt(((own - rest) ** 2).sum() / 20), abs=0.003)
+    assert gap[3:] == pytest.approx((of_few[pair], rest[pair]), abs=1e-4)
+    assert comparison.size == pytest.approx(np.sqrt(((of_few - rest) ** 2).sum() / 20), abs=0.003)
 
 
 def test_the_p_value_is_that_of_every_relabelling_of_people():
@@ -82,16 +82,16 @@ def test_the_p_value_is_that_of_every_relabelling_of_people():
 def test_numbers_are_cut_at_their_quartiles_and_missing_ones_left_out():
     ages = np.r_[np.arange(20, 60), np.nan]
     data = rj.Rankings(ITEMS, rankings(np.random.default_rng(0), 41), covariates={"age": ages})
-    found = rj.compare_groups(data, "age", 9)
-    assert found.groups == ("20 to 29", "30 to 39", "40 to 49", "50 to 59")
-    assert found.ballots.tolist() == [10] * 4
+    comparison = rj.compare_groups(data, "age", 9)
+    assert comparison.groups == ("20 to 29", "30 to 39", "40 to 49", "50 to 59")
+    assert comparison.ballots.tolist() == [10] * 4
 
 
 def test_groups_with_nothing_alike_get_a_warning():
     data = rj.Rankings(ITEMS, [[0, 1, 1, 1, 1], [1, 0, 0, 0, 1]], [30, 30], None, {"g": ["x", "y"]})
     with pytest.warns(UserWarning, match="like shape"):
-        found = rj.compare_groups(data, "g")
-    assert (found.p_value, found.size) == (1, 0) and found.length_p_value < 0.01
+        comparison = rj.compare_groups(data, "g")
+    assert (comparison.p_value, comparison.size) == (1, 0) and comparison.length_p_value < 0.01
 
 
 def test_one_item_leaves_nothing_to_compare():
@@ -107,7 +107,7 @@ def test_mistakes(by, message):
 
 @pytest.mark.parametrize("cause", ["weights", "clusters"])
 def test_a_heavy_group_is_no_false_alarm_and_a_difference_is_still_found(cause):
-    rng, is_first, found = np.random.default_rng(0), np.arange(200) < 30, []
+    rng, is_first, outcomes = np.random.default_rng(0), np.arange(200) < 30, []
     people = np.arange(200).repeat(1 + 4 * is_first * (cause == "clusters"))
     weights = np.where(is_first, 2.5, 0.5)[people] if cause == "weights" else None
     for gap in [0] * 200 + [0.5] * 20:
@@ -115,16 +115,16 @@ def test_a_heavy_group_is_no_false_alarm_and_a_difference_is_still_found(cause):
         tiers = utilities.argsort(1).argsort(1)[people]
         data = rj.Rankings([*"abcd"], tiers, weights, covariates={"by": is_first[people]})
         clusters = people if cause == "clusters" else None
-        found.append(rj.compare_groups(data, "by", 99, clusters=clusters).p_value <= 0.05)
-    assert 0.015 <= np.mean(found[:200]) <= 0.09 and np.mean(found[200:]) > 0.8
+        outcomes.append(rj.compare_groups(data, "by", 99, clusters=clusters).p_value <= 0.05)
+    assert 0.015 <= np.mean(outcomes[:200]) <= 0.09 and np.mean(outcomes[200:]) > 0.8
 
 
 def test_those_who_skipped_are_in_no_share():
     rows, towns = [[0, 1], [1, 0], [0, 0]] * 2, ["Ely"] * 3 + ["Rye"] * 3
     data = rj.Rankings(["a", "b"], rows, [30, 10, 60, 20, 30, 5], covariates={"town": towns})
-    found = rj.compare_groups(data, "town")
-    assert found.pair_gaps[0][2:] == ("Ely", pytest.approx(0.75), pytest.approx(0.4))
-    np.testing.assert_allclose(found.lengths, 1)
+    comparison = rj.compare_groups(data, "town")
+    assert comparison.pair_gaps[0][2:] == ("Ely", pytest.approx(0.75), pytest.approx(0.4))
+    np.testing.assert_allclose(comparison.lengths, 1)
 
 
 def test_approval_rates_count_those_who_approve_of_all(command, tmp_path):

@@ -76,10 +76,10 @@ def test_noise_gives_the_ensemble_without_it(optimised):
 def test_a_blend_answers_as_the_mixture_that_it_is():
     rng, tree = np.random.default_rng(0), simulate.chain_tree(4)
     shared, head = simulate.planted(0, tree), rj.Head(ITEMS)
-    own = head(rng.normal(size=(3, 4)))
-    blend, tiers = blended(shared, own, 0.7), simulate.mixed_observations(rng, 3, 4)
+    personal = head(rng.normal(size=(3, 4)))
+    blend, tiers = blended(shared, personal, 0.7), simulate.mixed_observations(rng, 3, 4)
     of_shared = oracle.Enumerated(tree, "lattice").probs(shared.logits())
-    probs = 0.3 * of_shared + 0.7 * np.exp(own.log_prob(EVERY[None]))
+    probs = 0.3 * of_shared + 0.7 * np.exp(personal.log_prob(EVERY[None]))
     np.testing.assert_allclose(np.exp(blend.log_prob(EVERY[None])), probs, rtol=1e-4)
     np.testing.assert_allclose(blend.weights, [[0.3, 0.7]] * 3, rtol=1e-5)
     scores, posteriors = blend.log_prob(tiers), blend.condition(tiers).rank_marginals()
@@ -87,5 +87,5 @@ def test_a_blend_answers_as_the_mixture_that_it_is():
         assert scores[row] == pytest.approx(oracle.log_prob(expected, tiers)[row], abs=1e-5)
         after = oracle.rank_marginals(oracle.posterior(expected, tiers[row]), 4)
         np.testing.assert_allclose(posteriors[row], after, atol=1e-5)
-    pairwise = [oracle.pairwise_marginals(own, 4) for own in probs]
+    pairwise = [oracle.pairwise_marginals(personal, 4) for personal in probs]
     np.testing.assert_allclose(blend.pairwise_marginals(), pairwise, atol=1e-5)

@@ -50,8 +50,8 @@ def test_each_person_gets_their_model_and_noise_changes_nobody(result):
     one = result.model.given({"age": 75, "town": "Rye"})
     np.testing.assert_allclose(one.rank_marginals(), oracle.rank_marginals(probs[1], 4), atol=1e-5)
     data = poll(0)
-    own = result.model.given(data.covariates).log_prob(data.tiers).mean()
-    assert result.log_likelihoods[-1] == pytest.approx(float(own), abs=1e-4)
+    mean_score = result.model.given(data.covariates).log_prob(data.tiers).mean()
+    assert result.log_likelihoods[-1] == pytest.approx(float(mean_score), abs=1e-4)
     assert result.converged
     with pytest.raises(ValueError, match="call `given` first"):
         result.model.condition([0, 1, 1, 1]).given(people)
@@ -59,9 +59,9 @@ def test_each_person_gets_their_model_and_noise_changes_nobody(result):
 
 def test_noise_leaves_the_pooled_model():
     data = poll(1)
-    pooled, model = (rj.fit(data, LEAF, covariates=own).model for own in (None, ["coin"]))
-    own = model.given({"coin": [3.0]}).log_prob(oracle.rankings(4)[None])
-    np.testing.assert_allclose(own[0], pooled.log_prob(oracle.rankings(4)), atol=0.01)
+    pooled, model = (rj.fit(data, LEAF, covariates=given).model for given in (None, ["coin"]))
+    given = model.given({"coin": [3.0]}).log_prob(oracle.rankings(4)[None])
+    np.testing.assert_allclose(given[0], pooled.log_prob(oracle.rankings(4)), atol=0.01)
 
 
 @pytest.mark.parametrize("unit", [1, 1e200, 1e-200])
@@ -70,10 +70,12 @@ def test_an_outlier_or_a_unit_does_not_remove_an_effect(result, unit, tmp_path):
     ages = np.r_[999999, data.covariates["age"][1:]] * unit
     data = rj.Rankings(ITEMS, data.tiers, covariates=data.covariates | {"age": ages})
     with pytest.warns(UserWarning, match="in 1 of 1,493 rows, 'age' is far from the others"):
-        found = rj.fit(data, LEAF, covariates=NAMES)
-    assert found.effects[0].estimate * unit == pytest.approx(result.effects[0].estimate, rel=0.02)
-    rj.save(found, tmp_path / "model")
-    jax.tree.map(np.testing.assert_array_equal, rj.load(tmp_path / "model"), found.model)
+        refitted = rj.fit(data, LEAF, covariates=NAMES)
+    assert refitted.effects[0].estimate * unit == pytest.approx(
+        result.effects[0].estimate, rel=0.02
+    )
+    rj.save(refitted, tmp_path / "model")
+    jax.tree.map(np.testing.assert_array_equal, rj.load(tmp_path / "model"), refitted.model)
 
 
 def test_survey_weights_do_not_count_as_more_people(result):
@@ -87,8 +89,8 @@ def test_pairs_and_triples():
     data, rng = poll(2, 4000), np.random.default_rng(0)
     is_shown = simulate.uniform_rankings(rng, 4000, 4) < rng.integers(2, 4, (4000, 1))
     data = rj.Rankings(ITEMS, np.where(is_shown, data.tiers, -1), covariates=data.covariates)
-    found = rj.fit(data, LEAF, covariates=NAMES[:2]).effects
-    estimates, errors = np.array([own[3:5] for own in found]).T
+    effects = rj.fit(data, LEAF, covariates=NAMES[:2]).effects
+    estimates, errors = np.array([effect[3:5] for effect in effects]).T
     assert (abs(estimates - np.r_[BY_AGE, BY_TOWN]) < 3 * errors).all()
     assert (errors < np.repeat([0.004, 0.12], 4)).all()
 
@@ -129,12 +131,12 @@ def test_the_commands(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rj.write(data := poll(0), "poll.csv")
     flags = "--covariates", "age,town"
-    found = json.loads(command("fit", "poll.csv", *flags, "-o", "model", "--json")[1])
-    assert len(found["effects"]) == 8 and found["effects"][5]["reference"] == "Ely"
+    fitted = json.loads(command("fit", "poll.csv", *flags, "-o", "model", "--json")[1])
+    assert len(fitted["effects"]) == 8 and fitted["effects"][5]["reference"] == "Ely"
     printed = " ".join(command("fit", "poll.csv", *flags)[1].split())
     assert "town Rye, against Ely: <b>" in printed and "Where age is higher by 10," in printed
     score = json.loads(command("score", "model", "poll.csv", *flags, "--json")[1])
-    assert score["mean_log_likelihood"] == pytest.approx(found["mean_log_likelihood"], abs=1e-4)
+    assert score["mean_log_likelihood"] == pytest.approx(fitted["mean_log_likelihood"], abs=1e-4)
 
     batch = rj.load("model").given(data.covariates)
     rows = [*csv.DictReader(command("predict", "model", "--data", "poll.csv", *flags)[1].split())]

@@ -59,8 +59,8 @@ class Interrupted(rj.Checkpoint):
 
 
 def parameters(function):
-    found = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+    given = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in given]
 
 
 def interface():
@@ -82,13 +82,13 @@ def interface():
 
 
 def answers(model, tiers):
-    found = {
+    by_question = {
         "log_prob": model.log_prob(tiers),
         "posterior": model.condition(tiers[0]).rank_marginals(),
     }
     if getattr(model, "covariates", ()):
-        found["person"] = model.given(PERSON).log_prob(tiers)
-    return found
+        by_question["person"] = model.given(PERSON).log_prob(tiers)
+    return by_question
 
 
 def with_people(tiers):
@@ -125,8 +125,10 @@ def record_fits(folder, tiers, names=FITS):
             rj.fit(data, **options, checkpoint=Interrupted(folder / name / "begun", saves))
         result = rj.fit(data, **options, checkpoint=rj.Checkpoint(folder / name / "finished"))
         rj.save(result.model, folder / name / "model.rj")
-        found = answers(result.model, tiers["tied"][:32])
-        np.savez(folder / name / "answers.npz", **found, log_likelihoods=result.log_likelihoods)
+        by_question = answers(result.model, tiers["tied"][:32])
+        np.savez(
+            folder / name / "answers.npz", **by_question, log_likelihoods=result.log_likelihoods
+        )
 
 
 def record(folder):

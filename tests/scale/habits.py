@@ -48,8 +48,8 @@ def check_queries(mesh):
         last = model.condition(split)[-1].rank_marginals()
     assert any(compiles)
     assert jax.typeof(explicit["marginals"]).sharding.spec[0] == "x"
-    for found in (explicit, manual):
-        jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
+    for actual in (explicit, manual):
+        jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), actual, expected)
     np.testing.assert_allclose(uneven[0], expected["log_prob"][:11], atol=1e-5)
     np.testing.assert_allclose(padded, expected["log_prob"][:599], atol=1e-5)
     np.testing.assert_allclose(last, expected["marginals"][-1], atol=1e-5)
@@ -68,8 +68,8 @@ def check_own_maps(mesh):
 
     expected = ask(keys, rows)
     with jax.set_mesh(mesh):
-        found = ask(*jax.device_put((keys, rows), P("x")))
-    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
+        actual = ask(*jax.device_put((keys, rows), P("x")))
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), actual, expected)
 
 
 def check_training(mesh):
@@ -85,18 +85,18 @@ def check_training(mesh):
         return jax.jit(jax.grad(lambda logits, rows: score(logits, rows).sum()))(logits, rows)
 
     @jax.vmap
-    def refit(own):
+    def refit(row_weights):
         stepper = rj.EM(data, HIERARCHY)  # Its work on the host must stay out of the trace.
-        return stepper.step(stepper.init(weights=own), weights=own)[1].objective
+        return stepper.step(stepper.init(weights=row_weights), weights=row_weights)[1].objective
 
     expected = gradient(score, rows), refit(weights)
     with jax.set_mesh(mesh):
         rows, weights = jax.device_put((rows, weights), P("x"))
-        found = (
+        actual = (
             gradient(jax.shard_map(score, in_specs=(P(), P("x")), out_specs=P("x")), rows),
             jax.jit(jax.shard_map(refit, in_specs=P("x"), out_specs=P("x")))(weights),
         )
-    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), found, expected)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), actual, expected)
 
 
 def check_heads(mesh):
@@ -107,15 +107,17 @@ def check_heads(mesh):
         batch = head(features @ weights)
         return batch.log_prob(rows) + batch.entropy()
 
-    def gradient(score, *own):
-        return jax.jit(jax.grad(lambda weights, *own: score(weights, *own).sum()))(weights, *own)
+    def gradient(score, *arrays):
+        return jax.jit(jax.grad(lambda weights, *arrays: score(weights, *arrays).sum()))(
+            weights, *arrays
+        )
 
     expected = gradient(score, features, rows)
     with jax.set_mesh(mesh):
-        own = jax.device_put((features, rows), P("x"))
+        arrays = jax.device_put((features, rows), P("x"))
         manual = jax.shard_map(score, in_specs=(P(), P("x"), P("x")), out_specs=P("x"))
         for function in (score, manual):
-            np.testing.assert_allclose(gradient(function, *own), expected, atol=1e-4)
+            np.testing.assert_allclose(gradient(function, *arrays), expected, atol=1e-4)
 
 
 def check_lists(mesh):

@@ -35,10 +35,10 @@ def run_workers(*argument_lists, module="worker"):
 
 
 def assert_same(path, devices, expected):
-    with np.load(path) as found:
-        assert found["devices"] == devices
+    with np.load(path) as stored:
+        assert stored["devices"] == devices
         for name, value in expected.items():
-            np.testing.assert_allclose(found[name], value, atol=2e-3, err_msg=name)
+            np.testing.assert_allclose(stored[name], value, atol=2e-3, err_msg=name)
 
 
 def test_four_simulated_devices(on_one_device, tmp_path):

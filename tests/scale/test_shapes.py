@@ -40,7 +40,7 @@ def test_ten_steps_for_each_item(n_items, kind, accelerator):
         "EM.step": (em.step, state),
         "EM.step, given rows": (em.step, state, tiers),
         "log_prob": (rj.RiffleModel.log_prob, model, tiers),
-        "gradient": (jax.grad(lambda own, rows: own.log_prob(rows).sum()), model, tiers),
+        "gradient": (jax.grad(lambda traced, rows: traced.log_prob(rows).sum()), model, tiers),
     }
     for name, (function, *arguments) in calls.items():
         assert serial_steps(jax.make_jaxpr(function)(*arguments).jaxpr) <= 10 * n_items, name
@@ -136,11 +136,11 @@ def test_tiers_on_the_device_stay_there(dtype, fetched):
     tiers = jnp.asarray(rows.astype(dtype) + dtype(np.iinfo(dtype).max - 9) * (rows > 0))
     weights = jnp.ones(32)
     fetched.clear()
-    found = model.log_prob(tiers), model.subset_log_prob(tiers), em.step(state, tiers, weights)
+    actual = model.log_prob(tiers), model.subset_log_prob(tiers), em.step(state, tiers, weights)
     model.condition(tiers)
     assert max(fetched, default=0) <= 1
-    np.testing.assert_allclose(found[:2], [expected] * 2, atol=1e-5)
-    np.testing.assert_allclose(found[2][1].objective, objective, atol=1e-5)
+    np.testing.assert_allclose(actual[:2], [expected] * 2, atol=1e-5)
+    np.testing.assert_allclose(actual[2][1].objective, objective, atol=1e-5)
 
 
 def test_mistakes_on_the_device_are_still_named(fetched):
@@ -160,5 +160,5 @@ def test_em_uploads_its_inputs_once():
     em, weights = rj.EM(data, simulate.hierarchy(TREE)), jnp.ones(32)
     states = em.init(), em.init(weights=weights)
     with jax.transfer_guard_host_to_device("disallow_explicit"):
-        found = em.step(states[0])[1], em.step(states[1], weights=weights)[1]
-    np.testing.assert_allclose(*found, atol=1e-5)
+        actual = em.step(states[0])[1], em.step(states[1], weights=weights)[1]
+    np.testing.assert_allclose(*actual, atol=1e-5)

@@ -25,8 +25,8 @@ def test_a_stream_gives_the_fit_of_the_whole(tmp_path, monkeypatch):
     np.save(tmp_path / "tiers.npy", DATA.tiers.astype(np.int8))
     halves = [DATA.tiers[:500], rj.Rankings(DATA.items, DATA.tiers[500:]).keep(DATA.items[::-1])]
     for source in (np.load(tmp_path / "tiers.npy", mmap_mode="r"), halves, lambda: iter(halves)):
-        found = rj.fit(rj.Stream(DATA.items, source), HIERARCHY, smoothing=1.0)
-        np.testing.assert_allclose(found.log_likelihoods, whole.log_likelihoods, atol=1e-5)
+        streamed = rj.fit(rj.Stream(DATA.items, source), HIERARCHY, smoothing=1.0)
+        np.testing.assert_allclose(streamed.log_likelihoods, whole.log_likelihoods, atol=1e-5)
 
 
 def test_large_data_is_streamed_with_its_shares_scaled_alike(monkeypatch):
@@ -99,16 +99,16 @@ def test_counts_stay_right_past_two_to_the_24():
 
 @pytest.mark.parametrize("options", [{"hierarchy": HIERARCHY}, {"components": 2, "ensemble": 2}])
 def test_a_fit_resumes_to_the_same_model(options, tmp_path):
-    whole, found = rj.fit(DATA, **options), None
+    whole, resumed = rj.fit(DATA, **options), None
     for attempt in range(100):  # noqa: B007
         try:
-            found = rj.fit(DATA, **options, checkpoint=Interrupted(tmp_path, saves=2))
+            resumed = rj.fit(DATA, **options, checkpoint=Interrupted(tmp_path, saves=2))
             break
         except KeyboardInterrupt:
             continue
     assert 1 < attempt < 99
-    jax.tree.map(np.testing.assert_array_equal, found.model, whole.model)
-    np.testing.assert_array_equal(found.log_likelihoods, whole.log_likelihoods)
+    jax.tree.map(np.testing.assert_array_equal, resumed.model, whole.model)
+    np.testing.assert_array_equal(resumed.log_likelihoods, whole.log_likelihoods)
     said = []
     again = rj.fit(DATA, **options, checkpoint=rj.Checkpoint(tmp_path), progress=said.append)
     jax.tree.map(np.testing.assert_array_equal, again.model, whole.model)
