@@ -6,11 +6,10 @@ from itertools import islice
 
 import numpy as np
 
+from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import NO_MARK, Ballots, MarkList
-from riffle_jax._files.errors import ReadError, counted, quoted
+from riffle_jax._files.errors import Doubt, ReadError, Remedy, counted, quoted
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.lines.blt_names import candidate_names, commented_names
-from riffle_jax._files.lines.blt_stream import Words, ballots_in, words_in
 from riffle_jax._files.lines.numbered import Line, numbered_lines, weight_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
@@ -20,6 +19,15 @@ _END = re.compile(r'^[ \t]*0[ \t,;]*(?:#.*|/\*.*)?$|^[ \t]*0[ \t]+(?=")', re.M)
 _END_ON_A_BALLOTS_LINE = re.compile(r'(?<=\s0)[ \t]+0(?=\s*")')
 _QUOTE_OR_COMMENT = re.compile(r'"[^"\n]*"|#[^\n]*|(/\*.*?(?:\*/|\Z))', re.S)
 _SETTING = re.compile(r"\[\s*(\w+)([^\]]*)\]")
+
+Words = tuple[int, list[str]]
+
+_BALLOT_ID = re.compile(r"\([^)]*\)")
+
+_STRING = re.compile(r'"((?:[^"]|"")*)"')
+_NAMES_THEN_COMMENT = re.compile(r'((?:"[^"]*"[\s,]*)+)#.*')
+_NAME_AND_PARTY = re.compile(r'(?:"([^"]+)"[\s,]+|([^"]+?)\s*)"[^"]*"')
+_NAME_IN_COMMENT = re.compile(r"#[ \t]*ALTERNATIVE NAME[ \t]+([0-9]{1,9})[ \t]*:(.*)", re.I)
 
 
 def is_blt(text: str) -> bool:
@@ -51,7 +59,7 @@ def read_blt(text: str, options: Options, report: Report) -> Ballots:
     check_shape(len(lines), n_candidates, line=number)
     above = text.count("\n", 0, end.end())
     below = [(above + number, line) for number, line in numbered_lines(text[end.end() :])]
-    names = commented_names(text, n_candidates) or candidate_names(
+    names = _names_in_comments(text, n_candidates) or _names_at_foot(
         below, n_candidates, opening.endswith(","), above + 1, report
     )
     if start:
@@ -59,7 +67,7 @@ def read_blt(text: str, options: Options, report: Report) -> Ballots:
 
     ids = candidate_ids(n_candidates)
     ballot_lines, withdrawn = _take_settings(lines[start + 1 :], ids)
-    ballots = numbered_ballots(ballots_in(ballot_lines, ids, options, report), ids, names, options)
+    ballots = numbered_ballots(_ballots_in(ballot_lines, ids, options, report), ids, names, options)
     if withdrawn:
         report.remarks.append(f"{counted(len(withdrawn), 'withdrawn candidate')} left out")
         report.details += [f"withdrawn: {names[index]}" for index in sorted(withdrawn)]
@@ -140,9 +148,163 @@ def _take_settings(lines: Iterable[Line], ids: dict[str, int]) -> tuple[list[Lin
                 elif setting.lower() == "withdrawn":
                     withdrawn |= {_index(word, ids, number) for word in words}
             line = _SETTING.sub("", line).strip()
-        words = words_in(line) if line.startswith("-") else []
+        words = _words_in(line) if line.startswith("-") else []
         if words and all(word[0] == "-" or word == "0" for word in words):
             withdrawn |= {_index(word.removeprefix("-"), ids, number) for word in words}
         elif line:
             ballots.append((number, line))
     return ballots, withdrawn - {NO_MARK}
+
+
+def _words_in(line: str) -> list[str]:
+    return re.sub(r"\s*=\s*", "=", line).replace(",", " ").replace(";", " ").split()
+
+
+def _ballots_in(
+    lines: Iterable[Line], ids: dict[str, int], options: Options, report: Report
+) -> list[Words]:
+    """Each ballot's weight and choices, without its `(id)` and its closing 0."""
+    ballots, with_id = [], []
+    for number, has_id, words in _closed_runs(lines, report):
+        ballots.append((number, words))
+        if has_id:
+            with_id.append(words)
+    if with_id:
+        _give_weights(with_id, ids, report)
+    elif _zeros_end_ballots(ballots, ids, options):
+        return [(number, part) for number, words in ballots for part in _parts(words)]
+    return ballots
+
+
+def _closed_runs(lines: Iterable[Line], report: Report) -> Iterator[tuple[int, bool, list[str]]]:
+    """The words up to each line that ends in 0, with their first line and whether it has an id."""
+    run: list[str] = []
+    first, has_id, spanned = (0, ""), False, False
+    for number, line in lines:
+        if not run:
+            first, ballot_id = (number, line), _BALLOT_ID.match(line)
+            has_id, line = bool(ballot_id), line[ballot_id.end() if ballot_id else 0 :]
+        run += _words_in(line)
+        if run[-1:] != ["0"]:
+            continue
+        if number != first[0]:
+            # A closing 0 that was forgotten looks the same, but soon names a candidate twice.
+            if any(len(set(part[1:])) < len(part[1:]) for part in _parts(run)):
+                break
+            if not spanned:
+                report.warnings.append(f"line {first[0]} has no closing 0, so its ballot goes on")
+            spanned = True
+        if len(run) < 2 and not has_id:
+            break
+        yield first[0], has_id, run[:-1]
+        run = []
+    if run:
+        raise ReadError(f"{quoted(first[1])} is not a ballot. Write 'weight id id ... 0'", first[0])
+
+
+def _give_weights(with_id: list[list[str]], ids: dict[str, int], report: Report) -> None:
+    """OpenSTV writes a weight after the id, and Droop writes the id in place of the weight."""
+    weighted = all(with_id) and (
+        all(words[0] == "1" for words in with_id)
+        or any(words[0] in words[1:] or words[0].split("=")[0] not in ids for words in with_id)
+    )
+    first = "the ballot's weight" if weighted else "the first choice"
+    report.warnings.append(f"the number after a ballot's (id) was read as {first}")
+    for words in () if weighted else with_id:
+        words.insert(0, "1")
+
+
+def _zeros_end_ballots(ballots: list[Words], ids: dict[str, int], options: Options) -> bool:
+    """Whether a 0 inside a line ends a ballot. In some files it is a skipped rank."""
+    split = [(number, _parts(words)) for number, words in ballots if "0" in words[1:]]
+    if not split or "0" in options.markers:
+        return bool(split) and options.markers["0"] == "literal"
+    later = [part for _, parts in split for part in parts[1:]]
+    if not all(later):
+        return False
+    if any(word.lstrip("0") not in ids for part in later for word in part[0].split("=")):
+        return True
+    if all(words[0] == "1" for _, words in ballots) and any(part[0] != "1" for part in later):
+        return False
+    choices = ([word for part in parts for word in part][1:] for _, parts in split)
+    if sum(len(set(words)) < len(words) for words in choices) > len(split) / 2:
+        return True
+    if any(len(part) == 1 for _, parts in split for part in parts):
+        return False
+    raise Doubt(
+        "a 0 inside the line may end a ballot, or be a skipped rank",
+        Remedy({"markers": {"0": "literal"}}, "it ends one"),
+        Remedy({"markers": {"0": "unranked"}}, "it is a skip"),
+        line=split[0][0],
+    )
+
+
+def _parts(words: list[str]) -> list[list[str]]:
+    """The words between zeros. The first is a weight, which may itself be 0."""
+    parts = [words[:1]]
+    for word in words[1:]:
+        if word == "0":
+            parts.append([])
+        else:
+            parts[-1].append(word)
+    return parts
+
+
+def _names_in_comments(text: str, n_candidates: int) -> list[str]:
+    """The names, if comments give them all as PrefLib does."""
+    names = {
+        int(match[1]): _unquoted(match[2].strip()) for match in _NAME_IN_COMMENT.finditer(text)
+    }
+    if not names:
+        return []
+    if sorted(names) != [*range(1, n_candidates + 1)]:
+        raise ReadError(
+            f"the file promises {counted(n_candidates, 'candidate')} but its comments name "
+            f"{len(names)}. Number them from 1"
+        )
+    return [names[number] or str(number) for number in sorted(names)]
+
+
+def _names_at_foot(
+    lines: list[Line], n_candidates: int, stray_commas: bool, last_line: int, report: Report
+) -> list[str]:
+    """The candidates' names, without a party that every line gives as a second string."""
+    entries = [
+        match[1] if (match := _NAMES_THEN_COMMENT.fullmatch(line)) else line
+        for _, line in lines
+        if not line.startswith("#")
+    ]
+    entries = [entry.strip(",; \t") for entry in entries]
+    if len(entries) < n_candidates:
+        entries = [match[0] for entry in entries for match in _STRING.finditer(entry)]
+    if len(entries) < n_candidates:
+        raise ReadError(
+            f"the file promises {counted(n_candidates, 'candidate')} but names fewer. "
+            "Give a name on each line, then a title",
+            lines[-1][0] if lines else last_line,
+        )
+    if len(entries) == n_candidates:
+        report.warnings.append("no title follows the names, so one name may be missing")
+    else:
+        report.details.append(f"title: {_unquoted(entries[n_candidates])}")
+    if extra := entries[n_candidates + 1 :]:
+        report.remarks.append(f"ignored {listing([*map(_unquoted, extra)], 2)} below the title")
+    if stray_commas:
+        entries = [entry if '"' in entry else re.sub(r",+\s*", " ", entry) for entry in entries]
+    names = [_unquoted(entry) for entry in entries[:n_candidates]]
+    with_party = [match for name in names if (match := _NAME_AND_PARTY.fullmatch(name))]
+    # An independent may have no party, but a few quoted words are nicknames.
+    if len(with_party) > len(names) / 2:
+        names = [
+            _NAME_AND_PARTY.sub(r"\1\2", n) if _NAME_AND_PARTY.fullmatch(n) else n for n in names
+        ]
+    return [name.strip() or str(number) for number, name in enumerate(names, 1)]
+
+
+def _unquoted(entry: str) -> str:
+    """Undo quoting, which a trip through a spreadsheet may have applied twice."""
+    while match := _STRING.fullmatch(entry):
+        entry = match[1].replace('""', '"').strip()
+    if entry.startswith('"') and entry.endswith('"') and not _NAME_AND_PARTY.fullmatch(entry):
+        return _unquoted(entry[1:-1])
+    return entry
