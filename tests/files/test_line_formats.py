@@ -110,7 +110,7 @@ def test_blt_from_a_spreadsheet(read):
     assert read("2 1,\n1 2 0,\n0,\nAl ROY,\nBo,LEE\nWard,").items == ("Al ROY", "Bo LEE")
 
 
-def test_blt_names_keep_their_own_marks(read):
+def test_blt_names_keep_their_punctuation(read):
     names = '"Al ""Red"" Roy"\n"No. #2"\n"a /* b */"\n"Ward"'
     assert read(f"3 1\n1 2 0\n0\n{names}").items == ('Al "Red" Roy', "No. #2", "a /* b */")
 

@@ -22,7 +22,9 @@ SURVEY = "who,kids,town,zip,a,b,c\n007,1,Ely,0412,1,2,3\n010,NA,,0413,,,\n=x,3,R
 
 def people(data):
     columns = {"ids": data.ids, **data.covariates}
-    return {name: [None if v != v else v for v in own.tolist()] for name, own in columns.items()}
+    return {
+        name: [None if v != v else v for v in column.tolist()] for name, column in columns.items()
+    }
 
 
 def test_a_table_gives_text_numbers_and_categories(read):
@@ -127,8 +129,8 @@ def test_covariates_without_rankings(tmp_path, text):
     options = Options(id="who", covariates="2-3")
     with pytest.raises(NoRankings):
         read_with_report(path, options)
-    found = read_covariates([path], options)
-    assert people(found) == {"ids": ["01", "02"], "age": [30, None], "town": ["Ely", "Ely"]}
+    voters = read_covariates([path], options)
+    assert people(voters) == {"ids": ["01", "02"], "age": [30, None], "town": ["Ely", "Ely"]}
     with pytest.raises(ValueError, match="Leave out best"):
         read_covariates(path, Options(covariates="age", best="low"))
 

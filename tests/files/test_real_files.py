@@ -16,16 +16,16 @@ WITH_ONE_WITHDRAWN = ("SCw.blt", "SCwopt.blt", "4candidate.blt", "atwood_so.blt"
 def test_every_file_gives_its_true_counts(real_data):
     with (real_data / "SOURCES.tsv").open(encoding="utf-8") as stream:
         sources = [row for row in csv.DictReader(stream, delimiter="\t") if row["items"]]
-    expected, found = {}, {}
+    expected, counts = {}, {}
     for source in sources:
         file = source["file"]
         if file != BROKEN:
             data = rj.read(real_data / file, **OPTIONS.get(file, {}))
-            found[file] = len(data.items), data.weights.sum()
+            counts[file] = len(data.items), data.weights.sum()
             withdrawn = file.endswith(WITH_ONE_WITHDRAWN)
             expected[file] = int(source["items"]) - withdrawn, int(source["ballots"])
-    assert found
-    assert found == expected
+    assert counts
+    assert counts == expected
 
 
 def test_the_broken_file_is_refused_with_its_line(real_data):

@@ -48,11 +48,11 @@ def test_the_parts_read_as_the_whole(tmp_path, data, cut):
     parts = [part for part in (rows[:cut], rows[cut:]) if len(part)]
     for name, part in zip(["whole", "0", "1"], [rows, *parts], strict=False):
         rj.write(data.select(part), tmp_path / f"{name}.csv")
-    found = rj.read([tmp_path / f"{number}.csv" for number in range(len(parts))])
+    joined = rj.read([tmp_path / f"{number}.csv" for number in range(len(parts))])
     whole = rj.read(tmp_path / "whole.csv")
-    assert (bars(found), [*found.ids]) == (bars(whole), [*whole.ids])
-    np.testing.assert_array_equal(found.weights, whole.weights)
-    np.testing.assert_array_equal(found.covariates["age"], whole.covariates["age"])
+    assert (bars(joined), [*joined.ids]) == (bars(whole), [*whole.ids])
+    np.testing.assert_array_equal(joined.weights, whole.weights)
+    np.testing.assert_array_equal(joined.covariates["age"], whole.covariates["age"])
 
 
 def test_a_covariate_is_of_one_kind_in_all_the_frames():
