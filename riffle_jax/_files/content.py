@@ -42,13 +42,13 @@ def content_of(path: Path) -> bytes:
 
 
 def is_workbook(content: bytes) -> bool:
-    """Whether bytes from `content_of` are a spreadsheet's own file."""
+    """Whether it is .xlsx, .ods or .xls. `content_of` has unpacked any other zip archive."""
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
-    """Around a library that opens a container, where damage can raise anything anywhere."""
+    """Turn whatever a library raises on a damaged file of this kind into a `ReadError`."""
     try:
         yield
     except (ReadError, MemoryError, KeyboardInterrupt, SystemExit):
@@ -93,12 +93,16 @@ def _unpacked(content: bytes, is_inner: bool = False) -> bytes:
 
 
 def _check_true_size(workbook: zipfile.ZipFile) -> None:
-    """Unpack every part and keep nothing. A header may lie, and some parts are read whole."""
+    """Refuse a workbook that unpacks to more than the limit, or to other sizes than it claims.
+
+    The parser trusts those claims and loads some parts whole, so we count the bytes first.
+    """
     total = 0
     for member in workbook.infolist():
-        # zipfile puts no bound on one step of any other method.
+        # With bzip2 or LZMA, one read may unpack any number of bytes before we can count them.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ReadError("the workbook is not packed as Excel does. Save it again as .xlsx")
+        # zipfile stops at the claimed size, so claim more than any part can have.
         unbounded = copy.copy(member)
         unbounded.file_size, start = 2**62, total
         with workbook.open(unbounded) as stream:

@@ -21,7 +21,7 @@ from riffle_jax._files.limits import check_bytes
 from riffle_jax._files.lines.preflib import read_preflib
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.text import text_of
+from riffle_jax._files.text import decode_text
 from riffle_jax._storage.atomic import atomic_writer
 from riffle_jax._storage.damage import DAMAGED
 
@@ -61,7 +61,7 @@ DATASETS = {
 
 def dataset_content(name: str, report: Report) -> bytes:
     """The bytes of a data set, downloaded only if no copy is at hand."""
-    dataset = _named(name)
+    dataset = _dataset_named(name)
     report.remarks.append(f"please cite {dataset.citation}")
     cached = cache_folder() / dataset.file
     if path := copy_of(name):
@@ -83,10 +83,10 @@ def dataset_content(name: str, report: Report) -> bytes:
 
 def copy_of(name: str) -> Path | None:
     """A data set's file in the user's folder or in the cache."""
-    file, folder = _named(name).file, os.environ.get(FOLDER_VARIABLE)
+    file, folder = _dataset_named(name).file, os.environ.get(FOLDER_VARIABLE)
     local = sorted(Path(folder).expanduser().rglob(file)) if folder else []
     copies = [path for path in [*local, cache_folder() / file] if path.is_file()]
-    # A folder may hold the legacy layout too, whose names are written differently.
+    # Prefer a copy in PrefLib's current layout, since the legacy one spells names differently.
     return max(copies, key=lambda path: b"# " in content_of(path)[:8], default=None)
 
 
@@ -98,7 +98,7 @@ def fingerprint_of(ballots: Ballots) -> int:
     return zlib.crc32(repr(sorted(row.tolist() for row in counts)).encode())
 
 
-def _named(name: str) -> Dataset:
+def _dataset_named(name: str) -> Dataset:
     dataset = DATASETS.get(name.casefold().replace("_", "-").replace(" ", "-"))
     if dataset is None:
         raise ReadError(f"there is no such data set. {suggestion(name, DATASETS)}")
@@ -153,8 +153,8 @@ def _fetched(address: str, file: str) -> bytes:
 
 
 def _checked(content: bytes, dataset: Dataset) -> bytes:
-    scratch = Report(dataset.file)
-    ballots = read_preflib(text_of(content, None, scratch), Options(), scratch)
+    unused_report = Report(dataset.file)
+    ballots = read_preflib(decode_text(content, None, unused_report), Options(), unused_report)
     size = len(ballots.items), ballots.weights.sum()
     if size != (dataset.items, dataset.ballots):
         raise ReadError(

@@ -4,6 +4,8 @@ import shlex
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+EMPTY_FILE = "it is empty. Check that the export or download finished"
+
 
 class ReadError(ValueError):
     """A fault in a file. `read` puts the file's name in front of it."""
@@ -11,26 +13,31 @@ class ReadError(ValueError):
     def __init__(self, problem: str, line: int | None = None) -> None:
         super().__init__(problem)
         self.line = line
-        self.source: str | None = None  # The file, once a caller has said which of several.
+        self.source: str | None = None  # Which file it is in, where several are read.
 
     def reworded(self, problem: str, line: int | None) -> Self:
-        """The same error, as a caller that knows more of its place tells it."""
+        """The same error with a new message and line, for a caller that knows more of its place."""
         self.args, self.line = (problem,), line
         return self
 
 
 class Remedy(NamedTuple):
-    """Options that may settle a doubt, and when they are the right ones."""
+    """Options that may settle a `Doubt`.
+
+    `Remedy({"best": "low"}, "they are ranks")` is offered as "Use --best low if they are ranks".
+    """
 
     options: dict[str, Any]
     when: str = ""
 
 
 class Doubt(ReadError):
-    """A fault that options may settle. `advice.advised` tries each before it is offered.
+    """A file that can be read in several ways, or that some option may make readable.
+
+    `advice.read_or_advise` catches it, tries each remedy, and adds those that work to its message.
 
     Attributes:
-        otherwise: A clause on what else the user can do.
+        otherwise: What the user can do if no remedy fits, such as "mend the formula".
     """
 
     def __init__(
@@ -49,15 +56,15 @@ class NoRows(NoRankings):
 
 
 def option(name: str, value: Any) -> str:
-    """An option, spelled for the command line and for Python."""
-    return spelled({name: value})
+    """An option with its value, as in `--best low (Python: best='low')`."""
+    return as_flags_and_keywords({name: value})
 
 
-def spelled(options: Mapping[str, Any]) -> str:
-    return f"{typed(options)} (Python: {', '.join(f'{n}={v!r}' for n, v in options.items())})"
+def as_flags_and_keywords(options: Mapping[str, Any]) -> str:
+    return f"{as_flags(options)} (Python: {', '.join(f'{n}={v!r}' for n, v in options.items())})"
 
 
-def typed(options: Mapping[str, Any]) -> str:
+def as_flags(options: Mapping[str, Any]) -> str:
     """Options as the flags of a command."""
     flags = []
     for name, value in options.items():
@@ -70,7 +77,7 @@ def typed(options: Mapping[str, Any]) -> str:
 
 
 def flag(name: str) -> str:
-    """An option whose value only the user knows."""
+    """An option whose value only the user knows, as in `--scale (Python: scale=)`."""
     return f"--{name.replace('_', '-')} (Python: {name}=)"
 
 

@@ -16,18 +16,19 @@ from riffle_jax._base.people import Values, is_numeric, plain_category
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots, is_placed
-from riffle_jax._files.errors import ReadError, counted, option, typed
-from riffle_jax._files.labels import Labels, folded
+from riffle_jax._files.errors import ReadError, as_flags, counted, option
 from riffle_jax._files.options import FAULTS, Options
-from riffle_jax._files.plausible import check_no_twins
+from riffle_jax._files.plausible import check_no_id_variants
 from riffle_jax._files.report import Report
 from riffle_jax._files.subsets import settle_omissions
+from riffle_jax._files.vocabulary import Vocabulary, folded
 
-# These declare their items, or show only a few on each ballot, so that twins may never meet.
-_KEEPS_APART = re.compile("PrefLib|BLT|pabulib|item-|shown-|pairs|best-worst")
+# `check_no_id_variants` does not apply to these. They declare their items, or show so few on each
+# ballot that two different items may never meet.
+_NO_ID_VARIANTS = re.compile("PrefLib|BLT|pabulib|item-|shown-|pairs|best-worst")
 
 
-def finish(
+def build_rankings(
     ballots: Ballots, options: Options, report: Report, expected: Sequence[str] = ()
 ) -> Rankings:
     """Apply the options that mean the same for every format, and count the repairs."""
@@ -35,18 +36,18 @@ def finish(
         ballots = _renamed(ballots, options.rename)
     as_cast = ballots
     if options.keep or options.drop:
-        ballots = _chosen(ballots, options, report)
-    if not report.is_as_written and not _KEEPS_APART.search(report.entries or report.layout):
-        check_no_twins(ballots, options)
+        ballots = _with_kept_items(ballots, options, report)
+    if not report.is_our_csv and not _NO_ID_VARIANTS.search(report.table_layout or report.layout):
+        check_no_id_variants(ballots, options)
     _point_out_lookalikes(ballots, report)
     settle_omissions(as_cast, options, report)
     report.unranked = options.unranked or report.unranked
     if report.recipe:
         recipe = report.recipe | {"best": report.best, "unranked": report.unranked}
         given = {name: value for name, value in recipe.items() if value}
-        report.details.append(f"recipe {typed(given)}")
+        report.details.append(f"recipe {as_flags(given)}")
     if expected:
-        ballots = _over(ballots, expected, report)
+        ballots = _with_model_items(ballots, expected, report)
 
     places, weights = ballots.places, ballots.weights
     blank = (places == OMITTED).all(axis=1)
@@ -83,7 +84,8 @@ def finish(
         weighting=options.weighting or report.weighting,
         n_approved=n_approved,
     )
-    # The notes say which weighting `Rankings` chose, and a second one would copy all the tiers.
+    # The notes need the weighting that `Rankings` chose, and to build it again with them would copy
+    # all the tiers.
     object.__setattr__(data, "notes", report.notes(data))
     return data
 
@@ -93,8 +95,8 @@ def _has_answered(approvals: Ballots) -> Bool[np.ndarray, " rows"]:
     return np.logical_or(has_marks, False if approvals.says_no is None else approvals.says_no)
 
 
-def told_apart(ballots: Ballots, report: Report) -> Ballots:
-    """One file's ballots, with a number added to each later use of a name."""
+def with_unique_names(ballots: Ballots, report: Report) -> Ballots:
+    """One file's ballots, in which a second item called 'Ann' becomes 'Ann (2)'."""
     names = ballots.items
     taken = set(names)
     uses: Counter[str] = Counter()
@@ -116,15 +118,15 @@ def with_one_spelling(
     covariates: dict[str, Values], options: Options, report: Report
 ) -> dict[str, Values]:
     """Categories that differ only in case or spacing take the commonest of their spellings."""
-    labels, joined = Labels(options.markers), dict(covariates)
+    vocabulary, joined = Vocabulary(options.markers), dict(covariates)
     for name, values in covariates.items():
-        if is_numeric(values) or report.is_as_written:
+        if is_numeric(values) or report.is_our_csv:
             continue
         usual: dict[str, str] = {}
         changes = {}
         for text, _ in Counter(filter(None, values)).most_common():
             first = usual.setdefault(plain_category(text), text)
-            if first != text and labels.given(text) != "literal":
+            if first != text and vocabulary.user_meaning(text) != "literal":
                 changes[text] = first
         if changes:
             shown = ", ".join(f"{old!r} as {new!r}" for old, new in [*changes.items()][:3])
@@ -147,9 +149,9 @@ def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
         members[new_names.get(name, name)].append(index)
     places = np.empty((len(ballots.weights), len(members)), np.int32)
     for item, columns in enumerate(members.values()):
-        theirs = ballots.places[:, columns]
-        unknown = theirs == NOT_COMPARED
-        best = np.where(unknown, OMITTED, theirs).min(axis=1)
+        member_places = ballots.places[:, columns]
+        unknown = member_places == NOT_COMPARED
+        best = np.where(unknown, OMITTED, member_places).min(axis=1)
         places[:, item] = np.where((best == OMITTED) & unknown.any(axis=1), NOT_COMPARED, best)
     items = [*members]
     new_item = np.zeros(len(indices), int)
@@ -167,7 +169,7 @@ def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
     return replace(ballots, items=items, places=places, item_covariates=by_item)
 
 
-def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:
+def _with_kept_items(ballots: Ballots, options: Options, report: Report) -> Ballots:
     indices = {name: index for index, name in enumerate(ballots.items)}
     unwanted = {index_of(name, indices) for name in options.drop}
     if options.keep:
@@ -175,16 +177,16 @@ def _chosen(ballots: Ballots, options: Options, report: Report) -> Ballots:
     if len(unwanted) == len(indices):
         raise ReadError("every item was dropped. Keep at least one")
     report.remarks.append(f"{counted(len(unwanted), 'item')} dropped")
-    return ballots.without(unwanted)
+    return ballots.without_items(unwanted)
 
 
-def _over(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
-    """Add a model's other items."""
+def _with_model_items(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
+    """Add the model's items that the file lacks, and refuse any that the model lacks."""
     absent = [name for name in expected if name not in ballots.items]
-    if strangers := [name for name in ballots.items if name not in expected]:
-        hint = f" {suggestion(strangers[0], absent)}" if absent else ""
+    if unexpected := [name for name in ballots.items if name not in expected]:
+        hint = f" {suggestion(unexpected[0], absent)}" if absent else ""
         raise ReadError(
-            f"the file has items that the model lacks: {listing(strangers)}.{hint} "
+            f"the file has items that the model lacks: {listing(unexpected)}.{hint} "
             "Use --rename or --drop"
         )
     if not absent:
@@ -194,7 +196,7 @@ def _over(ballots: Ballots, expected: Sequence[str], report: Report) -> Ballots:
         f"ballot. {option('unranked', 'last' if report.unranked == 'unknown' else 'unknown')} "
         "gives the other reading"
     )
-    return ballots.over([*ballots.items, *absent], report.unranked, report.has_approvals)
+    return ballots.with_items([*ballots.items, *absent], report.unranked, report.has_approvals)
 
 
 def _point_out_lookalikes(ballots: Ballots, report: Report) -> None:

@@ -40,7 +40,7 @@ def check_not_foreign(text: str) -> None:
             raise ReadError(f"it is {kind}, which is not a format that we read. {_AS_TABLE}")
 
 
-def check_no_counts(text: str) -> None:
+def check_no_counted_lists(text: str) -> None:
     """Refuse lines such as `3: a,b,c`, which as a table would make the count part of a name."""
     lines = [line.strip() for line in text[: 2**14].split("\n")[:50]]
     lines = [line for line in lines if line and not line.startswith("#")]

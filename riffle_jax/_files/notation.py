@@ -8,27 +8,28 @@ from contextlib import suppress
 from itertools import pairwise
 
 from riffle_jax._files.errors import ReadError, quoted
-from riffle_jax._files.labels import cleaned
-from riffle_jax._files.named import Ranking, names_in, recurring_share, reordered_share
+from riffle_jax._files.name_lists import Ranking, names_in, recurring_share, reordered_share
 from riffle_jax._files.report import Report
+from riffle_jax._files.vocabulary import cleaned
 
-# What may stand between one place and the next, and then between the names in a tie.
-_TIES = {"|": r"[,;\t]", ">": r"[=~]", ";": None, ",": None, " ": None}
+# For each separator of places, the pattern that separates the names in a tie.
+_TIE_SIGNS = {"|": r"[,;\t]", ">": r"[=~]", ";": None, ",": None, " ": None}
 _ENOUGH_ORDERS = 12
 _ARROW = re.compile(r"(?<=\s)[-=]+>|(?<=\w)-+>(?=\w)|>>+")
 _LIST_TOKEN = re.compile(r"""("(?:[^"\\]|\\.)*")|'([^']*)'|([][{}])|([^][{},\s][^][{},]*)""")
-_OPENING = re.compile(r"(\(?[0-9.]+\)?\s*[x\xd7*]?\s+|[^:]+:\s*)(.+)")
-_CLOSING = re.compile(r"(.+?)(\s+[x\xd7]?\s*[(\[]?[0-9.]+[)\]]?|\s*[:^/]\s*[0-9.]+)")
+# A name after a count or a label, as in '3x Tea' or 'Ann: Tea', or before one, as in 'Tea (3)'.
+_WITH_PREFIX = re.compile(r"(\(?[0-9.]+\)?\s*[x\xd7*]?\s+|[^:]+:\s*)(.+)")
+_WITH_SUFFIX = re.compile(r"(.+?)(\s+[x\xd7]?\s*[(\[]?[0-9.]+[)\]]?|\s*[:^/]\s*[0-9.]+)")
 
 
 def separator_of(texts: Sequence[str]) -> str | None:
     """What stands between the places of these rankings, if anything does."""
-    counts = {mark: sum(mark in text for text in texts) for mark in _TIES if mark != " "}
+    counts = {sign: sum(sign in text for text in texts) for sign in _TIE_SIGNS if sign != " "}
     most = max(counts.values())
-    marks = [mark for mark, count in counts.items() if count > most / 3]
+    signs = [sign for sign, count in counts.items() if count > most / 3]
     if most <= len(texts) / 5 and _are_spaced_names(texts):
         return " "
-    return next((mark for mark in marks if not is_part_of_names(mark, texts)), None)
+    return next((sign for sign in signs if not is_part_of_names(sign, texts)), None)
 
 
 def _are_spaced_names(texts: Sequence[str]) -> bool:
@@ -38,17 +39,21 @@ def _are_spaced_names(texts: Sequence[str]) -> bool:
     return not has_repeat and recurring_share(lists) >= 0.8 and reordered_share(lists) >= 0.3
 
 
-def is_part_of_names(mark: str, texts: Sequence[str], separators: str = ";,") -> bool:
-    """Whether a bar or an arrow only occurs inside names that move about whole."""
-    for separator in separators if mark in "|>" else "":
+def is_part_of_names(sign: str, texts: Sequence[str], separators: str = ";,") -> bool:
+    """Whether a `|` or `>` is part of a name, as in 'AC|DC,Abba' beside 'Abba,AC|DC'.
+
+    It is if, with the texts split at one of `separators`, such a name stands at various places, and
+    its parts occur in no other name.
+    """
+    for separator in separators if sign in "|>" else "":
         places = defaultdict(set)
         for text in texts:
             for place, name in enumerate(text.split(separator)):
                 places[name.strip(' "')].add(place)
-        marked = [name for name in places if mark in name]
-        homes = Counter(part.strip() for name in places for part in name.split(mark))
-        if any(len(places[name]) > 1 for name in marked) and all(
-            homes[part.strip()] == 1 for name in marked for part in name.split(mark)
+        with_sign = [name for name in places if sign in name]
+        n_containing = Counter(part.strip() for name in places for part in name.split(sign))
+        if any(len(places[name]) > 1 for name in with_sign) and all(
+            n_containing[part.strip()] == 1 for name in with_sign for part in name.split(sign)
         ):
             return True
     return False
@@ -59,7 +64,7 @@ def split_rankings(texts: Mapping[str, int], separator: str, report: Report) -> 
     rankings: dict[str, Ranking] = {}
     places, uses = {}, Counter[str]()
     for text, count in texts.items():
-        if (listed := _list_in(text)) is not None:
+        if (listed := _bracketed_ranking(text)) is not None:
             rankings[text] = listed
             continue
         plain = _ARROW.sub(">", text) if separator == ">" else text
@@ -67,25 +72,29 @@ def split_rankings(texts: Mapping[str, int], separator: str, report: Report) -> 
         for group in places[text]:
             uses[group] += count
     if separator == ",":
-        for name in _with_commas([*places.values()]):
+        for name in _names_with_commas([*places.values()]):
             report.warnings.append(f"{quoted(', '.join(name))} was read as one name")
-            places = {text: _rejoined(parts, name) for text, parts in places.items()}
+            places = {text: _with_name_rejoined(parts, name) for text, parts in places.items()}
             uses[", ".join(name)] += 1
-    tie = _TIES[separator]
+    tie = _TIE_SIGNS[separator]
     groups = {g: [name.strip() for name in re.split(tie, g)] if tie else [g] for g in uses}
-    whole = [n for n in whole_names(groups, uses) if ", " in n and len(groups[n]) == 2]
+    whole = [n for n in unsplittable_names(groups, uses) if ", " in n and len(groups[n]) == 2]
     if whole:
         report.warnings.append(f"{quoted(min(whole))} was read as one name, and not as a tie")
     groups |= {name: [name] for name in whole}
     return rankings | {text: [groups[group] for group in parts] for text, parts in places.items()}
 
 
-def _with_commas(lists: Sequence[list[str]]) -> Iterator[list[str]]:
-    """Runs of parts that move about together, and never apart: names that hold a comma."""
+def _names_with_commas(lists: Sequence[list[str]]) -> Iterator[list[str]]:
+    """The parts of each name that holds a comma, such as ['Smith', 'Jo'].
+
+    In lists that were split at commas, such parts are always neighbours, at various places.
+    """
     uses = Counter(part for parts in lists for part in parts)
     neighbours = Counter(pair for parts in lists for pair in pairwise(parts))
     places = Counter(part for part, _ in {(p, n) for parts in lists for n, p in enumerate(parts)})
-    # Two items may stay side by side by chance, but a part in lower case starts no name.
+    # In a few lists, two items may be neighbours by chance. So it takes many lists, unless the
+    # second part is in lower case after a capital, as in 'Tea, iced'.
     following = {
         first: second
         for (first, second), count in neighbours.items()
@@ -100,24 +109,32 @@ def _with_commas(lists: Sequence[list[str]]) -> Iterator[list[str]]:
         yield name
 
 
-def _rejoined(parts: list[str], name: list[str]) -> list[str]:
+def _with_name_rejoined(parts: list[str], name: list[str]) -> list[str]:
     return [", ".join(name) if part == name[0] else part for part in parts if part not in name[1:]]
 
 
-def whole_names(groups: Mapping[str, list[str]], uses: Mapping[str, int]) -> list[str]:
-    """The groups such as 'Smith, Jo', which recur and of which a part is never seen elsewhere."""
-    homes = Counter(name for names in groups.values() for name in set(names))
+def unsplittable_names(groups: Mapping[str, list[str]], uses: Mapping[str, int]) -> list[str]:
+    """The texts such as 'Smith, Jo' that look like a tie, but are one name.
+
+    `groups` has the parts of each text. One name recurs, none of its parts is ever a text by
+    itself, and some part occurs in no other text.
+    """
+    n_containing = Counter(name for names in groups.values() for name in set(names))
     return [
         group
         for group, names in groups.items()
         if uses[group] > 1
         and not any(name in groups for name in names)
-        and any(homes[name] == 1 for name in names)
+        and any(n_containing[name] == 1 for name in names)
     ]
 
 
-def check_names(rankings: Collection[Ranking]) -> None:
-    """Refuse names that are other names joined by a sign, or with a count or a label."""
+def check_not_compound(rankings: Collection[Ranking]) -> None:
+    """Refuse names that show the text to be split wrongly.
+
+    Those are 'a<b' or 'a;b' beside the names a and b, and '3x a' or 'a (3)' at one end of most
+    rankings, with a plain a further in.
+    """
     lists = [names for names in map(names_in, rankings) if names]
     known = {name for names in lists for name in names}
     for name in sorted(known):
@@ -128,8 +145,8 @@ def check_names(rankings: Collection[Ranking]) -> None:
                 "'a > b = c', or if it is one name, give the file's layout"
             )
     for end, inner, pattern, name_at in (
-        (0, slice(1, None), _OPENING, 2),
-        (-1, slice(-1), _CLOSING, 1),
+        (0, slice(1, None), _WITH_PREFIX, 2),
+        (-1, slice(-1), _WITH_SUFFIX, 1),
     ):
         inside = {name for names in lists for name in names[inner]}
         matches = (pattern.fullmatch(names[end]) for names in lists if names[end] not in inside)
@@ -141,8 +158,8 @@ def check_names(rankings: Collection[Ranking]) -> None:
             )
 
 
-def _list_in(text: str) -> Ranking | None:
-    """The ranking in a list as JSON or Python prints it, in which an inner list is a tie."""
+def _bracketed_ranking(text: str) -> Ranking | None:
+    """The ranking in `["c", ["a", "b"]]`, as JSON or Python prints it. None for other text."""
     if not (text.startswith("[") and text.endswith("]")):
         return None
     ranking: list[list[str]] = []

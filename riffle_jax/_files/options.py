@@ -22,7 +22,7 @@ _CHOICES = {
     "unranked": UNRANKED_CHOICES,
     "weighting": WEIGHTINGS,
 }
-_BESIDE_BALLOTS = ("id", "covariates", "item_covariates")
+_EXTRA_COLUMNS = ("id", "covariates", "item_covariates")
 
 
 @dataclass
@@ -51,10 +51,10 @@ class Options:
     weighting: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("columns", "scale", "stop_at", "keep", "drop", *_BESIDE_BALLOTS):
-            setattr(self, name, _words(getattr(self, name)))
+        for name in ("columns", "scale", "stop_at", "keep", "drop", *_EXTRA_COLUMNS):
+            setattr(self, name, _as_strings(getattr(self, name)))
         for name in ("markers", "rename"):
-            setattr(self, name, _pairs(name, getattr(self, name)))
+            setattr(self, name, _as_string_dict(name, getattr(self, name)))
         for name in ("weight", "sheet", "separator", "encoding"):
             if getattr(self, name) is not None:
                 setattr(self, name, str(getattr(self, name)))
@@ -78,18 +78,18 @@ class Options:
     def for_tables(self) -> list[str]:
         """The names of the given options that only a table can use."""
         names = ["columns", "best", "scale", "weight", "header", "sheet", "separator"]
-        names += _BESIDE_BALLOTS
+        names += _EXTRA_COLUMNS
         return [name for name in names if getattr(self, name) not in (None, ())]
 
 
-def _words(value: Any) -> tuple[str, ...]:
+def _as_strings(value: Any) -> tuple[str, ...]:
     if value is None:
         return ()
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    return tuple(map(str, value)) if several else (str(value),)
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(map(str, value)) if is_list else (str(value),)
 
 
-def _pairs(name: str, value: Any) -> dict[str, str]:
+def _as_string_dict(name: str, value: Any) -> dict[str, str]:
     if value is not None and not isinstance(value, Mapping):
         raise ValueError(f"{name} must be a dictionary, not {value!r}")
     return {str(key): str(entry) for key, entry in (value or {}).items()}

@@ -1,4 +1,8 @@
-"""Reading rankings from a file, whatever its format."""
+"""Reading rankings from a file, whatever its format.
+
+`read` is the way in. `_read_sources` has the steps in order: open each source, read its ballots,
+settle which end of the numbers is best, join the files, and build the result.
+"""
 
 import os
 from collections import Counter
@@ -15,13 +19,13 @@ from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import COUNTS
-from riffle_jax._files.advice import Result, advised
+from riffle_jax._files.advice import Result, read_or_advise
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.content import content_of, is_workbook
 from riffle_jax._files.errors import NoRankings, NoRows, ReadError, counted
-from riffle_jax._files.finish import finish, told_apart, with_one_spelling
-from riffle_jax._files.foreign import check_no_counts, check_not_foreign
-from riffle_jax._files.join import joined
+from riffle_jax._files.finish import build_rankings, with_one_spelling, with_unique_names
+from riffle_jax._files.foreign import check_no_counted_lists, check_not_foreign
+from riffle_jax._files.join import join_files
 from riffle_jax._files.lines.abif import is_abif, read_abif
 from riffle_jax._files.lines.bars import is_bars, read_bars
 from riffle_jax._files.lines.blt import is_blt, read_blt
@@ -31,17 +35,17 @@ from riffle_jax._files.lines.preflib import is_preflib, read_preflib
 from riffle_jax._files.options import TABLE_LAYOUTS, Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.delimited import delimited_grid
-from riffle_jax._files.tables.direction import orient
+from riffle_jax._files.tables.direction import settle_direction
 from riffle_jax._files.tables.grid import Grid, GridReader
-from riffle_jax._files.tables.layouts import Recipes, read_people, read_table
+from riffle_jax._files.tables.layouts import RecipesByHeader, read_table, read_voters
 from riffle_jax._files.tables.pabulib import pabulib_separator
 from riffle_jax._files.tables.typed import frame_grid, typed_format, typed_grid
 from riffle_jax._files.tables.workbook import read_workbook, sheets_in
-from riffle_jax._files.text import text_of
+from riffle_jax._files.text import decode_text
 from riffle_jax._files.write import is_written_csv
 
 _DATASET_PREFIX = "dataset:"
-_FOR_ROWS = ("id", "covariates", "markers", "header", "sheet", "separator", "encoding")
+_VOTER_OPTIONS = ("id", "covariates", "markers", "header", "sheet", "separator", "encoding")
 # How to recognise each format that is not a table, the strictest test first.
 _LINE_FORMATS = {
     "blt": is_blt,
@@ -121,21 +125,9 @@ def read(
         weighting: Whether the weights are "survey" weights or "counts" of ballots. By default the
             format says which, or else `Rankings` decides.
 
-    Returns:
-        `Rankings`, with tiers `[rows, items]`.
-
     Raises:
-        ValueError: The file is missing, broken, too large or ambiguous.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> import pathlib, tempfile
-        >>> folder = tempfile.TemporaryDirectory()
-        >>> path = pathlib.Path(folder.name, "poll.csv")
-        >>> _ = path.write_text("1st choice,2nd choice\\nFig,Kale\\nPlum,Fig\\n")
-        >>> rj.read(path)
-        Rankings(3 items, 2 ballots in 2 rows)
-        >>> folder.cleanup()
+        ValueError: The file is missing, broken, too large or ambiguous. If an option settles the
+            ambiguity, the message gives it.
     """
     options = {name: value for name, value in locals().items() if name != "source"}
     return read_with_report(source, Options(**options))[0]
@@ -148,16 +140,20 @@ def read_with_report(
     cluster: str | None = None,
     model_covariates: tuple[str, ...] = (),
 ) -> tuple[Rankings, Report]:
-    """The rankings, and the account of how they were read.
+    """The rankings, and the report of how they were read.
 
-    `expected` are a model's items. The column `cluster` gives the report's `clusters`.
+    Args:
+        expected: A model's items. The file may have no others, and any that it lacks are added.
+        cluster: The column whose labels become the report's `clusters`.
+        model_covariates: The headings to keep as covariates, unless `options` names some.
     """
-    blank = partial(Report, cluster=cluster, model_covariates=model_covariates)
-    return _gathered(source, read_table, partial(finish, expected=expected), options, blank)
+    blank_report = partial(Report, cluster=cluster, model_covariates=model_covariates)
+    build_result = partial(build_rankings, expected=expected)
+    return _read_sources(source, read_table, build_result, options, blank_report)
 
 
 class People(NamedTuple):
-    """The rows of a table, without any rankings."""
+    """The ids and covariates of a table's rows, read without any rankings."""
 
     ids: Values | None
     covariates: dict[str, Values]
@@ -168,108 +164,120 @@ def read_covariates(
     source: Any, options: Options, model_covariates: tuple[str, ...] = ()
 ) -> People:
     """Only the ids and covariates, for every row of a table."""
-    if unused := [name for name, value in vars(options).items() if value and name not in _FOR_ROWS]:
+    given = [name for name, value in vars(options).items() if value]
+    if unused := [name for name in given if name not in _VOTER_OPTIONS]:
         raise ValueError(f"no rankings are read from this table. Leave out {' and '.join(unused)}")
-    blank = partial(Report, model_covariates=model_covariates)
-    return _gathered(source, read_people, _people, options, blank)[0]
+    blank_report = partial(Report, model_covariates=model_covariates)
+    return _read_sources(source, read_voters, _covariate_rows, options, blank_report)[0]
 
 
-def _people(rows: Ballots, options: Options, report: Report) -> People:
+def _covariate_rows(rows: Ballots, options: Options, report: Report) -> People:
     covariates = with_one_spelling(rows.covariates, options, report)
     facts = [f"read {report.source}: {counted(len(rows.weights), 'row')}", *report.remarks]
-    return People(rows.ids, covariates, ("; ".join(facts), *report.checks))
+    return People(rows.ids, covariates, ("; ".join(facts), *report.warning_notes))
 
 
-class _Opened(NamedTuple):
-    """A source that is opened once, however many options a doubt has to try."""
+class _OpenFile(NamedTuple):
+    """A source whose content is loaded, so that it can be read again under other options.
+
+    Attributes:
+        size: Its bytes, characters or cells, to tell which of several files is the largest.
+        report: What opening it showed, such as the encoding. Each reading starts from a copy.
+    """
 
     read: Callable[[GridReader, Options, Report], Ballots]
     size: int
     report: Report
 
 
-def _gathered(
+def _read_sources(
     source: Any,
-    read_grid: Callable[[Recipes, Grid, Options, Report], Ballots],
-    finished: Callable[[Ballots, Options, Report], Result],
+    read_grid: Callable[[RecipesByHeader, Grid, Options, Report], Ballots],
+    build_result: Callable[[Ballots, Options, Report], Result],
     options: Options,
     blank_report: Callable[[str], Report],
 ) -> tuple[Result, Report]:
-    """What the ballots of all the sources come to. They are read alike, and advised on as one."""
-    sources = _listed(source)
-    names = _names(sources)
+    """Read one or several sources as one contest, and turn a `Doubt` into advice.
+
+    Args:
+        read_grid: `read_table` for rankings, or `read_voters` for ids and covariates alone.
+        build_result: Makes the result from the ballots of all the sources.
+        blank_report: Starts the report of a source, given its name.
+    """
+    sources = _checked_sources(source)
+    names = _source_names(sources)
 
     def read_all(options: Options) -> tuple[Result, Report]:
-        recipes: Recipes = {}
+        recipes: RecipesByHeader = {}
 
-        def read_alike(grid: Grid, options: Options, report: Report) -> Ballots:
+        def read_with_shared_recipes(grid: Grid, options: Options, report: Report) -> Ballots:
             ballots = read_grid(recipes, grid, options, report)
-            if not files[1:]:  # Here, a doubt can still say which sheet it is about.
-                orient([(ballots, report)], options)
+            if not files[1:]:  # Settled here, a doubt about direction can still name its sheet.
+                settle_direction([(ballots, report)], options)
             return ballots
 
         by_name, empty = {}, []
         # The largest file has the most evidence, so its recipe is the one that the others follow.
         for file in sorted(files, key=lambda file: -file.size):
             try:
-                by_name[file.report.source] = _part(
-                    file, read_alike, options, read_grid is read_table
+                by_name[file.report.source] = _read_file(
+                    file, read_with_shared_recipes, options, read_grid is read_table
                 )
             except NoRows:
                 empty.append(file.report.source)
                 if len(empty) == len(files):
                     raise
         parts = [by_name[name] for name in names if name in by_name]
-        orient(parts, options)
-        ballots, report = joined(parts, options) if parts[1:] else parts[0]
+        settle_direction(parts, options)
+        ballots, report = join_files(parts, options) if parts[1:] else parts[0]
         if empty:
             report.warnings.append(f"there are no ballots in {listing(empty, 3)}")
-        return finished(ballots, options, report), report
+        return build_result(ballots, options, report), report
 
     with _named_in_errors(", ".join(names)):
         files = []
-        for each, name in zip(sources, names, strict=True):
-            with _within(name):
-                files.append(_opened(each, options, blank_report(name)))
-        return advised(read_all, options)
+        for path_or_frame, name in zip(sources, names, strict=True):
+            with _noting_source(name):
+                files.append(_open_source(path_or_frame, options, blank_report(name)))
+        return read_or_advise(read_all, options)
 
 
-def _part(
-    file: _Opened, read_grid: GridReader, options: Options, needs_items: bool
+def _read_file(
+    file: _OpenFile, read_grid: GridReader, options: Options, needs_items: bool
 ) -> tuple[Ballots, Report]:
     report = deepcopy(file.report)
-    with _within(report.source):
+    with _noting_source(report.source):
         ballots = file.read(read_grid, options, report)
         if not len(ballots.weights) or (needs_items and not ballots.items):
             error = ReadError if len(ballots.weights) else NoRows
             raise error("it holds no rankings. Check that it is the right file, and whole")
         if report.cluster and ballots.clusters is None:
             raise ReadError(f"it is {report.layout}, which has no column {report.cluster!r}")
-    return told_apart(ballots, report), report
+    return with_unique_names(ballots, report), report
 
 
-def _listed(source: Any) -> list[Any]:
+def _checked_sources(source: Any) -> list[Any]:
     sources = [*source] if isinstance(source, list | tuple | Iterator) else [source]
-    for each in sources or [source]:
-        if not is_frame(each) and not isinstance(each, str | os.PathLike):
+    for entry in sources or [source]:
+        if not is_frame(entry) and not isinstance(entry, str | os.PathLike):
             raise ValueError(
-                f"read takes a path, a data frame or a list of those, not {each!r:.40}. For lists "
+                f"read takes a path, a data frame or a list of those, not {entry!r:.40}. For lists "
                 "and arrays of rankings, use Rankings.from_orderings, from_ranks or from_scores"
             )
-    paths = [Path(each).expanduser().resolve() for each in sources if not is_frame(each)]
+    paths = [Path(entry).expanduser().resolve() for entry in sources if not is_frame(entry)]
     for path, count in Counter(paths).most_common(1):
         if count > 1:
             raise ValueError(f"{path.name} is given twice, so its ballots would count twice")
     return sources
 
 
-def _names(sources: Sequence[Any]) -> list[str]:
+def _source_names(sources: Sequence[Any]) -> list[str]:
     frame = "data frame {}" if sources[1:] else "the data frame"
     return [frame.format(n) if is_frame(s) else os.fspath(s) for n, s in enumerate(sources, 1)]
 
 
 @contextmanager
-def _within(name: str) -> Iterator[None]:
+def _noting_source(name: str) -> Iterator[None]:
     """Note which of several files a fault is in."""
     try:
         yield
@@ -280,6 +288,7 @@ def _within(name: str) -> Iterator[None]:
 
 @contextmanager
 def _named_in_errors(name: str) -> Iterator[None]:
+    """Put the file's name and line in front of an error's message."""
     try:
         yield
     except MemoryError:
@@ -302,15 +311,15 @@ def path_of(source: str | os.PathLike[str]) -> Path | None:
     return Path(source).expanduser()
 
 
-def _opened(source: Any, options: Options, report: Report) -> _Opened:
-    def named_columns(grid: Grid) -> _Opened:
+def _open_source(source: Any, options: Options, report: Report) -> _OpenFile:
+    def with_named_columns(grid: Grid) -> _OpenFile:
         def read(read_grid: GridReader, options: Options, report: Report) -> Ballots:
             return read_grid(grid, replace(options, header=1), report)
 
-        return _Opened(read, grid.codes.size, report)
+        return _OpenFile(read, grid.codes.size, report)
 
     if is_frame(source):
-        return named_columns(frame_grid(source))
+        return with_named_columns(frame_grid(source))
     if isinstance(source, str) and source.startswith(_DATASET_PREFIX):
         from riffle_jax._files.datasets import dataset_content
 
@@ -320,7 +329,7 @@ def _opened(source: Any, options: Options, report: Report) -> _Opened:
     if is_workbook(content):
         if options.separator or options.encoding:
             report.warnings.append("a workbook needs no separator or encoding, so none was used")
-        return _Opened(partial(read_workbook, sheets_in(content)), len(content), report)
+        return _OpenFile(partial(read_workbook, sheets_in(content)), len(content), report)
     if options.sheet is not None:
         raise ReadError("it is not a workbook, so it has no sheets. Leave out sheet")
     if kind := typed_format(content):
@@ -329,11 +338,11 @@ def _opened(source: Any, options: Options, report: Report) -> _Opened:
         if options.encoding and kind == "Parquet":
             raise ReadError("a Parquet file is always UTF-8. Leave out encoding")
         report.details.append(f"{kind} file")
-        return named_columns(typed_grid(content, kind, options))
-    text = text_of(content, options.encoding, report)
+        return with_named_columns(typed_grid(content, kind, options))
+    text = decode_text(content, options.encoding, report)
     del content
-    is_written = is_written_csv(text[: 2**16].encode(errors="replace"))
-    separator = "," if is_written else pabulib_separator(text)
+    is_our_csv = is_written_csv(text[: 2**16].encode(errors="replace"))
+    separator = "," if is_our_csv else pabulib_separator(text)
     cells = cache(partial(delimited_grid, text, options.separator or separator))
 
     def read_text(read_grid: GridReader, options: Options, report: Report) -> Ballots:
@@ -341,26 +350,27 @@ def _opened(source: Any, options: Options, report: Report) -> _Opened:
         if layout == "json":
             return read_json(text, read_grid, options, report)
         if layout:
-            report.weighting = None if layout == "cef" else COUNTS  # CEF may also weight a vote.
+            # Every such format counts ballots, but a number in CEF may also be a vote's weight.
+            report.weighting = None if layout == "cef" else COUNTS
             return _LINE_READERS[layout](text, options, report)
         grid, report.separator = cells()
         report.details.append(f"separator {report.separator!r}")
         return read_grid(grid, options, report)
 
-    return _Opened(read_text, len(text), report)
+    return _OpenFile(read_text, len(text), report)
 
 
 def _line_format(text: str, options: Options) -> str | None:
-    """The format of a text that is not a table."""
+    """The name of the text's format, or None if it is to be read as a table."""
     check_not_foreign(text)
     if options.layout in TABLE_LAYOUTS:
         return "json" if is_json(text) else None
     recognised = (layout for layout, recognises in _LINE_FORMATS.items() if recognises(text))
     layout = options.layout or next(recognised, None)
     if layout is None:
-        check_no_counts(text)
+        check_no_counted_lists(text)
     elif layout != "json" and (unused := " and ".join(options.for_tables())):
-        if layout == "bars" and not options.layout:
+        if layout == "bars" and not options.layout:  # Only a guess, which those options overrule.
             return None
         raise ReadError(f"it is {layout}, not a table. Leave out {unused}")
     return layout

@@ -1,4 +1,4 @@
-"""The account of how a file was read, which readers fill in as they go."""
+"""The report of how a file was read, which readers fill in as they go."""
 
 from dataclasses import dataclass, field
 
@@ -24,21 +24,21 @@ class Report:
     """How a file was read.
 
     Attributes:
-        entries: The layout of the table that a JSON file's entries make.
+        table_layout: For a JSON file of records, the layout in which they were read as a table.
         details: Plain facts, such as the separator, which only `inspect` shows.
         remarks: How marks and weights were understood.
         warnings: Guesses and oddities that the user should check.
         repairs: The total weight of ballots with a repeat, a skip or an overvote, or left blank.
         has_scores: Whether the file says more than an order: by how much, or in which category.
         categories: The names of the marks that items can get, best first, if there are few.
-        places: With those, each item's category on each ballot, or why it has none.
+        places: With categories, each item's on each ballot, or `OMITTED` or `NOT_COMPARED`.
         weighting: What the weights are, if the file says so.
-        kept: Which of the file's ballots were kept, if some may not have been.
+        kept: Which of the file's ballots were kept, if blank ones were to be dropped.
         metadata: The header of a PrefLib file.
         best: Whether "low" or "high" numbers were taken to be better, if there were any.
         has_omissions: Whether some ballot leaves out an item. None if no file was read.
         states_omissions: Whether the file says what an omitted item means.
-        is_as_written: Whether `write` made the file, so that its text holds to the letter.
+        is_as_written: Whether `write` made the file, so that its text is to be taken exactly.
         recipe: The options that say where a table's ballots were.
         cluster: The column of a table that a command wants a label from, for each ballot.
         clusters: Those labels, as text.
@@ -47,7 +47,7 @@ class Report:
 
     source: str
     layout: str = ""
-    entries: str = ""
+    table_layout: str = ""
     separator: str = ""
     unranked: str = "last"
     columns_used: list[str] = field(default_factory=list)
@@ -65,7 +65,7 @@ class Report:
     best: str | None = None
     has_omissions: bool | None = None
     states_omissions: bool = False
-    is_as_written: bool = False
+    is_our_csv: bool = False
     recipe: dict[str, str] = field(default_factory=dict)
     cluster: str | None = None
     clusters: Values | None = None
@@ -81,7 +81,7 @@ class Report:
         return len(self.categories) in (1, 2)
 
     @property
-    def checks(self) -> list[str]:
+    def warning_notes(self) -> list[str]:
         return [f"check: {'; '.join(self.warnings)}"] if self.warnings else []
 
     def check_total(self, promised: float | None, total: float) -> None:
@@ -92,21 +92,23 @@ class Report:
             )
 
     def notes(self, data: Rankings) -> tuple[str, ...]:
-        """The account in one line, and a second if there is anything to check."""
+        """The report in one line, and a second if there is anything to check."""
         size = f"{counted(data.weights.sum(), 'ballot')} over {counted(len(data.items), 'item')}"
         facts = [f"read {self.source} as {self.layout}: {size}"]
         if self.columns_ignored:
             titles = [shortened(title, 30) for title in self.columns_ignored]
             facts.append(f"ignored {listing(titles, 3)}")
-        plain = [f"omitted items are {self.omissions}"]  # These quote nothing from the file.
+        # A note also has a form that is safe to share, which quotes no name from the file.
+        anonymous = [f"omitted items are {self.omissions}"]
         repairs = [f"{kind} {total:,.12g}" for kind, total in self.repairs.items() if total]
         if repairs:
-            plain.append(f"ballots repaired: {', '.join(repairs)}")
+            anonymous.append(f"ballots repaired: {', '.join(repairs)}")
         if self.metadata.get("MODIFICATION TYPE") == "synthetic":
-            plain.append(SIMULATED)
+            anonymous.append(SIMULATED)
         facts, shareable = [*facts, *self.remarks], [f"read as {self.layout}: {size}"]
         if (data.weights != 1).any():
             taken_for, other = _WEIGHTINGS[data.weighting]
             facts.append(f"{taken_for}, which {option('weighting', other)} overrules")
             shareable.append(taken_for)
-        return (Note("; ".join(facts + plain), "; ".join(shareable + plain)), *self.checks)
+        note = Note("; ".join(facts + anonymous), "; ".join(shareable + anonymous))
+        return note, *self.warning_notes

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
-from riffle_jax._files.labels import Labels, cleaned
+from riffle_jax._files.vocabulary import Vocabulary, cleaned
 
 GUARD = "'"
 
@@ -21,14 +21,19 @@ def guarded(text: str) -> str:
     return GUARD + text if text.lstrip(" ")[:1] in (*"=+-@\t\r\n", GUARD) else text
 
 
-def exact(text: str, guard: bool = False) -> str:
-    """A cell that `unguarded` gives back to the letter, though reading cleans every cell."""
+def exact_cell(text: str, guard: bool = False) -> str:
+    """A cell from which `unguarded` gets the text back exactly, though reading cleans every cell.
+
+    Text that cleaning would change is quoted as JSON: ` a` becomes `'" a"`. With `guard`, there is
+    always an apostrophe, so that '12' is not read as a number.
+    """
     if cleaned(text) != text or _UNPRINTABLE.search(text) or (guard and text.startswith('"')):
         return GUARD + json.dumps(text).replace("&", r"\u0026").replace("_x", r"\u005fx")
-    return GUARD + text if guard or Labels({}).meaning(text) == "error" else guarded(text)
+    return GUARD + text if guard or Vocabulary({}).meaning(text) == "error" else guarded(text)
 
 
 def unguarded(text: str) -> str:
+    """The text from which `guarded` or `exact_cell` made this cell."""
     if text.startswith(f'{GUARD}"'):
         with suppress(ValueError):
             return str(json.loads(text[1:]))

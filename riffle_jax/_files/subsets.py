@@ -1,8 +1,9 @@
 """Whether the ballots show that each person saw only some of the items.
 
-On top-k ballots, an item that does well where it is listed is also listed more often. Where a
-survey chooses what to show, the two have nothing to do with each other. Blocs that list different
-items can mimic that, but they give themselves away by which items come together.
+Ballots that each list 3 of 10 items may be everyone's top three, or rankings of three that a survey
+chose. On top-k ballots, an item that does well where it is listed is also listed more often. Where
+a survey chooses what to show, the two have nothing to do with each other. Blocs that list different
+items can mimic that, but then some items are listed together unusually often.
 """
 
 import re
@@ -17,28 +18,29 @@ from riffle_jax._base.ranks import sample_of
 from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import Doubt, Remedy, option
+from riffle_jax._files.evidence import DECISIVE, NEARLY_ALL
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.score import DECISIVE, NEARLY_ALL
 
 _ELECTIONS = re.compile("BLT|abif|cef|pabulib")  # Formats whose voters see the whole list.
 _MOST_CELLS, _MOST_ITEMS = 2**20, 2000
 _FEWEST_BALLOTS, _FEWEST_TALLIED, _FEW_BALLOTS = 10, 30, 100
-_SLACK = 0.05**2  # Designs are seldom filled exactly.
+_IMBALANCE = 0.05**2  # A survey that means to show items equally often may be off by 5%.
 _MOST_CLUMPING = 0.02  # A little may come from a design, or from two weak and opposed blocs.
 
 
-class _Signs(NamedTuple):
-    """What ballots of nearly one length show.
+class _Listings(NamedTuple):
+    """How the success of items relates to how often they are listed.
 
     Attributes:
-        nats: The evidence that items do better or worse than their appearances would have them.
-        unexplained: The share of the differences between items that appearances leave.
+        log_ratio: The evidence that items differ in success by more than their numbers of
+            appearances explain.
+        unexplained: The share of the variance in success that those numbers do not explain.
         is_even: Whether items appear equally often, but for a few controls.
         clumping: How far some items come together more often than chance and noise explain.
     """
 
-    nats: float
+    log_ratio: float
     unexplained: float
     is_even: bool
     clumping: float
@@ -46,8 +48,8 @@ class _Signs(NamedTuple):
 
 def settle_omissions(ballots: Ballots, options: Options, report: Report) -> None:
     """Read omitted items as not compared where the ballots show it, and in doubt ask."""
-    is_said = options.unranked or report.unranked == "unknown" or report.states_omissions
-    if is_said or _ELECTIONS.search(report.layout):
+    is_stated = options.unranked or report.unranked == "unknown" or report.states_omissions
+    if is_stated or _ELECTIONS.search(report.layout):
         return
     verdict = are_subsets(ballots.places, ballots.weights, _are_ratings(ballots.places, report))
     problem = "the ballots have nearly one length, and look as if people saw only those items"
@@ -75,26 +77,31 @@ def are_subsets(
     places, weights, lengths = places[rows], weights[rows], lengths[rows]
     if len(places) < _FEWEST_BALLOTS or places.shape[1] > _MOST_ITEMS:
         return ""
-    omitting = np.average((places == OMITTED).any(axis=1), weights=weights)
+    share_omitting = np.average((places == OMITTED).any(axis=1), weights=weights)
     shares = np.bincount(lengths, weights, minlength=3) / weights.sum()
-    if min(omitting, np.convolve(shares[2:], [1, 1]).max()) < NEARLY_ALL:
+    # Nearly all ballots must omit something, and have one of two neighbouring lengths from 2 up.
+    if min(share_omitting, np.convolve(shares[2:], [1, 1]).max()) < NEARLY_ALL:
         return ""
-    # Only in a tally do weights count people. Others give the evidence of fewer equal rows (Kish).
+    # Weights count people only if they are whole and no ballot has two rows. Any others are scaled
+    # to add up to Kish's effective number of rows.
     if (weights % 1).any() or not _FEWEST_TALLIED <= len(places) == len(distinct_rows(places)[0]):
         weights = weights * weights.sum() / (weights @ weights)
-    signs = _signs(places[lengths > 1], weights[lengths > 1])
-    if signs.nats >= DECISIVE and signs.clumping <= _MOST_CLUMPING:
-        if signs.is_even and signs.unexplained > 0.5:
+    statistics = _listing_statistics(places[lengths > 1], weights[lengths > 1])
+    if statistics.log_ratio >= DECISIVE and statistics.clumping <= _MOST_CLUMPING:
+        if statistics.is_even and statistics.unexplained > 0.5:
             # On few ballots, the items of a top k also appear about equally often.
-            is_shown = weights.sum() > _FEW_BALLOTS or signs.nats >= 2 * DECISIVE
-            return "surely" if is_shown and not signs.clumping else "maybe"
-        if signs.unexplained > 0.85 and places.shape[1] > 5:
+            is_certain = weights.sum() > _FEW_BALLOTS or statistics.log_ratio >= 2 * DECISIVE
+            return "surely" if is_certain and not statistics.clumping else "maybe"
+        if statistics.unexplained > 0.85 and places.shape[1] > 5:
             return "maybe"
     return "maybe" if are_ratings and shares.max() >= NEARLY_ALL else ""
 
 
 def _are_ratings(places: Int[np.ndarray, "rows items"], report: Report) -> bool:
-    """Whether there are scores, unlike the points of a top k: negative, or varied at both ends."""
+    """Whether the scores are free ratings, and not points that are handed to a top k.
+
+    Ratings go below zero, or ballots differ both in their best score and in their worst.
+    """
     places = sample_of(places)
     if not report.has_scores or not (placed := is_placed(places)).any():
         return False
@@ -104,37 +111,41 @@ def _are_ratings(places: Int[np.ndarray, "rows items"], report: Report) -> bool:
     return is_negative or bool(np.ptp(best[rows]) and np.ptp(worst[rows]) and worst.max() > 1)
 
 
-def _signs(places: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]) -> _Signs:
+def _listing_statistics(
+    places: Int[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]
+) -> _Listings:
+    """Regress each item's mean win margin on its number of appearances, and test what is left."""
     listed = is_placed(places)
     appearances = weights @ listed
     seen = appearances > 0
     listed, places, appearances = listed[:, seen], places[:, seen], appearances[seen]
-    leads = _leads(places, listed)
-    noise = weights @ (leads**2).sum(axis=1) / appearances.sum()
+    margins = _win_margins(places, listed)
+    noise = weights @ (margins**2).sum(axis=1) / appearances.sum()
     if not noise:
-        return _Signs(0.0, 0.0, False, 0.0)
+        return _Listings(0.0, 0.0, False, 0.0)
     # A control is on most ballots by design, however it does, so it says nothing.
-    usual, n_ballots = np.median(appearances), weights.sum()
-    is_regular = appearances < max(0.7 * n_ballots, min(1.5 * usual, (usual + 4 * n_ballots) / 5))
+    median, n_ballots = np.median(appearances), weights.sum()
+    is_regular = appearances < max(0.7 * n_ballots, min(1.5 * median, (median + 4 * n_ballots) / 5))
     is_regular |= not is_regular.any()
     rate = appearances[is_regular].mean() / n_ballots
     spread = appearances[is_regular].var() / max(n_ballots * rate * (1 - rate), 1e-9)
-    is_even = rate < 0.85 and spread <= 1 + 3 * np.sqrt(2 / is_regular.sum()) + _SLACK * usual
+    is_even = rate < 0.85 and spread <= 1 + 3 * np.sqrt(2 / is_regular.sum()) + _IMBALANCE * median
     items = is_regular if is_even else np.ones(len(appearances), bool)
-    counts, merits = appearances[items], (weights @ leads / appearances)[items]
-    merits = merits - np.average(merits, weights=counts)
+    counts, success = appearances[items], (weights @ margins / appearances)[items]
+    success = success - np.average(success, weights=counts)
     trend = counts - np.average(counts, weights=counts)
-    slope = max(0.0, counts @ (trend * merits)) / max(counts @ trend**2, 1e-9)
-    # On top-k ballots, a lead grows by about a quarter of the log-odds of being listed.
+    slope = max(0.0, counts @ (trend * success)) / max(counts @ trend**2, 1e-9)
+    # On top-k ballots, a margin grows by about a quarter of the log-odds of being listed. Where
+    # appearances hardly vary, noise could give any slope, so it is capped at twice that.
     slope = min(slope, 0.5 / max(n_ballots * rate * (1 - rate), 1e-9)) if is_even else slope
-    total, left = (counts @ each**2 / noise for each in (merits, merits - slope * trend))
+    total, residual = (counts @ errors**2 / noise for errors in (success, success - slope * trend))
     # The log-likelihood ratio of a chi-squared statistic whose scale is free, against scale 1.
-    freedom = len(counts) - 1
-    nats = (left - freedom * (1 + np.log(left / freedom))) / 2 if left > freedom > 0 else 0.0
-    return _Signs(nats, left / max(total, 1e-9), is_even, _clumping(listed, weights))
+    dof = len(counts) - 1
+    log_ratio = (residual - dof * (1 + np.log(residual / dof))) / 2 if residual > dof > 0 else 0.0
+    return _Listings(log_ratio, residual / max(total, 1e-9), is_even, _clumping(listed, weights))
 
 
-def _leads(
+def _win_margins(
     places: Int[np.ndarray, "rows items"], listed: Bool[np.ndarray, "rows items"]
 ) -> Float[np.ndarray, "rows items"]:
     """For each listed item, the share of the others on its ballot that it beats, less a half."""
@@ -147,7 +158,11 @@ def _leads(
 
 
 def _clumping(listed: Bool[np.ndarray, "rows items"], weights: Float[np.ndarray, " rows"]) -> float:
-    """The chi-squared beyond noise, for each pair listed, against one factor for each item."""
+    """How much more often some pairs of items are listed together than independence predicts.
+
+    The expected count of a pair is the product of a factor for each item, fitted to the items'
+    totals. This is the chi-squared misfit beyond three standard deviations, per pair listed.
+    """
     sets = np.unique(listed, axis=0)
     # A design may show each of a few sets to many people, who then count as one.
     if len(sets) < comb(listed.shape[1], int(listed.sum(axis=1).max())) / 20:

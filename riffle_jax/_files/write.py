@@ -16,13 +16,13 @@ from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, without_gaps
 from riffle_jax._base.weighting import has_survey_weights, weighting_of
-from riffle_jax._files.labels import MISSING, number_in_covariate
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
 from riffle_jax._files.report import Report
-from riffle_jax._files.spreadsheet import csv_pieces, exact
+from riffle_jax._files.spreadsheet import csv_pieces, exact_cell
 from riffle_jax._files.tables.grid import APPROVES, RANK
-from riffle_jax._files.write_preflib import UNWRITABLE, preflib_lines, stamped_keys
+from riffle_jax._files.vocabulary import MISSING, number_unless_code
+from riffle_jax._files.write_preflib import UNWRITABLE, date_keys, preflib_lines
 from riffle_jax._storage.atomic import atomic_writer, check_writable
 
 _WRITTEN_CSV = re.compile(rb'(\xef\xbb\xbf)?"weight( \(\w+\))?",.*"(Rank|Approves) \[')
@@ -41,11 +41,12 @@ def check_output(path: str | os.PathLike[str]) -> None:
 
 
 def is_written_csv(opening: bytes) -> bool:
+    """Whether a file that opens with these bytes has the CSV header that `write` makes."""
     return bool(_WRITTEN_CSV.match(opening))
 
 
 def would_be_lost(content: str) -> str:
-    """Why an old file is kept from an output that has this content, and the remedy."""
+    """The message that refuses to replace a file which holds something other than `content`."""
     return (
         f"it holds something other than {content}, and that would be lost. "
         "Name another output, or give --force to replace it"
@@ -61,22 +62,12 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
 
     Raises:
         ValueError: The format cannot hold these ballots. What it only leaves out gets a warning.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> import pathlib, tempfile
-        >>> folder = tempfile.TemporaryDirectory()
-        >>> path = pathlib.Path(folder.name, "poll.soi")
-        >>> rj.write(rj.Rankings.parse(["c|a"], ["a", "b", "c", "d"]), path)
-        >>> rj.read(path).tiers.tolist()
-        [[1, 2, 0, 2]]
-        >>> folder.cleanup()
     """
     if not isinstance(data, Rankings):
         raise ValueError(f"write takes Rankings, not {type(data).__name__}. For a model, use save")
-    is_made_up = any(SIMULATED in note for note in data.notes)
+    is_simulated = any(SIMULATED in note for note in data.notes)
     write_from(
-        Report("", metadata={"MODIFICATION TYPE": "synthetic"} if is_made_up else {}),
+        Report("", metadata={"MODIFICATION TYPE": "synthetic"} if is_simulated else {}),
         data,
         path,
         force=True,
@@ -84,32 +75,32 @@ def write(data: Rankings, path: str | os.PathLike[str]) -> None:
 
 
 def write_from(source: Report, data: Rankings, path: str | os.PathLike[str], force: bool) -> None:
-    """As `write`, with the account of a file that may say more than the rankings do.
+    """As `write`, with what the report of the source file adds, such as its categories or title.
 
-    Without `force`, an old file must be empty, or hold the same already.
+    Without `force`, an existing file must be empty, or hold the same already.
     """
     check_output(path)
     kind, target = _extension(path), Path(path)
     try:
         _check_content(data)
         pieces, losses = (
-            (_csv(data, source), []) if kind == "csv" else preflib_lines(data, target, source)
+            (_csv_text(data, source), []) if kind == "csv" else preflib_lines(data, target, source)
         )
         if force or not (target.is_file() and target.stat().st_size):
             with atomic_writer(target) as stream:
                 stream.writelines(piece.encode() for piece in pieces)
-        elif _holds(target, pieces, stamped_keys(source)):
+        elif _already_holds(target, pieces, date_keys(source)):
             target.touch()  # It keeps the dates in its header, and `make` sees that it is fresh.
         else:
             raise ValueError(would_be_lost("these rankings"))
     except ValueError as error:
         raise ValueError(f"cannot write {path}: {error}") from None
-    for loss in losses + _left_out(data, kind, source):
+    for loss in losses + _losses(data, kind, source):
         warnings.warn(f"{path}: {loss}", stacklevel=3)
 
 
-def _left_out(data: Rankings, kind: str, source: Report) -> list[str]:
-    """What the format has no place for."""
+def _losses(data: Rankings, kind: str, source: Report) -> list[str]:
+    """A warning for each thing that the format has no place for."""
     losses = []
     if source.has_scores and not (kind == "cat" and source.categories):
         lost = "its categories, which .cat keeps" if source.categories else "its scores"
@@ -125,13 +116,13 @@ def _left_out(data: Rankings, kind: str, source: Report) -> list[str]:
     return losses
 
 
-def _holds(path: Path, pieces: Iterable[str], stamped: Iterable[str]) -> bool:
+def _already_holds(path: Path, pieces: Iterable[str], dated_keys: Iterable[str]) -> bool:
     """Whether a file has just this text, but for the header lines that give the day of writing."""
-    stamps = tuple(f"# {key}: ".encode() for key in stamped)
+    dated_lines = tuple(f"# {key}: ".encode() for key in dated_keys)
     with path.open("rb") as old:
         for piece in map(str.encode, pieces):
             held = old.read(len(piece))
-            if piece.startswith(stamps):
+            if piece.startswith(dated_lines):
                 held, piece = _DATE.sub(b"", held), _DATE.sub(b"", piece)
             if held != piece:
                 return False
@@ -152,28 +143,31 @@ def _check_content(data: Rankings) -> None:
             raise ValueError(f"the name {name!r} holds a control character. Rename the item")
 
 
-def _csv(data: Rankings, source: Report) -> Iterator[str]:
+def _csv_text(data: Rankings, source: Report) -> Iterator[str]:
     # "Rank [name]" gives the direction, and no spreadsheet takes it for a formula or a date.
     question = RANK if data.n_approved is None else APPROVES
-    people = {} if data.ids is None else {"id": [*map(exact, data.ids)]}
+    people = {} if data.ids is None else {"id": [*map(exact_cell, data.ids)]}
     for name, values in data.covariates.items():
         is_taken = name in ("id", "weight") or name.startswith(f"{question} [")
-        people[exact(name, is_taken)] = _cells(values)
-    is_usual = data.weighting == weighting_of(data.weights, data.ids, None)
-    weight = "weight" if is_usual else f"weight ({data.weighting})"
+        people[exact_cell(name, is_taken)] = _column_cells(values)
+    reads_back_alike = data.weighting == weighting_of(data.weights, data.ids, None)
+    weight = "weight" if reads_back_alike else f"weight ({data.weighting})"
     header = [weight, *people, *(f"{question} [{name}]" for name in data.items)]
     cells = [*map(str, range(len(data.items) + 1)), "", "N/A"]  # NOT_COMPARED indexes the last.
     rows = (
         [*person, *map(cells.__getitem__, row.tolist())]
         for row, *person in zip(
-            _marks(data, source), _cells(data.weights), *people.values(), strict=True
+            _ranks_or_approvals(data, source),
+            _column_cells(data.weights),
+            *people.values(),
+            strict=True,
         )
     )
     is_ascii = all("".join(texts).isascii() for texts in (header, *people.values()))
     return csv_pieces(header, rows, is_ascii, quoting=True)
 
 
-def _marks(data: Rankings, source: Report) -> Int[np.ndarray, "rows items"]:
+def _ranks_or_approvals(data: Rankings, source: Report) -> Int[np.ndarray, "rows items"]:
     """Ranks from 1, or 1 and 0 for approvals. A cell may also be `_EMPTY` or `NOT_COMPARED`."""
     if data.n_approved is None:
         marks = without_gaps(data.tiers) + 1
@@ -187,11 +181,11 @@ def _marks(data: Rankings, source: Report) -> Int[np.ndarray, "rows items"]:
     return marks
 
 
-def _cells(values: Values) -> list[str]:
-    """Categories that would read back as numbers, or as missing, are marked as text."""
+def _column_cells(values: Values) -> list[str]:
+    """Numbers or categories as cells. A category such as '12' or 'NA' is guarded as text."""
     if is_numeric(values):
         return [repr(value).removesuffix(".0").removeprefix("nan") for value in values.tolist()]
     texts = set(filter(None, values))
-    like_numbers = None not in map(number_in_covariate, texts)
-    cells = {t: exact(t, like_numbers or bool(MISSING.fullmatch(t))) for t in texts}
+    like_numbers = None not in map(number_unless_code, texts)
+    cells = {t: exact_cell(t, like_numbers or bool(MISSING.fullmatch(t))) for t in texts}
     return [cells.get(value, "") for value in values]

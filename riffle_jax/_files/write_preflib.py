@@ -27,7 +27,7 @@ UNWRITABLE = re.compile(r"[\x00-\x1f\x85\u2028\u2029\ud800-\udfff]")
 
 
 def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str], list[str]]:
-    """The lines, and what the user should know about them."""
+    """The lines of the file, and warnings for the user. The path's extension gives the type."""
     kind = path.suffix.lower().removeprefix(".")
     if (data.weights % 1).any():
         raise ValueError("PrefLib holds whole counts, and some weights are fractional. Use .csv")
@@ -41,17 +41,17 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
         places, categories = _in_categories(data, has_unknown, source)
         if data.n_approved is not None:  # A skipped question has no item in any category.
             places[data.n_approved == NO_ANSWER] = NOT_COMPARED
-    copies, inverse = distinct_rows(places)
-    in_order = np.argsort(copies)
+    first_rows, inverse = distinct_rows(places)
+    in_order = np.argsort(first_rows)
     counts = np.bincount(inverse, data.weights)[in_order].astype(np.int64).tolist()
-    orders = [_groups(row, len(categories)) for row in places[copies[in_order]]]
+    orders = [_order_of(row, len(categories)) for row in places[first_rows[in_order]]]
     if kind != "cat":
-        orders = _of_kind(orders, kind, has_unknown)
+        orders = _orders_of_type(orders, kind, has_unknown)
     listed = [(count, order) for count, order in zip(counts, orders, strict=True) if order]
     if not listed:
         raise ValueError(f"a .{kind} file cannot hold ballots that are all blank. Use .csv")
 
-    modification = _modification([order for _, order in listed], kind, data, source)
+    modification = _modification_type([order for _, order in listed], kind, data, source)
     header = _description(path, kind, modification, source) | {
         "NUMBER ALTERNATIVES": len(data.items),
         "NUMBER VOTERS": sum(count for count, _ in listed),
@@ -61,30 +61,31 @@ def preflib_lines(data: Rankings, path: Path, source: Report) -> tuple[list[str]
     if kind == "cat":
         header["NUMBER CATEGORIES"] = len(categories)
         header |= {f"CATEGORY NAME {number}": name for number, name in enumerate(categories, 1)}
-    elif (narrowest := _type_of([order for _, order in listed], len(data.items))) != kind:
+    elif (narrowest := _narrowest_type([order for _, order in listed], len(data.items))) != kind:
         losses.append(f"PrefLib asks for the narrowest type that fits, which is .{narrowest}")
     if has_unknown:
         header[OMISSIONS_KEY] = OMISSIONS_UNKNOWN
     elif kind in ("soi", "toi"):
         above_last = np.where(places < places.max(axis=1, keepdims=True), places, OMITTED)
-        if are_subsets(above_last, data.weights, are_ratings=False):  # They only look so.
+        # A reader would take these top-k ballots for subsets, unless the header says otherwise.
+        if are_subsets(above_last, data.weights, are_ratings=False):
             header[OMISSIONS_KEY] = OMISSIONS_LAST
     if len(listed) < len(orders):
         header[BLANKS_KEY] = sum(counts) - sum(count for count, _ in listed)
         losses.append("only its header counts the blank ballots, so other programs will miss them")
     header |= {f"ALTERNATIVE NAME {item}": name for item, name in enumerate(data.items, 1)}
     lines = [UNWRITABLE.sub("?", f"# {key}: {value}") for key, value in header.items()]
-    lines += [f"{count}: {_spelled(order)}" for count, order in listed]
+    lines += [f"{count}: {_order_text(order)}" for count, order in listed]
     return [f"{line}\n" for line in lines], losses
 
 
-def stamped_keys(source: Report) -> list[str]:
+def date_keys(source: Report) -> list[str]:
     """The keys of the header whose value is the day of writing."""
     is_published = bool(source.metadata.get("PUBLICATION DATE"))
     return ["MODIFICATION DATE"] if is_published else ["PUBLICATION DATE", "MODIFICATION DATE"]
 
 
-def _modification(orders: list[Order], kind: str, data: Rankings, source: Report) -> str:
+def _modification_type(orders: list[Order], kind: str, data: Rankings, source: Report) -> str:
     """PrefLib's word for how far the orders are from those that people gave."""
     before = source.metadata.get("MODIFICATION TYPE") or "original"
     has_categories = source.categories or data.n_approved is not None
@@ -95,7 +96,8 @@ def _modification(orders: list[Order], kind: str, data: Rankings, source: Report
     whole = [order for order in orders if sum(map(len, order)) == len(data.items)]
     ends_in_tie = any(len(order[-1]) > 1 for order in whole)
     omits = source.has_omissions
-    if omits is None:  # In memory, omissions are the only tie on a ballot, for last.
+    # No file was read, so take a tie for last as omissions if it is the only kind of tie.
+    if omits is None:
         omits = ends_in_tie and not any(_has_tie(order[:-1]) for order in orders)
     if omits and source.unranked == "last" and (kind in ("soc", "toc", "cat") or ends_in_tie):
         return "imbued"
@@ -120,7 +122,11 @@ def _description(path: Path, kind: str, modification: str, source: Report) -> di
 def _in_categories(
     data: Rankings, has_unknown: bool, source: Report
 ) -> tuple[Int[np.ndarray, "rows items"], list[str]]:
-    """The source's categories, or yes and no, or else the tiers with blank ballots in the last."""
+    """Each item's category in a .cat file, and the names of the categories.
+
+    They are the source's if it had any, or else Yes and No for approvals, or else the tiers, with
+    all the items of a blank ballot in the last.
+    """
     if source.places is None and data.n_approved is not None:
         is_no = ~approved_items(data.tiers, data.n_approved)
         return np.where(data.tiers == NOT_COMPARED, NOT_COMPARED, is_no), ["Yes", "No"]
@@ -141,26 +147,26 @@ def _in_categories(
     return np.where(omitted, NOT_COMPARED, source.places), names
 
 
-def _groups(places: Int[np.ndarray, " items"], least: int) -> Order:
-    groups: Order = [[] for _ in range(max(least, places.max() + 1))]
+def _order_of(places: Int[np.ndarray, " items"], fewest_groups: int) -> Order:
+    groups: Order = [[] for _ in range(max(fewest_groups, places.max() + 1))]
     for item, place in enumerate(places.tolist(), 1):
         if place != NOT_COMPARED:
             groups[place].append(str(item))
     return groups
 
 
-def _of_kind(whole: list[Order], kind: str, has_unknown: bool) -> list[Order]:
-    """The orders as this type spells them. A tie for last, or a last item, goes without saying."""
+def _orders_of_type(whole: list[Order], kind: str, has_unknown: bool) -> list[Order]:
+    """Complete orders as this type writes them: .soi and .toi leave out a tie for last."""
     if has_unknown and kind in ("soc", "toc"):
         raise ValueError(f"a .{kind} file cannot hold items that were not compared. Use .toi")
     orders = list(whole)
     if kind in ("soi", "toi") and not has_unknown:
-        least = 1 if kind == "toi" else 0  # A .toi file can spell out a blank ballot.
-        orders = [o[:-1] if len(o[-1]) > 1 and len(o) > least else o for o in whole]
+        fewest_groups = 1 if kind == "toi" else 0  # A .toi file can spell out a blank ballot.
+        orders = [o[:-1] if len(o[-1]) > 1 and len(o) > fewest_groups else o for o in whole]
         # PrefLib's checks want a .toi file to show a tie, and both types to show an omission.
         if kind == "toi" and not any(map(_has_tie, orders)):
-            spelled = next((row for row, order in enumerate(whole) if _has_tie(order)), 0)
-            orders[spelled] = whole[spelled]
+            row_with_tie = next((row for row, order in enumerate(whole) if _has_tie(order)), 0)
+            orders[row_with_tie] = whole[row_with_tie]
         if all(len(order) in (0, len(full)) for order, full in zip(orders, whole, strict=True)):
             rows = [row for row, order in enumerate(orders) if len(order) > 1]
             for row in sorted(rows, key=lambda row: len(orders[row][-1]))[:1]:
@@ -174,10 +180,10 @@ def _has_tie(order: Order) -> bool:
     return any(len(group) > 1 for group in order)
 
 
-def _type_of(orders: list[Order], n_items: int) -> str:
+def _narrowest_type(orders: list[Order], n_items: int) -> str:
     is_complete = all(sum(map(len, order)) == n_items for order in orders)
     return ("to" if any(map(_has_tie, orders)) else "so") + ("c" if is_complete else "i")
 
 
-def _spelled(order: Iterable[list[str]]) -> str:
+def _order_text(order: Iterable[list[str]]) -> str:
     return ",".join(ids[0] if len(ids) == 1 else f"{{{','.join(ids)}}}" for ids in order)

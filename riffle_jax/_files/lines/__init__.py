@@ -1,1 +1,1 @@
-"""Formats that are read line by line: PrefLib, BLT and bar notation."""
+"""Formats that are not tables: PrefLib, BLT, ABIF, CEF, JSON and bar notation."""

@@ -7,38 +7,41 @@ from itertools import islice, pairwise
 
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, quoted
-from riffle_jax._files.labels import cleaned
 from riffle_jax._files.lines.numbered import Line, numbered_lines, weights_of
-from riffle_jax._files.named import Ranking, ballots_of, by_score
+from riffle_jax._files.name_lists import Ranking, ballots_from_names, ranking_by_score
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.vocabulary import cleaned
 
 _NAME = r'\[[^\]]*\]|"(?:[^"\\]|\\.)*"|[^\s\[\]"{}:#/*<>=,|;][^\[\]"{}:#/*<>=,|;]*+'
 _CHOICE = re.compile(rf"\s*({_NAME})\s*(?:[/*]\s*(-?[0-9]+(?:\.[0-9]+)?)\s*)?([>=,]|$)")
 _CANDIDATE = re.compile(rf"=?\s*({_NAME})\s*:\s*({_NAME})")
 _BALLOT = re.compile(r"([0-9][0-9.,]*)\s*:(.*?)(:\s*\{.*\})?")
 _BEFORE_COMMENT = re.compile(r'(?:\[[^][]*+\]|"(?:[^"\\]|\\.)*+"|[^#])*+')
-_COUNT = re.compile(r'"?ballotcount"?\s*:\s*"?([0-9]{1,18})')
+_BALLOT_COUNT = re.compile(r'"?ballotcount"?\s*:\s*"?([0-9]{1,18})')
 # What ABIF has and bar notation lacks: metadata, declarations, scores and quoted names.
-_TELLING = re.compile(
+_ONLY_IN_ABIF = re.compile(
     r'[{=\[].*:|[0-9]+\s*:(?:.*(?:/\s*[0-9]+\s*(?:[>=,]|$)|:\s*\{)|(?:.*[>=,])?\s*["\[])'
 )
-_PLAIN = re.compile(r"[0-9]+\s*:\s*(?:[^\W\d][\w-]*\s*(?:[>=]\s*|$))*")
+_PLAIN_BALLOT = re.compile(r"[0-9]+\s*:\s*(?:[^\W\d][\w-]*\s*(?:[>=]\s*|$))*")
 
 
 def is_abif(text: str) -> bool:
-    """Whether lines open with counts, and either use ABIF's own marks or fit it to the letter."""
+    """Whether lines open with counts, and are ABIF and not bar notation.
+
+    Either some use syntax that only ABIF has, or all are as plain as `3: A > B = C`.
+    """
     if not re.search(r"\n[ \t]*+[0-9=][^\n:,]*+:", f"\n{text[: 2**17]}"):
         return False
     lines = [line for _, line in islice(_uncommented(text), 2000)]
     ballots = [line for line in lines if re.match(r"[0-9]+\s*[:*]", line)]
     if any(re.match(r"=\s*\S+\s*:\s*\[", line) for line in lines):
         return True
-    n_telling = sum(bool(_TELLING.match(line)) for line in lines if "|" not in line)
-    if not ballots or re.match(r"[0-9]+:[0-9]{2}\b", ballots[0]):  # Or a time of day.
+    n_only_in_abif = sum(bool(_ONLY_IN_ABIF.match(line)) for line in lines if "|" not in line)
+    if not ballots or re.match(r"[0-9]+:[0-9]{2}\b", ballots[0]):  # 12:30 is a time, and no count.
         return False
-    fits = len(ballots) + n_telling >= len(lines) - 2
-    return (n_telling > 0 and fits) or all(map(_PLAIN.fullmatch, lines))
+    fits = len(ballots) + n_only_in_abif >= len(lines) - 2
+    return (n_only_in_abif > 0 and fits) or all(map(_PLAIN_BALLOT.fullmatch, lines))
 
 
 def read_abif(text: str, options: Options, report: Report) -> Ballots:
@@ -53,7 +56,7 @@ def read_abif(text: str, options: Options, report: Report) -> Ballots:
             if ballot[3]:
                 report.columns_ignored = ["extended data"]
         elif line[0] == "{" and line[-1] == "}":
-            promised = int(count[1]) if (count := _COUNT.search(line)) else promised
+            promised = int(count[1]) if (count := _BALLOT_COUNT.search(line)) else promised
         elif (candidate := _CANDIDATE.fullmatch(line)) and (line[0] == "=" or line[-1] == "]"):
             token, name = map(_unquoted, candidate.groups())
             if names.setdefault(token, name or token) != (name or token):
@@ -66,17 +69,17 @@ def read_abif(text: str, options: Options, report: Report) -> Ballots:
             )
     tokens = {name: token for token, name in names.items()} | {token: token for token in names}
     weights = weights_of(counts, options)
-    ballots = ballots_of(
+    ballots = ballots_from_names(
         entries, lambda entry: _ranking(entry, tokens, report), weights, options, report, names
     )
-    if names and (strangers := ballots.items[len(names) :]):
-        report.warnings.append(f"{quoted(strangers[0])} is on ballots, but was not declared")
+    if names and (undeclared := ballots.items[len(names) :]):
+        report.warnings.append(f"{quoted(undeclared[0])} is on ballots, but was not declared")
     report.check_total(promised, weights.sum())
     return replace(ballots, items=[names.get(token, token) for token in ballots.items])
 
 
 def _ranking(text: str, tokens: dict[str, str], report: Report) -> Ranking:
-    """The order that the signs give or, where commas part the choices, that the scores give."""
+    """The order that `>` and `=` give or, in a list such as `A/5, B/2`, that the scores give."""
     choices = []
     start = 0
     while start < len(text):
@@ -91,7 +94,7 @@ def _ranking(text: str, tokens: dict[str, str], report: Report) -> Ranking:
     report.has_scores |= bool(scored)
     if scored and ">" not in signs and "," in signs:
         unscored = [(name, -float("inf")) for name, score, _ in choices if score is None]
-        return by_score(scored + unscored)
+        return ranking_by_score(scored + unscored)
     groups: list[list[str]] = [[]]
     for name, _, sign in choices:
         groups[-1].append(name)

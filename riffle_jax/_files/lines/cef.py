@@ -8,16 +8,16 @@ import numpy as np
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, quoted
-from riffle_jax._files.labels import cleaned, folded
 from riffle_jax._files.lines.numbered import Line, numbered_lines, weight_of
-from riffle_jax._files.named import Ranking, ballots_of
+from riffle_jax._files.name_lists import Ranking, ballots_from_names
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.vocabulary import cleaned, folded
 
 _PARAMETER = re.compile(r"#/([^:]*):(.*)")
 _VOTE = re.compile(r"(?:([^|]*)\|\|)?([^|^*]+)(?:\^\s*([0-9]+)\s*)?(?:\*\s*([0-9]+))?")
 _EMPTY = ("/EMPTY_RANKING/", "/EMPTY/")
-_TELLING = re.compile(
+_ONLY_IN_CEF = re.compile(
     r"#/\s*(candidates|implicit ranking|weight allowed|number of seats?)\s*:|[^#]*/EMPTY"
     r"|[^|#]++\|\|[^|>]*+>[^|]*+$|[^|#>]*+>[^|#^]*+\^\s*[0-9]++\s*+(\*|#|$)",
     re.I,
@@ -27,7 +27,7 @@ _TELLING = re.compile(
 def is_cef(text: str) -> bool:
     """Whether a line has a parameter, a tag, a weight or an empty ranking as CEF writes them."""
     lines = (line for _, line in islice(numbered_lines(text), 300))
-    return any(_TELLING.match(line) for line in lines if "/" in line or ">" in line)
+    return any(_ONLY_IN_CEF.match(line) for line in lines if "/" in line or ">" in line)
 
 
 def read_cef(text: str, options: Options, report: Report) -> Ballots:
@@ -60,11 +60,11 @@ def read_cef(text: str, options: Options, report: Report) -> Ballots:
         report.warnings.append("weights after ^ were ignored, for lack of '#/Weight Allowed: true'")
     names = map(cleaned, parameters.get("candidates", (0, ""))[1].split(";"))
     declared = [*dict.fromkeys(filter(None, names))]
-    ballots = ballots_of(entries, _ranking, np.array(counts), options, report, declared)
-    if not declared or not (strangers := ballots.items[len(declared) :]):
+    ballots = ballots_from_names(entries, _ranking, np.array(counts), options, report, declared)
+    if not declared or not (undeclared := ballots.items[len(declared) :]):
         return ballots
-    report.warnings.append(f"{listing(strangers, 3)} left out, as #/Candidates does not list them")
-    return ballots.without(range(len(declared), len(ballots.items)))
+    report.warnings.append(f"{listing(undeclared, 3)} left out, as #/Candidates does not list them")
+    return ballots.without_items(range(len(declared), len(ballots.items)))
 
 
 def _ranking(text: str) -> Ranking:

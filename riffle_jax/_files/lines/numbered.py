@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from riffle_jax._files.errors import ReadError, quoted
-from riffle_jax._files.labels import check_thousands
 from riffle_jax._files.options import Options
+from riffle_jax._files.vocabulary import check_thousands
 
 Line = tuple[int, str]
 
@@ -35,7 +35,7 @@ def lines_of(text: str, chunk: int = 2**16) -> Iterator[str]:
 
 
 def weights_of(counts: Sequence[Line], options: Options) -> Float[np.ndarray, " rows"]:
-    """The counts that open lines, which a person may have typed with thousands separators."""
+    """The counts that open lines, given with their line numbers. An unclear 1,500 is refused."""
     lines = {text: number for number, text in reversed(counts)}
     check_thousands(lines, options.markers)
     weights = {text: weight_of(text, number) for text, number in lines.items()}

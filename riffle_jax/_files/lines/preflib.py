@@ -1,4 +1,9 @@
-"""PrefLib's .soc, .soi, .toc, .toi and .cat files, in the current and the legacy layout."""
+"""PrefLib's .soc, .soi, .toc, .toi and .cat files, in the current and the legacy layout.
+
+The current layout has a header of `# KEY: value` lines, and then orders such as `3: 1,{2,4}`. The
+legacy one has the number of items, a line `id,name` for each, a line of totals, and then orders
+such as `3,1,{2,4}`.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -9,7 +14,7 @@ from jaxtyping import Float
 
 from riffle_jax._base.omissions import OMITTED
 from riffle_jax._base.tiers import NOT_COMPARED
-from riffle_jax._files.ballots import Ballots, Marks
+from riffle_jax._files.ballots import Ballots, RankedChoices
 from riffle_jax._files.errors import ReadError, counted, quoted
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import Line, numbered_lines
@@ -19,7 +24,7 @@ from riffle_jax._files.report import Report
 TYPES = ("soc", "soi", "toc", "toi", "cat")
 # PrefLib cannot say what an omission means, so files that we write add this header line.
 OMISSIONS_KEY, OMISSIONS_UNKNOWN, OMISSIONS_LAST = "OMITTED ALTERNATIVES", "not compared", "last"
-# PrefLib's own tools fail on an empty order, so this line of ours counts those.
+# PrefLib's tools fail on an empty order, so files that we write count those in this line.
 BLANKS_KEY = "BLANK BALLOTS"
 
 _KNOWN_KEY = re.compile(r"#\s*(NUMBER\s+ALTERNATIVES|ALTERNATIVE\s+NAME\s+\d+)\s*:", re.I)
@@ -61,7 +66,8 @@ def read_preflib(text: str, options: Options, report: Report) -> Ballots:
         names, voters, lines_above = _legacy_header(opening, lines)
     else:
         report.layout, after_count = "PrefLib", ":"
-        names, voters, lines_above = _names(header), _count(header, "NUMBER VOTERS"), opening[0] - 1
+        names, voters = _item_names(header), _header_count(header, "NUMBER VOTERS")
+        lines_above = opening[0] - 1
     if not names:
         raise ReadError("it names no items. Add a line such as '# NUMBER ALTERNATIVES: 5'")
     check_shape(text.count("\n") - lines_above, len(names))
@@ -69,7 +75,7 @@ def read_preflib(text: str, options: Options, report: Report) -> Ballots:
     marks, weights = _parse_orders(body, lines_above, after_count, list(names))
     ballots = marks.ballots(list(names.values()), weights, options.stop_at)
     report.check_total(voters, ballots.weights.sum())
-    if blanks := _count(header, BLANKS_KEY):
+    if blanks := _header_count(header, BLANKS_KEY):
         ballots = ballots.with_blank(blanks)
     report.metadata = {key: value for key, (_, value) in header.items()}
     if report.metadata.get("DATA TYPE", "").lower() == "cat":
@@ -96,7 +102,7 @@ def _header(lines: Iterable[Line]) -> dict[str, Line]:
     return header
 
 
-def _count(header: dict[str, Line], key: str) -> int | None:
+def _header_count(header: dict[str, Line], key: str) -> int | None:
     number, value = header.get(key, (0, ""))
     if not value:
         return None
@@ -105,7 +111,7 @@ def _count(header: dict[str, Line], key: str) -> int | None:
     return int(match[1])
 
 
-def _names(header: dict[str, Line]) -> dict[int, str]:
+def _item_names(header: dict[str, Line]) -> dict[int, str]:
     """Each item's name by its id. An item that has no name goes by its id."""
     number, kind = header.get("DATA TYPE", (0, ""))
     if kind.lower() in ("wmd", "tog", "mjg", "wmg", "pwg"):
@@ -115,7 +121,7 @@ def _names(header: dict[str, Line]) -> dict[int, str]:
         for key, (_, name) in header.items()
         if (match := _NAME_KEY.fullmatch(key))
     }
-    claimed = _count(header, "NUMBER ALTERNATIVES")
+    claimed = _header_count(header, "NUMBER ALTERNATIVES")
     if claimed is None:
         return names
     number = header["NUMBER ALTERNATIVES"][0]
@@ -160,9 +166,14 @@ def _legacy_header(opening: Line, rest: Iterator[Line]) -> tuple[dict[int, str],
 
 def _parse_orders(
     body: str, lines_above: int, after_count: str, ids: list[int]
-) -> tuple[Marks, Float[np.ndarray, " rows"]]:
-    """The marks and the count of each line such as `3: 1,{2,4}`."""
-    compact = _checked(body, lines_above, after_count)
+) -> tuple[RankedChoices, Float[np.ndarray, " rows"]]:
+    """The choices and the count of each line such as `3: 1,{2,4}`.
+
+    For speed, one pattern checks all the lines, and NumPy then splits them as an array of bytes.
+    Each number is a count if it opens a line, and otherwise an id. An id starts a new place unless
+    it follows another inside braces.
+    """
+    compact = _compact_orders(body, lines_above, after_count)
     characters = np.frombuffer(compact, np.uint8)
     in_number = (characters >= ord(".")) & (characters <= ord("9"))
     starts = np.flatnonzero(in_number[1:] & ~in_number[:-1]) + 1
@@ -181,20 +192,20 @@ def _parse_orders(
 
     given, order = numbers[~is_count], np.argsort(ids)
     # Ids nearly always run without a gap, and then need no search.
-    is_run = max(ids) - min(ids) == len(ids) - 1
-    nth = given - min(ids) if is_run else np.searchsorted(ids, given, sorter=order)
+    are_consecutive = max(ids) - min(ids) == len(ids) - 1
+    nth = given - min(ids) if are_consecutive else np.searchsorted(ids, given, sorter=order)
     choices = order[nth.clip(0, len(ids) - 1).astype(np.intp)]
-    strangers = np.flatnonzero(np.array(ids)[choices] != given)
-    if len(strangers):
+    undeclared = np.flatnonzero(np.array(ids)[choices] != given)
+    if len(undeclared):
         raise ReadError(
-            f"{given[strangers[0]]:.0f} is not the id of an item in the header. "
+            f"{given[undeclared[0]]:.0f} is not the id of an item in the header. "
             "Correct it, or add the item",
-            lines_above + compact.count(b"\n", 0, starts[~is_count][strangers[0]]),
+            lines_above + compact.count(b"\n", 0, starts[~is_count][undeclared[0]]),
         )
-    return Marks(rows, places, choices.astype(np.int32)), numbers[is_count].astype(float)
+    return RankedChoices(rows, places, choices.astype(np.int32)), numbers[is_count].astype(float)
 
 
-def _checked(body: str, lines_above: int, after_count: str) -> bytes:
+def _compact_orders(body: str, lines_above: int, after_count: str) -> bytes:
     """The lines without spaces or comments, each after a newline, once all are well formed."""
     spaced = _COMMENT.sub("", body).replace("\t", " ").replace("\xa0", " ")
     compact = "\n" + _SPACE_IN_NUMBER.sub("?", spaced).replace(" ", "")

@@ -4,12 +4,12 @@ import re
 
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, counted
-from riffle_jax._files.labels import canonical
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.blt import candidate_ids, numbered_ballots
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import Grid
+from riffle_jax._files.vocabulary import without_point_zero
 
 _CANDIDATE = re.compile(r"candidate\s*([0-9]{1,9})", re.I)
 _WHOLE = re.compile(r"[0-9]{1,18}")
@@ -17,7 +17,7 @@ _WHOLE = re.compile(r"[0-9]{1,18}")
 
 def is_blt_table(grid: Grid) -> bool:
     """Whether two counts open the table, and a 'Candidate 1' row stands near its end."""
-    if _opening(grid) is None:
+    if _opening_row(grid) is None:
         return False
     return any(_CANDIDATE.fullmatch(grid.texts[code]) for code in grid.codes[-5:, 0])
 
@@ -25,7 +25,7 @@ def is_blt_table(grid: Grid) -> bool:
 def read_blt_table(grid: Grid, options: Options, report: Report) -> Ballots:
     """Rows of a count and candidates' numbers, then a row for each candidate, then a title."""
     report.layout = "BLT (as a table)"
-    start = _opening(grid) or 0
+    start = _opening_row(grid) or 0
     rows = [
         (int(grid.lines[index]), _cells(grid, index)) for index in range(start, len(grid.lines))
     ]
@@ -48,7 +48,7 @@ def read_blt_table(grid: Grid, options: Options, report: Report) -> Ballots:
     return numbered_ballots(ballots, candidate_ids(len(names)), ordered, options)
 
 
-def _opening(grid: Grid) -> int | None:
+def _opening_row(grid: Grid) -> int | None:
     """The row with the counts of candidates and seats. A title may stand above it."""
     for index in range(min(4, len(grid.lines))):
         cells = _cells(grid, index)
@@ -58,7 +58,7 @@ def _opening(grid: Grid) -> int | None:
 
 
 def _cells(grid: Grid, index: int) -> list[str]:
-    cells = [*map(canonical, grid.row(index))]
+    cells = [*map(without_point_zero, grid.row(index))]
     while not cells[-1]:
         cells.pop()
     return cells

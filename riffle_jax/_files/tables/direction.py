@@ -16,36 +16,39 @@ from riffle_jax._base.ranks import (
     sample_of,
     zero_in,
 )
-from riffle_jax._files.ballots import Ballots, Levels, is_placed
+from riffle_jax._files.ballots import Ballots, RawNumbers, is_placed
 from riffle_jax._files.errors import Doubt, Remedy, option
-from riffle_jax._files.labels import Labels
-from riffle_jax._files.options import Options
-from riffle_jax._files.report import Report
-from riffle_jax._files.score import (
+from riffle_jax._files.evidence import (
     NEARLY_ALL,
     NUMBERINGS,
-    dense_ranks,
-    no_repeats,
-    rank_score,
-    strict_ranks,
+    dense_rank_share,
+    rank_evidence,
+    share_without_repeats,
+    strict_rank_share,
 )
-from riffle_jax._files.tables.words import MISSING_CODES
+from riffle_jax._files.options import Options
+from riffle_jax._files.report import Report
+from riffle_jax._files.tables.cell_values import MISSING_CODES
+from riffle_jax._files.vocabulary import Vocabulary
 
 Distinct = Float[np.ndarray, " places"]  # Numbers in ascending order.
 
-DIRECTIONS = Remedy({"best": "low"}, "they are ranks"), Remedy({"best": "high"}, "they are scores")
+DIRECTION_REMEDIES = (
+    Remedy({"best": "low"}, "they are ranks"),
+    Remedy({"best": "high"}, "they are scores"),
+)
 
 # With this many items, marks from 1 to the number of items may just as well be a rating scale.
 _USUAL_SCALES = (3, 4, 5, 6, 7, 10)
 _MOST_CATEGORIES, _ENOUGH_ROWS = 21, 5
 
 
-class _Marked(NamedTuple):
-    """A file whose numbers have no direction yet, with those of a sample of its ballots."""
+class _NumberedFile(NamedTuple):
+    """A file whose numbers have no direction yet. `sample` has those of some of its ballots."""
 
     ballots: Ballots
     report: Report
-    levels: Levels
+    raw_numbers: RawNumbers
     sample: Numbers
 
 
@@ -54,6 +57,7 @@ class _Direction(NamedTuple):
 
     Attributes:
         best: "low" or "high", or None for ticks of 1 and 0.
+        zero: Among ranks, whether 0 means no mark, and whether the numbers prove it.
         guess: Why high was taken to be best, if that is only likely.
     """
 
@@ -62,30 +66,30 @@ class _Direction(NamedTuple):
     guess: str = ""
 
 
-def orient(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
-    """Turn the places of all the files' numbers so that smaller is better."""
+def settle_direction(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
+    """Decide which end of the files' numbers is best, and reorder their places, in place."""
     files = [
-        _Marked(ballots, report, levels, _looked_up(sample_of(ballots.places), levels.numbers))
+        _NumberedFile(ballots, report, raw, _numbers_at(sample_of(ballots.places), raw.numbers))
         for ballots, report in parts
-        if (levels := ballots.levels) is not None
+        if (raw := ballots.raw_numbers) is not None
     ]
     if not files:
         return
     if files[1:]:
         _check_one_direction(files, options)
-    best, zero, guess = _direction(files, options)
+    best, zero, guess = _infer_direction(files, options)
     if zero.is_unranked and best == "low":
         _check_one_start(files)
     for file in files:
-        numbers, report = file.levels.numbers, file.report
-        report.best, file.ballots.levels = best, None
+        numbers, report = file.raw_numbers.numbers, file.report
+        report.best, file.ballots.raw_numbers = best, None
         if best is None:
             report.remarks.append("1 is an approval")
             settle_approvals(file.ballots, numbers == 1, options, report)
             continue
         if best == "high":
-            report.remarks.append(f"numbers are scores, {_values(files)[-1]:g} is best")
-            ranks = scores(numbers, file.levels.texts, report)
+            report.remarks.append(f"numbers are scores, {_distinct_numbers(files)[-1]:g} is best")
+            ranks = ranks_of_scores(numbers, file.raw_numbers.texts, report)
         else:
             ranks = np.where((numbers == 0) & zero.is_unranked, np.nan, numbers)
             _describe_ranks(files, zero, report)
@@ -95,7 +99,7 @@ def orient(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
                 f"If they are worse, use {option('best', 'low')}"
             )
         reorder(file.ballots.places, ranks)
-    if best == "low" and not options.unranked and _leave_gaps(_pooled(files)):
+    if best == "low" and not options.unranked and _ranks_leave_gaps(_pooled_sample(files)):
         for file in files:
             file.report.unranked = "unknown"
             file.report.remarks.append("the ranks have gaps, in which omitted items may stand")
@@ -119,34 +123,34 @@ def settle_approvals(
     report.categories = ["Yes", "No"] if is_apart else ["Yes"]
 
 
-def scores(
+def ranks_of_scores(
     numbers: Float[np.ndarray, " places"], texts: Sequence[str], report: Report
 ) -> Float[np.ndarray, " places"]:
-    """Ranks for ascending scores."""
+    """Ranks for scores in ascending order. The report keeps a few scores as categories."""
     report.has_scores = True
     report.categories = [*reversed(texts)] if len(texts) <= _MOST_CATEGORIES else []
     return -numbers
 
 
-def _describe_ranks(files: Sequence[_Marked], zero: Zero, report: Report) -> None:
+def _describe_ranks(files: Sequence[_NumberedFile], zero: Zero, report: Report) -> None:
     if not zero.is_shown:
         other = option("markers", {"0": "literal" if zero.is_unranked else "unranked"})
         report.warnings.append(f"0 may be the best rank or no mark. For the other, use {other}")
     if zero.is_unranked:
         report.remarks.append("0 read as no mark")
-    for first in _values(files)[int(zero.is_unranked) :][:1]:
+    for first in _distinct_numbers(files)[int(zero.is_unranked) :][:1]:
         report.remarks.append(f"numbers are ranks, {first:g} is best")
 
 
-def _looked_up(places: Int[np.ndarray, "rows items"], numbers: Distinct) -> Numbers:
+def _numbers_at(places: Int[np.ndarray, "rows items"], numbers: Distinct) -> Numbers:
     return np.append(numbers, np.nan)[np.where(is_placed(places), places, -1)]
 
 
-def _values(files: Sequence[_Marked]) -> Distinct:
-    return np.unique(np.concatenate([file.levels.numbers for file in files]))
+def _distinct_numbers(files: Sequence[_NumberedFile]) -> Distinct:
+    return np.unique(np.concatenate([file.raw_numbers.numbers for file in files]))
 
 
-def _pooled(files: Sequence[_Marked]) -> Numbers:
+def _pooled_sample(files: Sequence[_NumberedFile]) -> Numbers:
     width = max(file.sample.shape[1] for file in files)
     padded = [
         np.pad(file.sample, ((0, 0), (0, width - file.sample.shape[1])), constant_values=np.nan)
@@ -155,25 +159,25 @@ def _pooled(files: Sequence[_Marked]) -> Numbers:
     return sample_of(np.concatenate(padded))
 
 
-def _check_one_direction(files: Sequence[_Marked], options: Options) -> None:
-    """Stop where a file with much of the evidence shows, by itself, the other direction."""
+def _check_one_direction(files: Sequence[_NumberedFile], options: Options) -> None:
+    """Refuse files of which one, by itself, holds ranks and another scores. Skip tiny files."""
     enough = min(sum(len(file.sample) for file in files) / 4, 4 * _ENOUGH_ROWS)
-    ways = {}
+    source_of = {}
     for file in (file for file in files if len(file.sample) >= enough):
         with suppress(Doubt):
-            ways[_direction([file], options).best] = file.report.source
-    if "low" in ways and "high" in ways:
+            source_of[_infer_direction([file], options).best] = file.report.source
+    if "low" in source_of and "high" in source_of:
         raise Doubt(
-            f"the numbers seem to be ranks in {ways['low']} and scores in {ways['high']}",
-            *(way._replace(when=f"{way.when} in all") for way in DIRECTIONS),
+            f"the numbers seem to be ranks in {source_of['low']} and scores in {source_of['high']}",
+            *(remedy._replace(when=f"{remedy.when} in all") for remedy in DIRECTION_REMEDIES),
             otherwise="convert one first",
         )
 
 
-def _check_one_start(files: Sequence[_Marked]) -> None:
+def _check_one_start(files: Sequence[_NumberedFile]) -> None:
     """Stop where 0 would be no mark only because other files, which have no 0, start at 1."""
-    with_zeros = [file for file in files if file.levels.numbers[0] == 0]
-    if zero_in(_pooled(with_zeros)) == Zero(False, True) and len(with_zeros) < len(files):
+    with_zeros = [file for file in files if file.raw_numbers.numbers[0] == 0]
+    if zero_in(_pooled_sample(with_zeros)) == Zero(False, True) and len(with_zeros) < len(files):
         raise Doubt(
             f"the ranks may start at 0 in {with_zeros[0].report.source}, and at 1 in other files",
             Remedy({"markers": {"0": "unranked"}}, "0 is no mark"),
@@ -181,43 +185,51 @@ def _check_one_start(files: Sequence[_Marked]) -> None:
         )
 
 
-def _direction(files: Sequence[_Marked], options: Options) -> _Direction:
-    """What the user or the file says, or else the numbers, or else a heading."""
-    values, sample, labels = _values(files), _pooled(files), Labels(options.markers)
-    stated = options.best or _agreed([file.levels.stated for file in files])
-    hinted = stated or _agreed([file.levels.hinted for file in files])
-    if hinted != "low" and np.isin(values, (0, 1)).all():
+def _infer_direction(files: Sequence[_NumberedFile], options: Options) -> _Direction:
+    """Go by the user's or the file's statement, or else by the numbers, or else by a heading."""
+    values, sample, vocabulary = (
+        _distinct_numbers(files),
+        _pooled_sample(files),
+        Vocabulary(options.markers),
+    )
+    stated = options.best or _agreed([file.raw_numbers.stated for file in files])
+    suggested = stated or _agreed([file.raw_numbers.suggested for file in files])
+    if suggested != "low" and np.isin(values, (0, 1)).all():
         return _Direction(None)
-    _check_codes(values, labels, hinted)
-    zero = zero_in(sample) if values[0] == 0 and not labels.given("0") else Zero(False, True)
+    _check_no_missing_codes(values, vocabulary, suggested)
+    is_zero_open = values[0] == 0 and not vocabulary.user_meaning("0")
+    zero = zero_in(sample) if is_zero_open else Zero(False, True)
     if stated:
         return _Direction(stated, zero)
     are_ranks = (zero.is_unranked or values[0] > 0) and _are_ranks(sample, values)
-    if hinted != "high" and (are_ranks or (hinted == "low" and not _are_ratings(sample, values))):
+    if suggested != "high" and (
+        are_ranks or (suggested == "low" and not _are_ratings(sample, values))
+    ):
         return _Direction("low", zero)
-    if hinted == "high" and not are_ranks:
+    if suggested == "high" and not are_ranks:
         return _Direction("high", guess="the heading speaks of rating")
-    if not hinted and not zero.is_unranked and _is_scale_from_zero(sample, values):
+    if not suggested and not zero.is_unranked and _is_scale_from_zero(sample, values):
         return _Direction("high", guess="they start at 0 and tie")
     raise Doubt(
         f"its {sample.shape[1]} items are marked from {values[0]:g} to {values[-1]:g}, which does "
         "not show whether low or high is better",
-        *DIRECTIONS,
+        *DIRECTION_REMEDIES,
     )
 
 
-def _agreed(ways: Sequence[str | None]) -> str | None:
-    said = {*ways} - {None}
+def _agreed(directions: Sequence[str | None]) -> str | None:
+    said = {*directions} - {None}
     return said.pop() if len(said) == 1 else None
 
 
 def _are_ranks(sample: Numbers, values: Distinct) -> bool:
     """Whether the numbers alone show that they are ranks."""
     n_items = sample.shape[1]
-    # A scale that everyone must use in full is dense too, but its top is the same on every row.
+    # Ratings also pass as dense ranks if everyone uses the whole scale. But then most rows reach
+    # the same top, which dense ranks do not.
     tops = np.nanmax(sample, axis=1, initial=0)
     has_one_top = (tops[tops > 0] == values[-1]).mean() >= 0.5 if tops.any() else True
-    if rank_score(sample, NUMBERINGS[:-1] if has_one_top else NUMBERINGS).passes:
+    if rank_evidence(sample, NUMBERINGS[:-1] if has_one_top else NUMBERINGS).passes:
         return True
     if values[0] != 1 or values[-1] > n_items or (values % 1).any():
         return False
@@ -230,9 +242,9 @@ def _are_ranks(sample: Numbers, values: Distinct) -> bool:
 
 def _are_ratings(sample: Numbers, values: Distinct) -> bool:
     """Whether most rows tie as no ranking would, so that a heading cannot make them ranks."""
-    has_ties = no_repeats(np.nan_to_num(sample)) < 0.5
+    has_ties = share_without_repeats(np.nan_to_num(sample)) < 0.5
     from_one = sample + (values[0] == 0 and counts_from_zero(sample))
-    is_numbered = max(ranking_share(from_one), dense_ranks(from_one)) >= NEARLY_ALL
+    is_numbered = max(ranking_share(from_one), dense_rank_share(from_one)) >= NEARLY_ALL
     return bool(len(sample) >= _ENOUGH_ROWS and has_ties and not is_numbered)
 
 
@@ -248,21 +260,22 @@ def _is_scale_from_zero(sample: Numbers, values: Distinct) -> bool:
     return bool(reaching or len(sample) < 10 or (totals == totals.max()).mean() >= 0.5)
 
 
-def _leave_gaps(ranks: Numbers) -> bool:
+def _ranks_leave_gaps(ranks: Numbers) -> bool:
     """Whether most ballots that omit items skip ranks, up to the last, as in 1 and 6 of six."""
     partial = ranks[(np.isnan(ranks) | (ranks == 0)).any(axis=1) & (ranks > 0).any(axis=1)]
     if len(partial) < _ENOUGH_ROWS or np.nanmax(partial) != ranks.shape[1]:
         return False
-    return no_repeats(np.nan_to_num(partial)) >= NEARLY_ALL and strict_ranks(partial) < 0.5
+    has_no_ties = share_without_repeats(np.nan_to_num(partial)) >= NEARLY_ALL
+    return has_no_ties and strict_rank_share(partial) < 0.5
 
 
-def _check_codes(values: Distinct, labels: Labels, best: str | None) -> None:
+def _check_no_missing_codes(values: Distinct, vocabulary: Vocabulary, best: str | None) -> None:
     """Stop at a 99 or a -9 that stands far from the other marks, as surveys code 'no answer'."""
     coded = np.isin(values, MISSING_CODES) | ((values == -1) & (best == "low") & (values[0] == -1))
     scale = values[~coded]
     for code in values[coded].astype(int).tolist() if len(scale) else ():
         is_far = abs(code) > 2.5 * np.abs(scale).max() or code < 0 <= scale[0]
-        if is_far and not labels.given(str(code)):
+        if is_far and not vocabulary.user_meaning(str(code)):
             meanings = {"unknown": "means no opinion", "unranked": "means no mark"}
             raise Doubt(
                 f"the mark {code} looks like a code for a missing answer",

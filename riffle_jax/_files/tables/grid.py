@@ -1,4 +1,4 @@
-"""A rectangle of cells, stored as numbers into one list of distinct texts."""
+"""A table's cells before any header is known, each stored as a code into one list of texts."""
 
 import json
 import re
@@ -13,38 +13,46 @@ from jaxtyping import Int
 
 from riffle_jax._base.weighting import WEIGHTINGS
 from riffle_jax._files.ballots import Ballots
-from riffle_jax._files.errors import ReadError
-from riffle_jax._files.labels import cleaned
+from riffle_jax._files.errors import EMPTY_FILE, ReadError
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.vocabulary import cleaned
 
 Row = tuple[int, Sequence[str]]
 
 EMPTY = 0
-# The headings that `write` gives to a CSV file. Those of items hold their names to the letter.
+# The headings that `write` gives to a CSV file. An item's name in them is never cleaned.
 RANK, APPROVES = "Rank", "Approves"
 ITEM_HEADING = re.compile(rf"({RANK}|{APPROVES}) \[(.*)\]", re.S)
-WEIGHT_HEADINGS = {"weight": None} | {f"weight ({each})": each for each in WEIGHTINGS}
+WEIGHT_HEADINGS = {"weight": None} | {f"weight ({kind})": kind for kind in WEIGHTINGS}
 
 _ROWS_AT_A_TIME = 512
 
 
 @dataclass
 class Grid:
-    """The rows that are not empty. `texts[codes[row, column]]` is a cell."""
+    """The rows of a table that are not empty. `texts[codes[row, column]]` is a cell.
+
+    Attributes:
+        lines: The line of each row in the file, from 1.
+        empty_lines: The lines of the rows that were left out as empty.
+        empty_records: Those of them that have a cell for each column, such as `,,,`.
+        header_rows: How many rows the header takes, if the format says so, as JSON and Parquet do.
+        merged: The first column and line, and then the last, of each merged range, from 1.
+        best: "low" or "high" by column, where the labels of a scale's ends say which is best.
+        cell_lines: For each cell that had line breaks, its lines, by its cleaned text.
+    """
 
     texts: list[str]
     codes: Int[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
     empty_lines: Int[np.ndarray, " empty"]
-    # Those of them that have a cell for each column: records in which every value is missing.
     empty_records: Int[np.ndarray, " records"]
-    header_rows: int = 0  # How many the header takes, where the format says, as records' keys do.
-    merged: Sequence[tuple[int, int, int, int]] = ()  # First column and line, then last, from 1.
-    best: Mapping[int, str] = field(default_factory=dict)  # By column, where its scale's ends say.
-    # The lines of each cell that has several, by the text in which they are joined.
-    broken: Mapping[str, list[str]] = field(default_factory=dict)
+    header_rows: int = 0
+    merged: Sequence[tuple[int, int, int, int]] = ()
+    best: Mapping[int, str] = field(default_factory=dict)
+    cell_lines: Mapping[str, list[str]] = field(default_factory=dict)
 
     def row(self, index: int) -> list[str]:
         return [self.texts[code] for code in self.codes[index].tolist()]
@@ -56,7 +64,7 @@ GridReader = Callable[[Grid, Options, Report], Ballots]
 def grid_of(rows: Iterable[Row]) -> Grid:
     """Gather rows of any lengths, each given with its line number."""
     code_of: defaultdict[str, int] = defaultdict(count().__next__)
-    code_of[""]
+    code_of[""]  # The first text to be looked up gets the code 0, which is `EMPTY`.
     blocks, lines, sizes = [], [], []
     n_rows = width = 0
     rows = iter(rows)
@@ -72,10 +80,10 @@ def grid_of(rows: Iterable[Row]) -> Grid:
         lines.append(np.array(numbers, np.int32))
         sizes.append(lengths)
     if len(code_of) == 1:
-        raise ReadError("it is empty. Check that the export or download finished")
+        raise ReadError(EMPTY_FILE)
     table = np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in blocks])
     del blocks
-    broken = {
+    cell_lines = {
         cleaned(text): [*filter(None, map(cleaned, text.split("\n")))]
         for text in code_of
         if "\n" in text
@@ -83,13 +91,13 @@ def grid_of(rows: Iterable[Row]) -> Grid:
     texts, table = _cleaned(code_of, table)
     filled, every_line = np.any(table, axis=1), np.concatenate(lines)
     if not filled.any():
-        raise ReadError("it is empty. Check that the export or download finished")
+        raise ReadError(EMPTY_FILE)
     width = np.flatnonzero(table.any(axis=0))[-1] + 1
     # With one column, a missing value may be a blank line, unless that only ends the file.
     is_record = np.concatenate(sizes) >= width
     is_record |= (width == 1) & (every_line < every_line[filled][-1])
     empty = every_line[~filled], every_line[~filled & is_record]
-    return Grid(texts, table[filled, :width], every_line[filled], *empty, broken=broken)
+    return Grid(texts, table[filled, :width], every_line[filled], *empty, cell_lines=cell_lines)
 
 
 def rows_of(values: Iterable[Iterable[Any]]) -> Iterator[Row]:

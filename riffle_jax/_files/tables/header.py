@@ -1,4 +1,8 @@
-"""Finding a table's header among titles and second header rows."""
+"""From a grid to a table: finding the header, and the rows below it that are ballots.
+
+Above the header there may be titles, and it may take several rows. Below it there may be rules,
+units, repeats of the header, and totals.
+"""
 
 import re
 from functools import cached_property
@@ -7,18 +11,18 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from riffle_jax._files.errors import NoRows, ReadError, counted, option, quoted
-from riffle_jax._files.labels import Labels, folded, number_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.tables.cell_values import RULE, UNIT
+from riffle_jax._files.tables.column_names import FILLERS, IMPORT_ID, column_names
 from riffle_jax._files.tables.grid import EMPTY, ITEM_HEADING, WEIGHT_HEADINGS, Grid
-from riffle_jax._files.tables.headings import FILLERS, IMPORT_ID, column_names
 from riffle_jax._files.tables.hints import hints_in
-from riffle_jax._files.tables.table import Column, Table
-from riffle_jax._files.tables.words import RULE, UNIT
+from riffle_jax._files.tables.table import Column, InputTable
+from riffle_jax._files.vocabulary import Vocabulary, folded, number_of
 
 _TOP_ROWS = 300
 
-Codes = Int[np.ndarray, "rows columns"]
+CellCodes = Int[np.ndarray, "rows columns"]
 
 _FOOTER = re.compile(
     r"(grand |sub)?totals?\b(?:[^;|>,]|,[0-9]){0,20}|sum|average|mean|end of .*|[#*] .*|[-=_]{3,}"
@@ -26,10 +30,10 @@ _FOOTER = re.compile(
 )
 
 
-def table_of(grid: Grid, options: Options, report: Report) -> Table:
+def table_of(grid: Grid, options: Options, report: Report) -> InputTable:
     """The body of a grid, with its columns named."""
-    labels = Labels(options.markers)
-    top = _Top(grid, labels)
+    vocabulary = Vocabulary(options.markers)
+    top = _TopRows(grid, vocabulary)
     first, body = top.header_rows() if options.header is None else top.rows_at(options.header)
     headings = [top.rows[index] for index in range(first, body)]
     if first:
@@ -44,7 +48,7 @@ def table_of(grid: Grid, options: Options, report: Report) -> Table:
             f"If it names the columns, use {option('header', int(grid.lines[body]))}"
         )
     codes, lines = _body_of(grid, first, body, report)
-    if len(headings) == 1 and _lacks_row_names(headings[0], codes, grid.texts):
+    if len(headings) == 1 and _is_header_one_short(headings[0], codes, grid.texts):
         headings = [["", *headings[0][:-1]]]
     texts = [*grid.texts]  # A table may add to them.
     columns = [
@@ -54,25 +58,25 @@ def table_of(grid: Grid, options: Options, report: Report) -> Table:
             *names,
             codes[:, index],
             texts,
-            labels,
+            vocabulary,
             options.scale,
             grid.best.get(index),
-            grid.broken,
+            grid.cell_lines,
         )
         for index, names in enumerate(column_names(headings, codes.shape[1]))
     ]
-    table = Table(columns, texts, lines)
-    report.is_as_written = table.is_as_written
-    if table.is_as_written:
+    table = InputTable(columns, texts, lines)
+    report.is_our_csv = table.is_our_csv
+    if table.is_our_csv:
         report.weighting = WEIGHT_HEADINGS[columns[0].headings[0]]
     return table
 
 
-class _Top:
+class _TopRows:
     """The first rows of a grid, and which of them look like ballots."""
 
-    def __init__(self, grid: Grid, labels: Labels) -> None:
-        self.grid, self.labels = grid, labels
+    def __init__(self, grid: Grid, vocabulary: Vocabulary) -> None:
+        self.grid, self.vocabulary = grid, vocabulary
         self.codes = grid.codes[:_TOP_ROWS]
         self.filled = (self.codes != EMPTY).sum(axis=1)
 
@@ -110,13 +114,17 @@ class _Top:
         return start - self._has_questions_above(start), self._end_of_header(start)
 
     def _opens_with_sizes(self) -> bool:
-        """Whether a short first line counts the full rows of numbers below it."""
+        """Whether the first line gives the table's size, as `150,4` above 150 rows of numbers."""
         first, n_rows = self.rows[0], len(self.grid.codes) - 1
         is_short = n_rows > 3 and self.filled[0] < self.filled[1:].min() == len(first)
         return is_short and first[0] == str(n_rows) and "".join(first).isdigit()
 
     def _are_write_ins(self, stop: int) -> bool:
-        """Whether the first rows are lone names, like many ballots below that name one stranger."""
+        """Whether the rows before `stop` are ballots for a write-in, though they look like titles.
+
+        They are if they are short and adjoin the rest, and either they are many, or later ballots
+        also hold just one name that occurs nowhere else.
+        """
         uses = np.bincount(self.codes.ravel())
         lone = (self.filled == 1) & (uses[self.codes[:, 0]] == 1)
         adjoin = self.grid.lines[stop] - self.grid.lines[0] == stop
@@ -137,7 +145,7 @@ class _Top:
         return short and not self._is_ballot(index + int(wider[0]))
 
     def _has_questions_above(self, index: int) -> bool:
-        """Whether the row just above names groups of columns, each at the group's first."""
+        """Whether the row above has gaps, as when a question heads the first of its columns."""
         if not index or self.grid.lines[index] - self.grid.lines[index - 1] > 1:
             return False
         return not self.codes[index - 1, : self.filled[index - 1]].all()
@@ -149,31 +157,36 @@ class _Top:
         return end
 
     def _continues_header(self, index: int) -> bool:
+        """Whether a row goes on with the header, as in Qualtrics and SurveyMonkey exports."""
         above, row = self.rows[index - 1], self.rows[index]
         if any(IMPORT_ID.match(cell) or folded(cell) in FILLERS for cell in row):
             return True
         if "startdate" in {folded(cell).replace(" ", "") for cell in row}:
             return True
-        verdicts = self._verdicts(index)
+        verdicts = self._cell_verdicts(index)
         # One odd cell is a slip on a ballot, so most of the columns of numbers must agree.
-        if verdicts.count("label") > max(1, len(verdicts) - verdicts.count("new")) / 2:
+        if verdicts.count("heading") > max(1, len(verdicts) - verdicts.count("new")) / 2:
             return True
         fills_gaps = any(cell and not upper for upper, cell in zip(above[1:], row[1:], strict=True))
         lacks_id = not row[0] and bool(above[0]) and self.codes[index + 1 :, 0].all()
         return fills_gaps and bool(lacks_id) and not self._is_ballot(index)
 
     def _is_ballot(self, index: int) -> bool:
-        verdicts = self._verdicts(index)
-        if verdicts.count("label") > verdicts.count("usual") / 4 or self._names_ticks(index):
+        verdicts = self._cell_verdicts(index)
+        if verdicts.count("heading") > verdicts.count("usual") / 4 or self._heads_ticks(index):
             return False
-        return verdicts.count("usual") >= len(verdicts) / 2 and not self._names_sides(index)
+        return verdicts.count("usual") >= len(verdicts) / 2 and not self._heads_pairs(index)
 
-    def _verdicts(self, index: int) -> list[str]:
-        """Each filled cell is "usual" for the rows below, "new", or a "label" above numbers."""
+    def _cell_verdicts(self, index: int) -> list[str]:
+        """How each filled cell of a row compares with the rows below it.
+
+        It is "usual" if they have the like, a "heading" if it is text above numbers, and else
+        "new".
+        """
         below = self.codes[index + 1 :]
         below = below[(below != self.codes[index]).any(axis=1)]
         seen = set(np.unique(below).tolist())
-        parts = {part for code in seen for part in _parts(self.grid.texts[code])}
+        parts = {part for code in seen for part in _names_in_cell(self.grid.texts[code])}
         words = (
             {word for part in parts for word in part.split()} if len(self.rows[0]) == 1 else set()
         )
@@ -182,23 +195,26 @@ class _Top:
             if not cell:
                 continue
             texts = [self.grid.texts[code] for code in np.unique(below[:, column])]
-            values = [number_of(text) for text in texts if not self.labels.meaning(text)]
+            values = [number_of(text) for text in texts if not self.vocabulary.meaning(text)]
             numbers = [value for value in values if value is not None]
             number = number_of(cell)
-            if self.labels.meaning(cell):
+            if self.vocabulary.meaning(cell):
                 verdicts.append("usual")
             elif len(numbers) > len(values) / 2:
                 reach = max(numbers) - min(numbers) + len(self.rows[index])
                 near = number is not None and abs(number - min(numbers)) <= 2 * reach
-                verdicts.append("label" if number is None else "usual" if near else "new")
+                verdicts.append("heading" if number is None else "usual" if near else "new")
             else:
                 is_list = len(cell.split()) > 1 and words.issuperset(cell.split())
-                known = number is None and (is_list or parts.issuperset(_parts(cell)))
+                known = number is None and (is_list or parts.issuperset(_names_in_cell(cell)))
                 verdicts.append("usual" if known else "new")
         return verdicts
 
-    def _names_sides(self, index: int) -> bool:
-        """Whether a column below says who won by the others' headings, as "left" and "right"."""
+    def _heads_pairs(self, index: int) -> bool:
+        """Whether a row is like `left,right,winner`, whose headings come again as outcomes.
+
+        That makes it look like a ballot, since its cells occur in the rows below.
+        """
         row, below = self.codes[index], self.codes[index + 1 :]
         for column in np.flatnonzero(~np.isin(row, below) & (row != EMPTY)):
             if "outcome" in hints_in(self.rows[index][column]) and np.isin(row, below).sum() < 3:
@@ -208,7 +224,7 @@ class _Top:
                 return True
         return False
 
-    def _names_ticks(self, index: int) -> bool:
+    def _heads_ticks(self, index: int) -> bool:
         """Whether the rows below tick an item by repeating its heading."""
         row, below = self.codes[index], self.codes[index + 1 :]
         ticked = ((below == row) | (below == EMPTY)).all(axis=0) & (row != EMPTY)
@@ -216,11 +232,11 @@ class _Top:
         return bool(gaps.any())
 
 
-def _parts(cell: str) -> list[str]:
+def _names_in_cell(cell: str) -> list[str]:
     return [part.strip() for part in re.split("[|>;,]", cell) if part.strip()]
 
 
-def _lacks_row_names(header: list[str], codes: Codes, texts: list[str]) -> bool:
+def _is_header_one_short(header: list[str], codes: CellCodes, texts: list[str]) -> bool:
     """Whether the header is a cell short, as R writes it above a first column of row numbers."""
     if len(header) < 3 or header[-1] or not all(header[:-1]) or not codes[:, -1].all():
         return False
@@ -233,12 +249,12 @@ def _lacks_row_names(header: list[str], codes: Codes, texts: list[str]) -> bool:
 
 def _body_of(
     grid: Grid, header: int, body: int, report: Report
-) -> tuple[Codes, Int[np.ndarray, " rows"]]:
+) -> tuple[CellCodes, Int[np.ndarray, " rows"]]:
     """The ballots' rows and their lines, given the rows at which the header and the body start."""
     codes, lines = grid.codes[body:], grid.lines[body:]
-    kept = np.arange(len(codes)) < len(codes) - _footer_rows(grid, body, report)
+    kept = np.arange(len(codes)) < len(codes) - _n_footer_rows(grid, body, report)
     for index in range(header, body):
-        kept &= ~_repeats_of(grid.codes[index], codes, report)
+        kept &= ~_repeated_headers(grid.codes[index], codes, report)
     if header < body < len(grid.codes):
         kept &= ~_rules_and_units(codes, lines, grid, report)
     if not kept.all():
@@ -250,14 +266,15 @@ def _body_of(
     return codes, lines
 
 
-def _footer_rows(grid: Grid, body: int, report: Report) -> int:
+def _n_footer_rows(grid: Grid, body: int, report: Report) -> int:
     """How many of the last rows are totals or remarks."""
     count = 0
     for index in range(len(grid.codes) - 1, max(body, len(grid.codes) - 10), -1):
         code = grid.codes[index][grid.codes[index] != EMPTY][0]
         if not _FOOTER.fullmatch(folded(grid.texts[code])) or code in grid.codes[body:index]:
             break
-        if folded(grid.texts[code]) in ("total", "sum") and _is_marked_alike(grid, body, index):
+        is_total = folded(grid.texts[code]) in ("total", "sum")
+        if is_total and _is_ballot_named_total(grid, body, index):
             break
         line, text = grid.lines[index], quoted(grid.texts[code])
         report.warnings.append(f"line {line}, {text}, was skipped as a footer")
@@ -265,8 +282,8 @@ def _footer_rows(grid: Grid, body: int, report: Report) -> int:
     return count
 
 
-def _is_marked_alike(grid: Grid, body: int, index: int) -> bool:
-    """Whether a row has the marks of those above it, and some too small to be their sum."""
+def _is_ballot_named_total(grid: Grid, body: int, index: int) -> bool:
+    """Whether a row that opens with 'Total' has marks like those above, too small to be sums."""
     row, above = grid.codes[index, 1:], grid.codes[body:index, 1:]
     if len({*row.tolist()} - {EMPTY}) < 2 or not np.isin(row[row != EMPTY], above).all():
         return False
@@ -274,8 +291,8 @@ def _is_marked_alike(grid: Grid, body: int, index: int) -> bool:
     return bool((numbers[row] < numbers[above]).any())
 
 
-def _repeats_of(
-    header: Int[np.ndarray, " columns"], codes: Codes, report: Report
+def _repeated_headers(
+    header: Int[np.ndarray, " columns"], codes: CellCodes, report: Report
 ) -> Bool[np.ndarray, " rows"]:
     """The rows that repeat the header, as happens when files are joined end to end."""
     repeats = (codes == header).all(axis=1)
@@ -287,7 +304,7 @@ def _repeats_of(
 
 
 def _rules_and_units(
-    codes: Codes, lines: Int[np.ndarray, " rows"], grid: Grid, report: Report
+    codes: CellCodes, lines: Int[np.ndarray, " rows"], grid: Grid, report: Report
 ) -> Bool[np.ndarray, " rows"]:
     """A first row of dashes or units, and its copies, unless ballots are marked in that way."""
     cells = [grid.texts[code] for code in codes[0]]
@@ -303,7 +320,9 @@ def _rules_and_units(
     return copies
 
 
-def _fill_merged(codes: Codes, lines: Int[np.ndarray, " rows"], grid: Grid, report: Report) -> None:
+def _fill_merged(
+    codes: CellCodes, lines: Int[np.ndarray, " rows"], grid: Grid, report: Report
+) -> None:
     """Give every cell of a merged range the text that only its first one holds."""
     filled = 0
     for left, top, right, bottom in grid.merged:

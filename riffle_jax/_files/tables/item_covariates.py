@@ -10,27 +10,27 @@ from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, flag, option, quoted
-from riffle_jax._files.labels import canonical, number_of, words_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.tables.amounts import amounts_in
+from riffle_jax._files.tables.cell_values import is_marked
 from riffle_jax._files.tables.hints import SIDES, WINNER_AND_LOSER
 from riffle_jax._files.tables.recipe import Recipe, titles
-from riffle_jax._files.tables.sides import counterparts
-from riffle_jax._files.tables.spellings import amounts_in
-from riffle_jax._files.tables.table import Column, Table
-from riffle_jax._files.tables.words import is_marked
+from riffle_jax._files.tables.sides import opposite_columns
+from riffle_jax._files.tables.table import Column, InputTable
+from riffle_jax._files.vocabulary import number_of, without_point_zero, words_of
 
 WITH_ITEM_COVARIATES = ("long", "pairs")
 
 
-def item_covariate_columns(table: Table, options: Options) -> dict[str, list[Column]]:
-    """The column of each, or the two for the sides of a pair, as length_a and length_b."""
+def item_covariate_columns(table: InputTable, options: Options) -> dict[str, list[Column]]:
+    """Each item covariate's column, or for pairs its two, such as length_a and length_b."""
     pairs = {
         shared: [first, second]
-        for first, second, shared in counterparts(table.columns, SIDES | WINNER_AND_LOSER)
+        for first, second, shared in opposite_columns(table.columns, SIDES | WINNER_AND_LOSER)
     }
     columns = {}
-    for entry in table.parts(options.item_covariates):
+    for entry in table.split_entries(options.item_covariates):
         if words_of(entry) in pairs and not table.with_heading(entry):
             columns[entry] = pairs[words_of(entry)]
         else:
@@ -40,23 +40,24 @@ def item_covariate_columns(table: Table, options: Options) -> dict[str, list[Col
 
 def with_item_covariates(
     ballots: Ballots,
-    table: Table,
+    table: InputTable,
     recipe: Recipe,
     covariates: Mapping[str, Sequence[Column]],
     options: Options,
     report: Report,
 ) -> Ballots:
     """The ballots, with a number of each covariate for each item that their rows name."""
-    in_table = np.arange(len(table.lines)) if ballots.origins is None else ballots.origins
-    rows = np.arange(len(ballots.weights)) if ballots.owners is None else ballots.owners
+    row_of, ballot_of = ballots.row_of_ballot, ballots.ballot_of_row
+    table_rows = np.arange(len(table.lines)) if row_of is None else row_of
+    rows = np.arange(len(ballots.weights)) if ballot_of is None else ballot_of
     by_name = {}
     for name, columns in covariates.items():
         parts = []
-        for column, shown in zip(columns, _described(name, columns, recipe), strict=True):
-            numbers = _numbers(column, table, options, report)[in_table]
-            items = _indices(shown, ballots.items)[in_table]
+        for column, shown in zip(columns, _item_columns_for(name, columns, recipe), strict=True):
+            numbers = _covariate_numbers(column, table, options, report)[table_rows]
+            items = _item_of_row(shown, ballots.items)[table_rows]
             given = (items >= 0) & ~np.isnan(numbers)
-            parts.append([each[given] for each in (rows, items, numbers, table.lines[in_table])])
+            parts.append([part[given] for part in (rows, items, numbers, table.lines[table_rows])])
         row, item, value, line = map(np.concatenate, zip(*parts, strict=True))
         by_name[name] = cells = Cells.of(ballots.places.shape, row, item, value)
         if (clashes := np.flatnonzero(cells.at(row, item) != value)).size:
@@ -69,15 +70,15 @@ def with_item_covariates(
     return replace(ballots, item_covariates=by_name)
 
 
-def _described(name: str, columns: Sequence[Column], recipe: Recipe) -> Sequence[Column]:
+def _item_columns_for(name: str, columns: Sequence[Column], recipe: Recipe) -> Sequence[Column]:
     """For each of a covariate's columns, the column that names the items which it describes."""
     if recipe.layout == "long":
         if columns[1:]:
             raise ReadError(f"a long table has one column for {quoted(name)}. Name one of them")
         return recipe.columns[1:2]
     for opposites in (SIDES, WINNER_AND_LOSER):
-        sides = next(counterparts(recipe.columns[:2], opposites), None)
-        if sides and any(counterparts(columns, opposites)):
+        sides = next(opposite_columns(recipe.columns[:2], opposites), None)
+        if sides and any(opposite_columns(columns, opposites)):
             return sides[:2]
     raise ReadError(
         f"the headings do not show which of {titles(recipe.columns[:2])} is described under "
@@ -86,19 +87,21 @@ def _described(name: str, columns: Sequence[Column], recipe: Recipe) -> Sequence
     )
 
 
-def _indices(shown: Column, items: Sequence[str]) -> Int[np.ndarray, " rows"]:
+def _item_of_row(shown: Column, items: Sequence[str]) -> Int[np.ndarray, " rows"]:
     """The item that each row names, or -1."""
     index_of = {name: index for index, name in enumerate(items)}
-    indices = [index_of.get(canonical(shown.texts[code]), -1) for code in shown.distinct.tolist()]
+    indices = [
+        index_of.get(without_point_zero(shown.texts[code]), -1) for code in shown.distinct.tolist()
+    ]
     return shown.by_row(indices)
 
 
-def _numbers(
-    column: Column, table: Table, options: Options, report: Report
+def _covariate_numbers(
+    column: Column, table: InputTable, options: Options, report: Report
 ) -> Float[np.ndarray, " rows"]:
     """Each row's number, with 1 for yes, 0 for no and NaN where it is missing."""
     cells = table.first_lines(column)
-    lines = {text: line for text, line in cells.items() if not column.labels.is_missing(text)}
+    lines = {text: line for text, line in cells.items() if not column.vocabulary.is_missing(text)}
     # Workbooks and frames hold true numbers, whose marks are never thousands separators.
     plain = {text: number for text in lines if (number := number_of(text)) is not None}
     spelled = {text: line for text, line in lines.items() if report.separator or text not in plain}

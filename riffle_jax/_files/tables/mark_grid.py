@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, Marks, Weights
+from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, RankedChoices, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
+from riffle_jax._files.evidence import NEARLY_ALL, RankingEvidence, evidence_of
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.score import NEARLY_ALL, Score, score_of
-from riffle_jax._files.tables.recipe import Hinted, Recipe
-from riffle_jax._files.tables.table import Column, Table, numbers_under
-from riffle_jax._files.tables.words import ORDINAL, PLACE, TICK, is_marked, ordinal_number
+from riffle_jax._files.tables.cell_values import ORDINAL, PLACE, TICK, is_marked, ordinal_number
+from riffle_jax._files.tables.recipe import HeadingFit, Recipe
+from riffle_jax._files.tables.table import Column, InputTable, sampled_numbers
 
 _HEADINGS = (
     # Clear Ballot
@@ -32,10 +32,16 @@ _NUMBERED = re.compile(r"(.*\w)[ _.:-]+([0-9]{1,2})")
 
 
 class _Oval(NamedTuple):
+    """What a column stands for: one oval on the ballot paper, for a candidate at a rank.
+
+    Attributes:
+        says_rank: Whether the heading calls its number a rank, unlike a bare `Ann_2`.
+    """
+
     contest: str
     name: str
     rank: int
-    says_rank: bool = True  # Or else only a number follows the name.
+    says_rank: bool = True
 
 
 def propose_mark_grids(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
@@ -49,23 +55,24 @@ def propose_mark_grids(columns: Sequence[Column], options: Options) -> Iterator[
             contests[oval.contest or (column.headings[0] if is_named else "")][column] = oval
     for ovals in contests.values():
         _, names, ranks, says_rank = zip(*ovals.values(), strict=True)
-        if not all(1 < len({*each}) < len(ovals) for each in (names, ranks)):
+        if not all(1 < len({*values}) < len(ovals) for values in (names, ranks)):
             continue
         if not _hold_marks([*ovals]):
             continue
-        recipe = Recipe("mark-grid", [*ovals], _score([*ovals], names, ranks), Hinted.EACH_CELL)
-        if recipe.score.rows > 3 and recipe.score.share < 1 - NEARLY_ALL:
-            recipe.question = Doubt(
+        evidence = _evidence([*ovals], names, ranks)
+        recipe = Recipe("mark-grid", [*ovals], evidence, HeadingFit.EACH_CELL)
+        if evidence.rows > 3 and evidence.share < 1 - NEARLY_ALL:
+            recipe.layout_doubt = Doubt(
                 "its rows mark a rank or a name twice, as they would in several contests",
                 Remedy({"layout": "mark-grid"}, "those marks are ties"),
                 otherwise=f"list the columns of one contest with {flag('columns')}",
             )
-        if says_rank[0] or options.layout or recipe.score.share >= NEARLY_ALL:
+        if says_rank[0] or options.layout or evidence.share >= NEARLY_ALL:
             yield recipe
 
 
 def decode_mark_grid(
-    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row. Several marks at one rank are an overvote, and tie."""
     items: dict[str, int] = {}
@@ -84,7 +91,7 @@ def decode_mark_grid(
         for fault, where in ((NO_MARK, counts == 0), (OVERVOTE, counts > 1))
     ]
     everything = np.concatenate([marks, *faults], axis=1).astype(np.int32)
-    return Marks(*everything).ballots([*items], weights, options.stop_at)
+    return RankedChoices(*everything).ballots([*items], weights, options.stop_at)
 
 
 def _oval(column: Column) -> _Oval | None:
@@ -104,26 +111,30 @@ def _oval(column: Column) -> _Oval | None:
 
 
 def _hold_marks(columns: Sequence[Column]) -> bool:
-    odd = [sum(is_marked(text) is None for text in column.values) for column in columns]
+    odd = [sum(is_marked(text) is None for text in column.tally) for column in columns]
     return sum(odd) < len(columns) / 2
 
 
-def _score(columns: Sequence[Column], names: Sequence[str], ranks: Sequence[int]) -> Score:
-    """A row passes if it marks no rank and no name twice, as it would tick boxes."""
-    groups = np.hstack([np.array(each)[:, None] == np.unique(each) for each in (names, ranks)])
+def _evidence(
+    columns: Sequence[Column], names: Sequence[str], ranks: Sequence[int]
+) -> RankingEvidence:
+    """A row passes if it marks no rank and no name twice, which ticked boxes would often do."""
+    groups = np.hstack(
+        [np.array(values)[:, None] == np.unique(values) for values in (names, ranks)]
+    )
 
     def test(marks: Bool[np.ndarray, "rows ovals"]) -> float:
         most = (marks.astype(np.float32) @ groups).max(axis=1)
         return (most == 1).sum() / max(1, (most > 0).sum())
 
-    return score_of(np.isin(numbers_under(columns), (1, TICK)), test)
+    return evidence_of(np.isin(sampled_numbers(columns), (1, TICK)), test)
 
 
-def _marked_rows(table: Table, column: Column) -> Int[np.ndarray, " marked"]:
+def _marked_rows(table: InputTable, column: Column) -> Int[np.ndarray, " marked"]:
     marked = []
     for code in column.distinct.tolist():
         text = table.texts[code]
-        if column.labels.meaning(text):
+        if column.vocabulary.meaning(text):
             continue
         if is_marked(text) is None:
             raise ReadError(

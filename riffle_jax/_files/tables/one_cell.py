@@ -10,17 +10,23 @@ import numpy as np
 from riffle_jax._base.ranks import sample_of
 from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
-from riffle_jax._files.labels import Labels, number_of
-from riffle_jax._files.named import Ranking, ballots_of, names_in, recurring_share, reordered_share
-from riffle_jax._files.notation import check_names, separator_of, split_rankings
+from riffle_jax._files.evidence import RankingEvidence, evidence_of, share_without_repeats
+from riffle_jax._files.name_lists import (
+    Ranking,
+    ballots_from_names,
+    names_in,
+    recurring_share,
+    reordered_share,
+)
+from riffle_jax._files.notation import check_not_compound, separator_of, split_rankings
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
-from riffle_jax._files.score import Score, no_repeats, score_of
 from riffle_jax._files.tables.checks import check_scales
-from riffle_jax._files.tables.direction import DIRECTIONS
+from riffle_jax._files.tables.direction import DIRECTION_REMEDIES
 from riffle_jax._files.tables.item_columns import decode_item_columns
-from riffle_jax._files.tables.recipe import Hinted, Recipe
-from riffle_jax._files.tables.table import Column, Table
+from riffle_jax._files.tables.recipe import HeadingFit, Recipe
+from riffle_jax._files.tables.table import Column, InputTable
+from riffle_jax._files.vocabulary import Vocabulary, number_of
 
 _RECORD = re.compile(r"""\[?\s*\{\s*["'][^"']*["']\s*:""")
 _LONGEST_NAME = _LONGEST_LIST = 200
@@ -30,7 +36,7 @@ def propose_one_cell(columns: Sequence[Column], options: Options) -> Iterator[Re
     """The columns whose cells list the same few names."""
     headings = {column.name for column in columns}
     for column in columns:
-        texts = [text for text in column.values if number_of(text) is None]
+        texts = [text for text in column.tally if number_of(text) is None]
         separator = _separator(column, texts)
         if separator is None or (column.describes_rows and len(texts) == len(column.codes) > 50):
             continue
@@ -39,12 +45,14 @@ def propose_one_cell(columns: Sequence[Column], options: Options) -> Iterator[Re
         # Qualtrics lists the picked items once more, beside their ranks.
         if _RECORD.match(texts[0]) or not _are_names(lists) or headings >= set().union(*lists):
             continue
-        if len(lists) == 1 and separator in "|>" and separator in column.name:  # Two odd lines.
+        # The heading is a ranking too, so this is no table.
+        if len(lists) == 1 and separator in "|>" and separator in column.name:
             continue
         # Tick boxes are always listed in the form's order, and so are "Town, State" and dates.
         if separator == ">" or "ordering" in column.hints or reordered_share(lists):
-            hinted = Hinted.AGAINST if separator == " " else Hinted.NOTHING  # Prose has spaces too.
-            yield Recipe("one-cell", [column], _score(lists), hinted)
+            # Prose has spaces too.
+            fit = HeadingFit.AGAINST if separator == " " else HeadingFit.NOTHING
+            yield Recipe("one-cell", [column], _evidence(lists), fit)
         elif not column.describes_rows or separator == "|":
             doubt = Doubt(
                 f"found no rankings: {quoted(column.title)} always lists its names in one order, "
@@ -52,12 +60,12 @@ def propose_one_cell(columns: Sequence[Column], options: Options) -> Iterator[Re
                 Remedy({"layout": "approval-cell"}, "they are approvals"),
                 Remedy({"layout": "one-cell"}, "they are rankings after all"),
             )
-            yield Recipe("one-cell", [column], Score(), Hinted.AGAINST, doubt)
+            yield Recipe("one-cell", [column], RankingEvidence(), HeadingFit.AGAINST, doubt)
 
 
 def _separator(column: Column, texts: Sequence[str]) -> str | None:
     """What stands between the places: a line break, if most cells have a name on each line."""
-    lines = [column.broken[text] for text in texts if text in column.broken]
+    lines = [column.cell_lines[text] for text in texts if text in column.cell_lines]
     is_listed = len(lines) > len(texts) / 2 and recurring_share(lines) >= 0.6
     return "\n" if is_listed else separator_of(texts)
 
@@ -66,18 +74,18 @@ def _rankings(
     column: Column, texts: Mapping[str, int], separator: str, report: Report
 ) -> dict[str, Ranking]:
     if separator == "\n":
-        return {text: [[name] for name in column.broken.get(text, [text])] for text in texts}
+        return {text: [[name] for name in column.cell_lines.get(text, [text])] for text in texts}
     return split_rankings(texts, separator, report)
 
 
-def _score(lists: Sequence[Sequence[str]]) -> Score:
+def _evidence(lists: Sequence[Sequence[str]]) -> RankingEvidence:
     code_of = {name: code for code, name in enumerate(dict.fromkeys(chain(*lists)), 1)}
     places = zip_longest(*(map(code_of.get, names[:_LONGEST_LIST]) for names in lists), fillvalue=0)
-    return score_of(np.array([*places], int).reshape(-1, len(lists)).T, no_repeats)
+    return evidence_of(np.array([*places], int).reshape(-1, len(lists)).T, share_without_repeats)
 
 
 def decode_one_cell(
-    table: Table, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
 ) -> Ballots:
     """A ballot for each row."""
     if len(columns) != 1:
@@ -85,47 +93,56 @@ def decode_one_cell(
     texts = Counter(columns[0].cells())
     are_approvals = options.layout == "approval-cell"
     separator = _separator(columns[0], [*sample_of(np.array([*texts], object))]) or (
-        " " if options.layout and _recombine(texts) else ";"
+        " " if options.layout and _are_word_combinations(texts) else ";"
     )
-    if not are_approvals and (boxes := _numbers_in_boxes([*columns[0].values], separator, options)):
+    if not are_approvals and (boxes := _numbers_in_boxes([*columns[0].tally], separator, options)):
         if options.best:
-            return _by_box(table, columns[0], separator, weights, options, report)
+            return _decode_boxes(table, columns[0], separator, weights, options, report)
         if boxes == "surely" or not options.layout:
+            as_items = Remedy({"layout": "one-cell"}, "they name items, best first")
             raise Doubt(
                 f"the numbers under {quoted(columns[0].title)} may be a mark for each box on the "
                 "ballot paper, and not items in order",
-                *DIRECTIONS,
-                *[Remedy({"layout": "one-cell"}, "they name items, best first")]
-                * (boxes == "maybe"),
+                *DIRECTION_REMEDIES,
+                *([as_items] if boxes == "maybe" else []),
             )
     elif options.best:
         raise ReadError("its cells list names, and have no marks for best to order. Leave it out")
     rankings = _rankings(columns[0], texts, separator, report)
     if not options.layout:
-        check_names(rankings.values())
+        check_not_compound(rankings.values())
     elif are_approvals:
         rankings = {text: [names_in(ranking)] for text, ranking in rankings.items()}
         report.categories = ["Yes"]
     entries = zip(table.lines.tolist(), columns[0].cells(), strict=True)
-    return ballots_of(entries, rankings.__getitem__, weights, options, report)
+    return ballots_from_names(entries, rankings.__getitem__, weights, options, report)
 
 
-def _recombine(texts: Collection[str]) -> bool:
+def _are_word_combinations(texts: Collection[str]) -> bool:
     """Whether a few words make many texts, as ticked boxes do and names of two words do not."""
     return len({word for text in texts for word in text.split()}) < len(set(texts) - {""})
 
 
 def _boxes(text: str, separator: str) -> list[str]:
-    """In Australian files, / and * stand for a tick and a cross, which count as 1."""
+    """The mark in each box of a ballot paper, from a cell such as `2,,1`.
+
+    In Australian files, / and * stand for a tick and a cross, which count as 1.
+    """
     cells = (cell.strip() for cell in text.strip("[]").split(separator))
     return ["1" if cell in ("/", "*") else cell for cell in cells]
 
 
 def _numbers_in_boxes(texts: Sequence[str], separator: str, options: Options) -> str:
-    """Whether cells of numbers "surely" or "maybe" give each item's mark. Empty if they do not."""
+    """Whether a cell such as `2,3,1` has each item's mark, and not the items' numbers in order.
+
+    "surely" if cells have gaps or repeats, "maybe" if each counts up from 1, and otherwise "".
+    """
     rows = [_boxes(text, separator) for text in texts]
     cells = [
-        cell for row in rows for cell in row if cell and not Labels(options.markers).meaning(cell)
+        cell
+        for row in rows
+        for cell in row
+        if cell and not Vocabulary(options.markers).meaning(cell)
     ]
     if separator in "|>" or not cells or sum(number_of(c) is None for c in cells) > len(cells) / 20:
         return ""
@@ -143,8 +160,8 @@ def _numbers_in_boxes(texts: Sequence[str], separator: str, options: Options) ->
     return "maybe" if is_even and sum(count_up) >= 0.9 * len(rows) else ""
 
 
-def _by_box(
-    table: Table,
+def _decode_boxes(
+    table: InputTable,
     column: Column,
     separator: str,
     weights: Weights,
@@ -152,7 +169,7 @@ def _by_box(
     report: Report,
 ) -> Ballots:
     texts = (table.texts[code] for code in column.distinct.tolist())
-    boxes = table.split(column, {text: _boxes(text, separator) for text in texts})
+    boxes = table.split_column(column, {text: _boxes(text, separator) for text in texts})
     report.remarks.append("each number marks an item, which is named by its place in the cell")
     check_scales(boxes, options, report)
     return decode_item_columns(table, boxes, weights, options, report)
@@ -165,6 +182,7 @@ def _are_names(lists: list[list[str]]) -> bool:
         return False
     if max(map(len, names), default=0) > _LONGEST_NAME:
         return False
+    # If each place has only numbers or only words, the cells are records such as 'Age;34'.
     numbers = {name for name in names if number_of(name) is not None}
     places = {(place, name in numbers) for names in lists for place, name in enumerate(names)}
     if (

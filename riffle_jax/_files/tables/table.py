@@ -14,12 +14,18 @@ from riffle_jax._base.names import suggestion
 from riffle_jax._base.ranks import Numbers, sample_of
 from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.errors import ReadError, quoted
-from riffle_jax._files.labels import Labels, cleaned, folded, number_of
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.report import Report
+from riffle_jax._files.tables.cell_values import (
+    MISSING_CODES,
+    TICK_KIND,
+    cell_value,
+    scale_number,
+    scale_values,
+)
 from riffle_jax._files.tables.grid import ITEM_HEADING, WEIGHT_HEADINGS
 from riffle_jax._files.tables.hints import hints_in
-from riffle_jax._files.tables.words import MISSING_CODES, TICKS, cell_value, ladder_of, scale_of
+from riffle_jax._files.vocabulary import Vocabulary, cleaned, folded, number_of
 
 _COMMONEST, _FEW_ROWS = 400, 100
 _RANGE = re.compile(r"([0-9]{1,9})(?:\s*-\s*([0-9]{1,9}))?")
@@ -27,16 +33,17 @@ _RANGE = re.compile(r"([0-9]{1,9})(?:\s*-\s*([0-9]{1,9}))?")
 
 @dataclass(eq=False)
 class Column:
-    """One column of a table's body, and its profile.
+    """One column of a table's body, and what its cells and its heading show.
 
     Attributes:
         number: Its place in the file, from 1.
         headings: Its cells in the header rows, top first.
-        question: What it shares with its neighbours, as in `Question [name]`.
+        question: What its heading shares with its neighbours', as in `Question [name]`.
         name: The rest of its heading.
+        codes: Each row's cell, as an index into `texts`, which all columns share. 0 is empty.
         scale: The user's words for marks, best first.
         best: Whether "low" or "high" is best, if the file labels the ends of its scale.
-        broken: The lines of each text that had several in its cell.
+        cell_lines: For each cell that had line breaks, its lines, by its cleaned text.
     """
 
     number: int
@@ -45,10 +52,10 @@ class Column:
     name: str
     codes: Int[np.ndarray, " rows"]
     texts: list[str]
-    labels: Labels
+    vocabulary: Vocabulary
     scale: tuple[str, ...] = ()
     best: str | None = None
-    broken: Mapping[str, list[str]] = field(default_factory=dict)
+    cell_lines: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
@@ -56,12 +63,12 @@ class Column:
         return self.name or f"column {self.number}"
 
     @cached_property
-    def _tally(self) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " distinct"]]:
+    def _code_counts(self) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " distinct"]]:
         return np.unique(self.codes, return_counts=True)
 
     @property
     def distinct(self) -> Int[np.ndarray, " distinct"]:
-        return self._tally[0]
+        return self._code_counts[0]
 
     @property
     def n_distinct(self) -> int:
@@ -72,25 +79,27 @@ class Column:
         return np.asarray(of_distinct)[np.searchsorted(self.distinct, self.codes)]
 
     @property
-    def is_as_written(self) -> bool:
+    def has_our_heading(self) -> bool:
         """Whether it is headed as `write` heads an item's column."""
         return len(self.headings) == 1 and bool(ITEM_HEADING.fullmatch(self.headings[0]))
 
     @cached_property
     def _commonest(self) -> dict[int, int]:
-        codes, counts = self._tally
+        codes, counts = self._code_counts
         top = np.argsort(-counts, kind="stable")[:_COMMONEST]
         uses = zip(codes[top].tolist(), counts[top].tolist(), strict=True)
-        return {code: count for code, count in uses if not self.labels.meaning(self.texts[code])}
+        return {
+            code: count for code, count in uses if not self.vocabulary.meaning(self.texts[code])
+        }
 
     @cached_property
-    def values(self) -> dict[str, int]:
+    def tally(self) -> dict[str, int]:
         """The commonest texts that are not markers, with their counts."""
         return {self.texts[code]: count for code, count in self._commonest.items()}
 
     @cached_property
     def filled_rows(self) -> list[int]:
-        """A few rows that hold one of those, from all over the table."""
+        """A few rows, from all over the table, that hold one of the `tally`."""
         rows = np.flatnonzero(np.isin(self.codes, [*self._commonest]))
         return rows[:: 1 + len(rows) // _FEW_ROWS].tolist()
 
@@ -103,11 +112,11 @@ class Column:
         return sample_of(self.codes)
 
     @cached_property
-    def names(self) -> Int[np.ndarray, " sample"]:
-        """The sample, with 0 for each marker, and for the numbers that pad lists of numbers."""
+    def name_codes(self) -> Int[np.ndarray, " sample"]:
+        """The sample's codes, with 0 for markers and for the 0 or -1 that pads a short ballot."""
         codes, inverse = np.unique(self.sample, return_inverse=True)
         texts = [self.texts[code] for code in codes.tolist()]
-        are_markers = [text in ("0", "-1") or bool(self.labels.meaning(text)) for text in texts]
+        are_markers = [text in ("0", "-1") or bool(self.vocabulary.meaning(text)) for text in texts]
         return np.where(are_markers, 0, codes)[inverse]
 
     @cached_property
@@ -120,32 +129,36 @@ class Column:
         return self.numbers[~np.isnan(self.numbers)]
 
     @property
-    def top(self) -> float:
+    def top_mark(self) -> float:
         return float(self.marks.max(initial=0))
 
     def numbers_of(self, codes: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
         """The value of each mark, with NaN for anything else."""
         distinct, inverse = np.unique(codes, return_inverse=True)
         texts = [self.texts[code] for code in distinct.tolist()]
-        values = [None if self.labels.meaning(text) else cell_value(text, {}) for text in texts]
+        values = [None if self.vocabulary.meaning(text) else cell_value(text, {}) for text in texts]
         numbers = np.array([value[1] if value else np.nan for value in values], float)
         return np.where(np.isin(numbers, MISSING_CODES), np.nan, numbers)[inverse]
 
     @cached_property
     def kind(self) -> str:
-        """What most cells hold: a kind of `cell_value`, "word N" for a scale, "text" or "empty"."""
-        if [*self.values] == [self.name]:
-            return TICKS
-        scale = scale_of(self.scale)
-        tally: Counter[str] = Counter()
-        for text, count in self.values.items():
+        """What most of its cells hold.
+
+        That is "number", "percent", "ordinal", "word N" for the Nth built-in scale, "text" or
+        "empty".
+        """
+        if [*self.tally] == [self.name]:  # A ticked box repeats its heading.
+            return TICK_KIND
+        scale = scale_values(self.scale)
+        kinds: Counter[str] = Counter()
+        for text, count in self.tally.items():
             kind, value = cell_value(text, scale) or ("text", 0)
-            tally[f"word {ladder_of(value)}" if kind == "word" else kind] += count
-        if "percent" in tally and all(number_of(text) in (None, 0) for text in self.values):
-            tally["percent"] += tally.pop("number", 0)
-        if tally.pop("text", 0) > tally.total():
+            kinds[f"word {scale_number(value)}" if kind == "word" else kind] += count
+        if "percent" in kinds and all(number_of(text) in (None, 0) for text in self.tally):
+            kinds["percent"] += kinds.pop("number", 0)
+        if kinds.pop("text", 0) > kinds.total():
             return "text"
-        return tally.most_common(1)[0][0] if tally else "empty"
+        return kinds.most_common(1)[0][0] if kinds else "empty"
 
     @property
     def is_numeric(self) -> bool:
@@ -153,9 +166,12 @@ class Column:
 
     @cached_property
     def hints(self) -> frozenset[str]:
-        """What its heading suggests. The names under a question are not those of records."""
+        """What its heading suggests, as keys of `hints._HINTS`.
+
+        A name under a question is an answer to it, so `Rank these [Age]` has no hint of a trait.
+        """
         hints = hints_in(self.name)
-        if self.headings and not self.name:  # As a data frame's index is saved.
+        if self.headings and not self.name:  # A data frame's index is saved with no heading.
             hints |= {"label"}
         if any("no answer" in hints_in(heading) for heading in self.headings):
             hints |= {"no answer"}
@@ -169,16 +185,16 @@ class Column:
         return not self.hints.isdisjoint(("label", "trait"))
 
 
-def names_under(columns: Sequence[Column]) -> Int[np.ndarray, "rows columns"]:
-    return np.stack([column.names for column in columns], axis=1)
+def sampled_names(columns: Sequence[Column]) -> Int[np.ndarray, "rows columns"]:
+    return np.stack([column.name_codes for column in columns], axis=1)
 
 
-def numbers_under(columns: Sequence[Column]) -> Numbers:
+def sampled_numbers(columns: Sequence[Column]) -> Numbers:
     return np.stack([column.numbers for column in columns], axis=1)
 
 
 @dataclass
-class Table:
+class InputTable:
     """The rows below a header, by column."""
 
     columns: list[Column]
@@ -186,15 +202,15 @@ class Table:
     lines: Int[np.ndarray, " rows"]
 
     @property
-    def is_as_written(self) -> bool:
+    def is_our_csv(self) -> bool:
         """Whether its columns begin and end as those that `write` makes."""
-        return self.columns[-1].is_as_written and self.columns[0].headings[0] in WEIGHT_HEADINGS
+        return self.columns[-1].has_our_heading and self.columns[0].headings[0] in WEIGHT_HEADINGS
 
     @property
     def written_items(self) -> list[Column]:
         """The items' columns, in a table that `write` made."""
         question = self.columns[-1].question
-        return [c for c in self.columns if c.is_as_written and c.question == question]
+        return [c for c in self.columns if c.has_our_heading and c.question == question]
 
     def first_lines(self, column: Column) -> dict[str, int]:
         """Each of a column's texts in the order of their codes, with the line of its first use."""
@@ -206,26 +222,29 @@ class Table:
         cells = zip(*(column.cells() for column in columns), strict=True)
         return zip(self.lines.tolist(), cells, strict=True)
 
-    def account_for(
+    def report_columns(
         self, used: Sequence[Column], report: Report, beside: Iterable[Column | None]
     ) -> None:
-        """Report every column that holds anything, as used or as ignored."""
+        """Report every column that holds anything as used or as ignored, but for those `beside`."""
         taken = {*used, *beside}
         others = [column for column in self.columns if column not in taken]
         report.columns_used = [column.title for column in used]
         report.columns_ignored = [c.title for c in others if c.name or c.codes.any()]
 
-    def named(self, entries: Iterable[str]) -> list[Column]:
+    def columns_for(self, entries: Iterable[str]) -> list[Column]:
         """The columns that the user means by names, numbers and ranges, in the order given."""
-        return list(dict.fromkeys(c for part in self.parts(entries) for c in self._named(part)))
+        parts = self.split_entries(entries)
+        return list(dict.fromkeys(c for part in parts for c in self._columns_for_entry(part)))
 
     def by_name(self, entries: Iterable[str]) -> dict[str, Column]:
-        """The same columns, each under the name that the user gave it, or else under its own."""
-        return _under_names({part: self._named(part) for part in self.parts(entries)})
+        """As `columns_for`, each under the name that the user gave, or else under its title."""
+        return _by_unique_name(
+            {part: self._columns_for_entry(part) for part in self.split_entries(entries)}
+        )
 
     def by_heading(self, headings: Iterable[str]) -> dict[str, Column]:
         """The columns that have these headings, if any. A number is a heading too."""
-        return _under_names({heading: self.with_heading(heading) for heading in headings})
+        return _by_unique_name({heading: self.with_heading(heading) for heading in headings})
 
     def combined(self, columns: Sequence[Column]) -> Column | None:
         """One column that names each row as these do together, as in '12|7'."""
@@ -239,10 +258,12 @@ class Table:
             for row in cells[firsts].tolist()
         )
         name = f"voter ({', '.join(column.title for column in columns)})"
-        return Column(columns[0].number, (name,), "", name, codes, self.texts, columns[0].labels)
+        return Column(
+            columns[0].number, (name,), "", name, codes, self.texts, columns[0].vocabulary
+        )
 
-    def split(self, column: Column, parts_of: dict[str, list[str]]) -> list[Column]:
-        """A numbered column for each of the parts that a column's texts have."""
+    def split_column(self, column: Column, parts_of: dict[str, list[str]]) -> list[Column]:
+        """Columns named 1, 2, 3 and so on, for the parts into which `parts_of` splits each cell."""
         width = max(map(len, parts_of.values()))
         check_shape(len(column.codes), width, "columns")
         code_of = {"": 0}
@@ -255,16 +276,16 @@ class Table:
                 parts[row, index] = code_of[text]
         codes = column.by_row(parts)
         return [
-            Column(column.number, (), column.title, str(box), cells, self.texts, column.labels)
+            Column(column.number, (), column.title, str(box), cells, self.texts, column.vocabulary)
             for box, cells in enumerate(codes.T, 1)
         ]
 
-    def parts(self, entries: Iterable[str]) -> list[str]:
+    def split_entries(self, entries: Iterable[str]) -> list[str]:
         """The user's entries, split at each comma that is no part of a heading."""
         split = ([entry] if self.with_heading(entry) else entry.split(",") for entry in entries)
         return [part.strip() for parts in split for part in parts]
 
-    def _named(self, entry: str) -> list[Column]:
+    def _columns_for_entry(self, entry: str) -> list[Column]:
         if span := _RANGE.fullmatch(entry):
             first, last = int(span[1]), int(span[2] or span[1])
             if 1 <= first <= last <= len(self.columns):
@@ -291,7 +312,7 @@ class Table:
         return int(self.lines[np.argmax(column.codes == code)]), column
 
 
-def _under_names(columns_of: Mapping[str, Sequence[Column]]) -> dict[str, Column]:
+def _by_unique_name(columns_of: Mapping[str, Sequence[Column]]) -> dict[str, Column]:
     named: dict[str, Column] = {}
     for part, columns in columns_of.items():
         for column in columns:
@@ -301,7 +322,7 @@ def _under_names(columns_of: Mapping[str, Sequence[Column]]) -> dict[str, Column
     return named
 
 
-def spans(columns: Sequence[Column]) -> str:
+def ranges_of(columns: Sequence[Column]) -> str:
     """The columns' numbers as the user would type them, such as '2,4-7'."""
     runs: list[list[int]] = []
     for column in columns:

@@ -1,4 +1,9 @@
-"""The sheets of a workbook: .xlsx, .xls or .ods."""
+"""The sheets of a workbook: .xlsx, .xls or .ods.
+
+python-calamine reads the cells. But it gives a formula that has no saved value as an empty cell,
+which would pass for no mark. In .ods it does the same with an error, and knows of no merged cells.
+So we look for those in the sheet's XML.
+"""
 
 import io
 import re
@@ -15,11 +20,11 @@ from riffle_jax._base.names import listing, suggestion
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.content import parsing, pieces_of
 from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, flag, option
-from riffle_jax._files.labels import UNCOMPUTED
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import Grid, GridReader, grid_of, rows_of
+from riffle_jax._files.vocabulary import UNCOMPUTED
 
 Cell = tuple[int, int]  # A row and a column, from 0.
 
@@ -47,7 +52,7 @@ def sheets_in(content: bytes) -> list[Sheet]:
         check_shape(sheet.total_height, sheet.total_width, "columns")
         markup = _markup_of(content, sheet.name)
         rows: list[list[Any]] = sheet.to_python(skip_empty_area=False, preserve_errors=True)
-        for (row, column), text in markup.faults.items():
+        for (row, column), text in markup.errors.items():
             check_shape(row + 1, column + 1, "columns")
             rows += [[] for _ in range(row + 1 - len(rows))]
             rows[row] += [""] * (column + 1 - len(rows[row]))
@@ -59,13 +64,13 @@ def sheets_in(content: bytes) -> list[Sheet]:
         merged = [(left + 1, top + 1, right + 1, end + 1) for (top, left), (end, right) in ranges]
         return replace(grid_of(rows_of(values)), merged=merged)
 
-    def opened(about: calamine.SheetMetadata) -> Sheet:
+    def opened(metadata: calamine.SheetMetadata) -> Sheet:
         try:
-            sheet = book.get_sheet_by_name(about.name, load_merged_cells=True)
+            sheet = book.get_sheet_by_name(metadata.name, load_merged_cells=True)
         except calamine.MergedCellsNotSupported:
-            sheet = book.get_sheet_by_name(about.name, load_merged_cells=False)
-        is_listed = bool(sheet.height) and about.visible == calamine.SheetVisibleEnum.Visible
-        return Sheet(about.name, is_listed, cache(partial(grid, sheet)))
+            sheet = book.get_sheet_by_name(metadata.name, load_merged_cells=False)
+        is_listed = bool(sheet.height) and metadata.visible == calamine.SheetVisibleEnum.Visible
+        return Sheet(metadata.name, is_listed, cache(partial(grid, sheet)))
 
     sheets = [opened(s) for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     if not sheets:
@@ -119,18 +124,19 @@ def _candidates(sheets: list[Sheet], wanted: str | None) -> list[Sheet]:
 
 @dataclass
 class _Markup:
-    """The text for each cell that has no value, and in .ods the corners of each merged range."""
+    """The text to put in each cell that has no value, and in .ods the corners of merged ranges."""
 
-    faults: dict[Cell, str] = field(default_factory=dict)
+    errors: dict[Cell, str] = field(default_factory=dict)
     merged: list[tuple[Cell, Cell]] | None = None
 
 
 def _markup_of(content: bytes, sheet: str) -> _Markup:
-    """Nothing for .xls, which is not XML."""
+    """What the sheet's XML adds to its cells. That is nothing for .xls, which is not XML."""
     if not content.startswith(b"PK"):
         return _Markup()
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return (_in_ods if "content.xml" in archive.namelist() else _in_xlsx)(archive, sheet)
+        is_ods = "content.xml" in archive.namelist()
+        return _ods_markup(archive, sheet) if is_ods else _xlsx_markup(archive, sheet)
 
 
 def _parse(
@@ -149,24 +155,26 @@ def _parse(
         parser.ParseFile(stream)
 
 
-def _in_xlsx(archive: zipfile.ZipFile, sheet: str) -> _Markup:
+def _xlsx_markup(archive: zipfile.ZipFile, sheet: str) -> _Markup:
     elements: list[dict[str, str]] = []
     for part in {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} & {*archive.namelist()}:
         _parse(archive, part, lambda _, attributes: elements.append(attributes))
-    links = {each["id"] for each in elements if each.get("name") == sheet and "id" in each}
+    links = {
+        element["id"] for element in elements if element.get("name") == sheet and "id" in element
+    }
     markup, tail = _Markup(), b""
-    for target in (each["Target"] for each in elements if each.get("Id") in links):
+    for target in (element["Target"] for element in elements if element.get("Id") in links):
         with archive.open("xl/" + target.removeprefix("/").removeprefix("xl/")) as stream:
             for piece in pieces_of(stream):
                 for letters, line in _BARE_FORMULA.findall(tail + piece):
                     column = sum(26**n * (c - ord("A") + 1) for n, c in enumerate(letters[::-1]))
-                    markup.faults[int(line) - 1, column - 1] = UNCOMPUTED
+                    markup.errors[int(line) - 1, column - 1] = UNCOMPUTED
                 tail = piece[-(2**14) :]
     return markup
 
 
-def _in_ods(archive: zipfile.ZipFile, sheet: str) -> _Markup:
-    faults: dict[Cell, str] = {}
+def _ods_markup(archive: zipfile.ZipFile, sheet: str) -> _Markup:
+    errors: dict[Cell, str] = {}
     merged: list[tuple[Cell, Cell]] = []
     # One element stands for a block of equal cells, at these rows and columns.
     is_wanted, rows, columns = False, range(0), range(0)
@@ -191,15 +199,15 @@ def _in_ods(archive: zipfile.ZipFile, sheet: str) -> _Markup:
             if down or across:
                 merged.extend(((r, c), (r + down, c + across)) for r, c in cells())
             if attributes.get("value-type") == "error":
-                faults.update(dict.fromkeys(cells(), "#ERROR!"))
+                errors.update(dict.fromkeys(cells(), "#ERROR!"))
             elif "formula" in attributes and "value-type" not in attributes:
-                faults.update(dict.fromkeys(cells(), UNCOMPUTED))
-        elif is_wanted and name == "p" and faults.get((rows.start, columns.start)) == UNCOMPUTED:
+                errors.update(dict.fromkeys(cells(), UNCOMPUTED))
+        elif is_wanted and name == "p" and errors.get((rows.start, columns.start)) == UNCOMPUTED:
             on_text("")  # A formula that gives empty text has no type, but it has a paragraph.
 
     def on_text(text: str) -> None:
-        if is_wanted and (rows.start, columns.start) in faults and not text.isspace():
-            faults.update(dict.fromkeys(cells(), text))
+        if is_wanted and (rows.start, columns.start) in errors and not text.isspace():
+            errors.update(dict.fromkeys(cells(), text))
 
     _parse(archive, "content.xml", on_element, on_text)
-    return _Markup(faults, merged)
+    return _Markup(errors, merged)

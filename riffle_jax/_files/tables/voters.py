@@ -12,20 +12,26 @@ from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
-from riffle_jax._files.labels import number_in_covariate
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import unguarded
+from riffle_jax._files.tables.amounts import amounts_in, dates_in
 from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.grid import EMPTY, Grid
-from riffle_jax._files.tables.spellings import amounts_in, dates_in
-from riffle_jax._files.tables.table import Column, Table
+from riffle_jax._files.tables.table import Column, InputTable
+from riffle_jax._files.vocabulary import number_unless_code
 
 _MANY_LEVELS, _MOST_LISTED = 8, 8
 
 
-class Person(NamedTuple):
-    """The columns of the id, each covariate's by its name, and that of the clusters' labels."""
+class VoterColumns(NamedTuple):
+    """The columns that say who voted.
+
+    Attributes:
+        id_parts: Those that name the voter together, such as Batch and Paper.
+        id: The same, combined into one.
+        cluster: That which labels each ballot's cluster, such as its school.
+    """
 
     id_parts: list[Column]
     id: Column | None
@@ -33,10 +39,10 @@ class Person(NamedTuple):
     cluster: Column | None
 
     @classmethod
-    def of(cls, table: Table, options: Options, report: Report) -> "Person":
+    def of(cls, table: InputTable, options: Options, report: Report) -> "VoterColumns":
         """The columns that the user names, or else a model's, or all in a file that we wrote."""
         items = {*table.written_items}
-        others = [c for c in table.columns[1:] if table.is_as_written and c not in items]
+        others = [c for c in table.columns[1:] if table.is_our_csv and c not in items]
         ids = [column for column in others[:1] if column.headings == ("id",)]
         covariates = {unguarded(c.headings[0]): c for c in others[len(ids) :]}
         if options.id:
@@ -52,13 +58,15 @@ class Person(NamedTuple):
     def columns(self) -> list[Column]:
         return [*self.id_parts, *self.covariates.values(), *filter(None, [self.cluster])]
 
-    def attached(self, ballots: Ballots, table: Table, options: Options, report: Report) -> Ballots:
+    def attached(
+        self, ballots: Ballots, table: InputTable, options: Options, report: Report
+    ) -> Ballots:
         """The ballots, with their ids and covariates."""
         check_no_errors(table, self.columns)
 
         def texts_in(column: Column) -> Values:
-            texts = np.array(table.texts, object)[_by_ballot(column, table, ballots)]
-            return np.array([*map(unguarded, texts)], object) if table.is_as_written else texts
+            texts = np.array(table.texts, object)[_codes_by_ballot(column, table, ballots)]
+            return np.array([*map(unguarded, texts)], object) if table.is_our_csv else texts
 
         if self.id:
             ids = texts_in(self.id)
@@ -74,7 +82,9 @@ class Person(NamedTuple):
                 line = table.line_of(0, [self.cluster])[0]
                 raise ReadError(f"{quoted(self.cluster.title)} is empty. Label every row", line)
         covariates = {
-            name: _values(_by_ballot(column, table, ballots), column, table, options, report)
+            name: _covariate_values(
+                _codes_by_ballot(column, table, ballots), column, table, options, report
+            )
             for name, column in self.covariates.items()
         }
         if covariates:
@@ -82,18 +92,18 @@ class Person(NamedTuple):
         return replace(ballots, covariates=covariates)
 
 
-def with_empty_records(table: Table, grid: Grid) -> Table:
-    """People of whom nothing is known keep their rows, so that later rows keep their numbers."""
+def with_empty_records(table: InputTable, grid: Grid) -> InputTable:
+    """The table with its rows of empty cells put back, so that later people keep their numbers."""
     header = grid.lines[grid.lines < table.lines[0]].max(initial=0)
     has_footer = grid.lines[-1] > table.lines[-1]
     empty = grid.empty_records[grid.empty_records > header]
     empty = empty[empty < table.lines[-1]] if has_footer else empty
     places = np.searchsorted(table.lines, empty)
     columns = [replace(c, codes=np.insert(c.codes, places, EMPTY)) for c in table.columns]
-    return Table(columns, table.texts, np.insert(table.lines, places, empty))
+    return InputTable(columns, table.texts, np.insert(table.lines, places, empty))
 
 
-def _serial_column(table: Table, ballots: Ballots) -> Column | None:
+def _serial_column(table: InputTable, ballots: Ballots) -> Column | None:
     """A column that names each row, by which the same row is known in another file."""
     serials = [
         column
@@ -105,13 +115,17 @@ def _serial_column(table: Table, ballots: Ballots) -> Column | None:
     return max(serials, key=lambda column: len(table.texts[column.codes[0]]), default=None)
 
 
-def _by_ballot(column: Column, table: Table, ballots: Ballots) -> Int[np.ndarray, " ballots"]:
+def _codes_by_ballot(
+    column: Column, table: InputTable, ballots: Ballots
+) -> Int[np.ndarray, " ballots"]:
     """The column's codes. Where a ballot has several rows, those that give one must agree."""
-    if ballots.owners is None:
-        return column.codes if ballots.origins is None else column.codes[ballots.origins]
+    if ballots.row_of_ballot is not None:
+        return column.codes[ballots.row_of_ballot]
+    if ballots.ballot_of_row is None:
+        return column.codes
     codes, given = np.zeros(len(ballots.weights), np.int32), column.codes != 0
-    codes[ballots.owners[given][::-1]] = column.codes[given][::-1]
-    if (differs := given & (codes[ballots.owners] != column.codes)).any():
+    codes[ballots.ballot_of_row[given][::-1]] = column.codes[given][::-1]
+    if (differs := given & (codes[ballots.ballot_of_row] != column.codes)).any():
         raise ReadError(
             f"this voter's rows differ under {quoted(column.title)}. Mend them, or leave it out",
             int(table.lines[differs.argmax()]),
@@ -119,23 +133,24 @@ def _by_ballot(column: Column, table: Table, ballots: Ballots) -> Int[np.ndarray
     return codes
 
 
-def _values(
+def _covariate_values(
     codes: Int[np.ndarray, " ballots"],
     column: Column,
-    table: Table,
+    table: InputTable,
     options: Options,
     report: Report,
 ) -> Values:
     """Numbers if every cell that is not missing holds one, and otherwise categories."""
     distinct, inverse = np.unique(codes, return_inverse=True)
     cells = [table.texts[code] for code in distinct.tolist()]
-    texts = [None if column.labels.is_missing(cell) else cell for cell in cells]
-    if said := [cell for cell, text in zip(cells, texts, strict=True) if cell and not text]:
-        report.remarks.append(f"{listing(said, 3)} under {quoted(column.title)} read as missing")
-    numbers = [np.nan if text is None else number_in_covariate(text) for text in texts]
-    if None not in numbers and (table.is_as_written or not report.separator):
+    texts = [None if column.vocabulary.is_missing(cell) else cell for cell in cells]
+    if missing := [cell for cell, text in zip(cells, texts, strict=True) if cell and not text]:
+        report.remarks.append(f"{listing(missing, 3)} under {quoted(column.title)} read as missing")
+    numbers = [np.nan if text is None else number_unless_code(text) for text in texts]
+    # Only delimited text that others wrote may have thousands separators.
+    if None not in numbers and (table.is_our_csv or not report.separator):
         return np.array(numbers, float)[inverse]
-    if table.is_as_written:
+    if table.is_our_csv:
         return np.array([text and unguarded(text) for text in texts], object)[inverse]
     uses = {text: int(n) for text, n in zip(texts, np.bincount(inverse), strict=True) if text}
     plain = {text: n for text, n in zip(texts, numbers, strict=True) if text and n is not None}
@@ -143,10 +158,11 @@ def _values(
     amounts = plain | amounts_in({text: lines[text] for text in uses}, options.markers)
     if len(amounts) == len(uses):
         return np.array([amounts.get(text or "", np.nan) for text in texts])[inverse]
-    if "literal" not in map(column.labels.given, words := [t for t in uses if t not in amounts]):
+    words = [text for text in uses if text not in amounts]
+    if "literal" not in map(column.vocabulary.user_meaning, words):
         if dates := _dates(uses, lines, column, report):
             return np.array([text and dates[text] for text in texts], object)[inverse]
-        _check_no_slips(uses, words, lines, column, report)
+        _check_no_words_among_numbers(uses, words, lines, column, report)
     return np.array(texts, object)[inverse]
 
 
@@ -171,7 +187,7 @@ def _dates(
     return readings[0] if readings else {}
 
 
-def _check_no_slips(
+def _check_no_words_among_numbers(
     uses: Mapping[str, int],
     words: Sequence[str],
     lines: Mapping[str, int],

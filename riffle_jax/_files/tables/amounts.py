@@ -1,11 +1,11 @@
-"""Amounts and dates as spreadsheets show them. A whole column is spelled in one way."""
+"""Amounts and dates as spreadsheets show them. All cells of a column are read in one way."""
 
 import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from datetime import datetime
 
-from riffle_jax._files.labels import doubt_about_mark
+from riffle_jax._files.vocabulary import decimal_mark_doubt
 
 _UNIT = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪%]|USD|EUR|GBP|CHF|JPY|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)?"
 _AMOUNT = re.compile(rf"(\(?[+-]?) ?({_UNIT}) ?(-?)([0-9][0-9.,' ]*?|[.,][0-9]+) ?({_UNIT})\)?(-?)")
@@ -26,7 +26,11 @@ _DATE_FORMATS = [
 
 
 def amounts_in(lines: Mapping[str, int], markers: Mapping[str, str]) -> dict[str, float]:
-    """The number in each text that holds one, such as '$56,500.00'. Texts come with their lines."""
+    """The number in each text that holds one, such as '$56,500.00' or '2.150,5'.
+
+    The decimal mark is that with which more of the texts can be read. If they mix units, none is
+    read. `lines` has the line of each text.
+    """
     plain = {text: text.replace("\u2212", "-").replace("\u2019", "'") for text in lines}
     parts = {text: match for text in lines if (match := _AMOUNT.fullmatch(plain[text]))}
     if len({match[2] + match[5] for match in parts.values()} - {""}) > 1:
@@ -45,7 +49,7 @@ def amounts_in(lines: Mapping[str, int], markers: Mapping[str, str]) -> dict[str
         return max(readings, key=len)
     text = next(text for text in point if point[text] != comma.get(text))
     if "literal" not in map(markers.get, parts):
-        raise doubt_about_mark(text, lines[text])
+        raise decimal_mark_doubt(text, lines[text])
     return point if "." in text else comma
 
 
@@ -59,5 +63,6 @@ def dates_in(texts: Collection[str]) -> list[dict[str, str]]:
             for text, match in matches.items():
                 day = datetime.strptime(" ".join(match.groups()[:3]), form).date()
                 reading[text] = f"{day} {match[4] or ''}".strip()
-            readings += [reading] * (reading not in readings)
+            if reading not in readings:
+                readings.append(reading)
     return readings

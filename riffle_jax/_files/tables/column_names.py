@@ -1,13 +1,16 @@
-"""Splitting a column's headings into the question that it answers and its own name."""
+"""Splitting a column's headings into the question that it answers and its name.
+
+`Rank these [Tea]` and `Rank these [Jam]` have the question "Rank these", and the names Tea and Jam.
+"""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import groupby, takewhile
 
-from riffle_jax._files.labels import folded
+from riffle_jax._files.tables.cell_values import UNIT
 from riffle_jax._files.tables.grid import ITEM_HEADING
-from riffle_jax._files.tables.words import UNIT
+from riffle_jax._files.vocabulary import folded
 
 # What SurveyMonkey puts in the second header row of a question that has one column.
 FILLERS = ("response", "open-ended response")
@@ -25,22 +28,22 @@ _SENTENCE_WORDS = 5
 
 def column_names(rows: Sequence[Sequence[str]], width: int) -> list[tuple[str, str]]:
     """The question and the name of each column, from no, one or several header rows."""
-    rows = [[_meaningful(cell) for cell in row] for row in rows]
+    rows = [[_without_filler(cell) for cell in row] for row in rows]
     rows = [*rows[:1], *(row for row in rows[1:] if not _holds_units(row, rows[0]))]
     if not rows:
         return [("", "")] * width
     headings = [next(filter(None, reversed(cells)), "") for cells in zip(*rows, strict=True)]
-    pairs = _split(headings)
+    pairs = _split_headings(headings)
     if len(rows) > 1:
-        for index, pair in _by_codes(rows[0], headings).items():
+        for index, pair in _split_by_qualtrics_codes(rows[0], headings).items():
             pairs[index] = pair
-    if len(rows) > 1 and not all(rows[-2]):
+    if len(rows) > 1 and not all(rows[-2]):  # A question stands over the first of its columns.
         question = ""
         for index, (upper, lower) in enumerate(zip(rows[-2], rows[-1], strict=True)):
             question = (upper or question) if lower else ""
             if question and not pairs[index][0]:
                 pairs[index] = question, lower
-    elif len(rows) > 1:
+    elif len(rows) > 1:  # A question is repeated over each of its columns.
         uses = Counter(rows[-2])
         for index, upper in enumerate(rows[-2]):
             if uses[upper] > 1:
@@ -48,7 +51,9 @@ def column_names(rows: Sequence[Sequence[str]], width: int) -> list[tuple[str, s
     return pairs
 
 
-def _by_codes(codes: Sequence[str], headings: Sequence[str]) -> dict[int, tuple[str, str]]:
+def _split_by_qualtrics_codes(
+    codes: Sequence[str], headings: Sequence[str]
+) -> dict[int, tuple[str, str]]:
     """Questions and names under Qualtrics' codes, in which Q1_2 is the second item of Q1."""
     runs = defaultdict(list)
     for index, (code, heading) in enumerate(zip(codes, headings, strict=True)):
@@ -58,7 +63,8 @@ def _by_codes(codes: Sequence[str], headings: Sequence[str]) -> dict[int, tuple[
     asked = set()
     for (stem, _), run in runs.items():
         texts = [re.sub(r"_[0-9]+(?= ?- ?)", "", headings[index]) for index in run]
-        start, end = _shared_start(texts), _shared_start([text[::-1] for text in texts])[::-1]
+        start = texts[0][: _n_shared(texts)]
+        end = texts[0][len(texts[0]) - _n_shared([text[::-1] for text in texts]) :]
         cut = start.rfind(" - ") + 2 if " - " in start else start.rfind("-") + 1
         tail = len(end) - end.index(" - ") if " - " in end else 0
         names = [text[cut : len(text) - tail].strip() for text in texts]
@@ -70,12 +76,12 @@ def _by_codes(codes: Sequence[str], headings: Sequence[str]) -> dict[int, tuple[
     return pairs
 
 
-def _shared_start(texts: Sequence[str]) -> str:
-    alike = takewhile(lambda nth: len(set(nth)) == 1, zip(*texts, strict=False))
-    return "".join(nth[0] for nth in alike)
+def _n_shared(sequences: Sequence[Sequence[str]]) -> int:
+    """How many letters or words all the sequences have in common at their start."""
+    return len([*takewhile(lambda nth: len(set(nth)) == 1, zip(*sequences, strict=False))])
 
 
-def _meaningful(cell: str) -> str:
+def _without_filler(cell: str) -> str:
     return "" if IMPORT_ID.match(cell) or folded(cell) in FILLERS else cell
 
 
@@ -87,8 +93,8 @@ def _holds_units(row: Sequence[str], first: Sequence[str]) -> bool:
     return len(set(said)) < min(2, len(set(first) - {""}))
 
 
-def _split(headings: Sequence[str]) -> list[tuple[str, str]]:
-    """Take off a beginning that several headings share."""
+def _split_headings(headings: Sequence[str]) -> list[tuple[str, str]]:
+    """The question and the name in each heading. A question is a beginning that several share."""
     pairs = [("", heading) for heading in headings]
     for index, heading in enumerate(headings):
         if written := ITEM_HEADING.fullmatch(heading):
@@ -104,7 +110,7 @@ def _split(headings: Sequence[str]) -> list[tuple[str, str]]:
             if uses[match[1]] > 1 and (pattern is _SPLITS[0] or _is_question(match[1])):
                 pairs[index] = match[1], match[2].strip()
     start = 0
-    for opening, run in groupby(pairs[:], key=_opening):
+    for opening, run in groupby(pairs[:], key=_shareable_opening):
         names = [name for _, name in run]
         if opening and len(names) > 1:
             pairs[start : start + len(names)] = _without_shared_words(names, opening)
@@ -118,7 +124,7 @@ def _is_question(text: str) -> bool:
     return bool(asks) or len(text.split()) >= 4
 
 
-def _opening(pair: tuple[str, str]) -> str:
+def _shareable_opening(pair: tuple[str, str]) -> str:
     """The first words of a heading that is a sentence, or the Q1 of a code such as Q1_2."""
     question, name = pair
     if question:
@@ -134,7 +140,6 @@ def _without_shared_words(headings: list[str], opening: str) -> list[tuple[str, 
         names = [heading[len(opening) + 1 :] for heading in headings]
         return [(opening, h if n.isdigit() else n) for h, n in zip(headings, names, strict=True)]
     words = [heading.split() for heading in headings]
-    alike = takewhile(lambda nth: len(set(nth)) == 1, zip(*words, strict=False))
-    shared = min(len(list(alike)), min(map(len, words)) - 1)
+    shared = min(_n_shared(words), min(map(len, words)) - 1)
     question = " ".join(words[0][:shared])
-    return [(question, " ".join(each[shared:]).rstrip(".:?") or each[-1]) for each in words]
+    return [(question, " ".join(w[shared:]).rstrip(".:?") or w[-1]) for w in words]

@@ -1,6 +1,6 @@
 """Which columns of ratings share one scale.
 
-Ratings may tie in any way, so no score shows that they belong together. Their ranges often do,
+Ratings may tie in any way, so no row test shows that they belong together. Their ranges often do,
 and where those leave it open, a heading or the user decides.
 """
 
@@ -11,81 +11,98 @@ from jaxtyping import Bool
 
 from riffle_jax._base.ranks import Numbers
 from riffle_jax._files.errors import Doubt, Remedy, quoted
-from riffle_jax._files.score import NEARLY_ALL, one_total, score_of
-from riffle_jax._files.tables.recipe import Recipe, described, titles
-from riffle_jax._files.tables.table import Column, numbers_under, spans
-from riffle_jax._files.tables.words import TICKS
+from riffle_jax._files.evidence import NEARLY_ALL, evidence_of, share_with_one_total
+from riffle_jax._files.tables.cell_values import TICK_KIND
+from riffle_jax._files.tables.recipe import Recipe, listed_sets, titles
+from riffle_jax._files.tables.table import Column, ranges_of, sampled_numbers
 
 _ENOUGH_ROWS, _ENOUGH_MARKS = 5, 15
 _LONGEST_SCALE = 10
 
 
-def rated_columns(columns: Sequence[Column]) -> Recipe:
-    """The items among columns that answer one question with one kind of mark."""
-    # No record is described as "Good" or "Strongly agree".
-    named = [c for c in columns if "label" not in c.hints or not (c.is_numeric or c.kind == TICKS)]
-    plain = [column for column in named if not column.describes_rows]
-    for members in (plain, named, [c for c in columns if not _numbers_rows(c, len(columns))]):
+def ratings_recipe(columns: Sequence[Column]) -> Recipe:
+    """The items among columns that answer one question with one kind of mark.
+
+    Columns with plain headings are items, less any strays at the ends. One that is headed as a
+    trait, such as Age, joins them if its marks are like theirs. Where that is unclear, the recipe
+    carries a doubt.
+    """
+    # Leave out ids and the like, unless they hold words of a scale, such as "Good".
+    candidates = [
+        c for c in columns if "label" not in c.hints or not (c.is_numeric or c.kind == TICK_KIND)
+    ]
+    plain = [column for column in candidates if not column.describes_rows]
+    for members in (plain, candidates, [c for c in columns if not _is_row_number(c, len(columns))]):
         if _is_budget(members):
             return Recipe("item-columns", members)
     items = _without_strays(
-        plain if plain[1:] else [c for c in named if _is_near(c, plain or named)]
+        plain if plain[1:] else [c for c in candidates if _fits_scale(c, plain or candidates)]
     )
     if not items or (not items[1:] and "mark" in items[0].hints):
         return Recipe("item-columns", [])
-    near = [c for c in named if c not in plain and _is_near(c, items) and not _is_code(c, items)]
+    alike = [
+        c
+        for c in candidates
+        if c not in plain and _fits_scale(c, items) and not _is_trait_code(c, items)
+    ]
     first, last = items[0].number, items[-1].number
-    near = [c for c in near if first <= c.number <= last or not _is_set_apart(c, items, near)]
+    alike = [c for c in alike if first <= c.number <= last or not _is_set_apart(c, items, alike)]
     unclear = [
         column
-        for column in near
+        for column in alike
         if not first <= column.number <= last
         and column.is_numeric
         and ("unlikely item" in column.hints or not _has_same_top(column, items))
     ]
     # A count of 1 on every row, or one wave of a survey, is no item that everybody rates alike.
-    apart = [column for column in unclear if np.ptp(column.marks) == 0 and column.top <= 1]
-    kept = [c for c in columns if (c in items or c in near) and c not in apart]
+    constant = [column for column in unclear if np.ptp(column.marks) == 0 and column.top_mark <= 1]
+    kept = [c for c in columns if (c in items or c in alike) and c not in constant]
     recipe = Recipe("item-columns", kept)
     between = [c for c in columns if c not in kept and first < c.number < last and c.name]
-    if unclear := [column for column in unclear if column not in apart]:
-        recipe.unclear = Doubt(
+    if unclear := [column for column in unclear if column not in constant]:
+        recipe.columns_doubt = Doubt(
             f"{titles(unclear)} may be rated like the other columns, or describe each row",
-            *choices([kept, [column for column in kept if column not in unclear]]),
+            *column_remedies([kept, [column for column in kept if column not in unclear]]),
         )
     elif between:
         sides = [[c for c in kept if (c.number > between[0].number) == side] for side in (0, 1)]
-        recipe.unclear = Doubt(
-            f"{quoted(between[0].title)} stands between columns {described(sides)}, so some of "
+        recipe.columns_doubt = Doubt(
+            f"{quoted(between[0].title)} stands between columns {listed_sets(sides)}, so some of "
             "those may describe people and not items",
-            *choices([max(sides, key=len), kept, [c for c in columns if c in kept + between]]),
+            *column_remedies(
+                [max(sides, key=len), kept, [c for c in columns if c in kept + between]]
+            ),
         )
     elif traits := [column for column in kept if column.describes_rows]:
         recipe.warnings = [
             f"read {titles(traits)} among the items, as the marks are alike. If that is wrong, "
             "list the items with --columns"
         ]
-    ones = [column for column in named if column not in kept and {*column.marks} == {1}]
-    if ones and max(item.top for item in items) == 1:
+    ones = [column for column in candidates if column not in kept and {*column.marks} == {1}]
+    if ones and max(item.top_mark for item in items) == 1:
         doubt = f"{titles(ones)} is 1 on every row, and was not taken for an item that all approve"
         recipe.warnings = [*recipe.warnings, f"{doubt}. If it is one, list it in --columns"]
     return recipe
 
 
-def choices(sets: Sequence[Sequence[Column]]) -> list[Remedy]:
-    return [Remedy({"columns": spans(s)}, f"the items are {titles(s)}") for s in sets if s[1:]]
+def column_remedies(sets: Sequence[Sequence[Column]]) -> list[Remedy]:
+    """For each set of several columns, the remedy of reading just those."""
+    return [Remedy({"columns": ranges_of(s)}, f"the items are {titles(s)}") for s in sets if s[1:]]
 
 
 def _is_budget(columns: Sequence[Column]) -> bool:
     """Whether each row shares out one total, which a favourite may take nearly all of."""
     if not columns[1:] or not all(c.kind in ("number", "percent") for c in columns):
         return False
-    score = score_of(numbers_under(columns), one_total)
-    return score.share >= NEARLY_ALL and score.nats > min(score.rows / 2, 5) and _vary(columns)
+    evidence = evidence_of(sampled_numbers(columns), share_with_one_total)
+    is_strong = evidence.log_ratio > min(evidence.rows / 2, 5)
+    return evidence.share >= NEARLY_ALL and is_strong and _vary_like_points(columns)
 
 
-def _vary(columns: Sequence[Column]) -> bool:
-    return max(c.top for c in columns) > 1 and all(c.n_distinct > 1 or not c.top for c in columns)
+def _vary_like_points(columns: Sequence[Column]) -> bool:
+    return max(c.top_mark for c in columns) > 1 and all(
+        c.n_distinct > 1 or not c.top_mark for c in columns
+    )
 
 
 def _without_strays(columns: Sequence[Column]) -> list[Column]:
@@ -97,21 +114,21 @@ def _without_strays(columns: Sequence[Column]) -> list[Column]:
     return items
 
 
-def _numbers_rows(column: Column, n_columns: int) -> bool:
+def _is_row_number(column: Column, n_columns: int) -> bool:
     is_long = len(column.marks) > max(_ENOUGH_ROWS, n_columns) or "label" in column.hints
     return is_long and bool((np.diff(column.marks) >= 1).all())
 
 
 def is_stray(column: Column, others: Sequence[Column]) -> bool:
     """Whether it numbers the rows, sums up the others, or lies far beyond their scale."""
-    marks, rest = column.marks, numbers_under(others)
+    marks, rest = column.marks, sampled_numbers(others)
     if not column.is_numeric or not len(marks):
         return False
-    if _numbers_rows(column, len(others) + 1):
+    if _is_row_number(column, len(others) + 1):
         return True
     sums = (~np.isnan(rest)).sum(axis=1), np.nansum(rest, axis=1)
     varies = len(rest) >= _ENOUGH_ROWS and column.n_distinct > 2
-    if varies and any(np.allclose(column.numbers, each) for each in sums):
+    if varies and any(np.allclose(column.numbers, row_totals) for row_totals in sums):
         return True
     top = np.median([np.abs(other.marks).max(initial=0) for other in others])
     # On a long scale, as of points or times, one item may well lead by far.
@@ -119,7 +136,7 @@ def is_stray(column: Column, others: Sequence[Column]) -> bool:
     return bool(np.median(np.abs(marks)) > max(reach, len(others) + 1, _LONGEST_SCALE))
 
 
-def _is_near(column: Column, items: Sequence[Column]) -> bool:
+def _fits_scale(column: Column, items: Sequence[Column]) -> bool:
     """Whether its marks could be on the others' scale, of which they may not show the ends."""
     others = np.concatenate([np.zeros(0), *(item.marks for item in items if item is not column)])
     if not column.is_numeric or not len(column.marks) or not len(others):
@@ -139,34 +156,39 @@ def _is_set_apart(column: Column, items: Sequence[Column], near: Sequence[Column
     return is_parted or (column.name.islower() and not any(c.name.islower() for c in items))
 
 
-def _is_code(column: Column, items: Sequence[Column]) -> bool:
-    """Whether it is headed as few items are, and has too few levels to say otherwise."""
-    # Other codes may be among the items, so it is set against their usual top and not the lowest.
-    is_short = column.top < np.median([item.top for item in items])
+def _is_trait_code(column: Column, items: Sequence[Column]) -> bool:
+    """Whether it is headed like Sex or Wave, and has too few values or rows to pass for an item."""
+    # Compare it with the items' median top, since other coded traits may still be among them.
+    is_short = column.top_mark < np.median([item.top_mark for item in items])
     is_off = is_short or not _has_same_top(column, items)
-    has_few = column.n_distinct < 2 or (len(column.values) <= 2 and column.top <= 2 and is_off)
+    has_few = column.n_distinct < 2 or (len(column.tally) <= 2 and column.top_mark <= 2 and is_off)
     return "unlikely item" in column.hints and (has_few or len(column.codes) < _ENOUGH_ROWS)
 
 
 def _has_same_top(column: Column, items: Sequence[Column]) -> bool:
     """Whether it ends where the items do. Codes for people seldom have as many levels."""
-    tops = [item.top for item in items]
-    if "weight" in column.hints and column.top > 1:  # Counts may well.
+    tops = [item.top_mark for item in items]
+    # A column of counts may end there by chance.
+    if "weight" in column.hints and column.top_mark > 1:
         return False
     is_constant = column.is_numeric and np.ptp(column.marks) == 0 and column.codes.all()
-    return not column.is_numeric or (min(tops) <= column.top <= max(tops) and not is_constant)
+    return not column.is_numeric or (min(tops) <= column.top_mark <= max(tops) and not is_constant)
 
 
-def off_scale(numbers: Numbers) -> Bool[np.ndarray, " items"]:
-    """The columns that are measured and not counted, or that end far from the usual top."""
+def are_off_scale(numbers: Numbers) -> Bool[np.ndarray, " items"]:
+    """Which columns do not seem to be on the scale of the others.
+
+    Those are measurements such as 1.73 among whole numbers, codes that end far below the usual top,
+    flags of 0 and 1 among marks from 1, and columns that often go far above the usual top.
+    """
     counts = (~np.isnan(numbers)).sum(axis=0)
-    if one_total(numbers) > 0.8:
+    if share_with_one_total(numbers) > 0.8:
         return np.zeros(len(counts), bool)
-    fine = (np.nan_to_num(numbers) % 0.25 != 0).sum(axis=0)
-    marks = (np.nan_to_num(numbers) != 0).sum(axis=0)
-    is_counted = ~(np.nan_to_num(numbers) % 1).any(axis=0) & (marks >= 4)
-    if marks[is_counted].sum() >= _ENOUGH_MARKS and (fine > counts / 2).any():
-        return fine > counts / 2
+    n_fractional = (np.nan_to_num(numbers) % 0.25 != 0).sum(axis=0)
+    n_nonzero = (np.nan_to_num(numbers) != 0).sum(axis=0)
+    is_whole = ~(np.nan_to_num(numbers) % 1).any(axis=0) & (n_nonzero >= 4)
+    if n_nonzero[is_whole].sum() >= _ENOUGH_MARKS and (n_fractional > counts / 2).any():
+        return n_fractional > counts / 2
     tops = np.nanmax(numbers, axis=0, initial=0)
     levels, uses = np.unique(tops, return_counts=True)
     top = levels[uses == uses.max()][-1]

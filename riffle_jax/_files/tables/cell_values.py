@@ -2,7 +2,7 @@
 
 import re
 
-from riffle_jax._files.labels import folded, number_of
+from riffle_jax._files.vocabulary import folded, number_of
 
 ORDINAL_WORDS = [
     *("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth"),
@@ -10,15 +10,17 @@ ORDINAL_WORDS = [
 ]
 ORDINAL = rf"[0-9]{{1,6}} ?(?:st|nd|rd|th)|{'|'.join(ORDINAL_WORDS)}"
 PLACE = r"choice|pref(?:erence)?|rank(?:ing|ed)?|place|position|pick|priority"
+# What stands in a row below the header that holds no ballot: dashes, or units such as '(1-5)'.
 RULE = re.compile(r"[-=_:+\u2013\u2014]*")
 UNIT = re.compile(
     rf"{RULE.pattern}|\(.*\)|\[[^\"',]*\]|<.*>|[#%$€£]|[0-9]+ ?(-|to|\.\.) ?[0-9]+|units?"
     r"|text|string|names?|ranks?|number|numeric|int|integer|score|points|pts|stars|id|date|count|years",
     re.I,
 )
+# The numbers that surveys use for a missing answer.
 MISSING_CODES = (-999, -99, -98, -77, -9, -8, 97, 98, 99, 997, 998, 999, 9999)
 # In a column of places, how a race's results mark those who have none.
-UNPLACED = re.compile(
+NOT_CLASSIFIED = re.compile(
     r"nc|dn[fsq]|dnpq|ds?q|ret|wd|retired|disqualified|not classified|did not \w+"
 )
 
@@ -34,7 +36,8 @@ _FOREIGN_ORDINAL = re.compile(
 )
 _LABELLED_NUMBER = re.compile(r"([0-9]{1,3})(?: ?\(\D*\)| [-=\u2013] \D+| stars?| points?)")
 
-_LADDERS = (
+# Rating scales, best first. Bars join the words that mean the same.
+_WORD_SCALES = (
     "excellent, very good, good, fair|average|ok|okay|acceptable, poor|bad, very poor|very bad, "
     "terrible|awful|reject",
     "always, very often|usually, often|frequently, sometimes, occasionally, rarely|seldom, never",
@@ -42,15 +45,16 @@ _LADDERS = (
     "yes|y|true|x|checked|selected|approved|✓|✔, maybe|if need be, "
     "no|n|false|unchecked|not selected",
 )
-# Each ladder has its own hundred, above any opinion's value, so that scales can be told apart.
-_RUNGS = {
-    word: 100.0 * (ladder + 1) - rung
-    for ladder, text in enumerate(_LADDERS)
-    for rung, words in enumerate(text.split(", "))
+# A word's value also says which scale it is on: the first counts down from 100, the second from
+# 200, and so on. Opinions such as 'strongly agree' lie between -5 and 5.
+_WORD_VALUES = {
+    word: 100.0 * (scale_index + 1) - step
+    for scale_index, text in enumerate(_WORD_SCALES)
+    for step, words in enumerate(text.split(", "))
     for word in words.split("|")
 }
-TICK = _RUNGS["yes"]
-TICKS = f"word {round(TICK / 100)}"  # The kind of a column of them.
+TICK, NO_TICK = _WORD_VALUES["yes"], _WORD_VALUES["no"]
+TICK_KIND = f"word {round(TICK / 100)}"  # The `Column.kind` of yes and no.
 
 _STRENGTHS = {
     **dict.fromkeys(["extremely", "completely", "totally"], 5.0),
@@ -93,8 +97,8 @@ def cell_value(text: str, scale: dict[str, float]) -> tuple[str, float] | None:
         return "ordinal", int(match[1])
     if match := _LABELLED_NUMBER.fullmatch(word):
         return "number", float(match[1])
-    if word in _RUNGS:
-        return "word", _RUNGS[word]
+    if word in _WORD_VALUES:
+        return "word", _WORD_VALUES[word]
     if _NEUTRAL.fullmatch(word):
         return "word", 0.0
     if match := _OPINION.fullmatch(word):
@@ -104,17 +108,17 @@ def cell_value(text: str, scale: dict[str, float]) -> tuple[str, float] | None:
 
 
 def is_marked(text: str) -> bool | None:
-    """Whether a cell is a mark, such as 1 or "yes". None if it is neither that nor its lack."""
+    """True for a cell such as 1 or "yes", False for 0 or "no", and None for any other."""
     _, value = cell_value(text, {}) or ("", -1)
-    return {1: True, TICK: True, 0: False, TICK - 2: False}.get(value)
+    return {1: True, TICK: True, 0: False, NO_TICK: False}.get(value)
 
 
-def ladder_of(value: float) -> int:
+def scale_number(value: float) -> int:
     """Which of the built-in scales a word's value belongs to."""
     return round(value / 100)
 
 
-def scale_of(entries: tuple[str, ...]) -> dict[str, float]:
+def scale_values(entries: tuple[str, ...]) -> dict[str, float]:
     """The values of the user's words, given best first, one by one or joined by commas."""
     words = entries[0].split(",") if len(entries) == 1 else entries
-    return {folded(word): -1.0 - rung for rung, word in enumerate(words)}
+    return {folded(word): -1.0 - step for step, word in enumerate(words)}

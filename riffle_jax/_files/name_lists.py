@@ -1,4 +1,4 @@
-"""The one path from entries that name items, in any format, to ballots."""
+"""From lists of names, in any format, to ballots."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -8,18 +8,18 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from riffle_jax._files.ballots import Ballots, MarkList
+from riffle_jax._files.ballots import Ballots, RankedChoicesBuilder
 from riffle_jax._files.errors import ReadError
-from riffle_jax._files.labels import Labels
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.options import Options
 from riffle_jax._files.report import Report
+from riffle_jax._files.vocabulary import Vocabulary
 
 Ranking = Sequence[Sequence[str]]  # The names at each place, best first.
 Entry = TypeVar("Entry", bound=Hashable)
 
 
-def ballots_of(
+def ballots_from_names(
     entries: Iterable[tuple[int, Entry]],
     ranking_in: Callable[[Entry], Ranking],
     weights: Float[np.ndarray, " rows"],
@@ -27,30 +27,31 @@ def ballots_of(
     report: Report,
     declared: Iterable[str] = (),
 ) -> Ballots:
-    """A ballot for each entry, given with its line. Each distinct entry is parsed once.
+    """A ballot for each entry, such as a line's text or a row's cells, given with its line number.
 
-    The items are the declared names, and then the others in order of first use.
+    `ranking_in` parses an entry, and is called once for each distinct one. The items are the
+    declared names, and then the others in order of first use.
     """
-    labels, marks = Labels(options.markers, declared), MarkList()
-    known: dict[Entry, int] = {}
+    vocabulary, builder = Vocabulary(options.markers, declared), RankedChoicesBuilder()
+    index_of: dict[Entry, int] = {}
     rows = []
     for line, entry in entries:
-        if entry not in known:
-            known[entry] = len(known)
+        if entry not in index_of:
+            index_of[entry] = len(index_of)
             try:
-                marks.add_groups([*map(labels.choice, group)] for group in ranking_in(entry))
+                builder.add_ballot([*map(vocabulary.choice, group)] for group in ranking_in(entry))
             except ReadError as error:
                 raise error.reworded(str(error), line) from None
-        rows.append(known[entry])
-    labels.describe(report)
-    check_shape(len(rows), len(labels.items))
-    distinct = marks.marks().ballots(labels.items, np.ones(len(known)), options.stop_at)
+        rows.append(index_of[entry])
+    vocabulary.report_markers(report)
+    check_shape(len(rows), len(vocabulary.items))
+    distinct = builder.build().ballots(vocabulary.items, np.ones(len(index_of)), options.stop_at)
     index = np.array(rows, np.intp)
     faults = {fault: faulty[index] for fault, faulty in distinct.faults.items()}
     return Ballots(distinct.items, distinct.places[index], weights, faults)
 
 
-def by_score(scored: Iterable[tuple[str, float]]) -> Ranking:
+def ranking_by_score(scored: Iterable[tuple[str, float]]) -> Ranking:
     """The names from the highest score down, with equal scores tied."""
     groups = defaultdict(list)
     for name, score in scored:
@@ -63,15 +64,18 @@ def names_in(ranking: Ranking) -> list[str]:
 
 
 def recurring_share(lists: Iterable[Iterable[str]]) -> float:
-    """The share of mentions whose name is in several lists. Rankings draw on few names."""
+    """The share of mentions whose name is in several lists: high for rankings, low for prose."""
     uses = Counter(name for names in lists for name in set(names))
     return sum(count for count in uses.values() if count > 1) / max(1, uses.total())
 
 
 def reordered_share(lists: Sequence[Sequence[str]]) -> float:
-    """Of the lists of several names, the share with two that another list has the other way."""
+    """The share of lists with some a before b, where another list has b before a.
+
+    It is high for rankings, and 0 for ticked boxes. Lists of one name are not counted.
+    """
     pairs = [
         {pair for pair in combinations(names[:30], 2) if pair[0] != pair[1]} for names in lists
     ]
-    turned = {(second, first) for listed in pairs for first, second in listed}
-    return sum(not turned.isdisjoint(each) for each in pairs) / max(1, sum(map(bool, pairs)))
+    swapped = {(second, first) for listed in pairs for first, second in listed}
+    return sum(not swapped.isdisjoint(listed) for listed in pairs) / max(1, sum(map(bool, pairs)))
