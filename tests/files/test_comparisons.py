@@ -148,3 +148,16 @@ def test_grades_of_a_win(read):
 def test_picks_that_only_late_rows_make(read):
     text = "v_a,v_b,v_c,best,worst\n" + "Tea,Jam,Rye,,\nRye,Tea,Jam,,\n" * 80 + "Jam,Rye,Tea,C,A\n"
     assert bars(read(text))[-1] == "Tea|Rye|Jam"
+
+
+@pytest.mark.parametrize(
+    ("text", "empty"),
+    [
+        ("winner,loser\n,Tea\n,Jam\n,Rye\n", "winner"),
+        ("winner,loser\nTea,NA\nJam,NA\nRye,\n", "loser"),
+        ("left,right,winner\nTea,Jam,\nJam,Rye,\nRye,Tea,\n", "winner"),
+    ],
+)
+def test_pairs_with_an_empty_column_are_refused(read, text, empty):
+    with pytest.raises(ValueError, match=f"'{empty}' is empty on every row"):
+        read(text)

@@ -53,6 +53,9 @@ def decode_pairs(
     """A ballot for each row, or for each count of wins, on which no other item is compared."""
     report.unranked = "unknown"
     shown, rest = columns[:2], columns[2:]
+    for side in shown:
+        if not side.tally:
+            raise _empty_column(side)
     named = [] if options.weight in (None, "none") else table.columns_for([options.weight])
     if len(rest) in (2, 3) and not options.scale and (named[1:] or _are_counts(rest[:2])):
         return _decode_win_counts(table, columns, weights, options, report)
@@ -65,6 +68,8 @@ def decode_pairs(
     if options.scale and not has_outcome:
         raise ReadError("these pairs have no outcome for scale to explain. Leave it out")
     picks = PickReader(shown, rest[:has_outcome], [*scale_values(options.scale)])
+    if has_outcome and all(map(picks.is_blank, table.first_lines(rest[0]))):
+        raise _empty_column(rest[0])
 
     def ranking_in(cells: tuple[str, ...]) -> Ranking:
         names, marks = [*map(without_point_zero, cells[:2])], cells[2:]
@@ -95,6 +100,13 @@ def decode_pairs(
         rule = "the higher score wins" if report.has_scores else f"{quoted(shown[0].title)} wins"
         report.remarks.append(rule)
     return ballots_from_names(table.rows(columns), ranking_in, weights, options, report)
+
+
+def _empty_column(column: Column) -> ReadError:
+    return ReadError(
+        f"{quoted(column.title)} is empty on every row, so no pair has a result. "
+        "Check that the export includes it"
+    )
 
 
 def _are_counts(marks: Sequence[Column]) -> bool:
