@@ -43,6 +43,7 @@ _ENTITY = re.compile(r"&(?:#[0-9]{1,7}|#x[0-9a-fA-F]{1,6}|[A-Za-z]{2,10});")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b\ufeff]")
 # Excel writes a carriage return as _x000D_.
 _ODD_SPACE = re.compile(r"(?:[\t\n\r\xa0\u202f]|_x00(?:0[9ABD]|20)_)+")
+_FULL_WIDTH = re.compile(r"[\uff01-\uff5e\uffe0-\uffe6]+")
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
@@ -76,6 +77,15 @@ def number_of(text: str) -> float | None:
 def number_unless_code(text: str) -> float | None:
     """The cell's number, or None for a code with a leading zero, such as the postcode 0412."""
     return None if re.match("0[0-9]", text) else number_of(text)
+
+
+def half_width(text: str) -> str:
+    """The text with ASCII in place of the full-width digits and signs of East Asian keyboards."""
+    return _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
+
+
+def number_in_covariate(text: str) -> float | None:
+    return number_unless_code(half_width(text))
 
 
 def without_point_zero(text: str) -> str:

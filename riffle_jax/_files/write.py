@@ -21,7 +21,7 @@ from riffle_jax._files.lines.preflib import TYPES
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import csv_pieces, exact_cell
 from riffle_jax._files.tables.grid import APPROVES, RANK
-from riffle_jax._files.vocabulary import MISSING, number_unless_code
+from riffle_jax._files.vocabulary import MISSING, number_in_covariate
 from riffle_jax._files.write_preflib import UNWRITABLE, date_keys, preflib_lines
 from riffle_jax._storage.atomic import atomic_writer, check_writable
 
@@ -186,6 +186,6 @@ def _column_cells(values: Values) -> list[str]:
     if is_numeric(values):
         return [repr(value).removesuffix(".0").removeprefix("nan") for value in values.tolist()]
     texts = set(filter(None, values))
-    like_numbers = None not in map(number_unless_code, texts)
+    like_numbers = None not in map(number_in_covariate, texts)
     cells = {t: exact_cell(t, like_numbers or bool(MISSING.fullmatch(t))) for t in texts}
     return [cells.get(value, "") for value in values]

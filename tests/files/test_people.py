@@ -228,3 +228,24 @@ def test_a_models_covariates_are_headings_and_never_places(tmp_path):
     data, _ = read_with_report(path, Options(header=1), model_covariates=("1",))
     assert data.tiers.tolist() == [[0, 1, 2], [1, 0, 2], [0, 2, 1]]
     assert {name: [*values] for name, values in data.covariates.items()} == {"1": [30, 70, 50]}
+
+
+def full_width(text):
+    return "".join(chr(ord(character) + 0xFEE0) for character in text)
+
+
+def test_full_width_numbers_read_as_others_do(read, tmp_path):
+    def covariate(*cells):
+        return read(column_of(map(full_width, cells)), covariates="x").covariates["x"].tolist()
+
+    assert covariate("34.5", "-3", "1,200,000", "20") == [34.5, -3, 1_200_000, 20]
+    assert covariate("12%", "7%") == [12, 7]
+    assert covariate("0412", "7000", "7001") == [*map(full_width, ["0412", "7000", "7001"])]
+
+    offers = f"person,item,rank,price\np,Tea,1,{full_width('2.5')}\np,Jam,2,3\nq,Jam,1,2\n"
+    prices = read(offers, id="person", item_covariates="price").item_covariates["price"]
+    assert prices[0].tolist() == [2.5, 3]
+
+    category = [full_width("2.5")]
+    rj.write(rj.Rankings(["a", "b"], [[0, 1]], covariates={"x": category}), tmp_path / "out.csv")
+    assert rj.read(tmp_path / "out.csv").covariates["x"].tolist() == category

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from datetime import datetime
 
-from riffle_jax._files.vocabulary import decimal_mark_doubt
+from riffle_jax._files.vocabulary import decimal_mark_doubt, half_width
 
 _UNIT = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪%]|USD|EUR|GBP|CHF|JPY|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)?"
 _AMOUNT = re.compile(rf"(\(?[+-]?) ?({_UNIT}) ?(-?)([0-9][0-9.,' ]*?|[.,][0-9]+) ?({_UNIT})\)?(-?)")
@@ -31,7 +31,7 @@ def amounts_in(lines: Mapping[str, int], markers: Mapping[str, str]) -> dict[str
     The decimal mark is that with which more of the texts can be read. If they mix units, none is
     read. `lines` has the line of each text.
     """
-    plain = {text: text.replace("\u2212", "-").replace("\u2019", "'") for text in lines}
+    plain = {text: half_width(text).replace("\u2212", "-").replace("\u2019", "'") for text in lines}
     parts = {text: match for text in lines if (match := _AMOUNT.fullmatch(plain[text]))}
     if len({match[2] + match[5] for match in parts.values()} - {""}) > 1:
         return {}

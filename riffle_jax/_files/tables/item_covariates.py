@@ -18,7 +18,7 @@ from riffle_jax._files.tables.hints import SIDES, WINNER_AND_LOSER
 from riffle_jax._files.tables.recipe import Recipe, titles
 from riffle_jax._files.tables.sides import opposite_columns
 from riffle_jax._files.tables.table import Column, InputTable
-from riffle_jax._files.vocabulary import number_of, without_point_zero, words_of
+from riffle_jax._files.vocabulary import half_width, number_of, without_point_zero, words_of
 
 WITH_ITEM_COVARIATES = ("long", "pairs")
 
@@ -103,7 +103,7 @@ def _covariate_numbers(
     cells = table.first_lines(column)
     lines = {text: line for text, line in cells.items() if not column.vocabulary.is_missing(text)}
     # Workbooks and frames hold true numbers, whose marks are never thousands separators.
-    plain = {text: number for text in lines if (number := number_of(text)) is not None}
+    plain = {text: n for text in lines if (n := number_of(half_width(text))) is not None}
     spelled = {text: line for text, line in lines.items() if report.separator or text not in plain}
     numbers = plain | amounts_in(spelled, options.markers)
     for text in sorted(lines.keys() - numbers.keys(), key=lines.__getitem__):

@@ -19,7 +19,7 @@ from riffle_jax._files.tables.amounts import amounts_in, dates_in
 from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.grid import EMPTY, Grid
 from riffle_jax._files.tables.table import Column, InputTable
-from riffle_jax._files.vocabulary import number_unless_code
+from riffle_jax._files.vocabulary import half_width, number_in_covariate
 
 _MANY_LEVELS, _MOST_LISTED = 8, 8
 
@@ -146,7 +146,7 @@ def _covariate_values(
     texts = [None if column.vocabulary.is_missing(cell) else cell for cell in cells]
     if missing := [cell for cell, text in zip(cells, texts, strict=True) if cell and not text]:
         report.remarks.append(f"{listing(missing, 3)} under {quoted(column.title)} read as missing")
-    numbers = [np.nan if text is None else number_unless_code(text) for text in texts]
+    numbers = [np.nan if text is None else number_in_covariate(text) for text in texts]
     # Only delimited text that others wrote may have thousands separators.
     if None not in numbers and (table.is_our_csv or not report.separator):
         return np.array(numbers, float)[inverse]
@@ -196,7 +196,7 @@ def _check_no_words_among_numbers(
 ) -> None:
     """Stop at a few words among numbers, which would turn every number into a category."""
     n_words, n_cells = sum(map(uses.__getitem__, words)), sum(uses.values())
-    if 2 * n_words >= n_cells or any(re.fullmatch("0[0-9]+", text) for text in words):
+    if 2 * n_words >= n_cells or any(re.fullmatch("0[0-9]+", half_width(text)) for text in words):
         return
     line = lines[words[0]]
     cell = f"{quoted(words[0])} under {quoted(column.title)}"
