@@ -392,3 +392,14 @@ def test_a_rare_spelling_is_joined_to_the_usual_one(read):
 def test_a_currency_in_a_row_of_units(read):
     text = "voter,item,rank,price\n,,-,$\np,a,1,2\np,b,2,3\nq,b,1,4\n"
     assert bars(read(text, item_covariates="price")) == ["a|b", "b|a"]
+
+
+def test_leftover_numbers_on_different_scales_are_not_offered_as_a_question(read):
+    ranks = ["1,2,3", "3,1,2", "2,3,1", "1,3,2"]
+
+    def warning(plot_of):
+        rows = [f"{plot_of(row)},{ranks[row % 4]},{18.5 + row % 7}" for row in range(40)]
+        return read("\n".join(["plot,Tea,Jam,Rye,heat", *rows])).notes[1]
+
+    assert "and not 1,5" in warning(lambda row: 15 + row % 9)
+    assert warning(lambda row: 500 + row % 9).startswith("check: ignored 'plot', 'heat'")

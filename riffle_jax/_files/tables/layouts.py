@@ -46,6 +46,7 @@ from riffle_jax._files.tables.rank_columns import (
     in_rank_order,
     propose_rank_columns,
 )
+from riffle_jax._files.tables.ratings import is_stray
 from riffle_jax._files.tables.recipe import HeadingFit, Recipe, listed_sets, titles
 from riffle_jax._files.tables.table import Column, InputTable, ranges_of
 from riffle_jax._files.tables.voters import VoterColumns, with_empty_records
@@ -275,6 +276,11 @@ def _may_be_another_question(other: Recipe, best: Recipe) -> bool:
         return False
     if other.columns[0].question or (passes and not other.layout_doubt and not is_opposed):
         return True
+    # Two leftover columns of numbers make a recipe even if one is far off the other's scale.
+    if other.layout == "item-columns" and len(other.columns) == 2:
+        first, second = other.columns
+        if is_stray(first, [second]) or is_stray(second, [first]):
+            return False
     return best.layout in ("item-columns", "one-cell")
 
 
