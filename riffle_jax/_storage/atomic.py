@@ -36,7 +36,7 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def remove_drafts(folder: Path) -> None:
     """Delete what killed writers left in a folder to which nobody else is writing."""
     for draft in folder.glob(_DRAFT.format("*")):
-        with suppress(OSError):  # A finished fit can be read from a read-only folder.
+        with suppress(OSError):  # The folder may be read-only, and can still be loaded from.
             draft.unlink()
 
 

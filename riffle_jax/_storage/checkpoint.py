@@ -22,30 +22,19 @@ from riffle_jax._storage.damage import DAMAGED
 
 VERSION = 3
 _SUFFIX = ".stage.npz"
-_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, AttributeError
+_SIGNS_OF_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, AttributeError
 
 
 class Checkpoint(Store):
     """A folder in which `fit` saves its progress, and from which the same call resumes.
 
-    Later releases read it too: a finished fit gives its model, and a begun one may end in another
-    as good.
+    `fit` refuses a folder that holds other data or settings. A later release can read the folder:
+    a finished fit gives the same model, and an unfinished one may end in another that is as good.
 
     Args:
         folder: It is made if need be.
-        every: The least seconds between saves of a running EM. Each finished stage is saved.
-
-    Raises:
-        ValueError: `every` is negative. `fit` refuses a folder of other data or settings.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> import pathlib, tempfile
-        >>> folder = tempfile.TemporaryDirectory()
-        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-        >>> rj.fit(data, checkpoint=rj.Checkpoint(folder.name)).converged
-        True
-        >>> folder.cleanup()
+        every: The least number of seconds between saves of a running EM. A finished stage is
+            always saved.
     """
 
     def __init__(self, folder: str | os.PathLike[str], every: float = 30.0) -> None:
@@ -65,6 +54,7 @@ class Checkpoint(Store):
             version, name, value = self._read(path, request)
             by_version[version][name] = value
         remove_drafts(self._folder)
+        # A fit that was resumed by a later release leaves several versions. The newest stage wins.
         return (
             checkpoint_0.migrated(by_version[0], request)
             | checkpoint_1.migrated(by_version[1] | by_version[2])
@@ -74,7 +64,7 @@ class Checkpoint(Store):
     def _put(self, name: str, describe: Callable[[], Fields], final: bool) -> None:
         if not final and time.monotonic() < self._last_saved + self._every:
             return
-        # A list, as in every version, so that an earlier release can tell that this one is newer.
+        # Every version has this list, so an earlier release can read the version and refuse it.
         content = packed([self._fingerprint, name, describe(), VERSION])
         # Another process that opens the folder just now removes the draft. That costs one save.
         with suppress(FileNotFoundError), atomic_writer(self._folder / f"{name}{_SUFFIX}") as file:
@@ -82,19 +72,20 @@ class Checkpoint(Store):
         self._last_saved = time.monotonic()
 
     def _read(self, path: Path, request: Request) -> tuple[int, str, Any]:
+        """A stage's format version, name and content, if it was stored for this request."""
         content = path.read_bytes()
         try:
             fingerprint, name, value, *rest = unpacked(content)
             version = rest[0] if rest else 0
             if version == VERSION and fingerprint == self._fingerprint:
                 return version, name, value
-            then = checkpoint_1.as_asked_then(request, version)
-            if version in (1, 2) and fingerprint == _fingerprint(then):
+            old_request = checkpoint_1.request_in_version(request, version)
+            if version in (1, 2) and fingerprint == _fingerprint(old_request):
                 return version, name, checkpoint_1.read(value, members_of(content))
-            if version == 0 and fingerprint == checkpoint_0.fingerprint(then):
+            if version == 0 and fingerprint == checkpoint_0.fingerprint(old_request):
                 return version, name, checkpoint_0.read(value, members_of(content))
             is_newer = version > VERSION
-        except _DAMAGE as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise ValueError(
                 f"{path} is damaged ({error}). Delete it, and that stage is redone"
             ) from None
@@ -109,7 +100,11 @@ class Checkpoint(Store):
 
 
 def _fingerprint(request: Request) -> str:
-    """Arguments by name, so that one that a release adds can be left out at its default."""
+    """A hash of the data, the precision and the arguments.
+
+    Arguments are hashed with their names. A release can then add one, and keep earlier hashes valid
+    by leaving it out whenever it has its default.
+    """
     (sample, ballots), arguments = request.data.identity, dict(request.arguments)
     arguments["hierarchy"] = arguments["hierarchy"] and nodes_of(arguments["hierarchy"])
     asked = [arguments, sample.items, ballots, jax.dtypes.canonicalize_dtype(float)]

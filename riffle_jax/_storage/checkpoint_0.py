@@ -27,32 +27,39 @@ from riffle_jax._models.mixture import assembled
 from riffle_jax._models.scoring import score_rows
 from riffle_jax._storage import checkpoint_1
 
+# The fingerprint hashes the `repr` of `Limits`, so its name and fields must stay as they are.
 Limits = namedtuple("Limits", "iterations tolerance")
-Run = namedtuple("Run", "parameters counts log_likelihoods objective converged")
+# Its `parameters` are the steps, and the components' log-weights.
+StoredRun = namedtuple("StoredRun", "parameters counts log_likelihoods objective converged")
 _RECORDS = checkpoint_1.RECORDS | {
-    "Run": Run,
-    "Structure": lambda hierarchies, scores, converged, _smoothing, imputed: checkpoint_1.structure(
-        hierarchies, scores, converged, imputed
+    "Run": StoredRun,
+    "Structure": lambda hierarchies, scores, converged, _smoothing, imputed: (
+        checkpoint_1.structure_fields(hierarchies, scores, converged, imputed)
     ),
 }
 
 
 def read(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    """One stage. The encoding is that of version 1, with other records."""
+    """Decode one stage. The encoding is that of version 1, with other records."""
     return checkpoint_1.read(value, arrays, _RECORDS)
 
 
 def fingerprint(request: Request) -> str:
-    given, (sample, ballots) = request.arguments, request.data.identity
-    hierarchy, search, amount = given["hierarchy"], given["search"], given["smoothing"]
+    """As 0.1.0 made it: from the arguments after it had resolved "auto" and a smoothing of 0."""
+    arguments, (sample, ballots) = request.arguments, request.data.identity
+    hierarchy, search, smoothing = (
+        arguments["hierarchy"],
+        arguments["search"],
+        arguments["smoothing"],
+    )
     if search == "auto" and not hierarchy:
-        is_single = given["components"] == given["ensemble"] == 1
+        is_single = arguments["components"] == arguments["ensemble"] == 1
         search = "exact" if is_single and len(sample.items) <= 11 else "local"
-    if amount == 0 and is_inexact(sample.tiers).any():
-        amount = 1e-3
+    if smoothing == 0 and is_inexact(sample.tiers).any():
+        smoothing = 1e-3
     asked = hierarchy and nodes_of(hierarchy), search, _interleaving(request)
-    rest = given["components"], given["ensemble"], given["seed"], amount
-    limits = Limits(given["max_iterations"], given["tolerance"])
+    rest = arguments["components"], arguments["ensemble"], arguments["seed"], smoothing
+    limits = Limits(arguments["max_iterations"], arguments["tolerance"])
     described = (*asked, *rest), limits, sample.items, ballots
     digest = hashlib.sha256(repr(described).encode())
     digest.update(sample.tiers.tobytes() + sample.weights.tobytes())
@@ -60,32 +67,41 @@ def fingerprint(request: Request) -> str:
 
 
 def migrated(stages: dict[str, Any], request: Request) -> dict[str, Fields]:
-    """The result of a finished fit. Of a begun one, its hierarchy and its number of components."""
-    result = _mixture(stages, request) if "fit 1" in stages else _single(stages, request)
+    """Today's stages: the hierarchy, the number of components, and the result if the fit ended."""
+    result = (
+        _mixture_result(stages, request)
+        if "fit 1" in stages
+        else _single_tree_result(stages, request)
+    )
     return checkpoint_1.migrated(stages) | ({"result": describe_result(result)} if result else {})
 
 
 def _interleaving(request: Request) -> str:
+    """0.1.0 chose lattices if over 5% of ballots left items not compared."""
     sample, interleaving = request.data.sample, request.arguments["interleaving"]
     is_sparse = np.average(is_inexact(sample.tiers), weights=sample.weights) > 0.05
     return "lattice" if interleaving == "auto" and is_sparse else interleaving
 
 
-def _is_finished(run: Run | None, request: Request) -> bool:
+def _is_finished(run: StoredRun | None, request: Request) -> bool:
     most = request.arguments["max_iterations"]
     return run is not None and (run.converged or len(run.log_likelihoods) >= most)
 
 
-def _single(stages: dict[str, Any], request: Request) -> FitResult | None:
-    given, is_exact = request.arguments, not is_inexact(request.data.sample.tiers).any()
-    name = "final em" if given["hierarchy"] and given["smoothing"] is None and is_exact else "em"
+def _single_tree_result(stages: dict[str, Any], request: Request) -> FitResult | None:
+    arguments, is_exact = request.arguments, not is_inexact(request.data.sample.tiers).any()
+    name = (
+        "final em"
+        if arguments["hierarchy"] and arguments["smoothing"] is None and is_exact
+        else "em"
+    )
     if "structure" not in stages or not _is_finished(stages.get(name), request):
         return None
     structure, run = stages["structure"], stages[name]
     hierarchies = read_hierarchies(request.data.sample.items, structure["hierarchies"])
     layout = Layout.of(hierarchies[-1:], _interleaving(request))
     model = assembled(layout, next(_entries(layout, run)), run.parameters[1])
-    if given["hierarchy"]:
+    if arguments["hierarchy"]:
         scores = np.array(run.log_likelihoods)
         return FitResult(
             model, scores, layout.hierarchies * len(scores), stop_reason(run.converged)
@@ -95,7 +111,8 @@ def _single(stages: dict[str, Any], request: Request) -> FitResult | None:
     return FitResult(model, scores, hierarchies, reason)
 
 
-def _mixture(stages: dict[str, Any], request: Request) -> FitResult | None:
+def _mixture_result(stages: dict[str, Any], request: Request) -> FitResult | None:
+    """Member n of an ensemble has its layout in the stage "fit n", and its EM in "fit n em"."""
     names = [f"fit {number + 1}" for number in range(request.arguments["ensemble"])]
     if not all(
         name in stages and _is_finished(stages.get(f"{name} em"), request) for name in names
@@ -114,6 +131,7 @@ def _mixture(stages: dict[str, Any], request: Request) -> FitResult | None:
     )
 
     def running_scores(chunk: Rankings) -> Float[np.ndarray, "members rows"]:
+        """Under the average of the first member, of the first two, and so on."""
         scores = [
             score_rows(assembled(layout, np.concatenate(parts), run.parameters[1]), chunk.tiers)[0]
             for layout, parts, run in zip(layouts, entries, runs, strict=True)
@@ -123,15 +141,19 @@ def _mixture(stages: dict[str, Any], request: Request) -> FitResult | None:
     data = request.data
     if len(runs) == 1:
         scores = np.array(runs[0].log_likelihoods)
-    elif data.processes.are_several:  # Only the first reads a checkpoint, and it has the sample.
+    elif data.processes.are_several:
+        # Only the first process reads a checkpoint, so it cannot ask the others for their rows.
         scores = np.average(running_scores(data.sample), 1, data.sample.weights)
     else:
         scores = data.mean(running_scores)
     return FitResult(model, scores, (), stop_reason(all(run.converged for run in runs)))
 
 
-def _entries(layout: Layout, run: Run) -> Iterator[Float[np.ndarray, " entries"]]:
-    """Of each tree."""
+def _entries(layout: Layout, run: StoredRun) -> Iterator[Float[np.ndarray, " entries"]]:
+    """Each tree's log-probabilities in today's form. An entry is the sum of the steps on its path.
+
+    `paths` lists, for each entry, the indices of its steps, with -1 where the choice was forced.
+    """
     log_steps, start = run.parameters[0], 0
     for tree in layout.trees:
         parts = [log_steps[:0]]
@@ -140,6 +162,8 @@ def _entries(layout: Layout, run: Run) -> Iterator[Float[np.ndarray, " entries"]
             if factor.kind == "lattice":
                 paths = np.arange(2 * p * q)[:, None]
             else:
+                # Outcomes are in lexicographic order, and share the steps of a common prefix. So an
+                # outcome's steps are new from the first rank at which it differs from the last one.
                 is_free = lattice_paths((p, q)).T >= 0 if q else np.arange(p)[:, None] < p - 1
                 differs = np.diff(outcomes((p, q)).T, axis=1, prepend=-1) != 0
                 is_new = np.logical_or.accumulate(differs) & is_free

@@ -1,7 +1,8 @@
 """Checkpoints of releases 0.2.0 and 0.3.0, which have versions 1 and 2.
 
-A list in them is `[kind, content]`, and the content of a record has its fields by position. Version
-2 only added to the records that are read here.
+Their JSON encodes anything but a number, text or null as a pair `[kind, content]`. The kind is
+"array", a container, or the name of a record, whose content lists its fields by position. Version 2
+only added records, and fields at their ends, so one reader serves both.
 """
 
 import hashlib
@@ -19,10 +20,12 @@ from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.stages import Request
 from riffle_jax._models.covariates import Covariate, features_of
 
-_TOLERANCE = 1e-5
+_TOLERANCE_IN_VERSION_1 = 1e-5
 
 
-def structure(hierarchies: Any, scores: Any, converged: Any, imputed: Any, *_run: Any) -> Fields:
+def structure_fields(
+    hierarchies: Any, scores: Any, converged: Any, imputed: Any, *_run: Any
+) -> Fields:
     items, tiers, weights = imputed
     return {
         "items": items,
@@ -33,7 +36,7 @@ def structure(hierarchies: Any, scores: Any, converged: Any, imputed: Any, *_run
     }
 
 
-def _result(
+def _result_fields(
     model: Any, scores: Any, hierarchies: Any, reason: Any, agreement: Any = None, effects: Any = ()
 ) -> Fields:
     names = "covariate", "level", "item", "estimate", "standard_error", "reference"
@@ -47,38 +50,44 @@ def _result(
     }
 
 
-def _predictor(layers: Any, log_odds: Any, layout: Any, covariates: Any, share: Any) -> Fields:
+def _predictor_fields(
+    layers: Any, log_odds: Any, layout: Any, covariates: Any, share: Any
+) -> Fields:
     fields = {"layers": layers, "log_odds": log_odds, "share": share}
     return {"predictor": layout | fields | {"covariates": json.loads(covariates)}}
 
 
 # From a record's content to the fields of version 3. Any other record becomes a list.
 RECORDS: dict[str, Callable[..., Any]] = {
-    "FitResult": _result,
+    "FitResult": _result_fields,
     "Logit": lambda array, text: {"coefficients": array, "covariates": json.loads(text)},
     "Model": lambda layout, probs, weights: layout | {"log_probs": probs, "log_weights": weights},
-    "Predictor": _predictor,
-    "Structure": structure,
+    "Predictor": _predictor_fields,
+    "Structure": structure_fields,
     "with_logit": lambda model, logit_or_predictor: model | logit_or_predictor,
     "with_smoothing": lambda model, smoothing: model | {"smoothing": smoothing},
 }
 
 
-def as_asked_then(request: Request, version: int) -> Request:
-    """Whole weights had one meaning, and up to version 1 the default tolerance was a number."""
+def request_in_version(request: Request, version: int) -> Request:
+    """The request as an earlier version would have hashed it, so that fingerprints can be compared.
+
+    Those versions had no `weighting`, and hashed covariates in another way. Up to version 1, the
+    default tolerance was a number and not None.
+    """
     arguments = {name: value for name, value in request.arguments.items() if name != "weighting"}
     if version <= 1 and arguments["tolerance"] is None:
-        arguments["tolerance"] = _TOLERANCE
+        arguments["tolerance"] = _TOLERANCE_IN_VERSION_1
     if request.people:
         names = [covariate.name for covariate in request.people.covariates]
-        arguments["covariates"] = _digest(request.people.data, names)
+        arguments["covariates"] = _covariates_hash(request.people.data, names)
     return request._replace(arguments=arguments)
 
 
-def _digest(data: Rankings, names: list[str]) -> str:
-    """Of the distinct pairs of a ballot and its features, as those were encoded then."""
+def _covariates_hash(data: Rankings, names: list[str]) -> str:
+    """The hash in those versions: of each distinct pair of a ballot and its features."""
     covariates = tuple(
-        Covariate.of(name, data.covariates[name], data.weights, data.weights, _were_outliers)
+        Covariate.of(name, data.covariates[name], data.weights, data.weights, _are_outliers)
         for name in names
     )
     data = data.select(data.weights > 0)
@@ -90,13 +99,15 @@ def _digest(data: Rankings, names: list[str]) -> str:
     return hashlib.sha256(repr(covariates).encode() + b"".join(arrays)).hexdigest()
 
 
-def _were_outliers(
-    numbers: Float[np.ndarray, " rows"], _heads: object
-) -> Bool[np.ndarray, " rows"]:
-    """Beyond the middle four fifths, by over five times their width."""
+def _are_outliers(numbers: Float[np.ndarray, " rows"], _heads: object) -> Bool[np.ndarray, " rows"]:
+    """The rule for outliers in those versions, on which their features depend.
+
+    Take the range of the middle 80% of the numbers, or of the distinct numbers if that range is
+    empty. An outlier lies outside it by over five times its width.
+    """
     for pool in (numbers, np.unique(numbers)):
         tail = -(-len(pool) // 10) * (len(pool) > 4)
-        low, high = np.sort(pool)[[tail, -1 - tail]] / 20
+        low, high = np.sort(pool)[[tail, -1 - tail]] / 20  # Scaled down, so that nothing overflows.
         if low < high:
             return np.maximum(low - numbers / 20, numbers / 20 - high) > 5 * (high - low)
     return np.zeros(len(numbers), bool)
@@ -107,7 +118,7 @@ def read(
     arrays: Mapping[str, np.ndarray],
     records: Mapping[str, Callable[..., Any]] = RECORDS,
 ) -> Any:
-    """One stage, or a part of one."""
+    """Decode one stage, or a part of one."""
     if not isinstance(value, list):
         return value
     kind, content = value
@@ -120,7 +131,7 @@ def read(
 
 
 def migrated(stages: dict[str, Any]) -> dict[str, Fields]:
-    """The result, the hierarchy, the smoothing and the number of components. The rest is redone."""
+    """The stages that today's `fit` can use, in today's form. It redoes the others."""
     if "covariates" in stages:  # In version 1, a fit with covariates ended in this stage.
         stages = {"result": stages["covariates"]} | stages
     kept = {name: stage for name, stage in stages.items() if name in ("result", "structure")}

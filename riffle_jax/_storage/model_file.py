@@ -47,7 +47,7 @@ from riffle_jax._storage.damage import DAMAGED
 FORMAT, VERSION = "riffle-jax model", 3
 _HEADER = "model.json"
 _MOST_HEADER_BYTES = 2**28
-_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, OverflowError
+_SIGNS_OF_DAMAGE: tuple[type[Exception], ...] = *DAMAGED, LookupError, TypeError, OverflowError
 
 
 def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
@@ -56,23 +56,11 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
     Args:
         model: A model, a mixture, or the result of `fit`, whose `agreement` and `effects` are then
             kept for reports.
-        path: Where to write it.
 
     Raises:
         ValueError: The model holds NaN or is a batch, or the file cannot be written.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
-        >>> import pathlib, tempfile
-        >>> folder = tempfile.TemporaryDirectory()
-        >>> path = pathlib.Path(folder.name, "model.rj")
-        >>> rj.save(model, path)
-        >>> path.exists()
-        True
-        >>> folder.cleanup()
     """
-    findings = {}
+    findings: dict[str, Any] = {}
     if isinstance(model, FitResult):
         findings = {"agreement": model.agreement, "effects": [*map(Effect._asdict, model.effects)]}
         model = model.model
@@ -84,20 +72,23 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
     kind = "mixture" if isinstance(model, RiffleMixture) else "model"
     # The oldest version that can hold the model, so that as many releases as possible read it.
     header = {"format": FORMAT, "version": 1, "type": kind, **describe_layout(layout)}
-    header |= {name: found for name, found in findings.items() if found not in (None, [])}
-    header |= {"smoothing": smoothing_of(model)} if smoothing_of(model) else {}
-    header |= {"ties": HALF} if ties_of(model) == HALF else {}
-    header |= {"given_hierarchy": True} if estimator_of(model).given_hierarchy else {}
+    header |= {name: value for name, value in findings.items() if value not in (None, [])}
+    if smoothing_of(model):
+        header["smoothing"] = smoothing_of(model)
+    if ties_of(model) == HALF:
+        header["ties"] = HALF
+    if estimator_of(model).given_hierarchy:
+        header["given_hierarchy"] = True
     arrays = {"log_probs.npy": entries, "log_weights.npy": packed.log_weights}
     match jax.device_get(dependence_of(model)):
         case Logit(coefficients, covariates):
             header |= {"version": 2, "covariates": describe_covariates(covariates)}
             arrays["coefficients.npy"] = np.ravel(coefficients)
-        case Predictor(layers, log_odds, own, covariates, share):
+        case Predictor(layers, log_odds, predictor_layout, covariates, share):
             widths = [layer.shape[-1] for layer in layers]
-            described = {"trees": describe_layout(own)["trees"], "widths": widths, "share": share}
+            trees = describe_layout(predictor_layout)["trees"]
             header |= {"version": 3, "covariates": describe_covariates(covariates)}
-            header |= {"predictor": described}
+            header["predictor"] = {"trees": trees, "widths": widths, "share": share}
             arrays["log_odds.npy"] = np.ravel(log_odds)
             arrays |= {f"layer_{i}.npy": np.ravel(layer) for i, layer in enumerate(layers)}
     members = {_HEADER: json.dumps(header).encode()}
@@ -113,25 +104,10 @@ def save(model: Distribution | FitResult, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
     """Read a model file, in JAX's current precision. Nothing in the file is run as code.
 
-    Args:
-        path: A file from `save` or `riffle-jax fit`, of this release or an earlier one.
-
-    Returns:
-        The model or mixture.
+    It opens what `save` or `riffle-jax fit` wrote, in this release or an earlier one.
 
     Raises:
         ValueError: The file is missing, damaged, of another kind or from a later release.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
-        >>> import pathlib, tempfile
-        >>> folder = tempfile.TemporaryDirectory()
-        >>> path = pathlib.Path(folder.name, "model.rj")
-        >>> rj.save(model, path)
-        >>> rj.load(path).items
-        ('a', 'b', 'c')
-        >>> folder.cleanup()
     """
     try:
         content = Path(path).read_bytes()
@@ -141,7 +117,7 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
         raise ValueError(f"{path} is not a model file. `riffle-jax fit` and `save` write those")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            header = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES))
+            header = json.loads(_read_member(archive, _HEADER, _MOST_HEADER_BYTES))
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
@@ -151,7 +127,7 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
                 is_given = header.get("given_hierarchy") is True
                 model = with_estimator(model, ties=ties, given_hierarchy=is_given)
                 return with_smoothing(model, _read_smoothing(header))
-    except _DAMAGE as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or not a model file ({error}). Copy or fit it again"
         ) from None
@@ -162,14 +138,15 @@ def load(path: str | os.PathLike[str]) -> RiffleModel | RiffleMixture:
 
 
 def findings_in(path: str | os.PathLike[str]) -> tuple[float | None, list[Effect]]:
-    """`FitResult.agreement` and `.effects`, if a file that `load` opens records them."""
+    """The `agreement` and `effects` that were saved with a fit. `load` checks the file first."""
     with zipfile.ZipFile(path) as archive:
-        header = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES))
+        header = json.loads(_read_member(archive, _HEADER, _MOST_HEADER_BYTES))
     share = header.get("agreement")
     try:
-        effects = [Effect(**own) for own in header.get("effects", ())]
-        np.array([(own.estimate, own.standard_error) for own in effects], float)
-    except _DAMAGE as error:
+        effects = [Effect(**fields) for fields in header.get("effects", ())]
+        # This raises if any of them is not a number.
+        np.array([(effect.estimate, effect.standard_error) for effect in effects], float)
+    except _SIGNS_OF_DAMAGE as error:
         raise ValueError(f"{path} is damaged ({error}). Copy or fit it again") from None
     return share if isinstance(share, float) and 0 <= share <= 1 else None, effects
 
@@ -181,45 +158,16 @@ def _read_smoothing(header: Mapping[str, Any]) -> list[float] | None:
     return numbers or None
 
 
-def _read_version_3(
-    archive: zipfile.ZipFile, header: Mapping[str, Any]
-) -> RiffleModel | RiffleMixture:
-    covariates, described = read_covariates(header["covariates"]), header["predictor"]
-    layout = read_layout({"items": header["items"], "trees": described["trees"]})
-    (*hidden, last), share = map(int, described["widths"]), float(described["share"])
-    n_trees, n_items, room = len(layout.trees), len(layout.items), room_of(layout)
-    if last not in (n_items, n_items + room) or not 0 <= share <= 1:
-        raise ValueError("its predictor does not fit its trees")
-    n_features = 1 + sum(len(covariate.means) for covariate in covariates)
-    inputs = [n_features, *(1 + width for width in hidden)]
-    inputs[-1] += (n_features - 1) * bool(hidden)
-    shapes = [(n_trees, *pair) for pair in zip(inputs, [*hidden, last], strict=True)]
-    layers = [_array(archive, f"layer_{i}.npy", *shape) for i, shape in enumerate(shapes)]
-    log_odds = _array(archive, "log_odds.npy", n_trees, room)
-    if np.isnan(log_odds).any() or not all(np.isfinite(layer).all() for layer in layers):
-        raise ValueError("its predictor holds what is not a number")
-    predictor = Predictor((*layers,), log_odds, layout, covariates, share)
-    return with_dependence(_read_version_1(archive, header), predictor)
-
-
-def _read_version_2(archive: zipfile.ZipFile, header: Mapping[str, Any]) -> RiffleMixture:
-    model, covariates = _read_version_1(archive, header), read_covariates(header["covariates"])
-    shape = 1 + sum(len(covariate.means) for covariate in covariates), len(header["trees"])
-    coefficients = _array(archive, "coefficients.npy", *shape)
-    if not isinstance(model, RiffleMixture) or not np.isfinite(coefficients).all():
-        raise ValueError("its coefficients are not those of a mixture")
-    return with_dependence(model, Logit(coefficients, covariates))
-
-
 def _read_version_1(
     archive: zipfile.ZipFile, header: Mapping[str, Any]
 ) -> RiffleModel | RiffleMixture:
+    """A model or a mixture without covariates. The later versions add to it."""
     layout = read_layout(header)
-    entries = _array(archive, "log_probs.npy", int(layout.offsets[-1]))
-    log_weights = _array(archive, "log_weights.npy", len(layout.hierarchies))
+    entries = _read_array(archive, "log_probs.npy", int(layout.offsets[-1]))
+    log_weights = _read_array(archive, "log_weights.npy", len(layout.hierarchies))
     _check_sums(log_weights, [len(log_weights)])
     shapes = [factor.entry_shape for factor in layout.factors]
-    _check_sums(entries, [own[-1] for own in shapes for _ in range(math.prod(own[:-1]))])
+    _check_sums(entries, [shape[-1] for shape in shapes for _ in range(math.prod(shape[:-1]))])
     precision = jax.dtypes.canonicalize_dtype(float)
     tables = jax.device_put(layout.tables(entries.astype(precision)))
     if header["type"] == "mixture":
@@ -229,17 +177,50 @@ def _read_version_1(
     return RiffleModel(tables, layout)
 
 
-def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
+def _read_version_2(archive: zipfile.ZipFile, header: Mapping[str, Any]) -> RiffleMixture:
+    """A mixture whose weights depend on covariates."""
+    model, covariates = _read_version_1(archive, header), read_covariates(header["covariates"])
+    shape = 1 + sum(len(covariate.means) for covariate in covariates), len(header["trees"])
+    coefficients = _read_array(archive, "coefficients.npy", *shape)
+    if not isinstance(model, RiffleMixture) or not np.isfinite(coefficients).all():
+        raise ValueError("its coefficients are not those of a mixture")
+    return with_dependence(model, Logit(coefficients, covariates))
+
+
+def _read_version_3(
+    archive: zipfile.ZipFile, header: Mapping[str, Any]
+) -> RiffleModel | RiffleMixture:
+    """A model with a regression or networks, which predict from covariates."""
+    covariates, described = read_covariates(header["covariates"]), header["predictor"]
+    layout = read_layout({"items": header["items"], "trees": described["trees"]})
+    (*hidden, last), share = map(int, described["widths"]), float(described["share"])
+    n_trees, n_items, n_decisions = len(layout.trees), len(layout.items), room_of(layout)
+    if last not in (n_items, n_items + n_decisions) or not 0 <= share <= 1:
+        raise ValueError("its predictor does not fit its trees")
+    n_features = 1 + sum(len(covariate.means) for covariate in covariates)
+    inputs = [n_features, *(1 + width for width in hidden)]  # The 1 is a constant, for the bias.
+    if hidden:  # The last layer reads all the features in place of that constant.
+        inputs[-1] += n_features - 1
+    shapes = [(n_trees, *pair) for pair in zip(inputs, [*hidden, last], strict=True)]
+    layers = [_read_array(archive, f"layer_{i}.npy", *shape) for i, shape in enumerate(shapes)]
+    log_odds = _read_array(archive, "log_odds.npy", n_trees, n_decisions)
+    if np.isnan(log_odds).any() or not all(np.isfinite(layer).all() for layer in layers):
+        raise ValueError("its predictor holds what is not a number")
+    predictor = Predictor((*layers,), log_odds, layout, covariates, share)
+    return with_dependence(_read_version_1(archive, header), predictor)
+
+
+def _read_member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
     if archive.getinfo(name).file_size > most_bytes:
         raise ValueError(f"{name} is too large")
     with archive.open(name) as stream:
-        return stream.read(most_bytes)  # A bounded read, as the header may lie.
+        return stream.read(most_bytes)  # Bounded, as the size that the zip states may be false.
 
 
-def _array(archive: zipfile.ZipFile, name: str, *shape: int) -> Float[np.ndarray, " *shape"]:
-    """Each is stored flat."""
+def _read_array(archive: zipfile.ZipFile, name: str, *shape: int) -> Float[np.ndarray, " *shape"]:
+    """An array of this shape. Files hold arrays flat, so only its length can be checked."""
     length = math.prod(shape)
-    stream = io.BytesIO(_member(archive, name, 8 * length + 4096))
+    stream = io.BytesIO(_read_member(archive, name, 8 * length + 4096))
     np.lib.format.read_magic(stream)
     stored, _, dtype = np.lib.format.read_array_header_1_0(stream)
     if stored != (length,) or dtype.kind != "f":
