@@ -24,6 +24,8 @@ class Baseline(Protocol):
 
 @dataclass(frozen=True)
 class Uniform:
+    """P(ballot) = the number of full rankings that agree with it / n!."""
+
     n_items: int
     n_parameters = 0
 
@@ -32,6 +34,7 @@ class Uniform:
 
 
 def partial_rankings(tiers: ArrayLike, n_items: int, model: str) -> Int[np.ndarray, "rows items"]:
+    """The tiers, checked to compare every item. `model` names the baseline in the error."""
     rows = checked_tiers(tiers, n_items)
     if (rows == NOT_COMPARED).any():
         raise ValueError(f"{model} cannot score ballots that leave items not compared")
@@ -39,15 +42,14 @@ def partial_rankings(tiers: ArrayLike, n_items: int, model: str) -> Int[np.ndarr
 
 
 def validation_split(rng: np.random.Generator, data: Rankings) -> tuple[Rankings, Rankings]:
-    """Ballots to fit and ballots to choose a setting by; all for both, if there are too few."""
+    """Ballots to train on, and ballots to validate on. If either is empty, both are all ballots."""
     share = min(_VALIDATION_SHARE, _MOST_VALIDATION_BALLOTS / data.weights.sum())
     parts = split_people(rng, data, np.array([1 - share, share]))
-    return (
-        (reweighted(data, parts[0]), reweighted(data, parts[1]))
-        if parts.any(1).all()
-        else (data, data)
-    )
+    if not parts.any(1).all():
+        return data, data
+    return reweighted(data, parts[0]), reweighted(data, parts[1])
 
 
 def mean_score(model: Baseline, data: Rankings) -> float:
+    """The mean log-likelihood per ballot."""
     return float(np.average(model.log_prob(data.tiers), weights=data.weights))

@@ -1,7 +1,15 @@
 """Models that pick the next item by a softmax, and mixtures of them.
 
-Plackett-Luce gives each item a utility. CRS (Seshadri, Ragain and Ugander, *Learning Rich
-Rankings*, 2020) adds to it a term for each item that is ranked already.
+A top-k ballot is a sequence of picks, and its probability is the product of theirs. With S the
+items that are not yet ranked,
+
+    P(pick i from S) = exp(v_i) / sum over j in S of exp(v_j).
+
+    Plackett-Luce (Luce, 1959; Plackett, 1975):  v_i = utility_i
+    CRS (Seshadri, Ragain and Ugander, 2020):    v_i = utility_i + sum over r not in S of context_ri
+
+CRS is from *Learning Rich Rankings*. A mixture weights its components by the softmax of their
+logits. Plackett-Luce also scores ties and subsets, by the code in `_lists`.
 """
 
 from dataclasses import dataclass
@@ -30,36 +38,39 @@ from riffle_jax._core.logspace import log_sum
 from riffle_jax._lists.fitting import Lists, lists_of, log_prob_of_rows, minimise
 from riffle_jax._lists.plackett_luce import PlackettLuce
 
-_ENOUGH_HELD_OUT = 400  # Ballots. A fifth of a small sample often chooses the wrong prior.
+# Folds are added until this many ballots are held out, as fewer are too noisy to choose a prior by.
+_ENOUGH_HELD_OUT = 400
 _TOLERANCE = 1e-5
 
 
-class Parameters(NamedTuple):
+class ChoiceParameters(NamedTuple):
     logits: Float[Array, " components"]
     utilities: Float[Array, "items components"]
     context: Float[Array, "items items components"] | None  # By ranked item, then next item.
 
 
 class Precisions(NamedTuple):
-    shared: float  # Of the components' mean utilities, for each component.
-    departure: float = 0.0  # Of a component's departure from those.
+    """Of the Gaussian priors on the parameters, which are all centred on 0."""
+
+    shared: float  # On an item's mean utility over the components, counted once for each of them.
+    departure: float = 0.0  # On a component's utility less that mean.
     context: float = 0.0
 
 
-_FOR_ONE = [Precisions(shared) for shared in (0.03, 0.3)]
-_FOR_MIXTURES = [Precisions(0.03, departure) for departure in (0.3, 1.0, 3.0)]
-_FOR_CRS = [Precisions(0.1, 0.1, context) for context in (1.0, 4.0, 16.0)]
+_PLACKETT_LUCE_PRIORS = [Precisions(shared) for shared in (0.03, 0.3)]
+_MIXTURE_PRIORS = [Precisions(0.03, departure) for departure in (0.3, 1.0, 3.0)]
+_CRS_PRIORS = [Precisions(0.1, 0.1, context) for context in (1.0, 4.0, 16.0)]
 
 
-class Choices(NamedTuple):
-    """The picks of top-k ballots, for CRS. Many are made from the same set."""
+class ChoiceSets(NamedTuple):
+    """Top-k ballots for CRS. Many picks are from the same set, which is normalised only once."""
 
-    offered: Bool[np.ndarray, "sets items"]
+    offered: Bool[np.ndarray, "sets items"]  # The items that are not yet ranked.
     picks: Picks
     from_set: Int[np.ndarray, " picks"]
 
     @classmethod
-    def of(cls, tiers: Int[np.ndarray, "rows items"]) -> "Choices":
+    def of(cls, tiers: Int[np.ndarray, "rows items"]) -> "ChoiceSets":
         if is_inexact(tiers).any():
             raise ValueError("CRS cannot score ballots that leave items not compared")
         if not is_top_k(tiers).all():
@@ -70,13 +81,15 @@ class Choices(NamedTuple):
         return cls(offered[first], picks, sets)
 
 
-def _ballots_of(tiers: Int[np.ndarray, "rows items"], has_context: bool) -> Choices | list[Lists]:
-    return jax.device_put((Choices.of if has_context else lists_of)(without_gaps(tiers)))
+def _encoded_ballots(
+    tiers: Int[np.ndarray, "rows items"], has_context: bool
+) -> ChoiceSets | list[Lists]:
+    return jax.device_put((ChoiceSets.of if has_context else lists_of)(without_gaps(tiers)))
 
 
 @dataclass(frozen=True, eq=False)
 class ChoiceModel:
-    parameters: Parameters
+    parameters: ChoiceParameters
 
     @property
     def n_parameters(self) -> int:
@@ -84,7 +97,7 @@ class ChoiceModel:
 
     def log_prob(self, tiers: ArrayLike) -> Float[np.ndarray, " rows"]:
         rows = checked_tiers(tiers, len(self.parameters.utilities))
-        ballots = _ballots_of(rows, self.parameters.context is not None)
+        ballots = _encoded_ballots(rows, self.parameters.context is not None)
         return np.asarray(_log_prob(self.parameters, ballots, len(rows)), np.float64)
 
 
@@ -97,10 +110,14 @@ class PlackettLuceMixture(ChoiceModel):
 def fit_choice_model(
     rng: np.random.Generator, data: Rankings, components: int, has_context: bool, ensemble: int = 1
 ) -> ChoiceModel:
-    """The average of posterior modes under Gaussian priors, which cross-validation chooses."""
+    """The posterior mode, under the prior that cross-validation chooses.
+
+    With `has_context` it is CRS, and otherwise Plackett-Luce. An ensemble averages the modes that
+    are reached from several random starts.
+    """
     n_items = len(data.items)
     starts = [
-        Parameters(
+        ChoiceParameters(
             jnp.zeros(components),
             jnp.asarray(rng.normal(size=(n_items, components)) * (components > 1), float),
             jnp.zeros((n_items, n_items, components)) if has_context else None,
@@ -109,45 +126,48 @@ def fit_choice_model(
     ]
 
     # Folds differ in their weights alone, so all of them share compiled code.
-    ballots = _ballots_of(data.tiers, has_context)
+    ballots = _encoded_ballots(data.tiers, has_context)
     folds = folds_of(rng, data, _ENOUGH_HELD_OUT)
 
     def fitted(weights: Float[np.ndarray, " rows"], prior: Precisions) -> ChoiceModel:
         return _averaged([_posterior_mode(start, ballots, weights, prior) for start in starts])
 
-    def held_out(prior: Precisions) -> float:
-        return sum(
-            float(
-                unseen @ np.asarray(_log_prob(fitted(seen, prior).parameters, ballots, len(data)))
-            )
-            for seen, unseen in folds
-        )
+    def held_out_score(prior: Precisions) -> float:
+        total = 0.0
+        for training, held_out in folds:
+            log_probs = _log_prob(fitted(training, prior).parameters, ballots, len(data))
+            total += float(held_out @ np.asarray(log_probs))
+        return total
 
-    priors = _FOR_CRS if has_context else _FOR_ONE if components == 1 else _FOR_MIXTURES
-    return fitted(data.weights, max(priors, key=held_out))
+    priors = (
+        _CRS_PRIORS
+        if has_context
+        else _PLACKETT_LUCE_PRIORS
+        if components == 1
+        else _MIXTURE_PRIORS
+    )
+    return fitted(data.weights, max(priors, key=held_out_score))
 
 
-def _averaged(members: list[Parameters]) -> ChoiceModel:
+def _averaged(members: list[ChoiceParameters]) -> ChoiceModel:
+    """One mixture of all their components, in which each member has the same total weight."""
     members = [member._replace(logits=jax.nn.log_softmax(member.logits)) for member in members]
     joined = jax.tree.map(lambda *same: jnp.concatenate(same, axis=-1), *members)
-    return (PlackettLuceMixture if joined.context is None else ChoiceModel)(
-        jax.block_until_ready(joined)
-    )
+    jax.block_until_ready(joined)  # So that a study's time of fitting includes the work.
+    return PlackettLuceMixture(joined) if joined.context is None else ChoiceModel(joined)
 
 
 @partial(jax.jit, static_argnames="n_rows")
 def _log_prob(
-    parameters: Parameters, ballots: Choices | list[Lists], n_rows: int
+    parameters: ChoiceParameters, ballots: ChoiceSets | list[Lists], n_rows: int
 ) -> Float[Array, " rows"]:
-    if isinstance(ballots, Choices):
-        gone = (~ballots.offered).astype(parameters.utilities.dtype)
-        context = jnp.einsum("sj,jik->sik", gone, parameters.context, precision="highest")
-        offered = jnp.where(
-            ballots.offered[..., None], parameters.utilities[None] + context, -jnp.inf
-        )
-        picked = (
-            offered[ballots.from_set, ballots.picks.item] - log_sum(offered, 1)[ballots.from_set]
-        )
+    if isinstance(ballots, ChoiceSets):
+        is_ranked = (~ballots.offered).astype(parameters.utilities.dtype)
+        context = jnp.einsum("sj,jik->sik", is_ranked, parameters.context, precision="highest")
+        utilities = parameters.utilities[None] + context  # [sets, items, components]
+        utilities = jnp.where(ballots.offered[..., None], utilities, -jnp.inf)
+        log_totals = log_sum(utilities, 1)
+        picked = utilities[ballots.from_set, ballots.picks.item] - log_totals[ballots.from_set]
         by_row = jax.ops.segment_sum(picked, ballots.picks.row, n_rows)
     else:
         by_row = log_prob_of_rows(ballots, n_rows, parameters.utilities.T)
@@ -155,25 +175,26 @@ def _log_prob(
 
 
 def _posterior_mode(
-    start: Parameters,
-    ballots: Choices | list[Lists],
+    start: ChoiceParameters,
+    ballots: ChoiceSets | list[Lists],
     weights: Float[np.ndarray, " rows"],
     prior: Precisions,
-) -> Parameters:
+) -> ChoiceParameters:
     flat, unflatten = ravel_pytree(start)
-    loss = partial(_loss, like=start, ballots=ballots, weights=weights, prior=prior)
+    loss = partial(_loss_and_gradient, like=start, ballots=ballots, weights=weights, prior=prior)
     return unflatten(jnp.asarray(minimise(loss, np.asarray(flat), np.ones(len(flat)), _TOLERANCE)))
 
 
 @jax.jit
 @jax.value_and_grad
-def _loss(
+def _loss_and_gradient(
     flat: Float[Array, " size"],
-    like: Parameters,
-    ballots: Choices | list[Lists],
+    like: ChoiceParameters,
+    ballots: ChoiceSets | list[Lists],
     weights: Float[Array, " rows"],
     prior: Precisions,
 ) -> Float[Array, ""]:
+    """Minus the log-posterior of flattened parameters, whose shapes are those of `like`."""
     parameters = ravel_pytree(like)[1](flat)
     shared = parameters.utilities.mean(1, keepdims=True)
     departures = parameters.utilities - shared

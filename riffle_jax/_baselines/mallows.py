@@ -1,6 +1,13 @@
 """The Mallows model, and Lebanon and Mao's average of Mallows kernels (JMLR 9, 2008).
 
-With q = exp(-dispersion), [k]! is the product over j <= k of 1 + q + ... + q^(j - 1).
+With q = exp(-dispersion), and d the number of pairs that two rankings order oppositely,
+
+    Mallows:          P(ranking | centre) = q^d(ranking, centre) / [n]!
+    Lebanon and Mao:  P(ranking) = the mean over training ballots of the mean of
+                                   P(ranking | centre) over the centres that agree with the ballot.
+
+The q-factorial [k]! is the product over j = 1..k of [j] = 1 + q + ... + q^(j - 1). Mallows is the
+second model with one full ranking as its only ballot, so one class serves both.
 """
 
 from dataclasses import dataclass
@@ -26,9 +33,9 @@ BANDWIDTHS = (1.0, 2.0, 5.0, 10.0)
 
 @dataclass(frozen=True, eq=False)
 class KernelAverage:
-    """Mallows models around the rankings that each of some partial rankings allows."""
+    """An average of Mallows models, centred on every full ranking that agrees with `centres`."""
 
-    name: str
+    name: str  # For error messages.
     centres: Rankings
     dispersion: float
 
@@ -38,6 +45,7 @@ class KernelAverage:
 
     def log_prob(self, tiers: ArrayLike) -> Float[np.ndarray, " rows"]:
         rows = partial_rankings(tiers, len(self.centres.items), self.name)
+        # Padded with centres of weight 0, so that samples of similar size share compiled code.
         count = [bucket(len(self.centres), per_doubling=4)]
         shares = self.centres.weights / self.centres.weights.sum()
         arguments = padded(self.centres.tiers, count), padded(shares, count), self.dispersion
@@ -45,7 +53,7 @@ class KernelAverage:
 
 
 def fit_lebanon_mao(rng: np.random.Generator, data: Rankings) -> KernelAverage:
-    """With the bandwidth that scores a validation part best."""
+    """The bandwidth is the kernels' dispersion. It is chosen on held-out ballots."""
     partial_rankings(data.tiers, len(data.items), "Lebanon-Mao")
     training, held_out = validation_split(rng, data)
     best = max(BANDWIDTHS, key=lambda c: mean_score(KernelAverage("", training, c), held_out))
@@ -53,27 +61,35 @@ def fit_lebanon_mao(rng: np.random.Generator, data: Rankings) -> KernelAverage:
 
 
 def fit_mallows(data: Rankings) -> KernelAverage:
-    """The centre that no move of one item brings closer to the ballots, and the best dispersion."""
+    """A local Kemeny optimum as the centre, and the dispersion of maximum likelihood."""
     tiers = partial_rankings(data.tiers, len(data.items), "Mallows")
     wins = np.array([data.weights @ (column[:, None] < tiers) for column in tiers.T])
-    margins = wins - wins.T
-    order, moved = list(np.argsort(-margins.sum(1))), True
-    while moved:
-        moved = False
-        for item in list(order):
-            place = order.index(item)
-            order.remove(item)
-            losses = np.append(0, np.cumsum(margins[item, order]))
-            if losses.min() < losses[place] - 1e-9:
-                place, moved = int(losses.argmin()), True
-            order.insert(place, item)
-    centre = Rankings(data.items, [np.argsort(order)])
+    centre = Rankings(data.items, [np.argsort(_local_kemeny_order(wins - wins.T))])
     best = minimize_scalar(
         lambda dispersion: -mean_score(KernelAverage("", centre, dispersion), data),
         bounds=(0, 10),
         options={"xatol": 1e-4},
     )
     return KernelAverage("Mallows", centre, float(best.x))
+
+
+def _local_kemeny_order(margins: Float[np.ndarray, "items items"]) -> list[int]:
+    """An order of the items in which no move of one item lessens the disagreement with ballots.
+
+    `margins[i, j]` is the number of ballots with i before j, less that with j before i.
+    """
+    order, moved = list(np.argsort(-margins.sum(1))), True
+    while moved:
+        moved = False
+        for item in list(order):
+            place = order.index(item)
+            order.remove(item)
+            # At each place, the item pays its margins over the items that would come before it.
+            losses = np.append(0, np.cumsum(margins[item, order]))
+            if losses.min() < losses[place] - 1e-9:
+                place, moved = int(losses.argmin()), True
+            order.insert(place, item)
+    return order
 
 
 @jax.jit
@@ -83,30 +99,38 @@ def _log_prob(
     dispersion: float,
     tiers: Int[Array, "rows items"],
 ) -> Float[Array, " rows"]:
-    """The kernel is q^D prod [w]! / [n]! * prod ([g]! / g!) * prod (m! / [m]!).
+    """The sum over rankings has a closed form, for any two partial rankings:
 
-    D counts the pairs that the two order oppositely; w, g and m are the sizes of the query's
-    tiers, the centre's, and their overlaps. A factorial of a tier is a product over its items, by
-    how many earlier ones share it.
+        P(row | centre) = q^D * prod_w [w]! / [n]! * prod_g ([g]! / g!) * prod_m (m! / [m]!)
+
+    D counts the pairs that the two order oppositely. w runs over the sizes of the row's tiers, g
+    over those of the centre's, and m over those of the overlaps of a tier of each. This is Lebanon
+    and Mao's estimator.
+
+    To give all arrays one shape, a product over tiers is taken over items: an item that is tied
+    with j - 1 items of lower index brings the j-th factor of its tier's factorial.
     """
     n_items = tiers.shape[1]
     sizes = np.arange(1, n_items + 1)
-    log_q_sizes = jnp.log(jnp.cumsum(jnp.exp(-dispersion * (sizes - 1))))
-    excess = log_q_sizes - np.log(sizes).astype(log_q_sizes.dtype)
+    log_q_sizes = jnp.log(jnp.cumsum(jnp.exp(-dispersion * (sizes - 1))))  # log [j]
+    log_ratios = log_q_sizes - np.log(sizes).astype(log_q_sizes.dtype)  # log ([j] / j)
     earlier = np.tri(n_items, k=-1, dtype=bool)[None]
 
-    def pairs(rows: Int[Array, "rows items"]) -> tuple[Array, Array]:
+    def pairs(
+        rows: Int[Array, "rows items"],
+    ) -> tuple[Float[Array, "rows items items"], Float[Array, "rows items items"]]:
+        """At `[row, i, j]`: whether i is before j, and whether it is tied with j and j < i."""
         tied = (rows[:, :, None] == rows[:, None]) & earlier
         return (rows[:, :, None] < rows[:, None]).astype(shares.dtype), tied.astype(shares.dtype)
 
     centre_before, centre_tied = pairs(centres)
-    by_centre = safe_log(shares) + excess[centre_tied.sum(-1).astype(int)].sum(1)
+    by_centre = safe_log(shares) + log_ratios[centre_tied.sum(-1).astype(int)].sum(1)
 
     def score(rows: Int[Array, "rows items"]) -> Float[Array, " rows"]:
         before, tied = pairs(rows)
         opposed = jnp.einsum("rij,cji->rc", before, centre_before, precision="highest")
         overlaps = jnp.einsum("rij,cij->irc", tied, centre_tied, precision="highest").astype(int)
-        kernels = by_centre[None] - dispersion * opposed - excess[overlaps].sum(0)
+        kernels = by_centre[None] - dispersion * opposed - log_ratios[overlaps].sum(0)
         return log_sum(kernels) + log_q_sizes[tied.sum(-1).astype(int)].sum(1) - log_q_sizes.sum()
 
     return map_chunks(score, tiers, rows_per_chunk(n_items * max(len(centres), n_items)))

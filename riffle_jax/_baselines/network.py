@@ -1,4 +1,12 @@
-"""An average of small neural networks that choose a top-k ballot's next item by a softmax."""
+"""An average of small neural networks that choose a top-k ballot's next item by a softmax.
+
+A ballot's probability is the product of its picks'. With x the features of what is ranked so far,
+
+    v = gelu(x @ inner) @ outer + x @ direct
+    P(pick i) = the mean over networks of exp(v_i) / sum over unranked j of exp(v_j).
+
+It follows no paper: it is CRS (see `choice.py`) with more features and a hidden layer.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,44 +31,45 @@ _EPOCHS = (10, 20)
 _MOST_PICKS_IN_AN_EPOCH = 2**19
 
 
-class Weights(NamedTuple):
+class NetworkWeights(NamedTuple):
     inner: Float[Array, "*networks features hidden"]
     outer: Float[Array, "*networks hidden items"]
     direct: Float[Array, "*networks features items"]
 
 
 @dataclass(frozen=True, eq=False)
-class Networks:
-    weights: Weights
+class ChoiceNetworks:
+    weights: NetworkWeights
 
     @property
     def n_parameters(self) -> int:
         return sum(array.size for array in self.weights)
 
     def log_prob(self, tiers: ArrayLike) -> Float[np.ndarray, " rows"]:
-        rows = _top_k(tiers, self.weights.outer.shape[-1])
+        rows = _checked_top_k(tiers, self.weights.outer.shape[-1])
         picks = Picks.of(rows)
-        scores = np.asarray(_score(self.weights, rows, picks), np.float64)
+        scores = np.asarray(_mean_log_chances(self.weights, rows, picks), np.float64)
         return np.bincount(picks.row, scores, len(rows))
 
 
-def fit_networks(rng: np.random.Generator, data: Rankings, ensemble: int) -> Networks:
+def fit_networks(rng: np.random.Generator, data: Rankings, ensemble: int) -> ChoiceNetworks:
     """Train by AdamW, for a number of epochs that a validation part chooses."""
 
-    def fitted(part: Rankings, epochs: int) -> Networks:
-        tiers = _top_k(part.tiers, len(part.items))
+    def fitted(part: Rankings, epochs: int) -> ChoiceNetworks:
+        tiers = _checked_top_k(part.tiers, len(part.items))
         picks = Picks.of(tiers)
         if not len(picks.row):
             raise ValueError("the network needs a ballot that ranks an item")
+        # Each network gets its own order of batches.
         order = np.stack([_batches(rng, part.weights[picks.row], epochs) for _ in range(ensemble)])
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), ensemble)
-        return Networks(jax.block_until_ready(_train(keys, order, tiers, picks)))
+        return ChoiceNetworks(jax.block_until_ready(_train(keys, order, tiers, picks)))
 
     training, held_out = validation_split(rng, data)
     return fitted(data, max(_EPOCHS, key=lambda n: mean_score(fitted(training, n), held_out)))
 
 
-def _top_k(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "rows items"]:
+def _checked_top_k(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "rows items"]:
     rows = without_gaps(partial_rankings(tiers, n_items, "the network"))
     if not is_top_k(rows).all():
         raise ValueError("the network cannot score ballots with ties above the last tier")
@@ -70,7 +79,7 @@ def _top_k(tiers: ArrayLike, n_items: int) -> Int[np.ndarray, "rows items"]:
 def _batches(
     rng: np.random.Generator, weights: Float[np.ndarray, " picks"], epochs: int
 ) -> Int[np.ndarray, "steps batch"]:
-    """In an epoch, each pick comes as often as its weight says, give or take one."""
+    """Shuffled indices of picks, by systematic sampling in proportion to their weights."""
     size = int(np.clip(weights.sum(), _BATCH, _MOST_PICKS_IN_AN_EPOCH))
     points = (np.arange(size) + rng.random((epochs, 1))) / size * weights.sum()
     order = rng.permuted(np.searchsorted(weights.cumsum()[:-1], points), axis=1)
@@ -78,29 +87,39 @@ def _batches(
 
 
 def _log_chances(
-    weights: Weights,
+    weights: NetworkWeights,
     tiers: Int[Array, "picks items"],
     item: Int[Array, " picks"],
-    kept: Float[Array, "#picks #hidden"],
+    dropout: Float[Array, "#picks #hidden"],
 ) -> Float[Array, " picks"]:
-    """Of each pick, from what its ballot ranks above it. `kept` scales the hidden units."""
+    """Each pick's log-probability under one network. `dropout` multiplies the hidden units."""
     place = jnp.take_along_axis(tiers, item[:, None], axis=1)
-    gone, places = tiers < place, np.arange(tiers.shape[1])[None]
-    parts = gone, tiers == place - 1, gone & (tiers == 0), gone / (1 + tiers), places == place
-    features = jnp.concatenate(parts, axis=1)
-    hidden = kept * jax.nn.gelu(features @ weights.inner)
+    is_ranked = tiers < place
+    features = jnp.concatenate(
+        [
+            is_ranked,
+            tiers == place - 1,  # The last pick.
+            is_ranked & (tiers == 0),  # The first pick.
+            is_ranked / (1 + tiers),  # Reciprocal ranks.
+            np.arange(tiers.shape[1])[None] == place,  # How many picks were made, one-hot.
+        ],
+        axis=1,
+    )
+    hidden = dropout * jax.nn.gelu(features @ weights.inner)
     utilities = hidden @ weights.outer + features @ weights.direct
-    chances = jax.nn.log_softmax(jnp.where(gone, -1e30, utilities))
+    chances = jax.nn.log_softmax(jnp.where(is_ranked, -1e30, utilities))
     return jnp.take_along_axis(chances, item[:, None], axis=1)[:, 0]
 
 
 @jax.jit
-def _score(
-    weights: Weights, tiers: Int[Array, "rows items"], picks: Picks
+def _mean_log_chances(
+    weights: NetworkWeights, tiers: Int[Array, "rows items"], picks: Picks
 ) -> Float[Array, " picks"]:
+    """Each pick's log-probability under the average of the networks."""
+
     def of_chunk(chunk: Int[Array, "picks 2"]) -> Float[Array, " picks"]:
-        each = jax.vmap(_log_chances, (0, None, None, None))
-        scores = each(weights, tiers[chunk[:, 0]], chunk[:, 1], jnp.ones((1, 1)))
+        by_network = jax.vmap(_log_chances, (0, None, None, None))
+        scores = by_network(weights, tiers[chunk[:, 0]], chunk[:, 1], jnp.ones((1, 1)))
         return jax.nn.logsumexp(scores, axis=0) - np.log(len(scores))
 
     with jax.default_matmul_precision("highest"):
@@ -113,19 +132,19 @@ def _train(
     orders: Int[Array, "networks steps batch"],
     tiers: Int[Array, "rows items"],
     picks: Picks,
-) -> Weights:
+) -> NetworkWeights:
     steps, n_items = orders.shape[1], tiers.shape[1]
     optimizer = optax.adamw(optax.cosine_decay_schedule(0.005, steps), weight_decay=0.1)
 
-    def loss(step: tuple[Key[Array, ""], Int[Array, " batch"]], weights: Weights) -> Array:
+    def loss(step: tuple[Key[Array, ""], Int[Array, " batch"]], weights: NetworkWeights) -> Array:
         key, batch = step
-        kept = jax.random.bernoulli(key, 1 - _DROPOUT, (_BATCH, _HIDDEN)) / (1 - _DROPOUT)
-        return -_log_chances(weights, tiers[picks.row[batch]], picks.item[batch], kept).mean()
+        dropout = jax.random.bernoulli(key, 1 - _DROPOUT, (_BATCH, _HIDDEN)) / (1 - _DROPOUT)
+        return -_log_chances(weights, tiers[picks.row[batch]], picks.item[batch], dropout).mean()
 
-    def train(key: Key[Array, ""], order: Int[Array, "steps batch"]) -> Weights:
+    def train(key: Key[Array, ""], order: Int[Array, "steps batch"]) -> NetworkWeights:
         subkeys, features = jax.random.split(key, 1 + steps), _FEATURES_PER_ITEM * n_items
         inner = 0.3 * jax.random.normal(subkeys[0], (features, _HIDDEN))
-        start = Weights(inner, jnp.zeros((_HIDDEN, n_items)), jnp.zeros((features, n_items)))
+        start = NetworkWeights(inner, jnp.zeros((_HIDDEN, n_items)), jnp.zeros((features, n_items)))
         return descend(loss, optimizer, (start, optimizer.init(start)), (subkeys[1:], order))[0]
 
     return jax.vmap(train)(keys, orders)

@@ -51,8 +51,8 @@ def test_lebanon_mao_for_any_partial_ranking(dispersion):
     centres = rj.Rankings(ITEMS, MIXED[:12], np.arange(1, 13))
     spread = np.array([oracle.allowed(row) / oracle.allowed(row).sum() for row in centres.tiers])
     probs = centres.weights @ spread @ kernels(dispersion) / centres.weights.sum()
-    found = mallows.KernelAverage("", centres, dispersion).log_prob(MIXED)
-    np.testing.assert_allclose(found, oracle.log_prob(probs, MIXED), atol=1e-4)
+    log_probs = mallows.KernelAverage("", centres, dispersion).log_prob(MIXED)
+    np.testing.assert_allclose(log_probs, oracle.log_prob(probs, MIXED), atol=1e-4)
 
 
 def test_mallows_recovers_its_centre_and_dispersion():
@@ -69,7 +69,7 @@ def test_choice_models(components, has_context):
     logits, utilities = rng.normal(size=components), rng.normal(size=(N, components))
     context = rng.normal(size=(N, N, components)) * has_context
     truth = choice.ChoiceModel(
-        choice.Parameters(logits, utilities, context if has_context else None)
+        choice.ChoiceParameters(logits, utilities, context if has_context else None)
     )
     probs = by_choices(logits, utilities, context)
     np.testing.assert_allclose(truth.log_prob(TOP_K), oracle.log_prob(probs, TOP_K), atol=1e-4)
@@ -88,19 +88,19 @@ def test_an_average_of_plackett_luce_mixtures_learns_blocs_from_ties():
     rng = np.random.default_rng(0)
     tiers = simulate.censor_mixed(rng, EVERY[rng.choice(120, 600, p=probs)], ["approval"])
     fitted = choice.fit_choice_model(rng, rj.Rankings(ITEMS, tiers).merged(), 2, False, ensemble=2)
-    found = fitted.log_prob(EVERY)
-    assert np.exp(found).sum() == pytest.approx(1, abs=1e-4)
-    assert (len(fitted.parameters.logits), probs @ (np.log(probs) - found) < 0.05) == (4, True)
+    log_probs = fitted.log_prob(EVERY)
+    assert np.exp(log_probs).sum() == pytest.approx(1, abs=1e-4)
+    assert (len(fitted.parameters.logits), probs @ (np.log(probs) - log_probs) < 0.05) == (4, True)
 
 
 def test_the_network_learns_what_follows_the_last_choice(optimised):
     steps = np.diff(EVERY.argsort(1), axis=1) % N == 1
     probs = 6.0 ** steps.sum(1) / (6.0 ** steps.sum(1)).sum()
     fitted = network.fit_networks(np.random.default_rng(0), drawn(probs, 1500), 2)
-    found = fitted.log_prob(EVERY)
-    assert np.exp(found).sum() == pytest.approx(1, abs=1e-4)
-    assert probs @ (np.log(probs) - found) < 0.1
-    expected = oracle.log_prob(np.exp(found), TOP_K)
+    log_probs = fitted.log_prob(EVERY)
+    assert np.exp(log_probs).sum() == pytest.approx(1, abs=1e-4)
+    assert probs @ (np.log(probs) - log_probs) < 0.1
+    expected = oracle.log_prob(np.exp(log_probs), TOP_K)
     np.testing.assert_allclose(fitted.log_prob(TOP_K), expected, atol=1e-4)
     for row, cause in (([0, 0, 1, 1, 1], "ties above"), (SUBSET[0], "not compared")):
         with pytest.raises(ValueError, match=cause):
@@ -121,7 +121,9 @@ def test_plackett_luce_agrees_with_choix():
 
 
 def test_a_baseline_says_what_it_cannot_score():
-    crs = choice.ChoiceModel(choice.Parameters(np.zeros(1), np.zeros((N, 1)), np.zeros((N, N, 1))))
+    crs = choice.ChoiceModel(
+        choice.ChoiceParameters(np.zeros(1), np.zeros((N, 1)), np.zeros((N, N, 1)))
+    )
     with pytest.raises(ValueError, match="CRS cannot score ballots with ties"):
         crs.log_prob([[0, 0, 1, 1, 1]])
     for model in (crs, mallows.KernelAverage("Mallows", rj.Rankings(ITEMS, EVERY[:1]), 1.0)):
