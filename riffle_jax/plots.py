@@ -1,4 +1,7 @@
-"""Plots of models and fits. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of models and fits. Each draws on `ax`, or on a new figure, and returns the axes.
+
+A `model` may be a mixture too, except in `interleaving`.
+"""
 
 from riffle_jax._plots.chances import (
     first_choices,

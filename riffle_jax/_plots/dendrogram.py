@@ -12,19 +12,22 @@ class Joint(NamedTuple):
     is_leaf: bool
     x: float
     y: float
-    children: list[tuple[float, float]]
+    children: list[tuple[float, float]]  # Their x and y.
 
 
 def dendrogram(tree: Hierarchy) -> tuple[list[int], list[Joint]]:
     """The item in each row, and the nodes from the leaves up."""
     splits = {node.members for node in nodes_of(tree) if node.b}
     order = [item for _, members in outline(tree) if members not in splits for item in members]
-    at: dict[Side, tuple[float, float]] = {(item,): (0, row) for row, item in enumerate(order)}
+    positions: dict[Side, tuple[float, float]] = {
+        (item,): (0, row) for row, item in enumerate(order)
+    }
     joints = []
     for node in nodes_of(tree):
-        children = [at[side] for side in (node if node.b else zip(node.a))]
+        parts = [node.a, node.b] if node.b else [(item,) for item in node.a]
+        children = [positions[part] for part in parts]
         xs, ys = zip(*children, strict=True)
-        at[node.members] = min(xs) - (1 if node.b else 0.6), (min(ys) + max(ys)) / 2
+        positions[node.members] = min(xs) - (1 if node.b else 0.6), (min(ys) + max(ys)) / 2
         names = frozenset(tree.items[item] for item in node.members)
-        joints.append(Joint(names, not node.b, *at[node.members], children))
+        joints.append(Joint(names, not node.b, *positions[node.members], children))
     return order, joints

@@ -13,19 +13,24 @@ _CJK = {"CJK", "HIRAGANA", "KATAKANA", "HANGUL", "IDEOGRAPHIC", "FULLWIDTH", "HA
 
 
 def families_for(names: Iterable[str]) -> list[str]:
-    """The usual families, and then installed ones for what they lack. Warns of what is left."""
+    """Matplotlib's font families, then installed ones for letters that those lack.
+
+    It warns if no installed font has some letter.
+    """
     families, letters = list(matplotlib.rcParams["font.family"]), set("".join(names))
+    # Unicode's categories C and Z are controls and spaces, which need no glyph.
     missing = {letter for letter in letters if unicodedata.category(letter)[0] not in "CZ"}
     for family in families:
         missing -= _letters_of(font_manager.findfont(font_manager.FontProperties(family=[family])))
     fonts = font_manager.fontManager.ttflist if missing else []
     for font in sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name)):
+        # A "Last Resort" font claims every letter, and draws each as a box.
         is_plain = font.style == "normal" and font.weight == 400 and "Last" not in font.name
-        if missing and is_plain and (found := missing & _letters_of(font.fname)):
+        if missing and is_plain and (supplied := missing & _letters_of(font.fname)):
             families.append(font.name)
-            missing -= found
+            missing -= supplied
     if missing:
-        wanted = " and ".join(sorted({*map(_font_with, missing)}))
+        wanted = " and ".join(sorted({*map(_font_to_install, missing)}))
         _warn(
             f"no installed font has {''.join(sorted(missing)[:5])!r}, which will show as boxes. "
             f"Install {wanted}, and delete fontlist-*.json in {matplotlib.get_cachedir()}"
@@ -43,7 +48,7 @@ def _letters_of(path: str) -> frozenset[str]:
     return frozenset()
 
 
-def _font_with(letter: str) -> str:
+def _font_to_install(letter: str) -> str:
     script = unicodedata.name(letter, "?").replace("-", " ").split()[0]
     if script in _CJK:
         return "Noto Sans CJK (Debian: fonts-noto-cjk)"

@@ -11,24 +11,9 @@ _MOST_ITEMS, _MOST_GROUPS = 20, 7
 
 
 def groups(comparison: GroupComparison, *, ax: Axes | None = None) -> Axes:
-    """Each item's share of wins in the largest groups, with the widest gaps at the top.
+    """A result of `compare_groups`: each item's share of wins in the largest groups.
 
-    Args:
-        comparison: From `compare_groups`.
-        ax: The axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Raises:
-        ValueError: `comparison` is something else.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> rows, people = [[0, 1], [1, 0]], {"town": ["Ely", "Rye"]}
-        >>> data = rj.Rankings(["a", "b"], rows, [20, 20], covariates=people)
-        >>> rj.plots.groups(rj.compare_groups(data, "town")).get_xlabel()
-        'share of comparisons won (p = 0.0005)'
+    The items with the widest gaps are at the top.
     """
     if not isinstance(comparison, GroupComparison):
         raise ValueError(f"expected the result of compare_groups, not {type(comparison).__name__}")
@@ -37,26 +22,18 @@ def groups(comparison: GroupComparison, *, ax: Axes | None = None) -> Axes:
     wins, rows = comparison.wins[np.ix_(shown, order)], np.arange(len(order))
     ax = style.axes_for(ax, 6.4, height_of(comparison))
     ax.hlines(rows, wins.min(0), wins.max(0), color=style.GREY, linewidth=1)
-    for number, (group, own) in enumerate(zip(shown, wins, strict=True)):
-        label = (
-            f"{style.names_of(comparison.groups, [group])[0]} ({comparison.ballots[group]:,.0f})"
-        )
-        ax.plot(
-            own,
-            rows,
-            linestyle="",
-            fillstyle="none",
-            markeredgewidth=1.5,
-            label=label,
-            **style.line(number),
-        )
+    names = style.names_of(comparison.groups, shown)
+    for number, (group, name, shares) in enumerate(zip(shown, names, wins, strict=True)):
+        label = f"{name} ({comparison.ballots[group]:,.0f})"
+        series = style.series_style(number)
+        ax.plot(shares, rows, ls="", fillstyle="none", markeredgewidth=1.5, label=label, **series)
     style.name_ticks(ax.yaxis, style.names_of(comparison.items, order))
     ax.set_ylim(len(order) - 0.5, -0.5)
     ax.grid(axis="y", alpha=0.2)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     style.legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return style.finish(ax, f"share of comparisons won (p = {comparison.p_value:.2g})")
+    return style.label_axes(ax, f"share of comparisons won (p = {comparison.p_value:.2g})")
 
 
 def height_of(comparison: GroupComparison) -> float:

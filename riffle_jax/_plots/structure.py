@@ -30,19 +30,6 @@ def hierarchy(
     Args:
         tree: Such as `model.hierarchy`.
         support: A share to write at each subtree, such as `bootstrap(...).support`.
-        ax: The axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Raises:
-        ValueError: `tree` is not a `Hierarchy`.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
-        >>> len(rj.plots.hierarchy(hierarchy).get_yticklabels())
-        3
     """
     if not isinstance(tree, Hierarchy):
         raise ValueError(
@@ -76,24 +63,15 @@ def interleaving(
 ) -> Axes:
     """The chance that a split's next choice is from one side, given how many of each are ranked.
 
-    Equal chances down a column would mean that choosing one of the side makes the next no likelier.
+    Moving down a column, more of this side is ranked already. If the chance rises, then people who
+    choose one of its items tend to choose another next.
 
     Args:
-        model: A single model.
+        model: A single model, and not a mixture.
         side: The names on one side of a split. By default, the root's smaller side.
-        ax: The axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
 
     Raises:
-        ValueError: The model is a mixture, or has no such split.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> model = rj.RiffleModel.mallows(["a", "b", "c"], 1.0)
-        >>> rj.plots.interleaving(model, ["a"]).get_title()
-        'This side: a'
+        ValueError: The hierarchy has no such split.
     """
     if not isinstance(model, RiffleModel):
         raise ValueError("expected a RiffleModel. For a mixture, plot one of its components")
@@ -103,39 +81,23 @@ def interleaving(
         raise ValueError("this model is a single leaf, so it has no split")
     names = [side] if isinstance(side, str) else list(side or ())
     members = tuple(sorted(index_of(name, indices) for name in names)) or layout.factors[-1].node.a
-    found = [index for index in splits if members in layout.factors[index].node]
-    if not found:
+    split = next((index for index in splits if members in layout.factors[index].node), None)
+    if split is None:
         raise ValueError(f"no split of the hierarchy has {listing(names)} as one side")
-    steps = as_lattice(np.asarray(entries_of(model), float), layout, found[0])
-    chances = steps[..., 0] if members == layout.factors[found[0]].node.a else steps[..., 1].T
+    steps = as_lattice(np.asarray(entries_of(model), float), layout, split)
+    chances = steps[..., 0] if members == layout.factors[split].node.a else steps[..., 1].T
     ax = style.axes_for(ax, 6.4, 1 + style.height_for(len(chances)))
-    style.heat(ax, chances, "next is from this side")
+    style.heatmap(ax, chances, "next is from this side")
     title = "This side: " + ", ".join(style.names_of(model.items, members))
     ax.set_title(style.wrapped(title), parse_math=False, size=10, family=families_for([title]))
     ax.set_yticks(range(0, len(chances), -(-len(chances) // 12)))
-    return style.finish(ax, "ranked so far from the other side", "from this side", whole_x=True)
+    return style.label_axes(
+        ax, "ranked so far from the other side", "from this side", integer_x=True
+    )
 
 
 def blocs(mixture: RiffleMixture, *, ax: Axes | None = None) -> Axes:
-    """The first choices of a mixture's largest components.
-
-    Args:
-        mixture: Up to 12 of its components are drawn.
-        ax: The axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Raises:
-        ValueError: `mixture` is not a `RiffleMixture`.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
-        >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
-        >>> rj.plots.blocs(mixture).images[0].get_array().shape
-        (3, 2)
-    """
+    """The first choices of a mixture's components, or of its 12 largest."""
     if not isinstance(mixture, RiffleMixture):
         raise ValueError(f"expected a RiffleMixture, not {type(mixture).__name__}")
     weights = np.asarray(mixture.weights)
@@ -144,31 +106,17 @@ def blocs(mixture: RiffleMixture, *, ax: Axes | None = None) -> Axes:
     first = np.array([components[bloc].rank_marginals()[:, 0] for bloc in largest]).T
     order = np.lexsort([-first.max(1), first.argmax(1)])
     ax = style.axes_for(ax, 6.4, style.height_for(len(order)))
-    style.heat(ax, first[order], "first choice within the bloc")
+    style.heatmap(ax, first[order], "first choice within the bloc")
     style.name_ticks(ax.yaxis, style.names_of(mixture.items, order))
     ax.set_xticks(range(len(largest)), [f"{bloc + 1}\n{weights[bloc]:.0%}" for bloc in largest])
     part = f" (largest {len(largest)} of {len(weights)})" if len(largest) < len(weights) else ""
-    return style.finish(ax, f"bloc, and its share of ballots{part}")
+    return style.label_axes(ax, f"bloc, and its share of ballots{part}")
 
 
 def course(result: FitResult, *, ax: Axes | None = None) -> Axes:
-    """The training log-likelihood by iteration. A ring marks a change of hierarchy.
+    """The training log-likelihood by iteration, from `fit` or `fit_by_gradient`.
 
-    Args:
-        result: From `fit` or `fit_by_gradient`.
-        ax: The axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Raises:
-        ValueError: `result` is not a `FitResult`.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-        >>> rj.plots.course(rj.fit(data)).get_xlabel()
-        'iteration'
+    A ring marks a change of hierarchy.
     """
     if not isinstance(result, FitResult):
         raise ValueError(f"expected the result of fit, not {type(result).__name__}")
@@ -178,4 +126,4 @@ def course(result: FitResult, *, ax: Axes | None = None) -> Axes:
     changes = np.array([i for i in range(1, len(trees)) if trees[i] != trees[i - 1]], int)
     ax.scatter(changes + 1, scores[changes], 110, facecolors="none", edgecolors=style.COLOURS[1])
     ax.set_title(result.stop_reason, size=10)
-    return style.finish(ax, "iteration", "log-likelihood per ballot (nats)", whole_x=True)
+    return style.label_axes(ax, "iteration", "log-likelihood per ballot (nats)", integer_x=True)

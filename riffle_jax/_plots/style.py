@@ -51,7 +51,7 @@ def wrapped(text: str, width: int = 60) -> str:
 
 
 def name_ticks(axis: Axis, names: Sequence[str], upright: bool = False) -> None:
-    """For names that are short already."""
+    """Label an axis with short names. If there are many, only every few get a label."""
     step = -(-len(names) // _MOST_NAMES)
     labels = names[::step]
     axis.set_ticks(
@@ -64,13 +64,13 @@ def name_ticks(axis: Axis, names: Sequence[str], upright: bool = False) -> None:
     )
 
 
-def line(number: int) -> dict[str, Any]:
+def series_style(number: int) -> dict[str, Any]:
     """A colour and a marker, so that neither has to tell series apart alone."""
     return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    # Named outright, since matplotlib would drop a label that starts with an underscore.
+    # Labels are passed explicitly, or matplotlib would drop those that start with an underscore.
     handles: list[Any] = list(ax.containers or ax.lines)
     if handles:
         labels = [str(handle.get_label()) for handle in handles]
@@ -78,22 +78,25 @@ def legend(ax: Axes, **options: Any) -> None:
             text.set(parse_math=False, family=families_for(labels))
 
 
-def finish(ax: Axes, x_label: str, y_label: str = "", whole_x: bool = False) -> Axes:
+def label_axes(ax: Axes, x_label: str, y_label: str = "", integer_x: bool = False) -> Axes:
     ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-    if whole_x:
+    if integer_x:
         ax.xaxis.set_major_locator(MaxNLocator(14, integer=True, min_n_ticks=1))
     return ax
 
 
-def heat(
+def heatmap(
     ax: Axes,
     chances: Float[np.ndarray, "rows columns"],
     label: str,
     span: tuple[float, float] | None = None,
 ) -> None:
-    """Chances as shades, in percent. A `span` has a neutral middle; NaN is left grey."""
+    """Chances as shades, in percent, with NaN left grey.
+
+    Shades run from white at 0 to blue. Given a `span`, they run from red through white to blue.
+    """
     low, high = span or (0, max(float(np.nan_to_num(chances).max()), 1e-6))
     image = ax.imshow(chances, "RdBu" if span else "Blues", aspect="auto", vmin=low, vmax=high)
     ax.set_facecolor("#cccccc")
@@ -115,10 +118,10 @@ def heat(
                 )
 
 
-def render(figure: Figure, stream: IO[bytes], extension: str, description: str = "") -> None:
+def save_figure(figure: Figure, stream: IO[bytes], extension: str, description: str = "") -> None:
     """A PNG or SVG file can carry a `description` in its metadata."""
     metadata = {"Description": description} if description else None
-    with warnings.catch_warnings():
-        # `families_for` has said which font is missing, and these would repeat it for each glyph.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    # Matplotlib warns of each missing glyph, where `families_for` has already named the font to
+    # install. Its other warnings here are about our layout, which a command's user cannot change.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         figure.savefig(stream, format=extension, dpi=130, metadata=metadata)

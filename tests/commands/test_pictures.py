@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import riffle_jax as rj
 from riffle_jax import plots
+from riffle_jax._plots import style
 from tests import oracle
 
 ITEMS = ["<b>bold", "$5 or $^10", "Ó Súilleabháin", "<script>document.title='x'</script>"]
@@ -80,7 +81,12 @@ def test_trees_blocs_and_fits(model):
 
 
 def test_a_missing_glyph_names_the_font_to_install(monkeypatch):
-    own = [font for font in font_manager.fontManager.ttflist if font.name == "DejaVu Sans"]
-    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    bundled = [font for font in font_manager.fontManager.ttflist if font.name == "DejaVu Sans"]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
     with pytest.warns(UserWarning, match="Install Noto Sans CJK"):
         plots.hierarchy(rj.Hierarchy(["寿司", "b"], ("寿司", "b")), ax=Figure().subplots())
+
+
+def test_saving_does_not_repeat_the_warning_for_each_glyph():
+    (figure := Figure((1, 1))).suptitle("寿司")
+    style.save_figure(figure, io.BytesIO(), "png")  # Warnings are errors in tests.
