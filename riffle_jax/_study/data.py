@@ -22,29 +22,28 @@ from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._study.config import Job
 
 
-class Split(NamedTuple):
+class TrainTestSplit(NamedTuple):
     pool: Rankings  # All that is not held out.
     train: Rankings
     test: Rankings | None
-    planted: Hierarchy | None
+    planted: Hierarchy | None  # The true hierarchy, if the data is simulated.
 
 
-def source_of(job: Job, folder: Path) -> tuple[str, Rankings]:
+def name_and_ballots(job: Job, folder: Path) -> tuple[str, Rankings]:
     """A name for the job's data, and its ballots: for a simulation, those of the job's seed."""
     if "data.file" not in job.settings:
         simulation = job.table("data.simulate")
-        return f"the simulation {json.dumps(simulation, sort_keys=True)}", _simulate(
-            job.seed, **simulation
-        )[0]
+        ballots = _simulate(job.seed, **simulation)[0]
+        return f"the simulation {json.dumps(simulation, sort_keys=True)}", ballots
     name = job.settings["data.file"]
     source = name if name.startswith("dataset:") else str(folder / Path(name).expanduser())
     options = json.dumps(job.table("data.read"), sort_keys=True)
     return f"{name} {options}".removesuffix(" {}"), _read(source, options)
 
 
-def data_hash(data: Rankings, with_people: bool = False) -> str:
+def data_hash(data: Rankings, with_covariates: bool = False) -> str:
     parts = [json.dumps(data.items).encode(), data.tiers.tobytes(), data.weights.tobytes()]
-    people = data.covariates.items() if with_people else ()
+    people = data.covariates.items() if with_covariates else ()
     parts += [json.dumps([name, values.tolist()]).encode() for name, values in people]
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
@@ -54,67 +53,78 @@ def forget_files() -> None:
     _read.cache_clear()
 
 
-def split_for(job: Job, folder: Path) -> Split:
+def split_for(job: Job, folder: Path) -> TrainTestSplit:
     """Every model gets the same split at one seed, so that their scores can be paired."""
     rng, test, planted = np.random.default_rng(job.seed), None, None
     if "data.file" in job.settings:
-        data = source_of(job, folder)[1]
+        data = name_and_ballots(job, folder)[1]
     else:
         data, test, planted = _simulate(job.seed, **job.table("data.simulate"))
     if job.table("split"):
         data, test = _hold_out(rng, data, job)
-    if not (job.keeps_people and data.covariates):
+    if not (job.needs_covariates and data.covariates):
         data, test = counted(data).merged(), test and test.merged()
     pool, sample = data, job.table("sample")
     lengths = ballot_lengths(pool.tiers)
-    fits = (lengths >= sample.get("min_length", 0)) & (lengths <= sample.get("max_length", np.inf))
-    train = _reweighted(pool, pool.weights * fits)
+    is_allowed = (lengths >= sample.get("min_length", 0)) & (
+        lengths <= sample.get("max_length", np.inf)
+    )
+    train = _reweighted(pool, pool.weights * is_allowed)
     if not len(train):
         raise ValueError("no training ballot has a length that the sample table allows")
     if "size" in sample:
         drawn = rng.multinomial(sample["size"], train.weights / train.weights.sum())
         train = _reweighted(replace(train, weighting=COUNTS), drawn)
-    return Split(pool, train, test, planted)
+    return TrainTestSplit(pool, train, test, planted)
 
 
 @lru_cache(maxsize=8)
 def _read(source: str, options: str) -> Rankings:
+    """The options come as JSON, since a cache needs arguments that can be hashed."""
     return read(source, **json.loads(options))
 
 
 def _hold_out(rng: np.random.Generator, data: Rankings, job: Job) -> tuple[Rankings, Rankings]:
-    """Repeat each row of counts so many times, shuffle the people, and cut."""
+    """Training and test ballots, with all of one person's rows on the same side.
+
+    A row that counts several ballots is that many people, who may fall on different sides.
+    """
     units = Units.of(data)
     copies = np.ceil(units.counts).astype(np.int64)
     people = np.repeat(np.arange(len(copies)), copies)
     people, places = people[rng.permutation(len(people))], np.arange(len(people))
     if job.fold is not None:
-        trains = places % job.settings["split.folds"] != job.fold
+        is_training = places % job.settings["split.folds"] != job.fold
     else:
         size = job.settings["split.train"]
         rows = np.ceil(data.weights) if data.weighting == COUNTS else data.weights > 0
         ballots = (np.bincount(units.of_row, rows) / copies.clip(1))[people].cumsum()
-        trains = ballots <= (size if isinstance(size, int) else round(size * ballots[-1]))
-    if trains.all() or not trains.any():
+        is_training = ballots <= (size if isinstance(size, int) else round(size * ballots[-1]))
+    if is_training.all() or not is_training.any():
         raise ValueError(f"the split leaves no ballot on one side: the data has {len(people):,}")
-    each = data.weights / copies.clip(1)[units.of_row]
+    weight_per_copy = data.weights / copies.clip(1)[units.of_row]
     train, test = (
-        _reweighted(data, np.bincount(people[part], minlength=len(copies))[units.of_row] * each)
-        for part in (trains, ~trains)
+        _reweighted(
+            data, np.bincount(people[part], minlength=len(copies))[units.of_row] * weight_per_copy
+        )
+        for part in (is_training, ~is_training)
     )
     return train, test
 
 
 def _reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
-    """With their ids and covariates."""
+    """The rows whose new weights are positive, with their ids and covariates."""
     return replace(data, weights=weights).select(weights > 0)
 
 
 def _simulate(
     trial: int, items: int, full: int, partial: int, test: int, seed: int, **options: Any
 ) -> tuple[Rankings, Rankings | None, Hierarchy]:
-    """`seed` decides the model, and the trial its ballots. Test rankings are full."""
-    truth = _planted(items, options.get("dispersion"), seed)
+    """Training ballots, full test rankings, and the hierarchy that they came from.
+
+    `seed` decides the model. `trial`, which is the job's seed, decides the ballots drawn from it.
+    """
+    truth = _planted_model(items, options.get("dispersion"), seed)
     keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), trial), 3)
     whole, cut, held_out = map(np.asarray, map(truth.sample, keys, (full, partial, test)))
     cut = _censored(np.random.default_rng([seed, trial]), cut, options["censor"])
@@ -123,7 +133,8 @@ def _simulate(
 
 
 @lru_cache(maxsize=8)
-def _planted(n_items: int, dispersion: float | None, seed: int) -> RiffleModel:
+def _planted_model(n_items: int, dispersion: float | None, seed: int) -> RiffleModel:
+    """Mallows, or else a random model whose tree halves the items down to leaves of at most 3."""
     names = tuple(f"item {number + 1}" for number in range(n_items))
     if dispersion is not None:
         return RiffleModel.mallows(names, dispersion)
@@ -131,15 +142,18 @@ def _planted(n_items: int, dispersion: float | None, seed: int) -> RiffleModel:
     while pending:
         part = pending.pop()
         if len(part) > 3:
-            pending += [part[: len(part) // 2], part[len(part) // 2 :]]
-        nodes.append(Node.split(*pending[-2:]) if len(part) > 3 else Node(tuple(sorted(part))))
+            halves = part[: len(part) // 2], part[len(part) // 2 :]
+            nodes.append(Node.split(*halves))
+            pending += halves
+        else:
+            nodes.append(Node(tuple(sorted(part))))
     return RiffleModel.random(jax.random.key(seed), hierarchy_of(names, nodes))
 
 
 def _censored(
     rng: np.random.Generator, rankings: Int[np.ndarray, "rows items"], kind: str
 ) -> Int[np.ndarray, "rows items"]:
-    """Cuts that do not depend on the ranking. A top-k ballot is never a full ranking."""
+    """Cut into tiers of random sizes, which ignore the ranking. Top-k has k from 1 to n - 2."""
     n_rows, n_items = rankings.shape
     k = rng.integers(1, max(2, n_items - 1), (n_rows, 1))
     places = np.arange(n_items)

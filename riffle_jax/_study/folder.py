@@ -13,21 +13,24 @@ from riffle_jax import __version__
 from riffle_jax._files.strict_json import strict_json
 from riffle_jax._storage.atomic import atomic_writer
 from riffle_jax._study.config import Config, Job
+from riffle_jax._study.user_models import UserCode
 
 VERSION = 1
 # These change how a run looks or where it runs, and none of its numbers.
 _COSMETIC = ("title", "figure.", "devices")
-_MOST_COLLECTIONS = 32  # In a run. Each reads and writes every job's line.
+# How often a run rewrites `results.jsonl`. Doing so after every job would take quadratic time.
+_MOST_COLLECTIONS = 32
 
 
 class RunFolder:
     def __init__(
-        self, path: Path, config: Config, data_hashes: dict[str, str], code: str, force: bool
+        self, path: Path, config: Config, data_hashes: dict[str, str], code: UserCode, force: bool
     ) -> None:
-        """Claim a folder, or check that it holds this very study. `code` is the user's hash."""
+        """Claim a folder, or check that it holds this very study."""
         self.path, self._jobs, self._code = path, config.jobs(), code
         self._uncollected = 0
         self._records: dict[str, dict[str, Any]] = {}
+        # Through JSON and back, so that it compares equal to what an earlier run stored.
         study = json.loads(
             json.dumps({"config": config.settings, "grid": config.grid, "data_hashes": data_hashes})
         )
@@ -44,31 +47,44 @@ class RunFolder:
                 "config.json", json.dumps({"version": VERSION, **study, **environment()}, indent=2)
             )
         self._discard_stale(force)
-        self._done = {job.work: job for job in self._jobs if self.is_done(job)}
+        self._done_by_fit = {job.fit_id: job for job in self._jobs if self.is_done(job)}
 
     def is_done(self, job: Job) -> bool:
         return (self._record(job) or {}).get("status") == "done"
 
-    def results_like(self, job: Job) -> dict[str, Any] | None:
-        """Those of a finished job that did the same work."""
-        return self._record(self._done[job.work]) if job.work in self._done else None
+    def results_of_same_fit(self, job: Job) -> dict[str, Any] | None:
+        """The record of a finished job that did this job's fit, if there is one."""
+        return (
+            self._record(self._done_by_fit[job.fit_id]) if job.fit_id in self._done_by_fit else None
+        )
 
     def add(self, job: Job, results: dict[str, Any]) -> None:
-        names = {"job": job.id, "model": job.model, "grid": job.point, "seed": job.seed}
-        names |= {"fold": job.fold} | ({"code": self._code} if job.is_own_model else {})
-        self.write(f"jobs/{job.id}.json", strict_json(names | results | names | environment()))
+        identity = {
+            "job": job.id,
+            "model": job.model,
+            "grid": job.point,
+            "seed": job.seed,
+            "fold": job.fold,
+        }
+        if job.is_user_model:
+            identity["code"] = self._code.hash
+            if imports := results.get("later_imports") or self._code.later_imports():
+                identity["later_imports"] = imports
+        # The identity leads the line, and overrides that in results which came from another job.
+        record = identity | results | identity | environment()
+        self.write(f"jobs/{job.id}.json", strict_json(record))
         if self.is_done(job):
-            self._done[job.work] = job
+            self._done_by_fit[job.fit_id] = job
         self._uncollected += 1
         if self._uncollected * _MOST_COLLECTIONS >= len(self._jobs):
             self.collect()
 
     def _discard_stale(self, force: bool) -> None:
-        """The results of the user's models from before their code was edited."""
+        """Refuse results from before the user's code was edited, or with `force` delete them."""
         stale = [
             job
             for job in self._jobs
-            if self.is_done(job) and self._records[job.id].get("code", self._code) != self._code
+            if self.is_done(job) and self._code.has_changed(self._records[job.id])
         ]
         if stale and not force:
             raise ValueError(
@@ -92,9 +108,10 @@ class RunFolder:
             stream.write(f"{text}\n".encode() if text else b"")
 
     def _record(self, job: Job) -> dict[str, Any] | None:
+        """Read afresh unless it is known to be done, as another shard may have written it."""
         file = self.path / "jobs" / f"{job.id}.json"
         if self._records.get(job.id, {}).get("status") != "done" and file.exists():
-            self._records[job.id] = _read(file)
+            self._records[job.id] = _read_object(file)
         return self._records.get(job.id)
 
 
@@ -107,7 +124,7 @@ def environment() -> dict[str, Any]:
     }
 
 
-def _read(file: Path) -> dict[str, Any]:
+def _read_object(file: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(file.read_bytes()))
     except (ValueError, TypeError):
@@ -115,15 +132,16 @@ def _read(file: Path) -> dict[str, Any]:
 
 
 def _read_manifest(file: Path) -> dict[str, Any]:
-    """Many programs keep a config.json, so nobody is told to delete one that does not read."""
+    """A config.json that does not read may be another program's, so we never advise deleting it."""
     with suppress(ValueError):
-        manifest = _read(file)
+        manifest = _read_object(file)
         if manifest.get("version") == VERSION and {"config", "grid", "data_hashes"} <= {*manifest}:
             return manifest
     raise ValueError(f"{file} is not that of a run that this release reads. Give a new folder")
 
 
 def _check_unused(path: Path) -> None:
+    """Refuse to overwrite a user's files that happen to have the names of a run's."""
     for file in (path / name for name in ("summary.md", "figure.png", "figure.pdf")):
         if file.is_file() and file.stat().st_size:
             raise ValueError(f"cannot write {file}: no run wrote it. Give a new folder, or --force")

@@ -22,13 +22,13 @@ from riffle_jax._learning.fit import fit
 from riffle_jax._learning.plain.models import describe_layout
 from riffle_jax._learning.result import FitResult, stop_reason
 from riffle_jax._learning.stepwise import EM
-from riffle_jax._models.distribution import dependence_of, layout_of
+from riffle_jax._models.distribution import Distribution, dependence_of, layout_of
 from riffle_jax._study.config import Job
-from riffle_jax._study.data import Split, data_hash, split_for
-from riffle_jax._study.measures import kendall_tau, log_likelihood
-from riffle_jax._study.own_models import function_named
-from riffle_jax._study.schema import is_own_kind
+from riffle_jax._study.data import TrainTestSplit, data_hash, split_for
+from riffle_jax._study.measures import kendall_tau, log_likelihood_fields
+from riffle_jax._study.user_models import function_named
 
+# By the hash of the ballots, so that all the jobs with one pool share a search.
 _pooled_hierarchies: dict[str, Hierarchy] = {}
 
 
@@ -42,22 +42,24 @@ def mesh_for(devices: int | str) -> Mesh | None:
 def run_job(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
     """The job's results. A failure is recorded there, and does not end the run."""
     try:
-        return {"status": "done", **_measure(job, folder, mesh)}
+        return {"status": "done", **_fit_and_score(job, folder, mesh)}
     except (Exception, SystemExit) as error:  # A user's model may call `sys.exit`.
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         return {"status": "failed", "error": cause}
 
 
-def _measure(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
+def _fit_and_score(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
     split = split_for(job, folder)
+    # A dotted key here belongs to another model, whose name begins with this one's and a dot.
     options = {k: v for k, v in job.table(f"models.{job.model}").items() if "." not in k}
     kind, parts = options.pop("kind"), {"train": split.train, "test": split.test}
-    if "hierarchy" in options and not is_own_kind(kind):
-        options["hierarchy"] = _hierarchy(options["hierarchy"], split)
-    if "covariates" in options and not is_own_kind(kind):
-        options["covariates"] = _covariates(options["covariates"], split.train)
+    if not job.is_user_model:
+        if "hierarchy" in options:
+            options["hierarchy"] = _hierarchy(options["hierarchy"], split)
+        if "covariates" in options:
+            options["covariates"] = _covariates(options["covariates"], split.train)
     started = time.perf_counter()
-    if is_own_kind(kind):
+    if job.is_user_model:
         fitted = function_named(kind, folder)(split.train, job.seed, **deepcopy(options))
     elif kind == "riffle":
         fitted = fit(split.train, seed=job.seed, mesh=mesh, **options)
@@ -71,17 +73,18 @@ def _measure(job: Job, folder: Path, mesh: Mesh | None) -> dict[str, Any]:
         if ballots is None:
             continue
         fields[f"{name}_ballots"] = float(ballots.weights.sum())
-        # A kernel average scores its own ballots slowly, and far too well to mean anything.
+        # Lebanon-Mao has a kernel on each training ballot, so its training score is slow to
+        # compute and far too high to mean anything. It is given only if nothing was held out.
         if name == "test" or split.test is None or kind != "lebanon-mao":
-            found = log_likelihood(model, ballots, job.seed, mesh)
-            fields |= {f"{name}_{key}": value for key, value in found.items()}
+            measured = log_likelihood_fields(model, ballots, job.seed, mesh)
+            fields |= {f"{name}_{key}": value for key, value in measured.items()}
     if (tau := kendall_tau(model, split.test or split.train)) is not None:
         fields["kendall_tau"] = tau
     if isinstance(fitted, FitResult):
-        return fields | _course(fitted)
-    return fields | (
-        {"parameters": int(model.n_parameters)} if hasattr(model, "n_parameters") else {}
-    )
+        fields |= _fit_fields(fitted)
+    elif hasattr(model, "n_parameters"):
+        fields["parameters"] = int(model.n_parameters)
+    return fields
 
 
 def _covariates(asked: bool | str | list[str], data: Rankings) -> dict[str, Values]:
@@ -91,7 +94,7 @@ def _covariates(asked: bool | str | list[str], data: Rankings) -> dict[str, Valu
 
 
 def _fit_baseline(
-    kind: str, rng: np.random.Generator, split: Split, options: dict[str, Any]
+    kind: str, rng: np.random.Generator, split: TrainTestSplit, options: dict[str, Any]
 ) -> Baseline | ChoiceRegression:
     if covariates := options.pop("covariates", None):
         return fit_choice_regression(rng, split.train, covariates, options.get("ensemble", 1))
@@ -106,7 +109,7 @@ def _fit_baseline(
     return fit_choice_model(rng, split.train, has_context=kind == "crs", **options)
 
 
-def _hierarchy(source: str, split: Split) -> Hierarchy | None:
+def _hierarchy(source: str, split: TrainTestSplit) -> Hierarchy | None:
     if source != "pool":
         return split.planted if source == "planted" else None
     if (key := data_hash(split.pool)) not in _pooled_hierarchies:
@@ -115,14 +118,14 @@ def _hierarchy(source: str, split: Split) -> Hierarchy | None:
 
 
 def _iterated_em(
-    split: Split,
+    split: TrainTestSplit,
     hierarchy: Hierarchy,
     interleaving: str,
     smoothing: float,
     tolerance: float,
     max_iterations: int,
 ) -> FitResult:
-    """The paper's EM, which fills in every unranked item at every iteration."""
+    """EM as in Huang, Kapoor and Guestrin (2011): each iteration fills in every unranked item."""
     em = EM(split.train, hierarchy, interleaving, smoothing=smoothing, closed_form=False)
     state, converged = em.init(), False
     scores: list[float] = []
@@ -135,12 +138,18 @@ def _iterated_em(
     )
 
 
-def _course(result: FitResult) -> dict[str, Any]:
-    layout = layout_of(result.model)
-    choices = sum(int(np.prod(factor.entry_shape[:-1])) for factor in layout.factors)
-    of_people = sum(array.size for array in jax.tree.leaves(dependence_of(result.model)))
+def _count_parameters(model: Distribution) -> int:
+    """Free ones: each distribution over options, and the mixture's weights, must add up to 1."""
+    layout = layout_of(model)
+    n_distributions = sum(int(np.prod(factor.entry_shape[:-1])) for factor in layout.factors)
+    of_trees, of_weights = int(layout.offsets[-1]) - n_distributions, len(layout.hierarchies) - 1
+    of_covariates = sum(array.size for array in jax.tree.leaves(dependence_of(model)))
+    return of_trees + of_weights + of_covariates
+
+
+def _fit_fields(result: FitResult) -> dict[str, Any]:
     fields = {
-        "parameters": int(layout.offsets[-1]) - choices + len(layout.hierarchies) - 1 + of_people,
+        "parameters": _count_parameters(result.model),
         "iterations": len(result.log_likelihoods),
         "converged": result.converged,
         "log_likelihoods": result.log_likelihoods.tolist(),

@@ -10,33 +10,35 @@ from riffle_jax._base.names import suggestion
 from riffle_jax._files.options import Options
 
 
-class Key(NamedTuple):
-    expected: str
+class KeyRule(NamedTuple):
+    expected: str  # What the key takes, in the words of an error message.
     accepts: Callable[[Any], bool]
     default: Any = None
 
 
-def _whole(least: int, default: int | None = None) -> Key:
-    return Key(f"a whole number from {least} up", lambda v: type(v) is int and v >= least, default)
+def _integer(least: int, default: int | None = None) -> KeyRule:
+    return KeyRule(
+        f"a whole number from {least} up", lambda v: type(v) is int and v >= least, default
+    )
 
 
-def _number(default: float | None = None) -> Key:
-    return Key(
+def _number(default: float | None = None) -> KeyRule:
+    return KeyRule(
         "a number from 0 up", lambda v: type(v) in (int, float) and 0 <= v < math.inf, default
     )
 
 
-def _text(default: str | None = None) -> Key:
-    return Key("text", lambda value: isinstance(value, str), default)
+def _text(default: str | None = None) -> KeyRule:
+    return KeyRule("text", lambda value: isinstance(value, str), default)
 
 
-def _word(*words: str) -> Key:
+def _one_of(*words: str) -> KeyRule:
     """One of these words, the first by default."""
-    return Key(" or ".join(map(repr, words)), lambda value: value in words, words[0])
+    return KeyRule(" or ".join(map(repr, words)), lambda value: value in words, words[0])
 
 
-def _either(one: Key, other: Key) -> Key:
-    return Key(
+def _either(one: KeyRule, other: KeyRule) -> KeyRule:
+    return KeyRule(
         f"{one.expected}, or {other.expected}",
         lambda v: one.accepts(v) or other.accepts(v),
         one.default,
@@ -44,7 +46,7 @@ def _either(one: Key, other: Key) -> Key:
 
 
 def _is_seed_list(value: Any) -> bool:
-    is_list = isinstance(value, list) and all(map(_whole(0).accepts, value))
+    is_list = isinstance(value, list) and all(map(_integer(0).accepts, value))
     return is_list and 0 < len(value) == len(set(value))
 
 
@@ -53,18 +55,19 @@ def _are_covariates(value: Any) -> bool:
     return isinstance(value, bool) or all(isinstance(name, str) for name in names)
 
 
-def _is_plain(value: Any) -> bool:
-    """As JSON holds it, in which a run's folder records its config."""
+def _is_json(value: Any) -> bool:
+    """A run's folder records its config in JSON, so dates and NaN are refused."""
     if isinstance(value, list | dict):
-        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+        return all(map(_is_json, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str | int | float) and value == value
 
 
-def is_own_kind(kind: Any) -> bool:
-    return isinstance(kind, str) and bool(_OWN_KIND.fullmatch(kind))
+def is_user_kind(kind: Any) -> bool:
+    """Whether a model's kind names a user's function, as `package.module:function`."""
+    return isinstance(kind, str) and bool(_USER_KIND.fullmatch(kind))
 
 
-_SHARE = Key("a share between 0 and 1", lambda value: type(value) is float and 0 < value < 1)
+_SHARE = KeyRule("a share between 0 and 1", lambda value: type(value) is float and 0 < value < 1)
 METRICS = (
     "test_log_likelihood",
     "train_log_likelihood",
@@ -72,67 +75,69 @@ METRICS = (
     "iterations",
     "fit_seconds",
 )
-_COVARIATES = Key("true, for all that were read, or a list of names", _are_covariates)
-_OWN_KIND = re.compile(r"(?!\d)\w+(\.(?!\d)\w+)*:(?!\d)\w+")
-OWN_KEY = Key("text, a number, true, false, or a list or table of those", _is_plain)
-_INTERLEAVING = _word("auto", "table", "lattice")
+_COVARIATES = KeyRule("true, for all that were read, or a list of names", _are_covariates)
+_USER_KIND = re.compile(r"(?!\d)\w+(\.(?!\d)\w+)*:(?!\d)\w+")
+USER_KEY = KeyRule("text, a number, true, false, or a list or table of those", _is_json)
+CHECKED_ELSEWHERE = KeyRule("anything", lambda value: True)
+_INTERLEAVING = _one_of("auto", "table", "lattice")
 
 # What one job depends on, and so what a grid may sweep.
 JOB_KEYS = {
     "data.file": _text(),
-    **{f"data.read.{f.name}": Key("", lambda value: True) for f in dataclasses.fields(Options)},
-    "data.simulate.items": _whole(2),
+    **{f"data.read.{field.name}": CHECKED_ELSEWHERE for field in dataclasses.fields(Options)},
+    "data.simulate.items": _integer(2),
     "data.simulate.dispersion": _number(),
-    "data.simulate.full": _whole(0, 0),
-    "data.simulate.partial": _whole(0, 0),
-    "data.simulate.censor": _word("top", "approval", "ratings", "mixed"),
-    "data.simulate.test": _whole(0, 0),
-    "data.simulate.seed": _whole(0, 0),
-    "split.train": _either(_whole(1), _SHARE),
-    "split.folds": _whole(2),
-    "sample.min_length": _whole(0),
-    "sample.max_length": _whole(0),
-    "sample.size": _whole(1),
+    "data.simulate.full": _integer(0, 0),
+    "data.simulate.partial": _integer(0, 0),
+    "data.simulate.censor": _one_of("top", "approval", "ratings", "mixed"),
+    "data.simulate.test": _integer(0, 0),
+    "data.simulate.seed": _integer(0, 0),
+    "split.train": _either(_integer(1), _SHARE),
+    "split.folds": _integer(2),
+    "sample.min_length": _integer(0),
+    "sample.max_length": _integer(0),
+    "sample.size": _integer(1),
 }
 RUN_KEYS = {
-    "version": _whole(1, 1),
+    "version": _integer(1, 1),
     "title": _text(),
-    "seeds": _either(_whole(1, 1), Key("a list of distinct seeds", _is_seed_list)),
-    "devices": _either(_whole(1, 1), _word("all")),
-    "figure.kind": _word("auto", "lengths", "course"),
+    "seeds": _either(_integer(1, 1), KeyRule("a list of distinct seeds", _is_seed_list)),
+    "devices": _either(_integer(1, 1), _one_of("all")),
+    "figure.kind": _one_of("auto", "lengths", "course"),
     "figure.x": _text(),
-    "figure.y": _word(*METRICS),
+    "figure.y": _one_of(*METRICS),
     "figure.x_label": _text(),
 }
-# With no default for `ensemble`, a run folder that was begun without that key keeps its config.
-_CHOICE_KEYS = {"components": _whole(1, 1), "ensemble": _whole(1)}
-MODEL_KEYS: dict[str, dict[str, Key]] = {
+# Run folders store their config with its defaults, and some have no `ensemble` here. A default for
+# it would make those folders look like another study.
+_CHOICE_KEYS = {"components": _integer(1, 1), "ensemble": _integer(1)}
+MODEL_KEYS: dict[str, dict[str, KeyRule]] = {
     "riffle": {
-        "hierarchy": _word("search", "pool", "planted"),
-        "search": _word("auto", "exact", "local", "anchors"),
+        "hierarchy": _one_of("search", "pool", "planted"),
+        "search": _one_of("auto", "exact", "local", "anchors"),
         "interleaving": _INTERLEAVING,
-        "components": _either(_whole(1, 1), _word("auto")),
-        "ensemble": _whole(1, 1),
-        "smoothing": _either(_word("auto"), _number()),
+        "components": _either(_integer(1, 1), _one_of("auto")),
+        "ensemble": _integer(1, 1),
+        "smoothing": _either(_one_of("auto"), _number()),
         "covariates": _COVARIATES,
     },
     "iterated-em": {
-        "hierarchy": _word("pool", "planted"),
+        "hierarchy": _one_of("pool", "planted"),
         "interleaving": _INTERLEAVING,
         "smoothing": _number(1.0),
         "tolerance": _number(1e-3),
-        "max_iterations": _whole(1, 500),
+        "max_iterations": _integer(1, 500),
     },
     "uniform": {},
     "mallows": {},
     "lebanon-mao": {},
     "plackett-luce": _CHOICE_KEYS | {"covariates": _COVARIATES},
     "crs": _CHOICE_KEYS,
-    "network": {"ensemble": _whole(1, 4)},
+    "network": {"ensemble": _integer(1, 4)},
 }
 
 
-def check_value(name: str, value: Any, keys: dict[str, Key]) -> None:
+def check_value(name: str, value: Any, keys: dict[str, KeyRule]) -> None:
     """Refuse an unknown key, or a value that its key does not take."""
     if name not in keys:
         if inner := [key for key in keys if key.startswith(f"{name}.")]:
@@ -144,7 +149,7 @@ def check_value(name: str, value: Any, keys: dict[str, Key]) -> None:
 
 
 def _hint(name: str, known: list[str]) -> str:
-    """Compare what follows the shared tables, or every sibling would look alike."""
+    """A suggestion that ignores the table's name, which would make all its keys look alike."""
     table = name.rpartition(".")[0] + "."
     if all(key.startswith(table) for key in known):
         return suggestion(name.removeprefix(table), [key.removeprefix(table) for key in known])

@@ -44,7 +44,7 @@ class Results:
         return self._groups[json.dumps([model, point], sort_keys=True)]
 
     def by_repeat(self, model: str, point: Record, field: str) -> dict[Any, float]:
-        """One field of the finished jobs, by seed and fold."""
+        """One field of the finished jobs, by seed and fold. JSON's null stands for -inf."""
         return {
             (record["seed"], record["fold"]): -np.inf if record[field] is None else record[field]
             for record in self.of(model, point)
@@ -65,45 +65,56 @@ def summary_table(config: Config, records: list[Record]) -> str:
     metric, first = metric_of(config, records), config.models[0]
     style = ".4f" if metric.endswith(("likelihood", "tau")) else ".1f"
     title = metric.replace("_", " ")
-    beside = {"kendall_tau": ".3f", "parameters": ",.0f", "fit_seconds": ".1f"}
+    other_columns = {"kendall_tau": ".3f", "parameters": ",.0f", "fit_seconds": ".1f"}
     if metric == "kendall_tau":
-        beside = {"test_log_likelihood": ".4f"} | {k: v for k, v in beside.items() if k != metric}
-    titles = (name.replace("_", " ") for name in beside)
+        del other_columns[metric]
+        other_columns = {"test_log_likelihood": ".4f"} | other_columns
+    titles = (name.replace("_", " ") for name in other_columns)
     rows = [[*config.grid, "model", "jobs", title, f"against {first}", *titles]]
     results, failures = Results(records), []
     for point in config.points():
         reference = results.by_repeat(first, point, metric)
         for model in config.models:
-            values, *others = (results.by_repeat(model, point, key) for key in (metric, *beside))
+            values, *others = (
+                results.by_repeat(model, point, key) for key in (metric, *other_columns)
+            )
             paired = [values[r] - reference[r] for r in values if r in reference and model != first]
             jobs = results.of(model, point)
             errors = [record["error"] for record in jobs if "error" in record]
-            failures += [f"- {_plain(model)} failed: {_plain(error)}" for error in errors]
-            estimated = " (estimated)" * any(
-                r.get(metric.replace("log_likelihood", "estimated")) is True for r in jobs
-            )
+            n_done = len(jobs) - len(errors)
+            failures += [
+                f"- {_escape_markdown(model)} failed: {_escape_markdown(error)}" for error in errors
+            ]
+            flag = metric.replace("log_likelihood", "estimated")
+            estimated = " (estimated)" if any(record.get(flag) is True for record in jobs) else ""
             rows.append(
                 [
                     *map(str, point.values()),
                     model,
-                    f"{len(others[-1])}" + (f" ({len(errors)} failed)" if errors else ""),
+                    f"{n_done} ({len(errors)} failed)" if errors else f"{n_done}",
                     Interval.of([*values.values()]).text(style) + estimated,
                     Interval.of(paired).text(f"+{style}"),
                     *(
                         f"{np.mean([*field.values()]):{form}}" if field else ""
-                        for field, form in zip(others, beside.values(), strict=True)
+                        for field, form in zip(others, other_columns.values(), strict=True)
                     ),
                 ]
             )
+    lines = _markdown_table(rows)
+    lines += ["", "Means over seeds and folds, with 95% t-intervals. Differences are paired."]
+    if failures:
+        lines += ["", *dict.fromkeys(failures)]
+    return "\n".join(lines)
+
+
+def _markdown_table(rows: list[list[str]]) -> list[str]:
+    """The first row is the header. A column with nothing under its title is left out."""
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    cells = [[*map(_plain, row)] for row in zip(*columns, strict=True)]
+    cells = [[*map(_escape_markdown, row)] for row in zip(*columns, strict=True)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
-    lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
-    notes = ["", "Means over seeds and folds, with 95% t-intervals. Differences are paired."]
-    return "\n".join([*lines, *notes, *[""] * bool(failures), *dict.fromkeys(failures)])
+    return ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
 
 
-def _plain(text: str) -> str:
-    """Text that Markdown leaves as it is."""
+def _escape_markdown(text: str) -> str:
     return re.sub(r"([\\`*|<>\[\]$&~]|\b_|_\b)", r"\\\1", " ".join(text.split()))

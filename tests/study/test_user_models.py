@@ -9,7 +9,7 @@ from scipy.stats import kendalltau
 
 import riffle_jax as rj
 from riffle_jax._baselines.baseline import Uniform
-from riffle_jax._baselines.regression import OwnUtilities
+from riffle_jax._baselines.regression import PlackettLuceByRow
 from riffle_jax._study import jobs
 from riffle_jax._study.measures import kendall_tau
 from tests import oracle, simulate
@@ -52,11 +52,11 @@ def study(tmp_path, monkeypatch):
     rj.write(data, tmp_path / "poll.csv")
     (tmp_path / "study.toml").write_text(STUDY)
     yield tmp_path / "study.toml"
-    for name in ("lab", "lab.coins", "lab.odds"):
+    for name in ("lab", "lab.coins", "lab.odds", "lab.late"):
         sys.modules.pop(name, None)
 
 
-def test_own_models_and_covariates_in_one_study(study, command):
+def test_user_models_and_covariates_in_one_study(study, command):
     status, table, notes = command("run", study, "-o", out := study.parent / "out")
     assert not status and "kendall tau" in table, notes
     mine, riffle, luce = map(json.loads, (out / "results.jsonl").read_text().splitlines()[:3])
@@ -83,7 +83,7 @@ def test_a_mistake_is_refused_before_any_work(study, command, setting, message):
 
 def run_alone(study, command, source, *flags):
     """As a new process would, with this code for the model, and a baseline beside it."""
-    for name in ("lab", "lab.coins", "lab.odds"):
+    for name in ("lab", "lab.coins", "lab.odds", "lab.late"):
         sys.modules.pop(name, None)
     (study.parent / "lab" / "odds.py").write_text(source)
     (study.parent / "lab" / "coins.py").write_text(MODULE + "from lab.odds import *")
@@ -111,6 +111,17 @@ def test_results_of_edited_code_are_not_mixed(study, command, monkeypatch):
     assert len(fits) == 2  # One for each fold, and none for a point of the other model's grid.
 
 
+def test_an_edit_of_a_module_that_a_function_imports_is_noticed(study, command, monkeypatch):
+    monkeypatch.setattr(jobs, "fit_mallows", lambda data: Uniform(2))
+    source = "def fit(*_, **__):\n    from lab import coins, late\n    return coins.Coin(late.P)"
+    (late := study.parent / "lab" / "late.py").write_text("P = 0.5")
+    assert not run_alone(study, command, source)[0]
+    assert "8 of 8 jobs done" in run_alone(study, command, source)[2]
+    late.write_text("P = 0.75")
+    status, _, notes = run_alone(study, command, source)
+    assert status and "whose code has changed" in notes
+
+
 @pytest.mark.parametrize(
     ("body", "message"), [("raise SystemExit(0)", "SystemExit"), ("return Sure()", "never above 0")]
 )
@@ -126,8 +137,10 @@ def test_plackett_luce_for_each_row_and_its_tau():
     tiers[::3, 1] = -1
     strengths = np.exp(utilities)[..., oracle.rankings(4).argsort(1)]
     probs = (strengths / strengths[..., ::-1].cumsum(-1)[..., ::-1]).prod(-1).mean(0)
-    model = OwnUtilities(utilities)
-    expected = [np.log(own @ oracle.agreeing(row)) for own, row in zip(probs, tiers, strict=True)]
+    model = PlackettLuceByRow(utilities)
+    expected = [
+        np.log(of_row @ oracle.agreeing(row)) for of_row, row in zip(probs, tiers, strict=True)
+    ]
     np.testing.assert_allclose(model.log_prob(tiers), expected, atol=1e-3)
     full = simulate.uniform_rankings(rng, 12, 4)
     taus = [kendalltau(*pair)[0] for pair in zip(full, probs @ oracle.rankings(4), strict=True)]
