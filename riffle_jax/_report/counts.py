@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from riffle_jax._base.ballots import share_of
 from riffle_jax._base.rankings import Rankings
@@ -18,7 +18,7 @@ from riffle_jax._base.tiers import (
 
 Kind: TypeAlias = Literal["rankings", "approvals", "comparisons"]
 
-_MOST = 0.8
+_LEAST_TOP_K = 0.8  # The share of ballots above which the data is reported as rankings.
 
 
 class Counts(NamedTuple):
@@ -26,7 +26,7 @@ class Counts(NamedTuple):
 
     hits: Float[np.ndarray, " *cells"]
     out_of: Float[np.ndarray, " *cells"]
-    trials: Float[np.ndarray, " *cells"]  # Independent ones that would be as noisy.
+    trials: Float[np.ndarray, " *cells"]  # How many independent trials would be as noisy.
 
     @classmethod
     def of(cls, hits: np.ndarray, out_of: np.ndarray | float) -> "Counts":
@@ -51,30 +51,33 @@ class Transfers(NamedTuple):
         return self.to_item.sum(1) + self.to_tie + self.to_nobody
 
 
-def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def ratio(
+    part: Real[np.ndarray, "..."], whole: Real[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
+    """NaN where the whole is 0."""
     return np.where(whole > 0, part / np.where(whole > 0, whole, 1), np.nan)
 
 
 def kind_of(data: Rankings) -> Kind:
-    """For merged answers that are not approvals."""
-    return "rankings" if share_of(data, is_top_k(data.tiers)) > _MOST else "comparisons"
+    """The kind of ballots that are known not to be approvals."""
+    return "rankings" if share_of(data, is_top_k(data.tiers)) > _LEAST_TOP_K else "comparisons"
 
 
 def has_first_choices(data: Rankings, kind: Kind) -> bool:
     """Whether most ballots put one item before most of the others, as subsets do not."""
-    sees_most = compared_counts(data.tiers) > max(2, len(data.items) / 2)
     if kind != "comparisons":
         return kind == "rankings"
-    return share_of(data, _has_first(data) & sees_most) > 0.5
+    sees_most = compared_counts(data.tiers) > max(2, len(data.items) / 2)
+    return share_of(data, _has_single_first(data) & sees_most) > 0.5
 
 
 def first_choices(data: Rankings) -> Counts:
-    hits = (data.weights * _has_first(data)) @ (data.tiers == 0)
+    hits = (data.weights * _has_single_first(data)) @ (data.tiers == 0)
     return Counts.of(hits, hits.sum())
 
 
 def transfers(data: Rankings) -> Transfers:
-    first = (data.tiers == 0).T * (data.weights * _has_first(data))
+    first = (data.tiers == 0).T * (data.weights * _has_single_first(data))
     is_second = data.tiers == 1
     is_single = is_second.sum(1) == 1
     stops = ~is_single & (data.tiers.max(1) == 1)
@@ -90,7 +93,7 @@ def lengths(data: Rankings, kind: Kind) -> Float[np.ndarray, " items+1"]:
     placed, compared = ballot_lengths(data.tiers), compared_counts(data.tiers)
     sizes = {
         "approvals": (data.tiers == 0).sum(1),
-        "rankings": placed + (placed == compared - 1),
+        "rankings": placed + (placed == compared - 1),  # To rank all but one is to rank all.
         "comparisons": compared,
     }
     return np.bincount(sizes[kind], data.weights, len(data.items) + 1)
@@ -102,10 +105,11 @@ def wins(data: Rankings) -> Counts:
     reverse = np.where(data.tiers == NOT_COMPARED, NOT_COMPARED, len(data.items) - data.tiers)
     decided = won + items_below(reverse)
     hits, out_of = data.weights @ won, data.weights @ decided
-    # One ballot's comparisons go together, so they say less than as many ballots would.
+    # One ballot's comparisons are not independent. So the number of trials is the one at which a
+    # binomial share would have the variance that the ballots show.
     shares = np.nan_to_num(ratio(hits, out_of))
-    spread = data.weights @ (won - shares * decided) ** 2
-    trials = np.nan_to_num(ratio(shares * (1 - shares) * out_of**2, spread))
+    variance = data.weights @ (won - shares * decided) ** 2
+    trials = np.nan_to_num(ratio(shares * (1 - shares) * out_of**2, variance))
     return Counts(hits, out_of, trials.clip(data.weights @ (decided > 0), out_of))
 
 
@@ -118,7 +122,7 @@ def meetings(data: Rankings) -> Float[np.ndarray, "items items"]:
 def head_to_head(data: Rankings, items: Int[np.ndarray, " shown"]) -> Counts:
     """A row's item before a column's, out of the ballots that order the two."""
     tiers = data.tiers[:, items]
-    hits = np.array([(data.weights * (own >= 0)) @ (own[:, None] < tiers) for own in tiers.T])
+    hits = np.array([(data.weights * (tier >= 0)) @ (tier[:, None] < tiers) for tier in tiers.T])
     return Counts.of(hits, hits + hits.T)
 
 
@@ -126,6 +130,7 @@ def places(data: Rankings) -> Counts:
     """At `[item, rank]`, out of the ballots that compare all items and give that rank to one."""
     n_items, whole = len(data.items), data.select(~is_inexact(data.tiers))
     order = np.argsort(whole.tiers, axis=1)
+    # A rank belongs to a single item if the tier changes both before it and after it.
     steps = np.diff(np.take_along_axis(whole.tiers, order, 1), prepend=-1, append=n_items) > 0
     weights = whole.weights[:, None] * (steps[:, :-1] & steps[:, 1:])
     cells = order * n_items + np.arange(n_items)
@@ -133,5 +138,5 @@ def places(data: Rankings) -> Counts:
     return Counts.of(hits, hits.sum(0))
 
 
-def _has_first(data: Rankings) -> Bool[np.ndarray, " rows"]:
+def _has_single_first(data: Rankings) -> Bool[np.ndarray, " rows"]:
     return ((data.tiers == 0).sum(1) == 1) & (data.tiers.max(1) > 0)

@@ -11,7 +11,7 @@ from riffle_jax._models.privacy import LEAST_PEOPLE
 
 
 def of_the_data(data: Rankings) -> Iterator[str]:
-    """The reader's other notes can quote any cell or title of a file, so they are left out."""
+    """Only what is safe to share: a reader's note may quote any cell or title of a file."""
     for note in data.notes:
         if isinstance(note, Note):
             yield _sentence(f"the file was {note.shareable}")
@@ -24,8 +24,9 @@ def of_the_data(data: Rankings) -> Iterator[str]:
 def of_the_model(model: Distribution, has_effects: bool, replicates: int) -> Iterator[str]:
     n_trees = len(layout_of(model).hierarchies)
     kind = "a hierarchical" if n_trees == 1 else f"a mixture of {n_trees} hierarchical"
+    noun = "model" if n_trees == 1 else "models"
     yield (
-        f"The model is {kind} riffle-independent model{'s' * (n_trees > 1)} (Huang, Kapoor and "
+        f"The model is {kind} riffle-independent {noun} (Huang, Kapoor and "
         "Guestrin, 2011). A ballot's probability is that of all the complete rankings that agree "
         "with it, which assumes that why people stop or tie has nothing to do with their ranking."
     )

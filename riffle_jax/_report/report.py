@@ -38,7 +38,6 @@ def report(
         model: A model, a mixture, or the result of `fit`. One tree's effects are taken from the
             result, or else estimated from the data.
         data: The ballots to count, or None to show the model alone.
-        path: Where to write it.
         bootstrap: What `bootstrap` gave, for a leaderboard and the support of each subtree.
         covariates: More names among `data.covariates`, by which to say who is in each bloc.
         title: What to call the data.
@@ -46,17 +45,6 @@ def report(
 
     Raises:
         ValueError: The data or the bootstrap has other items, or the file cannot be written.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> import pathlib, tempfile
-        >>> folder = tempfile.TemporaryDirectory()
-        >>> path = pathlib.Path(folder.name, "report.html")
-        >>> data = rj.Rankings.parse(["a|b", "a|c", "b"], ["a", "b", "c"], weights=[70, 20, 10])
-        >>> rj.report(rj.fit(data), data, path)
-        >>> "What people said" in path.read_text()
-        True
-        >>> folder.cleanup()
     """
     result, model = (model, model.model) if isinstance(model, FitResult) else (None, model)
     check_model(model)
@@ -88,13 +76,14 @@ def report(
 
 
 def with_ballots(subject: Subject, data: Rankings, samples: int | None, seed: int) -> Subject:
+    """The subject with its data, and the model's score on the ballots that state a preference."""
     scored = data.select(~is_blank(data.tiers))
     score = score_ballots(subject.model, scored, samples, seed) if scored.weights.any() else None
     return subject._replace(data=data, score=score)
 
 
 def with_effects(subject: Subject, data: Rankings, clusters: object) -> Subject:
-    """Estimated from the data, if it has all the model's covariates."""
+    """The subject with effects estimated from the data, if that has all the model's covariates."""
     model, dependence = subject.model, dependence_of(subject.model)
     if not dependence or {*model.covariates} - data.covariates.keys():
         return subject

@@ -62,7 +62,7 @@ def drawn(model, sizes, rows=400):
     rng, probs = np.random.default_rng(0), np.exp(np.asarray(model.log_prob(EVERY), float))
     ranks = EVERY[rng.choice(len(EVERY), rows, p=probs / probs.sum())]
     ends = [np.cumsum(sizes[choice]) for choice in rng.integers(len(sizes), size=rows)]
-    return np.array([own.searchsorted(row, "right") for own, row in zip(ends, ranks, strict=True)])
+    return np.array([end.searchsorted(row, "right") for end, row in zip(ends, ranks, strict=True)])
 
 
 def tiers_of(ballot):
@@ -93,14 +93,14 @@ def test_rankings(model, report):
     )
     probs = np.exp(np.asarray(model.log_prob(EVERY), float))
     for item, name in enumerate(ITEMS):
-        own = [tiers for tiers in answers if tiers[0] == [item]]
-        assert firsts[name]["put first"] == moves[name]["ballots"] == str(len(own))
-        assert_percent(firsts[name]["share"], len(own) / len(answers))
+        led = [tiers for tiers in answers if tiers[0] == [item]]
+        assert firsts[name]["put first"] == moves[name]["ballots"] == str(len(led))
+        assert_percent(firsts[name]["share"], len(led) / len(answers))
         assert_percent(firsts[name]["model"], oracle.rank_marginals(probs, 4)[item, 0])
         ends = {2: "a tie", 3: "nobody"}
-        seconds = Counter(ends.get(len(tiers[1]), ITEMS[tiers[1][0]]) for tiers in own)
+        seconds = Counter(ends.get(len(tiers[1]), ITEMS[tiers[1][0]]) for tiers in led)
         for second in {*ITEMS, *ends.values()} - {name}:
-            assert_percent(moves[name][second], seconds[second] / len(own))
+            assert_percent(moves[name][second], seconds[second] / len(led))
         for rank in range(4):
             held = [
                 t[0]
@@ -124,6 +124,23 @@ def test_rankings(model, report):
     assert "by more than sampling noise" in wrong
     assert "--components auto" in wrong
     assert "25.0%†" in [row["model"] for row in cells_of(wrong, "first-choices").values()]
+
+
+def test_the_shuffle_is_shown_by_example_and_then_in_full(model, report):
+    page = report(model)
+    section = words(page[page.index("How two branches are shuffled") : page.index("Methods")])
+    assert section.index(ITEMS[3]) < section.index("If they start") < section.index("two packs")
+    probs = np.exp(np.asarray(model.log_prob(EVERY), float))
+    sides = [oracle.interleaving(ranking, [0, 1], [2, 3]) for ranking in EVERY]
+    grid, stated = cells_of(page, "shuffle"), re.findall(r"(\d+%)\.", section)
+    for start, said in zip(("", "A", "B"), stated, strict=True):
+        given, then_a = (
+            probs[[s.startswith(p) for s in sides]].sum() for p in (start, start + "A")
+        )
+        cell = grid[f"{start.count('A')} of A"][f"{start.count('B')} of B"]
+        assert said == cell == f"{then_a / given:.0%}"
+    pair = words(report(rj.RiffleModel.mallows(ITEMS[:2], 1.0)))
+    assert "branch A is 73%" in pair and "If they start" not in pair
 
 
 def test_approvals(model, report):
@@ -169,7 +186,7 @@ def test_wins(hidden, model, report):
     for name, shown in cells_of(page, "wins").items():
         item = ITEMS.index(name)
         met = [(row[item], row[other]) for row in ballots for other in {*range(4)} - {item}]
-        signs = Counter(np.sign(theirs - own) for own, theirs in met if min(own, theirs) >= 0)
+        signs = Counter(np.sign(rival - tier) for tier, rival in met if min(tier, rival) >= 0)
         assert [int(shown[key]) for key in ("won", "ties", "out of")] == [
             signs[1],
             signs[0],
@@ -197,7 +214,9 @@ def test_a_tall_tree_is_drawn_whole_in_strips_that_fit_a_page(report):
     items = [f"item {number}" for number in range(45)]
     page = report(rj.RiffleModel.mallows(items, np.ones(44)))
     strips = re.findall(r'class="tree"><svg height="(\d+)">(.*?)</svg><ol>(.*?)</ol>', page)
-    assert sorted(re.findall(r"item \d+", "".join(own for *_, own in strips))) == sorted(items)
+    assert sorted(re.findall(r"item \d+", "".join(labels for *_, labels in strips))) == sorted(
+        items
+    )
     leaving = set()
     for height, lines, labels in strips:
         ends = re.findall(r'x1="(\S+)%" y1="(\S+)" x2="(\S+)%" y2="(\d+)"', lines)
