@@ -2,7 +2,6 @@
 
 import io
 import sys
-import warnings
 from typing import Annotated
 
 import typer
@@ -12,7 +11,7 @@ from riffle_jax._cli.compare import compare
 from riffle_jax._cli.convert import convert
 from riffle_jax._cli.fit import fit
 from riffle_jax._cli.inspect import inspect
-from riffle_jax._cli.output import note
+from riffle_jax._cli.output import note, warnings_as_notes
 from riffle_jax._cli.predict import predict
 from riffle_jax._cli.regress import regress
 from riffle_jax._cli.report import report
@@ -52,11 +51,10 @@ def _options(
 def main() -> None:
     """Run a command, and turn bad input into a message and status 1."""
     share_the_gpu()
-    if isinstance(sys.stdout, io.TextIOWrapper):
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may be outside the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(action="default", category=UserWarning):
-            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+        with warnings_as_notes():
             app(prog_name="riffle-jax")
     except (ValueError, MemoryError) as error:
         note(f"error: {error}")

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -63,25 +63,31 @@ def compare(
             f"the shares of comparisons won leave out {counted(blank, 'ballot')} with no preference"
         )
     if output:
-        _draw(comparison, output)
-    if not json:
+        _write_plot(comparison, output)
+    if json:
+        show_json(_fields(comparison))
+    else:
         _show(comparison)
-        return
-    cells = zip(comparison.groups, comparison.ballots, comparison.lengths.tolist(), strict=True)
-    groups = [{"name": g, "ballots": ballot_count(n), "length": k} for g, n, k in cells]
+
+
+def _fields(comparison: GroupComparison) -> dict[str, Any]:
+    groups = [
+        {"name": name, "ballots": ballot_count(ballots), "length": length}
+        for name, ballots, length in zip(
+            comparison.groups, comparison.ballots, comparison.lengths.tolist(), strict=True
+        )
+    ]
     if comparison.approval_rates is not None:
         for group, rates in zip(groups, comparison.approval_rates.tolist(), strict=True):
             group["approval_rates"] = dict(zip(comparison.items, rates, strict=True))
-    show_json(
-        {
-            "p_value": comparison.p_value,
-            "size": comparison.size,
-            "length_p_value": comparison.length_p_value,
-            "groups": groups,
-            "item_gaps": [gap._asdict() for gap in comparison.item_gaps],
-            "pair_gaps": [gap._asdict() for gap in comparison.pair_gaps],
-        }
-    )
+    return {
+        "p_value": comparison.p_value,
+        "size": comparison.size,
+        "length_p_value": comparison.length_p_value,
+        "groups": groups,
+        "item_gaps": [gap._asdict() for gap in comparison.item_gaps],
+        "pair_gaps": [gap._asdict() for gap in comparison.pair_gaps],
+    }
 
 
 def _show(comparison: GroupComparison) -> None:
@@ -119,12 +125,11 @@ def _show_approvals(comparison: GroupComparison, rates: Float[np.ndarray, "group
     width = 2 + max(6, *map(len, titles))
     show("".join(title.rjust(width) for title in titles))
     for item in np.argsort(-np.ptp(rates, axis=0), kind="stable"):
-        show(
-            f"{''.join(f'{rate:{width}.1%}' for rate in rates[:, item])}  {comparison.items[item]}"
-        )
+        cells = "".join(f"{rate:{width}.1%}" for rate in rates[:, item])
+        show(f"{cells}  {comparison.items[item]}")
 
 
-def _draw(comparison: GroupComparison, output: Path) -> None:
+def _write_plot(comparison: GroupComparison, output: Path) -> None:
     from matplotlib.figure import Figure
 
     from riffle_jax._plots import style
@@ -133,5 +138,5 @@ def _draw(comparison: GroupComparison, output: Path) -> None:
     figure = Figure((6.4, height_of(comparison)), layout="constrained")
     groups(comparison, ax=figure.subplots())
     with atomic_writer(output) as stream:
-        style.render(figure, stream, output.suffix.lower()[1:], PLOT_MARK)
+        style.save_figure(figure, stream, output.suffix.lower()[1:], PLOT_MARK)
     note(f"wrote {output}")

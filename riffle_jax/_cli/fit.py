@@ -13,12 +13,13 @@ from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, progress_display, show, show_json
 from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
-from riffle_jax._cli.resampling import Cluster, check_replicates, resample
-from riffle_jax._cli.startup import start_jax
+from riffle_jax._cli.resampling import Cluster, Uncertainty, check_replicates, resample
+from riffle_jax._cli.startup import enable_compilation_cache
 
 if TYPE_CHECKING:
-    from riffle_jax import RiffleMixture
+    from riffle_jax import FitResult, Rankings, RiffleMixture
     from riffle_jax._models.distribution import Distribution
+    from riffle_jax._models.scoring import Score
     from riffle_jax._regression.table import Effect
 
 _MOST_BLOCS_SHOWN, _MOST_EFFECTS_SHOWN, _MOST_LEADERS_SHOWN = 8, 10, 10
@@ -30,7 +31,7 @@ class Leader(NamedTuple):
     chance_of_first: float
 
 
-def _choice(names: str, text: str) -> Any:
+def _option(names: str, text: str) -> Any:
     return typer.Option(metavar=names, help=text)
 
 
@@ -42,16 +43,16 @@ def fit(
         typer.Option("-o", "--output", metavar="MODEL", help="Where to save the model."),
     ] = None,
     search: Annotated[
-        str, _choice("auto|exact|local|anchors", "How to find the hierarchy.")
+        str, _option("auto|exact|local|anchors", "How to find the hierarchy.")
     ] = "auto",
-    interleaving: Annotated[str, _choice("auto|table|lattice", "The form of a split.")] = "auto",
-    components: Annotated[str, _choice("K|auto", "Fit K blocs of voters, to be read.")] = "1",
-    ensemble: Annotated[int, _choice("N", "Average N fits, to predict.")] = 1,
+    interleaving: Annotated[str, _option("auto|table|lattice", "The form of a split.")] = "auto",
+    components: Annotated[str, _option("K|auto", "Fit K blocs of voters, to be read.")] = "1",
+    ensemble: Annotated[int, _option("N", "Average N fits, to predict.")] = 1,
     ties: shared.Ties = "unknown",
     bootstrap: shared.Replicates = 0,
     cluster: Cluster = None,
     checkpoint: Annotated[
-        Path | None, _choice("FOLDER", "Save progress there, and resume from it.")
+        Path | None, _option("FOLDER", "Save progress there, and resume from it.")
     ] = None,
     samples: shared.Samples = None,
     seed: shared.Seed = 0,
@@ -73,24 +74,23 @@ def fit(
     has_effects = bool(read.options.covariates) and components == "1" and ensemble == 1
     check_replicates(bootstrap, cluster, has_effects)
     data, source = read.with_report(file, cluster=cluster)
-    start_jax()
+    enable_compilation_cache()
     import riffle_jax as rj
     from riffle_jax._learning.result import score_fit
     from riffle_jax._statistics.bootstrap import NO_NETWORKS
 
     if bootstrap and ensemble > 1 and read.options.covariates:
         raise ValueError(NO_NETWORKS)
-    count: Any = int(components) if components.isdecimal() else components
+    n_components: Any = int(components) if components.isdecimal() else components
     with progress_display() as progress:
         store = rj.Checkpoint(checkpoint) if checkpoint else None
         result = rj.fit(
             data,
-            None,
-            search,
-            interleaving,
-            count,
-            ensemble,
-            seed,
+            search=search,
+            interleaving=interleaving,
+            components=n_components,
+            ensemble=ensemble,
+            seed=seed,
             covariates=[*data.covariates] if read.options.covariates else None,
             ties=ties,
             clusters=source.clusters if has_effects else None,
@@ -100,50 +100,65 @@ def fit(
         model = result.model
         if output:
             rj.save(result, output)
-        spread = resample(model, data, bootstrap, source.clusters, seed, progress)
+        uncertainty = resample(model, data, bootstrap, source.clusters, seed, progress)
         progress("scoring")
         score = score_fit(result, data, samples, seed)
-    shared.warn_about(score)
+    shared.warn_about_score(score)
     if not result.converged:
         note(f"warning: the fit ended because {result.stop_reason}")
     note(f"wrote {output}" if output else "the model is not saved: give -o MODEL for that")
     if json:
-        blocs = [(1.0, model)] if isinstance(model, rj.RiffleModel) else _blocs(model)
-        show_json(
-            {
-                "items": model.items,
-                **shared.score_fields(score, data),
-                "converged": result.converged,
-            }
-            | {"components": [{"weight": w, "subtrees": _subtrees(m.hierarchy)} for w, m in blocs]}
-            | {"leaders": [leader._asdict() for leader in _leaders(model)], "notes": result.notes}
-            | ({"covariates": [*data.covariates]} if read.options.covariates else {})
-            | (
-                {"effects": [effect._asdict() for effect in result.effects]}
-                if result.effects
-                else {}
-            )
-            | ({} if result.agreement is None else {"agreement": result.agreement})
-            | ({"bootstrap": spread.fields()} if spread else {})
-        )
+        show_json(_fields(result, data, score, uncertainty, bool(read.options.covariates)))
         return
     if isinstance(model, rj.RiffleModel):
-        _show_tree(model.hierarchy, spread.support if spread else {})
+        _show_tree(model.hierarchy, uncertainty.support if uncertainty else {})
     else:
         _show_blocs(model, averaged=ensemble > 1)
-        _show_people(model)
+        _show_bloc_chances(model)
     if result.effects:
         _show_effects(result.effects)
     if result.agreement is not None:
         show(f"\nother starts put {result.agreement:.1%} of ballots in the same blocs")
-    if spread:
-        spread.show(model)
+    if uncertainty:
+        uncertainty.show_leaderboard(model)
     else:
         _show_leaders(_leaders(model))
     show()
     for line in result.notes:
-        show(line + ". With --ties half they count" * (ties != HALF))
+        show(line if ties == HALF else f"{line}. With --ties half they count")
     shared.show_score(score, data)
+
+
+def _fields(
+    result: "FitResult",
+    data: "Rankings",
+    score: "Score",
+    uncertainty: Uncertainty | None,
+    has_covariates: bool,
+) -> dict[str, Any]:
+    from riffle_jax import RiffleModel
+
+    model = result.model
+    blocs = [(1.0, model)] if isinstance(model, RiffleModel) else _blocs(model)
+    fields = {
+        "items": model.items,
+        **shared.score_fields(score, data),
+        "converged": result.converged,
+        "components": [
+            {"weight": weight, "subtrees": _subtrees(bloc.hierarchy)} for weight, bloc in blocs
+        ],
+        "leaders": [leader._asdict() for leader in _leaders(model)],
+        "notes": result.notes,
+    }
+    if has_covariates:
+        fields["covariates"] = [*data.covariates]
+    if result.effects:
+        fields["effects"] = [effect._asdict() for effect in result.effects]
+    if result.agreement is not None:
+        fields["agreement"] = result.agreement
+    if uncertainty:
+        fields["bootstrap"] = uncertainty.fields()
+    return fields
 
 
 def _blocs(mixture: "RiffleMixture") -> list[tuple[float, Any]]:
@@ -187,14 +202,16 @@ def _show_blocs(mixture: "RiffleMixture", averaged: bool) -> None:
     for number, (weight, bloc) in enumerate(blocs[:_MOST_BLOCS_SHOWN], 1):
         first = np.asarray(bloc.rank_marginals())[:, 0]
         favourites = (f"{bloc.items[item]} {first[item]:.0%}" for item in np.argsort(-first)[:3])
-        show(f"{chr(10) * (number > 1)}bloc {number}: {weight:.1%} of ballots")
+        if number > 1:
+            show()
+        show(f"bloc {number}: {weight:.1%} of ballots")
         show(f"first choices, in the model: {', '.join(favourites)}")
         _show_tree(bloc.hierarchy, {})
     if len(blocs) > _MOST_BLOCS_SHOWN:
         show(f"\nand {len(blocs) - _MOST_BLOCS_SHOWN} smaller blocs, which --json lists")
 
 
-def _show_people(mixture: "RiffleMixture") -> None:
+def _show_bloc_chances(mixture: "RiffleMixture") -> None:
     from riffle_jax._report.people import chances_of_blocs
 
     if rows := [*chances_of_blocs(mixture)]:
@@ -206,13 +223,13 @@ def _show_people(mixture: "RiffleMixture") -> None:
 
 def _show_effects(effects: list["Effect"]) -> None:
     from riffle_jax._regression.table import Z
-    from riffle_jax._report.effects import meaning, surest, term_of
+    from riffle_jax._report.effects import effect_in_words, surest_first, term_label
 
-    shown = surest(effects)[:_MOST_EFFECTS_SHOWN]
+    shown = surest_first(effects)[:_MOST_EFFECTS_SHOWN]
     show("\nthe largest effects on an item's utility, in log-odds, with 95% intervals")
     for effect in shown:
         sizes = f"{effect.estimate:+10.3g} ± {Z * effect.standard_error:<9.2g}"
-        show(f"{sizes}{term_of(effect)}: {effect.item}")
+        show(f"{sizes}{term_label(effect)}: {effect.item}")
     if len(effects) > len(shown):
         show(f"and {len(effects) - len(shown):,} that are smaller beside their errors, in --json")
-    show(textwrap.fill(meaning(shown[0], shown[0].item), 100))
+    show(textwrap.fill(effect_in_words(shown[0], shown[0].item), 100))

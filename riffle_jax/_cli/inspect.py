@@ -49,7 +49,7 @@ def ballot_types(data: Rankings) -> dict[str, float]:
     tiers, n_items = data.tiers, len(data.items)
     last = tiers.max(axis=1)
     above_last = (tiers < last[:, None]).sum(axis=1)
-    # Type k is a top-k ballot. The other types follow the full ranking's, n_items - 1.
+    # Each ballot gets an index into `names`: k if it is top-k, and n_items - 1 if it is full.
     types = np.select(
         [(tiers == NOT_COMPARED).any(axis=1), above_last == last, last == 1],
         [n_items + 2, last, n_items],
@@ -67,8 +67,8 @@ def _show(data: Rankings, report: Report, types: dict[str, float]) -> None:
         "file": [report.source],
         "layout": ["; ".join([report.layout, *report.details])],
         "ballots": [f"{total:,.12g} in {len(data):,} rows"],
-        "columns used": _joined(report.columns_used),
-        "ignored": _joined(report.columns_ignored),
+        "columns used": _column_lines(report.columns_used),
+        "ignored": _column_lines(report.columns_ignored),
         "omitted items": [report.omissions],
         "repaired": [", ".join(f"{kind} {count:,.12g}" for kind, count in report.repairs.items())],
         "notes": report.remarks,
@@ -88,7 +88,8 @@ def _show(data: Rankings, report: Report, types: dict[str, float]) -> None:
         show(f"  {name:<18}{count:>12,.10g} {count / total:6.1%}  {bar}".rstrip())
 
 
-def _joined(titles: list[str]) -> list[str]:
+def _column_lines(titles: list[str]) -> list[str]:
+    """One line that lists the titles, or no line if there are none."""
     shown = [quoted(title, 40) for title in titles[:_MOST_LISTED]]
     if len(titles) > _MOST_LISTED:
         shown.append(f"and {len(titles) - _MOST_LISTED:,} more")

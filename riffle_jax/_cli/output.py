@@ -2,8 +2,9 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
@@ -13,20 +14,45 @@ from riffle_jax._files.strict_json import strict_json
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_unprinted_warnings: list[warnings.WarningMessage] = []
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    """Print Python's warnings as notes, without the file and source line that it would add.
+
+    They are recorded, and printed before the next output or step of progress, or else at the end.
+    """
+    global _unprinted_warnings
+    with warnings.catch_warnings(record=True, action="default", category=UserWarning) as recorded:
+        _unprinted_warnings = recorded
+        try:
+            yield
+        finally:
+            _print_warnings()
+
+
+def _print_warnings() -> None:
+    with suppress(IndexError):  # Not a test for emptiness, as threads of a fit report at once.
+        while True:
+            message = _unprinted_warnings.pop(0).message
+            print(_escape_controls(f"warning: {message}"), file=sys.stderr)
 
 
 def show(text: str = "") -> None:
     """Print a result."""
-    print(_harmless(text))
+    _print_warnings()
+    print(_escape_controls(text))
 
 
 def note(text: str) -> None:
     """Print a remark that is not part of the result."""
-    print(_harmless(text), file=sys.stderr)
+    _print_warnings()
+    print(_escape_controls(text), file=sys.stderr)
 
 
 def show_json(result: dict[str, Any]) -> None:
-    """Print a result as JSON."""
+    _print_warnings()
     print(strict_json(result))
 
 
@@ -39,7 +65,7 @@ def ballot_count(total: float) -> int | float:
 def progress_display() -> Iterator[Callable[[str], None]]:
     """A callback that shows the current stage beside a clock, on a terminal only."""
     if not sys.stderr.isatty():
-        yield lambda stage: None
+        yield lambda stage: _print_warnings()
         return
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -47,23 +73,33 @@ def progress_display() -> Iterator[Callable[[str], None]]:
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=Console(stderr=True), transient=True) as display:
         task = display.add_task("starting")
-        yield lambda stage: display.update(task, description=stage)
+
+        def update(stage: str) -> None:
+            _print_warnings()
+            display.update(task, description=stage)
+
+        yield update
 
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """A callback that shows the share of the work that is done, on a terminal only."""
     if not sys.stderr.isatty():
-        yield lambda done: None
+        yield lambda done: _print_warnings()
         return
     from rich.console import Console
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True) as display:
         task = display.add_task(label, total=1)
-        yield lambda done: display.update(task, completed=done)
+
+        def update(done: float) -> None:
+            _print_warnings()
+            display.update(task, completed=done)
+
+        yield update
 
 
-def _harmless(text: str) -> str:
+def _escape_controls(text: str) -> str:
     """Spell out control characters, so that a name cannot drive the terminal."""
     return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)

@@ -13,7 +13,7 @@ from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, show, show_json
 from riffle_jax._cli.predict_file import predict_file
-from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
+from riffle_jax._cli.reading import REPEAT_HELP, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._cli.startup import leave_the_gpu_alone
 from riffle_jax._files.errors import counted
@@ -27,10 +27,10 @@ _MOST_TOP = 10_000
 
 class Prediction(NamedTuple):
     log_prob: float
-    standard_error: float | None  # None where all is exact but the search of a mixture.
+    standard_error: float | None  # Of `log_prob`, or None if that is exact.
     rankings: Int[np.ndarray, "top items"]  # The likeliest completions, best first.
-    log_probs: Float[np.ndarray, " top"]  # Theirs, given the observation.
-    marginals: Float[np.ndarray, "items items"]
+    log_probs: Float[np.ndarray, " top"]  # Of those completions, given the observation.
+    marginals: Float[np.ndarray, "items items"]  # At `[item, rank]`.
     next_choice: Float[np.ndarray, " items"] | None = None
     membership: Float[np.ndarray, " components"] | None = None
 
@@ -44,7 +44,9 @@ def predict(
     ] = "",
     file: Annotated[
         list[str] | None,
-        typer.Option("--data", metavar="FILE", help=f"Complete every ballot in a file. {REPEAT}"),
+        typer.Option(
+            "--data", metavar="FILE", help=f"Complete every ballot in a file. {REPEAT_HELP}"
+        ),
     ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="OUT.csv", help="Where those go.")
@@ -81,44 +83,50 @@ def predict(
     tiers = parse_bars(observation, {name: i for i, name in enumerate(model.items)}, unranked)
     is_estimate = bool((tiers == NOT_COMPARED).any())
     k = top or 1
-    found = _estimate(model, tiers, k, samples, seed) if is_estimate else _answer(model, tiers, k)
-    if found.log_prob == -math.inf:
+    if is_estimate:
+        prediction = _estimated_prediction(model, tiers, k, samples, seed)
+    else:
+        prediction = _exact_prediction(model, tiers, k)
+    if prediction.log_prob == -math.inf:
         raise ValueError(f"the model gives {observation!r} a probability of zero")
     mode_is_estimate = is_estimate or isinstance(model, rj.RiffleMixture)
-    ranks = found.marginals @ np.arange(1, len(model.items) + 1)
-    orders = [[model.items[item] for item in ranking.argsort()] for ranking in found.rankings]
+    ranks = prediction.marginals @ np.arange(1, len(model.items) + 1)
+    orders = [[model.items[item] for item in ranking.argsort()] for ranking in prediction.rankings]
     if not json:
-        _show(model.items, found, ranks, mode_is_estimate)
+        _show(model.items, prediction, ranks, mode_is_estimate)
         if top:
-            _show_top(orders, found, top, mode_is_estimate)
+            _show_top(orders, prediction, top, mode_is_estimate)
         return
     by_name = {
         "expected_rank": ranks,
-        "rank_chances": found.marginals,
-        "next_choice": found.next_choice,
+        "rank_chances": prediction.marginals,
+        "next_choice": prediction.next_choice,
     }
     fields = {
-        "log_prob": found.log_prob,
+        "log_prob": prediction.log_prob,
         "mode": orders[0],
         "estimated": is_estimate,
         "mode_estimated": mode_is_estimate,
-        "standard_error": found.standard_error or 0.0,
+        "standard_error": prediction.standard_error or 0.0,
     }
     for key, values in by_name.items():
         fields[key] = (
             None if values is None else dict(zip(model.items, values.tolist(), strict=True))
         )
-    if found.membership is not None:
-        fields["membership"] = found.membership.tolist()
+    if prediction.membership is not None:
+        fields["membership"] = prediction.membership.tolist()
     if top:
         fields["top"] = [
             {"ranking": order, "probability": math.exp(log_prob), "log_prob": log_prob}
-            for order, log_prob in zip(orders, found.log_probs.tolist(), strict=True)
+            for order, log_prob in zip(orders, prediction.log_probs.tolist(), strict=True)
         ]
     show_json(fields)
 
 
-def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> Prediction:
+def _exact_prediction(
+    model: "RiffleModel | RiffleMixture", tiers: Int[np.ndarray, " items"], k: int
+) -> Prediction:
+    """In NumPy, which answers for one ballot sooner than JAX could compile."""
     from riffle_jax import RiffleMixture
     from riffle_jax._models import one_ballot
 
@@ -135,9 +143,14 @@ def _answer(model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int) -> 
     )
 
 
-def _estimate(
-    model: "RiffleModel | RiffleMixture", tiers: np.ndarray, k: int, samples: int, seed: int
+def _estimated_prediction(
+    model: "RiffleModel | RiffleMixture",
+    tiers: Int[np.ndarray, " items"],
+    k: int,
+    samples: int,
+    seed: int,
 ) -> Prediction:
+    """By importance sampling, for a ballot that leaves some items not compared."""
     import jax
 
     import riffle_jax as rj
@@ -151,37 +164,44 @@ def _estimate(
     posterior = rj.estimate_posterior(key, model, tiers, samples)
     drawn = np.asarray(posterior.rankings)[np.asarray(posterior.weights) > 0]
     rankings, joint = best_of(trees_of(model), drawn, k)
-    given = np.minimum(joint - log_prob, 0)
-    return Prediction(log_prob, error, rankings, given, np.asarray(posterior.rank_marginals()))
+    conditional = np.minimum(joint - log_prob, 0)  # The estimate's noise could take it above 0.
+    return Prediction(
+        log_prob, error, rankings, conditional, np.asarray(posterior.rank_marginals())
+    )
 
 
 def _show(
-    items: tuple[str, ...], found: Prediction, ranks: np.ndarray, mode_is_estimate: bool
+    items: tuple[str, ...],
+    prediction: Prediction,
+    ranks: Float[np.ndarray, " items"],
+    mode_is_estimate: bool,
 ) -> None:
-    error = found.standard_error
+    log_prob, error = prediction.log_prob, prediction.standard_error
     estimate = "" if error is None else f"; estimated, standard error {error:.2g}"
-    show(f"probability {math.exp(found.log_prob):.3g} (log {found.log_prob:z.4f}{estimate})")
+    show(f"probability {math.exp(log_prob):.3g} (log {log_prob:z.4f}{estimate})")
     show(f"\nlikeliest completion{' found (an estimate)' if mode_is_estimate else ''}")
     top = min(3, len(items) // 2) or 1
     columns = {
-        "next choice": found.next_choice,
-        f"in top {top}": found.marginals[:, :top].sum(1),
-        "last": found.marginals[:, -1],
+        "next choice": prediction.next_choice,
+        f"in top {top}": prediction.marginals[:, :top].sum(1),
+        "last": prediction.marginals[:, -1],
     }
     chances = {title: values for title, values in columns.items() if values is not None}
     show("rank  expected" + "".join(f"{title:>13}" for title in chances) + "  item")
-    for place, item in enumerate(found.rankings[0].argsort(), 1):
+    for place, item in enumerate(prediction.rankings[0].argsort(), 1):
         cells = "".join(f"{values[item]:13.1%}" for values in chances.values())
         show(f"{place:4}{ranks[item]:10.2f}{cells}  {items[item]}")
 
 
-def _show_top(orders: list[list[str]], found: Prediction, top: int, is_search: bool) -> None:
+def _show_top(
+    orders: list[list[str]], prediction: Prediction, top: int, mode_is_estimate: bool
+) -> None:
     title = f"\n{counted(len(orders), 'likeliest completion')}"
-    if found.standard_error is not None:
+    if prediction.standard_error is not None:
         show(f"{title} among the draws (the list and its probabilities are estimates)")
-    elif is_search:
+    elif mode_is_estimate:
         show(f"{title} found (the list is an estimate, and each probability is exact)")
     else:
         show(title + (" (no other is possible)" if len(orders) < top else ""))
-    for place, (order, log_prob) in enumerate(zip(orders, found.log_probs, strict=True), 1):
+    for place, (order, log_prob) in enumerate(zip(orders, prediction.log_probs, strict=True), 1):
         show(f"{place:4}{math.exp(log_prob):11.3g}  {' | '.join(order)}")

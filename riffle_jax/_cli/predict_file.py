@@ -28,6 +28,7 @@ def predict_file(
     samples: int | None,
     seed: int,
 ) -> None:
+    """Complete each ballot. A file of covariates with no ballots gets a ranking for each person."""
     from riffle_jax import RiffleMixture
     from riffle_jax._models.completion import MOST_MEMBERSHIPS, complete
 
@@ -41,33 +42,47 @@ def predict_file(
         _predict_people(read, model, people, output)
         return
     with progress_bar("completing") as progress:
-        found, rows = complete(model, data, samples, seed, progress)
+        # Equal ballots share one answer. `answer_of_row` says which is each row's.
+        completions, answer_of_row = complete(model, data, samples, seed, progress)
     is_mixture = isinstance(model, RiffleMixture)
-    has_blocs = is_mixture and found.blocs.min() >= 0
+    has_blocs = is_mixture and completions.blocs.min() >= 0
     names = np.array(model.items, object)
     numbers = np.arange(len(data)) if source.kept is None else np.flatnonzero(source.kept)
     ids = (numbers + 1).tolist() if data.ids is None else [*map(guarded, data.ids)]
     is_weighted = bool((data.weights != 1).any())
     header = ["id", "log_prob", "estimated", "completion", "completion_estimated"]
     if has_blocs:
-        header += ["bloc", *(f"membership_{k + 1}" for k in range(found.memberships.shape[1]))]
+        header += [
+            "bloc",
+            *(f"membership_{k + 1}" for k in range(completions.memberships.shape[1])),
+        ]
+    if is_weighted:
+        header.append("weight")
 
     def table() -> Iterator[list[object]]:
-        guesses = (is_inexact(data.tiers) | is_mixture).tolist()
-        for name, row, weight, is_guess in zip(ids, rows, data.weights, guesses, strict=True):
-            is_possible = found.rankings[row, 0] >= 0
-            order = "|".join(names[found.rankings[row].argsort()]) if is_possible else ""
-            cells = [name, f"{found.log_probs[row]:.7g}", found.are_estimates[row]]
-            cells += [guarded(order), is_guess]
+        is_searched = (is_inexact(data.tiers) | is_mixture).tolist()
+        for name, answer, weight, completion_estimated in zip(
+            ids, answer_of_row, data.weights, is_searched, strict=True
+        ):
+            is_possible = completions.rankings[answer, 0] >= 0
+            order = "|".join(names[completions.rankings[answer].argsort()]) if is_possible else ""
+            cells = [
+                name,
+                f"{completions.log_probs[answer]:.7g}",
+                completions.are_estimates[answer],
+            ]
+            cells += [guarded(order), completion_estimated]
             if has_blocs:
-                cells.append(found.blocs[row] + 1 if is_possible else "")
-                cells += [f"{share:.6g}" for share in found.memberships[row].tolist()]
-            yield cells + [repr(float(weight)).removesuffix(".0")] * is_weighted
+                cells.append(completions.blocs[answer] + 1 if is_possible else "")
+                cells += [f"{share:.6g}" for share in completions.memberships[answer].tolist()]
+            if is_weighted:
+                cells.append(repr(float(weight)).removesuffix(".0"))
+            yield cells
 
-    _write(output, header + ["weight"] * is_weighted, table(), ids, model.items)
-    if has_blocs and not found.memberships.size:
+    _write(output, header, table(), ids, model.items)
+    if has_blocs and not completions.memberships.size:
         note(f"memberships are left out for a mixture of over {MOST_MEMBERSHIPS} components")
-    if impossible := data.weights @ (found.log_probs[rows] == -np.inf):
+    if impossible := data.weights @ (completions.log_probs[answer_of_row] == -np.inf):
         note(f"warning: the model gives {impossible:,.12g} ballots a probability of zero")
 
 
@@ -83,12 +98,14 @@ def _predict_people(
     with progress_bar("predicting") as progress:
         ranks = expected_ranks(model, columns, n_rows, progress)
     ids = [*range(1, n_rows + 1)] if people.ids is None else [*map(guarded, people.ids)]
-    table = (
-        [name, guarded("|".join(names[own.argsort(kind="stable")])), *(f"{r:.5g}" for r in own)]
-        for name, own in zip(ids, ranks, strict=True)
-    )
+
+    def table() -> Iterator[list[object]]:
+        for name, item_ranks in zip(ids, ranks, strict=True):
+            order = "|".join(names[item_ranks.argsort(kind="stable")])
+            yield [name, guarded(order), *(f"{rank:.5g}" for rank in item_ranks)]
+
     header = ["id", "ranking", *(f"expected rank of {item}" for item in model.items)]
-    _write(output, header, table, ids, model.items)
+    _write(output, header, table(), ids, model.items)
 
 
 def _write(

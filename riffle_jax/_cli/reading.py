@@ -21,7 +21,7 @@ Files = Annotated[
         help="A file of rankings, several of one contest, or a data set such as dataset:meath.",
     ),
 ]
-REPEAT = "Repeat the flag for a contest in several files."
+REPEAT_HELP = "Repeat the flag for a contest in several files."
 
 # The type, placeholder and help of each field of `Options`.
 _FLAGS: dict[str, tuple[Any, str | None, str]] = {
@@ -64,21 +64,28 @@ class Reader:
         cluster: str | None = None,
         model_covariates: tuple[str, ...] = (),
     ) -> tuple[Rankings, Report]:
-        """`expected` are a model's items. The column `cluster` gives the report's `clusters`."""
+        """The rankings, and the account of how they were read.
+
+        `expected` are the items of the model that will score them. `cluster` names a column, whose
+        values become the report's `clusters`.
+        """
         data, report = read_with_report([*files], self.options, expected, cluster, model_covariates)
         for line in data.notes:
             note(line)
         return data, report
 
     def refuse_flags(self, needed: str, *allowed: str) -> None:
-        """For a command that was given no file to read."""
+        """With no file to read, a reading flag is a mistake. `needed` is how to give a file."""
         for name in (name for name in _FLAGS if name not in allowed):
             if getattr(self.options, name) != getattr(Options(), name):
                 raise ValueError(f"--{name.replace('_', '-')} reads a file, so it needs {needed}")
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the reading flags to a command, which receives them as its parameter `read`."""
+    """Add the reading flags to a command, which receives them as its parameter `read`.
+
+    Typer makes a flag of each parameter in a signature, so the wrapper's signature lists them all.
+    """
 
     @functools.wraps(command)
     def with_reader(*arguments: Any, **keywords: Any) -> None:
@@ -86,9 +93,10 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         command(*arguments, **keywords, read=Reader(_options(flags)))
 
     declared = inspect.signature(command, eval_str=True).parameters.values()
-    parameters = [each for each in declared if each.name != "read"] + [*map(_parameter, _FLAGS)]
+    parameters = [parameter for parameter in declared if parameter.name != "read"]
+    parameters += map(_parameter, _FLAGS)
     with_reader.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_reader.__annotations__ = {each.name: each.annotation for each in parameters}
+    with_reader.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_reader
 
 

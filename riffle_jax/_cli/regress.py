@@ -10,7 +10,7 @@ from riffle_jax._cli.output import JsonFlag, note, show, show_json
 from riffle_jax._cli.reading import Files, Reader, with_reading_options
 from riffle_jax._cli.replacing import TABLE_HEADER, Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster
-from riffle_jax._cli.startup import start_jax
+from riffle_jax._cli.startup import enable_compilation_cache
 from riffle_jax._files.spreadsheet import csv_pieces, guarded
 from riffle_jax._files.strict_json import strict_json
 from riffle_jax._storage.atomic import atomic_writer
@@ -46,12 +46,12 @@ def regress(
             raise ValueError(f"cannot write {output}: a table's extension is .csv or .json")
         check_replaceable(output, "a regression's table", force, *file)
     data, source = read.with_report(file, cluster=cluster)
-    start_jax()
+    enable_compilation_cache()
     import riffle_jax as rj
 
     table = rj.regress(
         data,
-        # A file that we wrote brings its covariates along, but they are used only when asked for.
+        # A file written by riffle-jax gives its covariates unasked. Use them only on request.
         [*data.covariates] if read.options.covariates else None,
         [*data.item_covariates] if read.options.item_covariates else None,
         reference=reference,
@@ -61,9 +61,8 @@ def regress(
         clusters=source.clusters,
     )
     if output:
-        text = (
-            _csv(table) if output.suffix.lower() == ".csv" else strict_json(_fields(table)) + "\n"
-        )
+        is_csv = output.suffix.lower() == ".csv"
+        text = _csv(table) if is_csv else strict_json(_fields(table)) + "\n"
         with atomic_writer(output) as stream:
             stream.write(text.encode(errors="replace"))
         note(f"wrote {output}")

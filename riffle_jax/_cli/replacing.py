@@ -1,6 +1,7 @@
 """What a command's output may replace: an empty file or one of its kind, and never an input.
 
-Ballots cannot be made again, so `write_from` goes on to compare the whole of a file of rankings.
+A file's kind is known by its first bytes. That is not enough for a file of rankings, as lost
+ballots cannot be made again: `write_from` replaces one only if all its content would stay the same.
 """
 
 import re
@@ -30,8 +31,8 @@ _PREDICTIONS = re.compile(
     rb'(\xef\xbb\xbf)?id,(ranking(,(expected rank of [^,\n]*|"expected rank of ([^"]|"")*"))+'
     rb"|log_prob,estimated(,(completion(_estimated)?|bloc|membership_[0-9]+|weight))*)\r?\n"
 )
-# The mark counts only in the picture's first metadata, and the title only as the page's first.
-# Further on, they are those of a plot or a report that someone has put inside other work.
+# Someone's poster or page may embed our plot or report, and must not be taken for one. So the mark
+# has to be in the picture's first metadata, and the report's title has to be the page's first.
 _PLOT = re.compile(
     rb"\x89PNG(?:(?!IDAT).){,1000}tEXtDescription\0%b"
     rb"|<\?xml[^<]*<!DOCTYPE svg[^<]*<svg[^<]*<metadata>(?:(?!</metadata>).){,1000}>%b<"
@@ -52,7 +53,7 @@ def _is_model(opening: bytes) -> bool:
     """Other programs' archives also start with a model.json, so what it says has to decide."""
     if not opening.startswith(b"PK") or opening[30:40] != b"model.json":
         return False
-    try:
+    try:  # In a zip, the first member's name is at byte 30, and its deflated content follows.
         header = zlib.decompressobj(-zlib.MAX_WBITS).decompress(opening[40:], 256)
     except zlib.error:
         return False
@@ -60,7 +61,7 @@ def _is_model(opening: bytes) -> bool:
 
 
 def _is_written_rankings(opening: bytes) -> bool:
-    """A file that opens in any other way cannot be the same, so it is refused before the work."""
+    """Whether it starts as our files do. If not, it cannot equal the output, whatever that is."""
     return is_written_csv(opening) or opening.startswith(b"# FILE NAME:")
 
 

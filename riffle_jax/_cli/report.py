@@ -7,7 +7,7 @@ import typer
 
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_display
-from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
+from riffle_jax._cli.reading import REPEAT_HELP, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._cli.resampling import Cluster, check_replicates, resample
 
@@ -18,7 +18,7 @@ def report(
     output: Annotated[Path, typer.Option("-o", "--output", metavar="OUT.html", help="The page.")],
     file: Annotated[
         list[str] | None,
-        typer.Option("--data", metavar="FILE", help=f"The ballots to count. {REPEAT}"),
+        typer.Option("--data", metavar="FILE", help=f"The ballots to count. {REPEAT_HELP}"),
     ] = None,
     bootstrap: shared.Replicates = 0,
     cluster: Cluster = None,
@@ -47,10 +47,12 @@ def report(
             subject = with_ballots(subject, data, samples, seed)
             if cluster and subject.effects:
                 subject = with_effects(subject, data, source.clusters)
-            if spread := resample(model, data, bootstrap, source.clusters, seed, progress):
-                subject = subject._replace(support=spread.support, bootstrap=spread.intervals)
+            if uncertainty := resample(model, data, bootstrap, source.clusters, seed, progress):
+                subject = subject._replace(
+                    support=uncertainty.support, bootstrap=uncertainty.intervals
+                )
         progress("counting")
         write_page(subject, output, seed)
     if subject.score:
-        shared.warn_about(subject.score)
+        shared.warn_about_score(subject.score)
     note(f"wrote {output}")

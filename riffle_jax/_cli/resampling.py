@@ -21,9 +21,9 @@ Cluster = Annotated[
 ]
 
 
-class Spread(NamedTuple):
+class Uncertainty(NamedTuple):
     intervals: "Bootstrap"
-    support: dict[frozenset[str], float]
+    support: dict[frozenset[str], float]  # For each subtree, the share of refits that have it.
 
     def fields(self) -> dict[str, Any]:
         shares = self.support.items()
@@ -34,7 +34,7 @@ class Spread(NamedTuple):
             "leaderboard": [line._asdict() for line in self.intervals.leaderboard],
         }
 
-    def show(self, model: "Distribution") -> None:
+    def show_leaderboard(self, model: "Distribution") -> None:
         from riffle_jax._statistics.leaderboard import DIFFERENCE
 
         first = np.asarray(model.rank_marginals())[:, 0]
@@ -68,10 +68,11 @@ def resample(
     clusters: Values | None,
     seed: int,
     progress: Callable[[str], None],
-) -> Spread | None:
+) -> Uncertainty | None:
+    """From `count` refits, or None if none was asked for."""
     from riffle_jax._statistics.bootstrap import bootstrap, support_of
 
     if not count:
         return None
     refits = bootstrap(model, data, count, seed, clusters=clusters, progress=progress)
-    return Spread(refits, support_of(refits, progress))
+    return Uncertainty(refits, support_of(refits, progress))

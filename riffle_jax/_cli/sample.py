@@ -9,7 +9,7 @@ import typer
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._cli import shared
 from riffle_jax._cli.output import JsonFlag, note, show_json
-from riffle_jax._cli.reading import REPEAT, Reader, with_reading_options
+from riffle_jax._cli.reading import REPEAT_HELP, Reader, with_reading_options
 from riffle_jax._cli.replacing import Force, check_replaceable
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.report import Report
@@ -28,7 +28,7 @@ def sample(
     ] = "",
     like: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE", help=f"Stop, tie and omit as these ballots do. {REPEAT}"),
+        typer.Option(metavar="FILE", help=f"Stop, tie and omit as these ballots do. {REPEAT_HELP}"),
     ] = None,
     seed: shared.Seed = 0,
     json: JsonFlag = False,
@@ -47,14 +47,14 @@ def sample(
 
     model = shared.open_model(model_file)
     check_shape(count, len(model.items))
-    real = read.with_report(like, model.items)[0] if like else None
+    template = read.with_report(like, model.items)[0] if like else None
     if given:
         tiers = Rankings.parse([given], model.items).tiers[0]
         if model.log_prob(tiers) == -np.inf:
             raise ValueError(f"the model gives {given!r} a probability of zero")
         model = model.condition(tiers)
     source = Report("", metadata={"MODIFICATION TYPE": "synthetic"})
-    drawn = simulate(jax.random.key(seed), model, count, real)
+    drawn = simulate(jax.random.key(seed), model, count, template)
     write_from(source, drawn, output, force)
     note(f"wrote {count:,} simulated rankings to {output}")
     if json:

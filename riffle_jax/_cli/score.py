@@ -21,7 +21,7 @@ def score(
     model = shared.open_model(model_file)
     data = shared.read_for_model(read, file, model)[0]
     result = score_ballots(model, data, samples, seed)
-    shared.warn_about(result)
+    shared.warn_about_score(result)
     if json:
         show_json(shared.score_fields(result, data))
     else:

@@ -13,7 +13,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import Units
 from riffle_jax._cli.output import ballot_count, note, show
 from riffle_jax._cli.reading import Reader
-from riffle_jax._cli.startup import start_jax
+from riffle_jax._cli.startup import enable_compilation_cache
 from riffle_jax._files.report import Report
 
 if TYPE_CHECKING:
@@ -30,14 +30,14 @@ Ties = Annotated[
     str,
     typer.Option(metavar="unknown|half", help="A tied pair says nothing, or is half a win each."),
 ]
-SAMPLES = typer.Option(
-    min=2, metavar="N", help="Estimate from N draws where items are not compared."
-)
-Samples = Annotated[int | None, SAMPLES]
+Samples = Annotated[
+    int | None,
+    typer.Option(min=2, metavar="N", help="Estimate from N draws where items are not compared."),
+]
 
 
 def open_model(path: Path) -> "RiffleModel | RiffleMixture":
-    start_jax()
+    enable_compilation_cache()
     from riffle_jax._storage.model_file import load
 
     return load(path)
@@ -46,25 +46,26 @@ def open_model(path: Path) -> "RiffleModel | RiffleMixture":
 def read_for_model(
     read: Reader, files: list[str], model: "RiffleModel | RiffleMixture", cluster: str | None = None
 ) -> tuple[Rankings, Report]:
-    """A file's ballots over the model's items. Those that it lacks are omitted on every ballot."""
+    """Ballots over the model's items. An item that the file lacks is omitted on every ballot."""
     data, source = read.with_report(files, model.items, cluster, model.covariates)
-    people = matched_covariates(read, data.covariates, model)
-    return replace(data.keep(model.items), covariates=people, notes=data.notes), source
+    covariates = matched_covariates(read, data.covariates, model)
+    return replace(data.keep(model.items), covariates=covariates, notes=data.notes), source
 
 
 def matched_covariates(
     read: Reader, columns: dict[str, Values], model: "Distribution"
 ) -> dict[str, Values]:
-    """Under the model's own names, with a note of any that only one side has."""
-    known = {name.casefold(): name for name in model.covariates}
-    people = {known.get(name.casefold(), name): values for name, values in columns.items()}
-    if not read.options.covariates:  # A file that we wrote brings all its covariates along.
-        people = {name: values for name, values in people.items() if name in model.covariates}
-    if lacking := [name for name in model.covariates if name not in people]:
+    """The columns, spelled as the model spells them. Notes any that file or model lacks."""
+    spellings = {name.casefold(): name for name in model.covariates}
+    matched = {spellings.get(name.casefold(), name): values for name, values in columns.items()}
+    # A file written by riffle-jax gives all its covariates unasked, so unused ones need no note.
+    if not read.options.covariates:
+        matched = {name: values for name, values in matched.items() if name in model.covariates}
+    if lacking := [name for name in model.covariates if name not in matched]:
         note(f"no column was read for {listing(lacking)}, so the model takes its training average")
-    if unused := [name for name in people if name not in known.values()]:
+    if unused := [name for name in matched if name not in spellings.values()]:
         note(f"the model does not depend on {listing(unused)}")
-    return people
+    return matched
 
 
 def score_fields(score: "Score", data: Rankings) -> dict[str, Any]:
@@ -80,16 +81,17 @@ def score_fields(score: "Score", data: Rankings) -> dict[str, Any]:
 
 def show_score(score: "Score", data: Rankings) -> None:
     draws, people = data.weights @ are_draws(data.tiers), Units.of(data).counts.sum()
-    show(
-        f"{score.ballots:,.12g} ballots"
-        + f" from {people:,.12g} people" * bool(abs(people - score.ballots) > 1e-6)
-        + f", of which {draws:,.12g} are tied pairs and score 0" * bool(draws)
-    )
+    size = f"{score.ballots:,.12g} ballots"
+    if abs(people - score.ballots) > 1e-6:
+        size += f" from {people:,.12g} people"
+    if draws:
+        size += f", of which {draws:,.12g} are tied pairs and score 0"
+    show(size)
     show(f"mean log-likelihood  {score.mean:.4f} nats per ballot{score.caveat}")
     show(f"uniform model        {score.uniform_mean:.4f}")
 
 
-def warn_about(score: "Score") -> None:
+def warn_about_score(score: "Score") -> None:
     if score.untrusted:
         note(
             f"warning: for {score.untrusted:,.12g} of {score.ballots:,.12g} ballots, the effective "

@@ -61,16 +61,18 @@ def test_fit_prints_trees_blocs_and_support(files, command):
 def test_predict(files, command):
     probs = np.exp(np.asarray(rj.load(files[1]).log_prob(EVERY), float))
     given = oracle.posterior(probs, [1, 1, 0, 1])
-    found = as_json(command("predict", files[1], "Cy East", "--json"))
-    assert found["log_prob"] == pytest.approx(oracle.log_prob(probs, [[1, 1, 0, 1]])[0], abs=1e-5)
-    assert found["mode"] == [ITEMS[item] for item in EVERY[given.argmax()].argsort()]
-    assert [*found["expected_rank"].values()] == pytest.approx(given @ EVERY + 1, abs=1e-4)
+    prediction = as_json(command("predict", files[1], "Cy East", "--json"))
+    assert prediction["log_prob"] == pytest.approx(
+        oracle.log_prob(probs, [[1, 1, 0, 1]])[0], abs=1e-5
+    )
+    assert prediction["mode"] == [ITEMS[item] for item in EVERY[given.argmax()].argsort()]
+    assert [*prediction["expected_rank"].values()] == pytest.approx(given @ EVERY + 1, abs=1e-4)
     assert "next choice" in command("predict", files[1], "Cy East")[1]
-    found = as_json(
+    prediction = as_json(
         command("predict", files[1], "Cy East|Bo South", "--unranked", "unknown", "--json")
     )
-    assert found["estimated"]
-    assert found["log_prob"] == pytest.approx(
+    assert prediction["estimated"]
+    assert prediction["log_prob"] == pytest.approx(
         np.log(probs[EVERY[:, 2] < EVERY[:, 1]].sum()), abs=0.05
     )
 
@@ -81,9 +83,9 @@ def test_predict_lists_the_likeliest_completions(files, command):
     for source, label in ((model, "no other is possible"), (mixture, "list is an estimate")):
         rj.save(source, files[1])
         given = oracle.posterior(np.exp(np.asarray(source.log_prob(EVERY), float)), [1, 1, 0, 1])
-        found = as_json(command("predict", files[1], "Cy East", "--top", 4, "--json"))["top"]
-        places = [oracle.index_of(np.argsort([*map(ITEMS.index, e["ranking"])])) for e in found]
-        for chances in (given[places], [entry["probability"] for entry in found]):
+        top = as_json(command("predict", files[1], "Cy East", "--top", 4, "--json"))["top"]
+        places = [oracle.index_of(np.argsort([*map(ITEMS.index, e["ranking"])])) for e in top]
+        for chances in (given[places], [entry["probability"] for entry in top]):
             assert chances == pytest.approx(np.sort(given)[:-5:-1], abs=1e-5)
         text = command("predict", files[1], "Cy East", "--top", 9)[1]
         assert "6 likeliest completions" in text
@@ -149,5 +151,5 @@ def test_compiled_code_is_kept_in_a_private_folder(files, tmp_path):
         [sys.executable, "-m", "riffle_jax", "score", *files[::-1]], env=cached, check=True
     )
     folder = tmp_path / "riffle-jax" / "compiled"
-    assert any(folder.iterdir())
+    assert any(folder.glob("*-cache"))
     assert folder.stat().st_mode & 0o777 == 0o700
