@@ -23,13 +23,13 @@ from timing import seconds
 import riffle_jax as rj
 from riffle_jax._baselines.baseline import mean_score
 from riffle_jax._baselines.choice import fit_choice_model
-from riffle_jax._baselines.network import fit_networks
+from riffle_jax._baselines.network import fit_choice_networks
 from riffle_jax._study.summary import Interval
 
 MEATH = "preflib/irish/00001-00000003.soi"
 DRAWS = 2048
 PEERS = {
-    "networks": partial(fit_networks, ensemble=4),
+    "networks": partial(fit_choice_networks, ensemble=4),
     "4 x 8 Plackett-Luces": partial(fit_choice_model, components=8, has_context=False, ensemble=4),
     "Plackett-Luce": partial(fit_choice_model, components=1, has_context=False),
 }

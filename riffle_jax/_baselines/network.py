@@ -52,7 +52,7 @@ class ChoiceNetworks:
         return np.bincount(picks.row, scores, len(rows))
 
 
-def fit_networks(rng: np.random.Generator, data: Rankings, ensemble: int) -> ChoiceNetworks:
+def fit_choice_networks(rng: np.random.Generator, data: Rankings, ensemble: int) -> ChoiceNetworks:
     """Train by AdamW, for a number of epochs that a validation part chooses."""
 
     def fitted(part: Rankings, epochs: int) -> ChoiceNetworks:

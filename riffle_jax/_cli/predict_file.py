@@ -12,7 +12,7 @@ from riffle_jax._cli import shared
 from riffle_jax._cli.output import note, progress_bar
 from riffle_jax._cli.reading import Reader
 from riffle_jax._files.errors import NoRankings, counted
-from riffle_jax._files.read import People, read_covariates
+from riffle_jax._files.read import CovariateRows, read_covariates
 from riffle_jax._files.spreadsheet import csv_pieces, guarded
 from riffle_jax._storage.atomic import atomic_writer
 
@@ -87,7 +87,7 @@ def predict_file(
 
 
 def _predict_people(
-    read: Reader, model: "Distribution", people: People, output: Path | None
+    read: Reader, model: "Distribution", people: CovariateRows, output: Path | None
 ) -> None:
     from riffle_jax._models.completion import expected_ranks
 

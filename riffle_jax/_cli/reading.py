@@ -10,7 +10,7 @@ import typer
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._cli.output import note
-from riffle_jax._files.options import LINE_LAYOUTS, MEANINGS, TABLE_LAYOUTS, Options
+from riffle_jax._files.options import LINE_LAYOUTS, MEANINGS, TABLE_LAYOUTS, ReadOptions
 from riffle_jax._files.read import read_with_report
 from riffle_jax._files.report import Report
 
@@ -23,7 +23,7 @@ Files = Annotated[
 ]
 REPEAT_HELP = "Repeat the flag for a contest in several files."
 
-# The type, placeholder and help of each field of `Options`.
+# The type, placeholder and help of each field of `ReadOptions`.
 _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "layout": (str, "NAME", f"One of {', '.join(LINE_LAYOUTS + TABLE_LAYOUTS)}."),
     "columns": (list[str], "LIST", "The columns to read, by name or number: 10-15 or A,B,C."),
@@ -52,7 +52,7 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
 class Reader:
     """Reads a command's files with the flags given, and says on standard error how it did."""
 
-    options: Options
+    options: ReadOptions
 
     def __call__(self, files: Sequence[str]) -> Rankings:
         return self.with_report(files)[0]
@@ -77,7 +77,7 @@ class Reader:
     def refuse_flags(self, needed: str, *allowed: str) -> None:
         """With no file to read, a reading flag is a mistake. `needed` is how to give a file."""
         for name in (name for name in _FLAGS if name not in allowed):
-            if getattr(self.options, name) != getattr(Options(), name):
+            if getattr(self.options, name) != getattr(ReadOptions(), name):
                 raise ValueError(f"--{name.replace('_', '-')} reads a file, so it needs {needed}")
 
 
@@ -109,10 +109,10 @@ def _parameter(name: str) -> inspect.Parameter:
     )
 
 
-def _options(flags: dict[str, Any]) -> Options:
+def _options(flags: dict[str, Any]) -> ReadOptions:
     for name in ("markers", "rename"):
         pairs = [word.rpartition("=") for word in flags[name] or ()]
         if not all(equals for _, equals, _ in pairs):
             raise ValueError(f"--{name} takes {_FLAGS[name][1]}, with an equals sign")
         flags[name] = {key: value for key, _, value in pairs}
-    return Options(**{name: value for name, value in flags.items() if value is not None})
+    return ReadOptions(**{name: value for name, value in flags.items() if value is not None})

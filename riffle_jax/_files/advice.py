@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import TypeVar
 
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, as_flags_and_keywords
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 
 Result = TypeVar("Result")
 
@@ -14,7 +14,7 @@ _MOST_QUESTIONS = 3  # One answer may lead to the next question.
 _MOST_OFFERED = 4
 
 
-def read_or_advise(read: Callable[[Options], Result], options: Options) -> Result:
+def read_or_advise(read: Callable[[ReadOptions], Result], options: ReadOptions) -> Result:
     """Return `read(options)`. If that raises a `Doubt`, raise it with the remedies that work."""
     failures: list[ValueError] = []
 

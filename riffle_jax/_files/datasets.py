@@ -19,7 +19,7 @@ from riffle_jax._files.content import content_of, read_within_limit
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.limits import check_bytes
 from riffle_jax._files.lines.preflib import read_preflib
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.text import decode_text
 from riffle_jax._storage.atomic import atomic_writer
@@ -154,7 +154,7 @@ def _fetched(address: str, file: str) -> bytes:
 
 def _checked(content: bytes, dataset: Dataset) -> bytes:
     unused_report = Report(dataset.file)
-    ballots = read_preflib(decode_text(content, None, unused_report), Options(), unused_report)
+    ballots = read_preflib(decode_text(content, None, unused_report), ReadOptions(), unused_report)
     size = len(ballots.items), ballots.weights.sum()
     if size != (dataset.items, dataset.ballots):
         raise ReadError(

@@ -17,7 +17,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import ReadError, as_flags, counted, option
-from riffle_jax._files.options import FAULTS, Options
+from riffle_jax._files.options import FAULTS, ReadOptions
 from riffle_jax._files.plausible import check_no_id_variants
 from riffle_jax._files.report import Report
 from riffle_jax._files.subsets import settle_omissions
@@ -29,7 +29,7 @@ _NO_ID_VARIANTS = re.compile("PrefLib|BLT|pabulib|item-|shown-|pairs|best-worst"
 
 
 def build_rankings(
-    ballots: Ballots, options: Options, report: Report, expected: Sequence[str] = ()
+    ballots: Ballots, options: ReadOptions, report: Report, expected: Sequence[str] = ()
 ) -> Rankings:
     """Apply the options that mean the same for every format, and count the repairs."""
     if options.rename:
@@ -115,7 +115,7 @@ def with_unique_names(ballots: Ballots, report: Report) -> Ballots:
 
 
 def with_one_spelling(
-    covariates: dict[str, Values], options: Options, report: Report
+    covariates: dict[str, Values], options: ReadOptions, report: Report
 ) -> dict[str, Values]:
     """Categories that differ only in case or spacing take the commonest of their spellings."""
     vocabulary, joined = Vocabulary(options.markers), dict(covariates)
@@ -169,7 +169,7 @@ def _renamed(ballots: Ballots, new_names: Mapping[str, str]) -> Ballots:
     return replace(ballots, items=items, places=places, item_covariates=by_item)
 
 
-def _with_kept_items(ballots: Ballots, options: Options, report: Report) -> Ballots:
+def _with_kept_items(ballots: Ballots, options: ReadOptions, report: Report) -> Ballots:
     indices = {name: index for index, name in enumerate(ballots.items)}
     unwanted = {index_of(name, indices) for name in options.drop}
     if options.keep:

@@ -15,14 +15,14 @@ from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import ReadError, counted, quoted
 from riffle_jax._files.evidence import NEARLY_ALL, evidence_against_chance
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.options import FAULTS, Options
+from riffle_jax._files.options import FAULTS, ReadOptions
 from riffle_jax._files.report import Report
 
 FileReading = tuple[Ballots, Report]
 VoterRows = tuple[list[int], list[int]]  # The rows of one voter in each of two files.
 
 
-def join_files(parts: Sequence[FileReading], options: Options) -> FileReading:
+def join_files(parts: Sequence[FileReading], options: ReadOptions) -> FileReading:
     """The files' ballots in turn, over all their items, and one report of them."""
     _check_linked(parts, options)
     report = _merged_report([file_report for _, file_report in parts])
@@ -75,7 +75,7 @@ def join_files(parts: Sequence[FileReading], options: Options) -> FileReading:
     return joined, report
 
 
-def _check_linked(parts: Sequence[FileReading], options: Options) -> None:
+def _check_linked(parts: Sequence[FileReading], options: ReadOptions) -> None:
     """Refuse files that no chain of shared items links to the first."""
     names = [{options.rename.get(name, name) for name in ballots.items} for ballots, _ in parts]
     linked, apart = names[0], [*range(1, len(parts))]

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from riffle_jax._files.ballots import Ballots, RankedChoicesBuilder
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.vocabulary import Vocabulary
 
@@ -23,7 +23,7 @@ def ballots_from_names(
     entries: Iterable[tuple[int, Entry]],
     ranking_in: Callable[[Entry], Ranking],
     weights: Float[np.ndarray, " rows"],
-    options: Options,
+    options: ReadOptions,
     report: Report,
     declared: Iterable[str] = (),
 ) -> Ballots:

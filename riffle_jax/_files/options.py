@@ -26,7 +26,7 @@ _EXTRA_COLUMNS = ("id", "covariates", "item_covariates")
 
 
 @dataclass
-class Options:
+class ReadOptions:
     """The options of one reading, checked. What is left empty is worked out from the file."""
 
     layout: str | None = None

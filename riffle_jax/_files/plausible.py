@@ -13,14 +13,14 @@ from riffle_jax._base.ranks import sample_of
 from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import Doubt, Remedy, flag, quoted, shortened
 from riffle_jax._files.name_lists import reordered_share
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.vocabulary import Vocabulary
 
 _TRAILING_ID = re.compile(r"\s*(?:[(\[]\s*(?:id\W*|#)?[0-9]+\s*[)\]]|#[0-9]+)$", re.I)
 _ENOUGH_ROWS, _MOST_PLACES = 6, 50
 
 
-def check_not_orderings(ballots: Ballots, options: Options, remedies: Sequence[Remedy]) -> None:
+def check_not_orderings(ballots: Ballots, options: ReadOptions, remedies: Sequence[Remedy]) -> None:
     """Refuse items such as 'a-b-c' and 'c-a-b', which are rankings with an unknown separator.
 
     They are allowed if the user gives the layout and the columns, and a ballot ranks several.
@@ -44,7 +44,7 @@ def check_not_orderings(ballots: Ballots, options: Options, remedies: Sequence[R
 
 
 def check_one_question(
-    ballots: Ballots, options: Options, is_headed_as_ranks: bool, remedies: Sequence[Remedy]
+    ballots: Ballots, options: ReadOptions, is_headed_as_ranks: bool, remedies: Sequence[Remedy]
 ) -> None:
     """Refuse lists whose places hold ids, or ratings, or the answers to different questions.
 
@@ -104,7 +104,7 @@ def _place_with_separate_names(
     return int(varied[-1]) if len(varied) and is_enough else None
 
 
-def check_no_id_variants(ballots: Ballots, options: Options) -> None:
+def check_no_id_variants(ballots: Ballots, options: ReadOptions) -> None:
     """Refuse 'Oak (4417)' beside 'Oak', unless ballots treat the two as different items."""
     groups = defaultdict(list)
     for item, name in enumerate(ballots.items):

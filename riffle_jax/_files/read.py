@@ -32,7 +32,7 @@ from riffle_jax._files.lines.blt import is_blt, read_blt
 from riffle_jax._files.lines.cef import is_cef, read_cef
 from riffle_jax._files.lines.json_lists import is_json, read_json
 from riffle_jax._files.lines.preflib import is_preflib, read_preflib
-from riffle_jax._files.options import TABLE_LAYOUTS, Options
+from riffle_jax._files.options import TABLE_LAYOUTS, ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.delimited import delimited_grid
 from riffle_jax._files.tables.direction import settle_direction
@@ -130,12 +130,12 @@ def read(
             ambiguity, the message gives it.
     """
     options = {name: value for name, value in locals().items() if name != "source"}
-    return read_with_report(source, Options(**options))[0]
+    return read_with_report(source, ReadOptions(**options))[0]
 
 
 def read_with_report(
     source: Any,
-    options: Options,
+    options: ReadOptions,
     expected: Sequence[str] = (),
     cluster: str | None = None,
     model_covariates: tuple[str, ...] = (),
@@ -152,7 +152,7 @@ def read_with_report(
     return _read_sources(source, read_table, build_result, options, blank_report)
 
 
-class People(NamedTuple):
+class CovariateRows(NamedTuple):
     """The ids and covariates of a table's rows, read without any rankings."""
 
     ids: Values | None
@@ -161,8 +161,8 @@ class People(NamedTuple):
 
 
 def read_covariates(
-    source: Any, options: Options, model_covariates: tuple[str, ...] = ()
-) -> People:
+    source: Any, options: ReadOptions, model_covariates: tuple[str, ...] = ()
+) -> CovariateRows:
     """Only the ids and covariates, for every row of a table."""
     given = [name for name, value in vars(options).items() if value]
     if unused := [name for name in given if name not in _VOTER_OPTIONS]:
@@ -171,10 +171,10 @@ def read_covariates(
     return _read_sources(source, read_voters, _covariate_rows, options, blank_report)[0]
 
 
-def _covariate_rows(rows: Ballots, options: Options, report: Report) -> People:
+def _covariate_rows(rows: Ballots, options: ReadOptions, report: Report) -> CovariateRows:
     covariates = with_one_spelling(rows.covariates, options, report)
     facts = [f"read {report.source}: {counted(len(rows.weights), 'row')}", *report.remarks]
-    return People(rows.ids, covariates, ("; ".join(facts), *report.warning_notes))
+    return CovariateRows(rows.ids, covariates, ("; ".join(facts), *report.warning_notes))
 
 
 class _OpenFile(NamedTuple):
@@ -185,16 +185,16 @@ class _OpenFile(NamedTuple):
         report: What opening it showed, such as the encoding. Each reading starts from a copy.
     """
 
-    read: Callable[[GridReader, Options, Report], Ballots]
+    read: Callable[[GridReader, ReadOptions, Report], Ballots]
     size: int
     report: Report
 
 
 def _read_sources(
     source: Any,
-    read_grid: Callable[[RecipesByHeader, Grid, Options, Report], Ballots],
-    build_result: Callable[[Ballots, Options, Report], Result],
-    options: Options,
+    read_grid: Callable[[RecipesByHeader, Grid, ReadOptions, Report], Ballots],
+    build_result: Callable[[Ballots, ReadOptions, Report], Result],
+    options: ReadOptions,
     blank_report: Callable[[str], Report],
 ) -> tuple[Result, Report]:
     """Read one or several sources as one contest, and turn a `Doubt` into advice.
@@ -207,10 +207,10 @@ def _read_sources(
     sources = _checked_sources(source)
     names = _source_names(sources)
 
-    def read_all(options: Options) -> tuple[Result, Report]:
+    def read_all(options: ReadOptions) -> tuple[Result, Report]:
         recipes: RecipesByHeader = {}
 
-        def read_with_shared_recipes(grid: Grid, options: Options, report: Report) -> Ballots:
+        def read_with_shared_recipes(grid: Grid, options: ReadOptions, report: Report) -> Ballots:
             ballots = read_grid(recipes, grid, options, report)
             if not files[1:]:  # Settled here, a doubt about direction can still name its sheet.
                 settle_direction([(ballots, report)], options)
@@ -243,7 +243,7 @@ def _read_sources(
 
 
 def _read_file(
-    file: _OpenFile, read_grid: GridReader, options: Options, needs_items: bool
+    file: _OpenFile, read_grid: GridReader, options: ReadOptions, needs_items: bool
 ) -> tuple[Ballots, Report]:
     report = deepcopy(file.report)
     with _noting_source(report.source):
@@ -311,9 +311,9 @@ def path_of(source: str | os.PathLike[str]) -> Path | None:
     return Path(source).expanduser()
 
 
-def _open_source(source: Any, options: Options, report: Report) -> _OpenFile:
+def _open_source(source: Any, options: ReadOptions, report: Report) -> _OpenFile:
     def with_named_columns(grid: Grid) -> _OpenFile:
-        def read(read_grid: GridReader, options: Options, report: Report) -> Ballots:
+        def read(read_grid: GridReader, options: ReadOptions, report: Report) -> Ballots:
             return read_grid(grid, replace(options, header=1), report)
 
         return _OpenFile(read, grid.codes.size, report)
@@ -345,7 +345,7 @@ def _open_source(source: Any, options: Options, report: Report) -> _OpenFile:
     separator = "," if is_our_csv else pabulib_separator(text)
     cells = cache(partial(delimited_grid, text, options.separator or separator))
 
-    def read_text(read_grid: GridReader, options: Options, report: Report) -> Ballots:
+    def read_text(read_grid: GridReader, options: ReadOptions, report: Report) -> Ballots:
         layout = None if separator else _line_format(text, options)
         if layout == "json":
             return read_json(text, read_grid, options, report)
@@ -360,7 +360,7 @@ def _open_source(source: Any, options: Options, report: Report) -> _OpenFile:
     return _OpenFile(read_text, len(text), report)
 
 
-def _line_format(text: str, options: Options) -> str | None:
+def _line_format(text: str, options: ReadOptions) -> str | None:
     """The name of the text's format, or None if it is to be read as a table."""
     check_not_foreign(text)
     if options.layout in TABLE_LAYOUTS:

@@ -19,7 +19,7 @@ from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import Doubt, Remedy, option
 from riffle_jax._files.evidence import DECISIVE, NEARLY_ALL
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 
 _ELECTIONS = re.compile("BLT|abif|cef|pabulib")  # Formats whose voters see the whole list.
@@ -46,7 +46,7 @@ class _Listings(NamedTuple):
     clumping: float
 
 
-def settle_omissions(ballots: Ballots, options: Options, report: Report) -> None:
+def settle_omissions(ballots: Ballots, options: ReadOptions, report: Report) -> None:
     """Read omitted items as not compared where the ballots show it, and in doubt ask."""
     is_stated = options.unranked or report.unranked == "unknown" or report.states_omissions
     if is_stated or _ELECTIONS.search(report.layout):

@@ -80,7 +80,7 @@ def bloc_section(
     yield table(_bloc_headings(len(weights)), rows, "bloc-ranks", "grid numbered")
 
 
-def people(mixture: RiffleMixture, data: Rankings | None) -> Iterator[Markup]:
+def people_section(mixture: RiffleMixture, data: Rankings | None) -> Iterator[Markup]:
     def by_bloc(rows: Iterable[Row], name: str) -> Markup:
         return table(
             _bloc_headings(len(mixture.weights)),

@@ -166,7 +166,7 @@ def _mixture_section(
         return
     yield tag("h2", "What the model adds: blocs")
     yield from blocs.bloc_section(model, names, subject.agreement)
-    yield from blocs.people(model, subject.data)
+    yield from blocs.people_section(model, subject.data)
     for number, bloc in enumerate(model.components if count <= _MOST_TREES else (), 1):
         yield tag("h3", f"The hierarchy of bloc {number}")
         yield trees.tree_drawing(bloc.hierarchy, names, {})

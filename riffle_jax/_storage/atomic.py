@@ -23,11 +23,11 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     draft = target.with_name(_DRAFT.format(secrets.token_hex(6)))
     try:
         with draft.open("xb") as stream:
+            if target.exists():  # Before any byte is written, since the old file may be private.
+                shutil.copymode(target, draft)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

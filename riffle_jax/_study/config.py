@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from riffle_jax._base.names import check_choice
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._study.schema import (
     CHECKED_ELSEWHERE,
     JOB_KEYS,
@@ -197,7 +197,7 @@ def _user_model_keys(given: Mapping[str, Any], table: str) -> dict[str, KeyRule]
 def _check_combination(job: Job, config: Config) -> None:
     """Refuse settings that are each valid, but do not go together."""
     settings, simulation = job.settings, job.table("data.simulate")
-    Options(**job.table("data.read"))  # Which checks the reading options.
+    ReadOptions(**job.table("data.read"))  # Which checks the reading options.
     if ("data.file" in settings) == bool(simulation):
         raise ValueError("give the data once: either data.file, or a data.simulate table")
     if simulation and ("items" not in simulation or not simulation["full"] + simulation["partial"]):

@@ -42,10 +42,12 @@ def name_and_ballots(job: Job, folder: Path) -> tuple[str, Rankings]:
 
 
 def data_hash(data: Rankings, with_covariates: bool = False) -> str:
+    """A hash of the ballots, followed by one of any ids, since those decide the splits."""
     parts = [json.dumps(data.items).encode(), data.tiers.tobytes(), data.weights.tobytes()]
     people = data.covariates.items() if with_covariates else ()
     parts += [json.dumps([name, values.tolist()]).encode() for name, values in people]
-    return hashlib.sha256(b"".join(parts)).hexdigest()
+    ids = [] if data.ids is None else [json.dumps(data.ids.tolist()).encode()]
+    return " ".join(hashlib.sha256(part).hexdigest() for part in (b"".join(parts), *ids))
 
 
 def forget_files() -> None:

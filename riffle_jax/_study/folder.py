@@ -150,7 +150,10 @@ def _check_unused(path: Path) -> None:
 def _check_same_study(path: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
     for part, label in (("config", ""), ("grid", "grid."), ("data_hashes", "the data in ")):
         for key in {**old[part], **new[part]}:
-            if old[part].get(key) != new[part].get(key) and not key.startswith(_COSMETIC):
+            before, now = old[part].get(key), new[part].get(key)
+            if part == "data_hashes" and before and now:  # A stored one may lack that of the ids.
+                now = now[: len(before)]
+            if before != now and not key.startswith(_COSMETIC):
                 raise ValueError(
                     f"{path} holds results from another study: {label}{key} has changed. "
                     "Give a new folder"

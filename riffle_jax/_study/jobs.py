@@ -15,7 +15,7 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._baselines.baseline import Baseline, Uniform
 from riffle_jax._baselines.choice import fit_choice_model
 from riffle_jax._baselines.mallows import fit_lebanon_mao, fit_mallows
-from riffle_jax._baselines.network import fit_networks
+from riffle_jax._baselines.network import fit_choice_networks
 from riffle_jax._baselines.regression import ChoiceRegression, fit_choice_regression
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.fit import fit
@@ -105,7 +105,7 @@ def _fit_baseline(
     if kind == "lebanon-mao":
         return fit_lebanon_mao(rng, split.train)
     if kind == "network":
-        return fit_networks(rng, split.train, **options)
+        return fit_choice_networks(rng, split.train, **options)
     return fit_choice_model(rng, split.train, has_context=kind == "crs", **options)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from riffle_jax._base.names import suggestion
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 
 
 class KeyRule(NamedTuple):
@@ -84,7 +84,7 @@ _INTERLEAVING = _one_of("auto", "table", "lattice")
 # What one job depends on, and so what a grid may sweep.
 JOB_KEYS = {
     "data.file": _text(),
-    **{f"data.read.{field.name}": CHECKED_ELSEWHERE for field in dataclasses.fields(Options)},
+    **{f"data.read.{field.name}": CHECKED_ELSEWHERE for field in dataclasses.fields(ReadOptions)},
     "data.simulate.items": _integer(2),
     "data.simulate.dispersion": _number(),
     "data.simulate.full": _integer(0, 0),

@@ -11,7 +11,7 @@ import pytest
 import riffle_jax as rj
 from riffle_jax._cli.inspect import ballot_types
 from riffle_jax._cli.reading import with_reading_options
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from tests.files.helpers import bars, run
 
 RECORD = "id,rank1,rank2,rank3,count\n1,a,a,b,2\n2,c,XX,UWI,3\n3,,,,1\n"
@@ -106,7 +106,7 @@ def test_a_missing_file_gives_a_message(tmp_path):
 
 
 def test_python_and_the_command_have_the_same_options():
-    options = {field.name for field in dataclasses.fields(Options)}
+    options = {field.name for field in dataclasses.fields(ReadOptions)}
     assert set(inspect.signature(rj.read).parameters) == {"source", *options}
     assert set(inspect.signature(with_reading_options(lambda read: None)).parameters) == options
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import riffle_jax as rj
 from riffle_jax._files.errors import NoRankings
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.read import read_covariates, read_with_report
 from tests.files.helpers import bars
 from tests.files.samples import SAMPLES
@@ -126,13 +126,13 @@ def test_none_is_missing_in_a_budget(read):
 )
 def test_covariates_without_rankings(tmp_path, text):
     (path := tmp_path / "people").write_text(text)
-    options = Options(id="who", covariates="2-3")
+    options = ReadOptions(id="who", covariates="2-3")
     with pytest.raises(NoRankings):
         read_with_report(path, options)
     voters = read_covariates([path], options)
     assert people(voters) == {"ids": ["01", "02"], "age": [30, None], "town": ["Ely", "Ely"]}
     with pytest.raises(ValueError, match="Leave out best"):
-        read_covariates(path, Options(covariates="age", best="low"))
+        read_covariates(path, ReadOptions(covariates="age", best="low"))
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_a_models_covariates_are_headings_and_never_places(tmp_path):
     (path := tmp_path / "poll.csv").write_text(
         "1st choice,2nd choice,1\nFig,Kale,30\nKale,Fig,70\nFig,Plum,50\n"
     )
-    data, _ = read_with_report(path, Options(header=1), model_covariates=("1",))
+    data, _ = read_with_report(path, ReadOptions(header=1), model_covariates=("1",))
     assert data.tiers.tolist() == [[0, 1, 2], [1, 0, 2], [0, 2, 1]]
     assert {name: [*values] for name, values in data.covariates.items()} == {"1": [30, 70, 50]}
 

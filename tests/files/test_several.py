@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import riffle_jax as rj
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.read import read_with_report
 from tests.files.helpers import bars
 from tests.files.test_round_trips import rankings, reusing_a_folder
@@ -116,7 +116,7 @@ def test_the_commands_take_several_files(files, command, tmp_path):
     ],
 )
 def test_the_labels_of_clusters_are_kept_to_the_letter(files, text):
-    data, report = read_with_report(files(text), Options(), cluster="judge")
+    data, report = read_with_report(files(text), ReadOptions(), cluster="judge")
     assert (report.clusters.tolist(), data.covariates) == (["01", "1", "X", "x"], {})
 
 
@@ -125,7 +125,7 @@ def test_the_labels_of_clusters_are_kept_to_the_letter(files, text):
 )
 def test_every_ballot_needs_a_cluster(files, text, message):
     with pytest.raises(ValueError, match=message):
-        read_with_report(files(text), Options(), cluster="j")
+        read_with_report(files(text), ReadOptions(), cluster="j")
 
 
 PADDED = "a,b,c,d\n" + "1,2,0,0\n0,1,0,2\n0,0,1,0\n" * 3

@@ -5,7 +5,7 @@ import shlex
 import pytest
 
 import riffle_jax as rj
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.read import read_with_report
 from tests.files.helpers import bars
 
@@ -351,7 +351,7 @@ def test_rows_or_columns_that_do_not_belong_together(read, text, problem):
 @pytest.mark.parametrize("export", EXPORTS)
 def test_the_recipe_in_the_account_reads_the_same(tmp_path, export):
     (path := tmp_path / "ballots").write_text(EXPORTS[export])
-    data, report = read_with_report(path, Options())
+    data, report = read_with_report(path, ReadOptions())
     flags = shlex.split(report.details[-1].removeprefix("recipe "))
     options = {flag[2:]: value for flag, value in zip(flags[::2], flags[1::2], strict=True)}
     assert options.keys() >= {"layout", "columns", "weight", "unranked"}

@@ -97,7 +97,7 @@ def test_the_report_says_who_is_in_each_bloc():
     sexes, ages = ["F", "M", "<b>", None, "M"], [25, 70, 50, 30, 41]
     data = rj.Rankings(ITEMS, BALLOTS, [9] * 5, covariates={"age": ages, "sex": sexes})
     with pytest.warns(UserWarning, match="in 1 of 5 rows, 'sex' is a category"):
-        page = "".join(blocs.people(rj.load(STORED), data))
+        page = "".join(blocs.people_section(rj.load(STORED), data))
     people = zip(BALLOTS, ages, sexes, strict=True)
     joint = np.array([weights_for(*person) * (BLOCS @ agreeing(t)) for t, *person in people])
     shares = joint / joint.sum(1, keepdims=True)

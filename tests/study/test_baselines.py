@@ -96,7 +96,7 @@ def test_an_average_of_plackett_luce_mixtures_learns_blocs_from_ties():
 def test_the_network_learns_what_follows_the_last_choice(optimised):
     steps = np.diff(EVERY.argsort(1), axis=1) % N == 1
     probs = 6.0 ** steps.sum(1) / (6.0 ** steps.sum(1)).sum()
-    fitted = network.fit_networks(np.random.default_rng(0), drawn(probs, 1500), 2)
+    fitted = network.fit_choice_networks(np.random.default_rng(0), drawn(probs, 1500), 2)
     log_probs = fitted.log_prob(EVERY)
     assert np.exp(log_probs).sum() == pytest.approx(1, abs=1e-4)
     assert probs @ (np.log(probs) - log_probs) < 0.1

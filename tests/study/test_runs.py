@@ -110,6 +110,18 @@ def test_a_changed_study_is_never_mixed_in(study, command):
     assert "the data in simulated.toi has changed" in command(*run)[2]
 
 
+def test_other_ids_are_other_data(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = 'data = {file = "poll.csv", read = {id = "who"}}\nsplit.folds = 2\n[models.uniform]'
+    (tmp_path / "study.toml").write_text(config)
+    outcomes = []
+    for rows_each in (2, 2, 3):
+        rows = (f"p{row // rows_each},{'ab'[row % 2]},c\n" for row in range(60))
+        (tmp_path / "poll.csv").write_text("who,1st,2nd\n" + "".join(rows))
+        outcomes.append(command("run", "study.toml", "-o", "run"))
+    assert [status for status, *_ in outcomes] == [0, 0, 1] and "has changed" in outcomes[2][2]
+
+
 def test_a_run_spares_files_that_no_run_wrote(study, command, tmp_path):
     (folder := tmp_path / "mine").mkdir()
     (folder / "summary.md").write_text("notes")

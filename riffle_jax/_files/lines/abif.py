@@ -9,7 +9,7 @@ from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.lines.numbered import Line, numbered_lines, weights_of
 from riffle_jax._files.name_lists import Ranking, ballots_from_names, ranking_by_score
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.vocabulary import cleaned
 
@@ -44,7 +44,7 @@ def is_abif(text: str) -> bool:
     return (n_only_in_abif > 0 and fits) or all(map(_PLAIN_BALLOT.fullmatch, lines))
 
 
-def read_abif(text: str, options: Options, report: Report) -> Ballots:
+def read_abif(text: str, options: ReadOptions, report: Report) -> Ballots:
     """A ballot for each line such as `3: A > B = C` or `3: A/5, B/2`."""
     report.layout = "abif"
     names: dict[str, str] = {}

@@ -10,7 +10,7 @@ from riffle_jax._files.errors import quoted
 from riffle_jax._files.lines.numbered import numbered_lines, weights_of
 from riffle_jax._files.name_lists import ballots_from_names, recurring_share
 from riffle_jax._files.notation import check_not_compound, is_part_of_names, split_rankings
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.plausible import check_not_orderings
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.hints import hints_in
@@ -63,7 +63,7 @@ def is_bars(text: str) -> bool:
     return not others or len(first & others) >= len(first) / 2
 
 
-def read_bars(text: str, options: Options, report: Report) -> Ballots:
+def read_bars(text: str, options: ReadOptions, report: Report) -> Ballots:
     """A ballot for each line, which may carry a count as `3: a|b` or `a|b * 3`."""
     report.layout = "bar notation"
     lines = list(_ballot_lines(text))

@@ -20,7 +20,7 @@ from riffle_jax._files.ballots import NO_MARK, Ballots, RankedChoicesBuilder
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, counted, quoted
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import Line, numbered_lines, weight_of
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 
 _OPENING = re.compile(r"([0-9]{1,18})[\s,;]+[0-9]+[\s,;]*")
@@ -50,7 +50,7 @@ def is_blt(text: str) -> bool:
     return bool(_end_of_ballots(text)) or sum(map(bool, ended)) > 0.8 * len(ended) > 0
 
 
-def read_blt(text: str, options: Options, report: Report) -> Ballots:
+def read_blt(text: str, options: ReadOptions, report: Report) -> Ballots:
     """The ballots, a row for each line, less the withdrawn candidates."""
     report.layout = "BLT"
     text = _without_block_comments(text)
@@ -89,7 +89,7 @@ def candidate_ids(n_candidates: int) -> dict[str, int]:
 
 
 def numbered_ballots(
-    lines: Iterable[BallotWords], ids: dict[str, int], names: Sequence[str], options: Options
+    lines: Iterable[BallotWords], ids: dict[str, int], names: Sequence[str], options: ReadOptions
 ) -> Ballots:
     """Ballots from lines that each give a weight and then the candidates, best first."""
     builder, weights = RankedChoicesBuilder(), []
@@ -175,7 +175,7 @@ def _words_in(line: str) -> list[str]:
 
 
 def _ballots_in(
-    lines: Iterable[Line], ids: dict[str, int], options: Options, report: Report
+    lines: Iterable[Line], ids: dict[str, int], options: ReadOptions, report: Report
 ) -> list[BallotWords]:
     """Each ballot's weight and choices, without its `(id)` and its closing 0."""
     ballots, with_id = [], []
@@ -233,7 +233,9 @@ def _add_missing_weights(with_id: list[list[str]], ids: dict[str, int], report: 
         words.insert(0, "1")
 
 
-def _zeros_end_ballots(ballots: list[BallotWords], ids: dict[str, int], options: Options) -> bool:
+def _zeros_end_ballots(
+    ballots: list[BallotWords], ids: dict[str, int], options: ReadOptions
+) -> bool:
     """Whether a 0 inside a line ends a ballot. In some files it is a skipped rank."""
     split = [(number, _split_at_zeros(words)) for number, words in ballots if "0" in words[1:]]
     if not split or "0" in options.markers:

@@ -10,7 +10,7 @@ from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.lines.numbered import Line, numbered_lines, weight_of
 from riffle_jax._files.name_lists import Ranking, ballots_from_names
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.vocabulary import cleaned, folded
 
@@ -30,7 +30,7 @@ def is_cef(text: str) -> bool:
     return any(_ONLY_IN_CEF.match(line) for line in lines if "/" in line or ">" in line)
 
 
-def read_cef(text: str, options: Options, report: Report) -> Ballots:
+def read_cef(text: str, options: ReadOptions, report: Report) -> Ballots:
     """A ballot for each line such as `tag || A > B = C ^2 * 30`."""
     report.layout = "cef"
     parameters: dict[str, Line] = {}

@@ -14,7 +14,7 @@ from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import numbered_lines
 from riffle_jax._files.name_lists import Ranking, ballots_from_names, names_in, recurring_share
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.plausible import check_not_orderings
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import GridReader, grid_of, rows_of
@@ -31,7 +31,7 @@ def is_json(text: str) -> bool:
     return bool(_OPENING.match(text))
 
 
-def read_json(text: str, read_grid: GridReader, options: Options, report: Report) -> Ballots:
+def read_json(text: str, read_grid: GridReader, options: ReadOptions, report: Report) -> Ballots:
     """A ballot for each list of names. Records and lists of numbers are read as a table."""
     entries, lines = _entries(text)
     check_shape(len(entries), 0)
@@ -81,7 +81,7 @@ def _ballots(
     entries: list[Any],
     are_surely_rankings: bool,
     read_grid: GridReader,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Ballots:
     """The ballots in a list of records, of texts, of rows of numbers, or of lists of names.

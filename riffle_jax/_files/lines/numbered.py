@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from riffle_jax._files.errors import ReadError, quoted
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.vocabulary import check_thousands
 
 Line = tuple[int, str]
@@ -34,7 +34,7 @@ def lines_of(text: str, chunk: int = 2**16) -> Iterator[str]:
         start = stop
 
 
-def weights_of(counts: Sequence[Line], options: Options) -> Float[np.ndarray, " rows"]:
+def weights_of(counts: Sequence[Line], options: ReadOptions) -> Float[np.ndarray, " rows"]:
     """The counts that open lines, given with their line numbers. An unclear 1,500 is refused."""
     lines = {text: number for number, text in reversed(counts)}
     check_thousands(lines, options.markers)

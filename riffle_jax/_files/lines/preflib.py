@@ -18,7 +18,7 @@ from riffle_jax._files.ballots import Ballots, RankedChoices
 from riffle_jax._files.errors import ReadError, counted, quoted
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.numbered import Line, numbered_lines
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 
 TYPES = ("soc", "soi", "toc", "toi", "cat")
@@ -55,7 +55,7 @@ def is_preflib(text: str) -> bool:
     return bool(_COUNT.fullmatch(first) and re.match(r"[01]\s*,", second))
 
 
-def read_preflib(text: str, options: Options, report: Report) -> Ballots:
+def read_preflib(text: str, options: ReadOptions, report: Report) -> Ballots:
     """The ballots of either layout, a row for each line."""
     comments = list(takewhile(lambda line: line[1][0] == "#", numbered_lines(text)))
     header = _header(comments)

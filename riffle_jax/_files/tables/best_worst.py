@@ -14,7 +14,7 @@ from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.evidence import RankingEvidence, evidence_of, share_without_repeats
 from riffle_jax._files.name_lists import Ranking, ballots_from_names
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.hints import BEST_AND_WORST, hints_in
 from riffle_jax._files.tables.item_columns import decode_item_columns
@@ -33,13 +33,17 @@ from riffle_jax._files.vocabulary import folded, without_point_zero
 _PICK_CODE = re.compile(r"(most|least|best|worst)\b.*|-1")
 
 
-def propose_best_worst(columns: Sequence[Column], options: Options) -> list[Recipe]:
+def propose_best_worst(columns: Sequence[Column], options: ReadOptions) -> list[Recipe]:
     """The items shown and then the two picks, or else a column of codes for each item."""
     return [*_propose_picks(columns, options)] or [*_propose_codes(columns, options)]
 
 
 def decode_best_worst(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row, on which the items that were not shown are not compared."""
     report.unranked = "unknown"
@@ -84,7 +88,7 @@ def decode_best_worst(
     return ballots
 
 
-def _propose_picks(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _propose_picks(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     asked = [[best, worst] for best, worst, _ in opposite_columns(columns, BEST_AND_WORST)]
     asked = asked or [[c] for c in columns if "chosen" in c.hints and c.n_distinct > 1]
     if not asked:
@@ -112,7 +116,7 @@ def _propose_picks(columns: Sequence[Column], options: Options) -> Iterator[Reci
             yield Recipe("best-worst", picks, RankingEvidence(), HeadingFit.AGAINST, doubt)
 
 
-def _sets_shown(columns: Sequence[Column], options: Options) -> list[list[Column]]:
+def _sets_shown(columns: Sequence[Column], options: ReadOptions) -> list[list[Column]]:
     """Runs such as item_a, item_b, item_c, or else the columns that draw on one list of names."""
     runs = [[*run.values()] for run in numbered_runs(columns) if len(run) > 2]
     sharing = columns_sharing_names([column for column in columns if column.kind == "text"])
@@ -124,7 +128,7 @@ def _sets_shown(columns: Sequence[Column], options: Options) -> list[list[Column
     return [run for run in runs if all("shown" in c.hints and c.kind == "text" for c in run)]
 
 
-def _propose_codes(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _propose_codes(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     if options.scale and not options.layout:
         return
     questions = defaultdict(list)

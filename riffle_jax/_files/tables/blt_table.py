@@ -6,7 +6,7 @@ from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, counted
 from riffle_jax._files.limits import check_shape
 from riffle_jax._files.lines.blt import candidate_ids, numbered_ballots
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import Grid
 from riffle_jax._files.vocabulary import without_point_zero
@@ -22,7 +22,7 @@ def is_blt_table(grid: Grid) -> bool:
     return any(_CANDIDATE.fullmatch(grid.texts[code]) for code in grid.codes[-5:, 0])
 
 
-def read_blt_table(grid: Grid, options: Options, report: Report) -> Ballots:
+def read_blt_table(grid: Grid, options: ReadOptions, report: Report) -> Ballots:
     """Rows of a count and candidates' numbers, then a row for each candidate, then a title."""
     report.layout = "BLT (as a table)"
     start = _opening_row(grid) or 0

@@ -10,7 +10,7 @@ from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots, is_placed
 from riffle_jax._files.errors import Doubt, Remedy, flag, option, quoted
 from riffle_jax._files.evidence import dense_rank_share, rank_evidence
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.plausible import check_not_orderings, check_one_question
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import cell_value, scale_number
@@ -28,7 +28,11 @@ _SUSPICIOUS = 3.0  # The log-likelihood ratio from which a few of the columns co
 
 
 def check_columns(
-    table: InputTable, recipe: Recipe, ignored: Sequence[Column], options: Options, report: Report
+    table: InputTable,
+    recipe: Recipe,
+    ignored: Sequence[Column],
+    options: ReadOptions,
+    report: Report,
 ) -> None:
     """Before decoding: the columns belong together, and no neighbour belongs with them."""
     _check_nothing_dropped(table, recipe, ignored)
@@ -37,7 +41,9 @@ def check_columns(
         check_scales(recipe.columns, options, report)
 
 
-def check_ballots(table: InputTable, recipe: Recipe, ballots: Ballots, options: Options) -> None:
+def check_ballots(
+    table: InputTable, recipe: Recipe, ballots: Ballots, options: ReadOptions
+) -> None:
     """After decoding: the ballots are those of one contest, over items."""
     if not options.columns:
         _check_one_contest(table, recipe, ballots, options)
@@ -102,7 +108,7 @@ def _check_nothing_dropped(table: InputTable, recipe: Recipe, ignored: Sequence[
             )
 
 
-def _check_items(recipe: Recipe, ballots: Ballots, options: Options) -> None:
+def _check_items(recipe: Recipe, ballots: Ballots, options: ReadOptions) -> None:
     """Stop where the names in the cells do not look like items."""
     columns = recipe.columns
     if recipe.layout not in ("rank-columns", "one-cell") or options.best or not ballots.items:
@@ -148,7 +154,7 @@ def _point_out_ignored(recipe: Recipe, ignored: Sequence[Column], report: Report
 
 
 def _check_one_contest(
-    table: InputTable, recipe: Recipe, ballots: Ballots, options: Options
+    table: InputTable, recipe: Recipe, ballots: Ballots, options: ReadOptions
 ) -> None:
     """Refuse a column such as Contest that varies, unless the contests share their items."""
     for column in table.columns:
@@ -169,7 +175,7 @@ def _check_one_contest(
         )
 
 
-def check_scales(columns: Sequence[Column], options: Options, report: Report) -> None:
+def check_scales(columns: Sequence[Column], options: ReadOptions, report: Report) -> None:
     """Refuse item columns that are not those of one contest.
 
     What is only a suspicion becomes a warning if the user listed the columns.
@@ -190,7 +196,7 @@ def check_scales(columns: Sequence[Column], options: Options, report: Report) ->
         report.warnings.append(problem)
 
 
-def _check_no_ranking_within(columns: Sequence[Column], options: Options) -> None:
+def _check_no_ranking_within(columns: Sequence[Column], options: ReadOptions) -> None:
     """Refuse columns of which only some hold a ranking, or that hold several rankings."""
     marked = [column for column in columns if column.marks.any()]
     sets = [c.columns for c in contests_among(columns) if c.evidence.log_ratio >= _SUSPICIOUS]
@@ -227,7 +233,7 @@ def _check_not_pairs(columns: Sequence[Column], are_items: bool) -> None:
         )
 
 
-def _check_one_word_scale(columns: Sequence[Column], options: Options) -> None:
+def _check_one_word_scale(columns: Sequence[Column], options: ReadOptions) -> None:
     """Words from different built-in scales, such as 'Yes' and 'Often', have no order."""
     groups = defaultdict(list)
     for column in () if options.scale else columns:

@@ -26,7 +26,7 @@ from riffle_jax._files.evidence import (
     share_without_repeats,
     strict_rank_share,
 )
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import MISSING_CODES
 from riffle_jax._files.vocabulary import Vocabulary
@@ -66,7 +66,7 @@ class _Direction(NamedTuple):
     guess: str = ""
 
 
-def settle_direction(parts: Sequence[tuple[Ballots, Report]], options: Options) -> None:
+def settle_direction(parts: Sequence[tuple[Ballots, Report]], options: ReadOptions) -> None:
     """Decide which end of the files' numbers is best, and reorder their places, in place."""
     files = [
         _NumberedFile(ballots, report, raw, _numbers_at(sample_of(ballots.places), raw.numbers))
@@ -112,7 +112,7 @@ def reorder(places: Int[np.ndarray, "rows items"], ranks: Float[np.ndarray, " pl
 
 
 def settle_approvals(
-    ballots: Ballots, is_yes: Bool[np.ndarray, " places"], options: Options, report: Report
+    ballots: Ballots, is_yes: Bool[np.ndarray, " places"], options: ReadOptions, report: Report
 ) -> None:
     """Put yes in place 0. A "no" ties with a blank, unless omissions are not compared."""
     is_no = np.isin(ballots.places, np.flatnonzero(~is_yes))
@@ -159,7 +159,7 @@ def _pooled_sample(files: Sequence[_NumberedFile]) -> Numbers:
     return sample_of(np.concatenate(padded))
 
 
-def _check_one_direction(files: Sequence[_NumberedFile], options: Options) -> None:
+def _check_one_direction(files: Sequence[_NumberedFile], options: ReadOptions) -> None:
     """Refuse files of which one, by itself, holds ranks and another scores. Skip tiny files."""
     enough = min(sum(len(file.sample) for file in files) / 4, 4 * _ENOUGH_ROWS)
     source_of = {}
@@ -185,7 +185,7 @@ def _check_one_start(files: Sequence[_NumberedFile]) -> None:
         )
 
 
-def _infer_direction(files: Sequence[_NumberedFile], options: Options) -> _Direction:
+def _infer_direction(files: Sequence[_NumberedFile], options: ReadOptions) -> _Direction:
     """Go by the user's or the file's statement, or else by the numbers, or else by a heading."""
     values, sample, vocabulary = (
         _distinct_numbers(files),

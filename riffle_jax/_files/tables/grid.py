@@ -15,7 +15,7 @@ from riffle_jax._base.weighting import WEIGHTINGS
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import EMPTY_FILE, ReadError
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.vocabulary import cleaned
 
@@ -58,7 +58,7 @@ class Grid:
         return [self.texts[code] for code in self.codes[index].tolist()]
 
 
-GridReader = Callable[[Grid, Options, Report], Ballots]
+GridReader = Callable[[Grid, ReadOptions, Report], Ballots]
 
 
 def grid_of(rows: Iterable[Row]) -> Grid:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from riffle_jax._files.errors import NoRows, ReadError, counted, option, quoted
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import RULE, UNIT
 from riffle_jax._files.tables.column_names import FILLERS, IMPORT_ID, column_names
@@ -30,7 +30,7 @@ _FOOTER = re.compile(
 )
 
 
-def table_of(grid: Grid, options: Options, report: Report) -> InputTable:
+def table_of(grid: Grid, options: ReadOptions, report: Report) -> InputTable:
     """The body of a grid, with its columns named."""
     vocabulary = Vocabulary(options.markers)
     top = _TopRows(grid, vocabulary)

@@ -10,7 +10,7 @@ from riffle_jax._base.ranks import ranking_share
 from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, quoted
 from riffle_jax._files.evidence import NEARLY_ALL, evidence_of, rank_evidence
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import TICK_KIND
 from riffle_jax._files.tables.contests import contests_among
@@ -21,7 +21,7 @@ from riffle_jax._files.tables.recipe import HeadingFit, Recipe
 from riffle_jax._files.tables.table import Column, InputTable, sampled_numbers
 
 
-def propose_item_columns(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def propose_item_columns(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     """A recipe for each set of columns that hold ranks, and for each question of ratings."""
     ranked = [*_ranking_recipes([column for column in columns if column.is_numeric], options)]
     taken = {column for recipe in ranked for column in recipe.columns}
@@ -47,7 +47,7 @@ def propose_item_columns(columns: Sequence[Column], options: Options) -> Iterato
             )
 
 
-def _ranking_recipes(numeric: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _ranking_recipes(numeric: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     """A recipe for each ranking, if the numbers that it leaves out can be left out safely.
 
     They can if they are plainly no items, or if the evidence for the ranking is decisive. That of
@@ -94,7 +94,7 @@ def _with_unmarked(members: list[Column], columns: Sequence[Column]) -> list[Col
 
 
 def _layout_doubt(
-    members: Sequence[Column], columns: Sequence[Column], options: Options
+    members: Sequence[Column], columns: Sequence[Column], options: ReadOptions
 ) -> Doubt | None:
     """A doubt if the cells may be the numbers of items, or a matrix of pairwise counts."""
     if options.best or members[0].question:
@@ -118,7 +118,7 @@ def _layout_doubt(
     return None
 
 
-def propose_item_rows(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def propose_item_rows(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     """A column of distinct names, beside columns that each rank the rows."""
     n_rows = len(columns[0].codes)
     unique = [c for c in columns if 2 < n_rows == c.n_distinct == len(c.sample)]
@@ -144,7 +144,11 @@ def propose_item_rows(columns: Sequence[Column], options: Options) -> Iterator[R
 
 
 def decode_item_columns(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row."""
     codes = np.stack([column.codes for column in columns], axis=1)
@@ -153,7 +157,11 @@ def decode_item_columns(
 
 
 def decode_item_rows(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each column. The first of the columns names the items."""
     names, *ballots = columns

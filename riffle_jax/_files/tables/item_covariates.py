@@ -10,7 +10,7 @@ from riffle_jax._base.item_covariates import Cells
 from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, flag, option, quoted
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.amounts import amounts_in
 from riffle_jax._files.tables.cell_values import is_marked
@@ -23,7 +23,7 @@ from riffle_jax._files.vocabulary import half_width, number_of, without_point_ze
 WITH_ITEM_COVARIATES = ("long", "pairs")
 
 
-def item_covariate_columns(table: InputTable, options: Options) -> dict[str, list[Column]]:
+def item_covariate_columns(table: InputTable, options: ReadOptions) -> dict[str, list[Column]]:
     """Each item covariate's column, or for pairs its two, such as length_a and length_b."""
     pairs = {
         shared: [first, second]
@@ -43,7 +43,7 @@ def with_item_covariates(
     table: InputTable,
     recipe: Recipe,
     covariates: Mapping[str, Sequence[Column]],
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Ballots:
     """The ballots, with a number of each covariate for each item that their rows name."""
@@ -97,7 +97,7 @@ def _item_of_row(shown: Column, items: Sequence[str]) -> Int[np.ndarray, " rows"
 
 
 def _covariate_numbers(
-    column: Column, table: InputTable, options: Options, report: Report
+    column: Column, table: InputTable, options: ReadOptions, report: Report
 ) -> Float[np.ndarray, " rows"]:
     """Each row's number, with 1 for yes, 0 for no and NaN where it is missing."""
     cells = table.first_lines(column)

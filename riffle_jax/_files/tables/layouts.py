@@ -12,7 +12,7 @@ import numpy as np
 from riffle_jax._base.weighting import COUNTS
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, counted, flag, option
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.best_worst import decode_best_worst, propose_best_worst
 from riffle_jax._files.tables.blt_table import is_blt_table, read_blt_table
@@ -76,7 +76,9 @@ _WITH_SCALE = (*_WITH_BEST[:-1], "pairs")
 RecipesByHeader = dict[tuple[tuple[str, ...], ...], dict[str, str]]
 
 
-def read_table(recipes: RecipesByHeader, grid: Grid, options: Options, report: Report) -> Ballots:
+def read_table(
+    recipes: RecipesByHeader, grid: Grid, options: ReadOptions, report: Report
+) -> Ballots:
     """The ballots in a table of any layout."""
     if options.layout in (None, "blt") and is_blt_table(grid):
         if unused := [name for name in options.for_tables() if name not in ("sheet", "separator")]:
@@ -127,7 +129,9 @@ def read_table(recipes: RecipesByHeader, grid: Grid, options: Options, report: R
     return voters.attached(ballots, table, options, report)
 
 
-def read_voters(recipes: RecipesByHeader, grid: Grid, options: Options, report: Report) -> Ballots:
+def read_voters(
+    recipes: RecipesByHeader, grid: Grid, options: ReadOptions, report: Report
+) -> Ballots:
     """A ballot of no items for each row, with its id and covariates."""
     table = sections_of(grid, options)[-1] if is_pabulib(grid) else table_of(grid, options, report)
     if not (options.id or is_pabulib(grid)):
@@ -146,7 +150,7 @@ def _choose_recipe(
     table: InputTable,
     voters: VoterColumns,
     about_items: Sequence[Column],
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Recipe:
     """The recipe for the columns that the user lists, or else the best for any of them."""
@@ -183,7 +187,7 @@ def _choose_recipe(
 
 
 def _with_voter_column(
-    columns: list[Column], voters: VoterColumns, options: Options
+    columns: list[Column], voters: VoterColumns, options: ReadOptions
 ) -> list[Column]:
     """Put an id or a covariate back among the columns, if it names the voters of a long table."""
     if options.layout not in (None, "long"):
@@ -199,7 +203,7 @@ def _with_voter_column(
 
 
 def _proposed_recipes(
-    columns: Sequence[Column], counts: Sequence[Column], options: Options
+    columns: Sequence[Column], counts: Sequence[Column], options: ReadOptions
 ) -> list[Recipe]:
     """Every recipe for some of the columns, the best first.
 
@@ -226,7 +230,7 @@ def _proposed_recipes(
     return sorted(recipes, key=lambda recipe: recipe.standing, reverse=True)
 
 
-def _recipe_for_columns(columns: list[Column], options: Options) -> Recipe:
+def _recipe_for_columns(columns: list[Column], options: ReadOptions) -> Recipe:
     """The recipe that reads exactly these columns."""
     layout = options.layout
     takes_any_columns = layout in ("long", "item-columns")
@@ -242,7 +246,7 @@ def _recipe_for_columns(columns: list[Column], options: Options) -> Recipe:
     return Recipe(layout, in_rank_order(columns) if layout == "rank-columns" else columns)
 
 
-def _best_recipe(recipes: Sequence[Recipe], options: Options, report: Report) -> Recipe:
+def _best_recipe(recipes: Sequence[Recipe], options: ReadOptions, report: Report) -> Recipe:
     """The first recipe, with a warning of others. Ask if one stands as high, or it has a doubt."""
     best, *others = recipes
     if rivals := [recipe for recipe in others if recipe.standing == best.standing]:
@@ -284,7 +288,7 @@ def _may_be_another_question(other: Recipe, best: Recipe) -> bool:
     return best.layout in ("item-columns", "one-cell")
 
 
-def _check_options(recipe: Recipe, options: Options) -> None:
+def _check_options(recipe: Recipe, options: ReadOptions) -> None:
     layout = options.layout or recipe.layout
     if options.item_covariates and layout not in WITH_ITEM_COVARIATES:
         raise ReadError(

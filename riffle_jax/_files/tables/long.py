@@ -23,7 +23,7 @@ from riffle_jax._files.evidence import (
     rank_evidence,
 )
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.marked_cells import ballots_from_marks
 from riffle_jax._files.tables.rank_columns import heading_rank, hold_name_lists
@@ -38,7 +38,7 @@ _MOST_MARKED, _MOST_KEYS, _MOST_RECURRING = 6, 8, 30
 _SAMPLED_VOTERS, _SHUFFLED_ROWS = 200, 2000
 
 
-def propose_long(columns: Sequence[Column], options: Options) -> list[Recipe]:
+def propose_long(columns: Sequence[Column], options: ReadOptions) -> list[Recipe]:
     """Columns of voters and of items whose pairs seldom repeat, and a column of marks."""
     marked = [column for column in columns if column.kind not in ("text", "empty")]
     headed = [column for column in marked if "mark" in column.hints]
@@ -79,7 +79,7 @@ def _voter_item_likeness(voter: Column, item: Column) -> float:
 
 
 def _propose_from_cells(
-    columns: Sequence[Column], values: Sequence[Column], options: Options
+    columns: Sequence[Column], values: Sequence[Column], options: ReadOptions
 ) -> list[Recipe]:
     """Where the headings do not help: items that come once for each voter, and marks that vary."""
     recurring = [c for c in columns if values and 1 < c.n_distinct <= len(c.codes) / 2]
@@ -183,7 +183,7 @@ def _is_ranked_per_voter(voters: Codes, value: Column) -> bool:
     return ranking_share(numbers) >= NEARLY_ALL
 
 
-def propose_shown_items(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def propose_shown_items(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     """Columns such as item1, item2, item3, and beside them rank1, rank2, rank3."""
     runs = numbered_runs(columns)
     for shown, marks in permutations([run for run in runs if len(run) > 1][:_MOST_RECURRING], 2):
@@ -217,7 +217,7 @@ class _Pivoted(NamedTuple):
 
 
 def _pivoted(
-    ballots: Codes, names: Codes, marks: Codes, column: Column, options: Options, report: Report
+    ballots: Codes, names: Codes, marks: Codes, column: Column, options: ReadOptions, report: Report
 ) -> _Pivoted:
     vocabulary = Vocabulary(options.markers)
     first_uses, uses = _in_order_of_use(names)
@@ -244,7 +244,11 @@ def _with_faults(ballots: Ballots, ballot_of_row: Codes, entries: _Pivoted) -> B
 
 
 def decode_shown_items(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row, on which the items that were not shown are not compared."""
     if len(columns) % 2:
@@ -267,7 +271,11 @@ def decode_shown_items(
 
 
 def decode_long(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each voter, in order of first appearance."""
     if len(columns) != 3:
@@ -296,7 +304,7 @@ def decode_long(
 
 
 def _check_clashes(
-    table: InputTable, columns: Sequence[Column], entries: _Pivoted, options: Options
+    table: InputTable, columns: Sequence[Column], entries: _Pivoted, options: ReadOptions
 ) -> None:
     """Refuse a voter who gives one item two different marks.
 
@@ -327,7 +335,7 @@ def _check_clashes(
 
 
 def _remedies_with_wider_id(
-    table: InputTable, columns: Sequence[Column], options: Options
+    table: InputTable, columns: Sequence[Column], options: ReadOptions
 ) -> list[Remedy]:
     """Columns that, beside the voter's, part the rows into ballots that hold each item once."""
     voter, item, _ = columns

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, RankedChoices, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
 from riffle_jax._files.evidence import NEARLY_ALL, RankingEvidence, evidence_of
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import ORDINAL, PLACE, TICK, is_marked, ordinal_number
 from riffle_jax._files.tables.recipe import HeadingFit, Recipe
@@ -44,7 +44,7 @@ class _Oval(NamedTuple):
     says_rank: bool = True
 
 
-def propose_mark_grids(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def propose_mark_grids(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     """For each contest, the columns of marks whose headings give both a name and a rank."""
     contests: defaultdict[str, dict[Column, _Oval]] = defaultdict(dict)
     uses = Counter(column.headings[:1] for column in columns)
@@ -72,7 +72,11 @@ def propose_mark_grids(columns: Sequence[Column], options: Options) -> Iterator[
 
 
 def decode_mark_grid(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row. Several marks at one rank are an overvote, and tie."""
     items: dict[str, int] = {}

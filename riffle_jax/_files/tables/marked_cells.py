@@ -13,7 +13,7 @@ from riffle_jax._base.omissions import places_of
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._files.ballots import Ballots, RawNumbers
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, quoted
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import (
     NO_TICK,
@@ -54,7 +54,7 @@ def ballots_from_marks(
     weights: Float[np.ndarray, " ballots"],
     table: InputTable,
     columns: Sequence[Column],
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Ballots:
     """Ballots from the code of each item's mark. `columns` are those in which the marks stood.
@@ -99,7 +99,7 @@ def ballots_from_marks(
 
 
 def _cell_values(
-    table: InputTable, columns: Sequence[Column], options: Options, report: Report
+    table: InputTable, columns: Sequence[Column], options: ReadOptions, report: Report
 ) -> _CellValues:
     """Read each distinct text once, and stop at one that is neither a value nor a marker."""
     used = np.unique(np.concatenate([column.distinct for column in columns])).tolist()

@@ -19,7 +19,7 @@ from riffle_jax._files.name_lists import (
     reordered_share,
 )
 from riffle_jax._files.notation import check_not_compound, separator_of, split_rankings
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.checks import check_scales
 from riffle_jax._files.tables.direction import DIRECTION_REMEDIES
@@ -32,7 +32,7 @@ _RECORD = re.compile(r"""\[?\s*\{\s*["'][^"']*["']\s*:""")
 _LONGEST_NAME = _LONGEST_LIST = 200
 
 
-def propose_one_cell(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def propose_one_cell(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     """The columns whose cells list the same few names."""
     headings = {column.name for column in columns}
     for column in columns:
@@ -85,7 +85,11 @@ def _evidence(lists: Sequence[Sequence[str]]) -> RankingEvidence:
 
 
 def decode_one_cell(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row."""
     if len(columns) != 1:
@@ -132,7 +136,7 @@ def _boxes(text: str, separator: str) -> list[str]:
     return ["1" if cell in ("/", "*") else cell for cell in cells]
 
 
-def _numbers_in_boxes(texts: Sequence[str], separator: str, options: Options) -> str:
+def _numbers_in_boxes(texts: Sequence[str], separator: str, options: ReadOptions) -> str:
     """Whether a cell such as `2,3,1` has each item's mark, and not the items' numbers in order.
 
     "surely" if cells have gaps or repeats, "maybe" if each counts up from 1, and otherwise "".
@@ -165,7 +169,7 @@ def _decode_boxes(
     column: Column,
     separator: str,
     weights: Weights,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Ballots:
     texts = (table.texts[code] for code in column.distinct.tolist())

@@ -9,7 +9,7 @@ from riffle_jax._base.names import listing
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import ReadError, quoted
 from riffle_jax._files.name_lists import Ranking, ballots_from_names, ranking_by_score
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import EMPTY, Grid
 from riffle_jax._files.tables.table import Column, InputTable
@@ -32,7 +32,7 @@ def is_pabulib(grid: Grid) -> bool:
     return "META" in firsts and "KEY" in firsts
 
 
-def read_pabulib(grid: Grid, options: Options, report: Report) -> Ballots:
+def read_pabulib(grid: Grid, options: ReadOptions, report: Report) -> Ballots:
     """A ballot for each voter, over all the projects."""
     report.layout = "pabulib"
     if unused := [name for name in options.for_tables() if name not in _ALLOWED]:
@@ -80,7 +80,7 @@ def read_pabulib(grid: Grid, options: Options, report: Report) -> Ballots:
     return voter_columns.attached(replace(ballots, items=[*names.values()]), votes, options, report)
 
 
-def sections_of(grid: Grid, options: Options) -> list[InputTable]:
+def sections_of(grid: Grid, options: ReadOptions) -> list[InputTable]:
     """The tables META, PROJECTS and VOTES."""
     vocabulary = Vocabulary(options.markers)
     if (

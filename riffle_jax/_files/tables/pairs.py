@@ -10,7 +10,7 @@ from riffle_jax._base.weighting import COUNTS
 from riffle_jax._files.ballots import Ballots, Weights
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, flag, option, quoted
 from riffle_jax._files.name_lists import Ranking, ballots_from_names, ranking_by_score
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import is_marked, scale_values
 from riffle_jax._files.tables.hints import (
@@ -32,7 +32,7 @@ from riffle_jax._files.vocabulary import number_of, without_point_zero, words_of
 _MOST_COLUMNS = 12
 
 
-def propose_pairs(columns: Sequence[Column], options: Options) -> list[Recipe]:
+def propose_pairs(columns: Sequence[Column], options: ReadOptions) -> list[Recipe]:
     """The recipes of the first form of pairs that fits. Of those, names are preferred to ids."""
     for propose in (_propose_counts, _propose_winners, _propose_outcome, _propose_scores):
         if recipes := [*propose(columns, options)]:
@@ -48,7 +48,11 @@ def _recipe(
 
 
 def decode_pairs(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row, or for each count of wins, on which no other item is compared."""
     report.unranked = "unknown"
@@ -116,7 +120,11 @@ def _are_counts(marks: Sequence[Column]) -> bool:
 
 
 def _decode_win_counts(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for the first item's wins, one for the second's, and one for their ties."""
     counts = np.stack([weights_in(table, c, options, report, blank=0) for c in columns[2:]], axis=1)
@@ -157,7 +165,7 @@ def _is_flagged_tie(cell: str, column: Column) -> bool:
     return bool(mark)
 
 
-def _propose_counts(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _propose_counts(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     numeric = [column for column in columns if column.kind == "number"]
     ties = [column for column in numeric if "ties" in column.hints][:1]
     counts = [pair for *pair, _ in opposite_columns(numeric, WINS_AND_LOSSES) if _are_counts(pair)]
@@ -170,7 +178,7 @@ def _propose_counts(columns: Sequence[Column], options: Options) -> Iterator[Rec
             yield from (_recipe(first, second, *p, *ties) for p in counts)
 
 
-def _propose_winners(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _propose_winners(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     flags = [column for column in columns if "tie" in column.hints]
     for winner, loser, shared in opposite_columns(columns, WINNER_AND_LOSER):
         named = winner.kind != "number" and hold_name_lists([winner, loser])
@@ -181,7 +189,7 @@ def _propose_winners(columns: Sequence[Column], options: Options) -> Iterator[Re
             yield _recipe(winner, loser, *flags[:1])
 
 
-def _propose_outcome(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _propose_outcome(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     headed = [column for column in columns if "outcome" in column.hints]
     named_sides = [[first, second] for first, second, _ in _side_columns(columns, options)]
     named = [c for c in columns if c not in headed and c.kind == "text"]
@@ -211,7 +219,7 @@ def _propose_outcome(columns: Sequence[Column], options: Options) -> Iterator[Re
             yield _recipe(*shown, outcome, fit=HeadingFit.SOME)
 
 
-def _propose_scores(columns: Sequence[Column], options: Options) -> Iterator[Recipe]:
+def _propose_scores(columns: Sequence[Column], options: ReadOptions) -> Iterator[Recipe]:
     named_sides = [*_side_columns(columns, options)]
     marks = [
         (first, second, shared)
@@ -248,7 +256,7 @@ def _doubt_about_winner(first: Column, second: Column, numbers: Sequence[Column]
 
 
 def _side_columns(
-    columns: Sequence[Column], options: Options
+    columns: Sequence[Column], options: ReadOptions
 ) -> Iterator[tuple[Column, Column, tuple[str, ...]]]:
     """Two columns of items, such as home and away, with the words that their headings share."""
     in_threes = {first for first, _, _ in opposite_columns(columns, THIRD_SIDES)}

@@ -11,7 +11,7 @@ from riffle_jax._files.ballots import NO_MARK, OVERVOTE, Ballots, RankedChoices,
 from riffle_jax._files.errors import Doubt, Remedy, option, quoted
 from riffle_jax._files.evidence import evidence_of, share_without_repeats
 from riffle_jax._files.notation import unsplittable_names
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.cell_values import ORDINAL, PLACE, cell_value, ordinal_number
 from riffle_jax._files.tables.recipe import HeadingFit, Recipe, name_list_evidence
@@ -26,7 +26,7 @@ _RANK_HEADINGS = (
 _NUMBERED = re.compile(r"([0-9]{1,4})\D*$")
 
 
-def propose_rank_columns(columns: Sequence[Column], options: Options) -> list[Recipe]:
+def propose_rank_columns(columns: Sequence[Column], options: ReadOptions) -> list[Recipe]:
     """The runs of columns that are headed by ranks, or that draw on one list of names."""
     ranked = {column: rank for column in columns if (rank := heading_rank(column))}
     if recipes := [_headed_recipe(run) for run in _grouped_by_contest(ranked) if len(run) > 1]:
@@ -87,7 +87,11 @@ def in_rank_order(columns: Sequence[Column]) -> list[Column]:
 
 
 def decode_rank_columns(
-    table: InputTable, columns: Sequence[Column], weights: Weights, options: Options, report: Report
+    table: InputTable,
+    columns: Sequence[Column],
+    weights: Weights,
+    options: ReadOptions,
+    report: Report,
 ) -> Ballots:
     """A ballot for each row, over the names in order of first use."""
     codes = np.stack([column.codes for column in columns], axis=1)

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.tables.cell_values import ORDINAL_WORDS
 from riffle_jax._files.tables.rank_columns import hold_name_lists
 from riffle_jax._files.tables.recipe import name_list_evidence
@@ -47,7 +47,7 @@ def numbered_runs(columns: Sequence[Column]) -> list[dict[str, Column]]:
     return [dict(sorted(run.items())) for run in runs.values()]
 
 
-def hold_item_names(columns: Sequence[Column], options: Options) -> bool:
+def hold_item_names(columns: Sequence[Column], options: ReadOptions) -> bool:
     """Whether the cells name items. Numbers do if they are too many for ranks, and never equal."""
     if columns[0].kind == "text":
         return len(columns[0].codes) < 5 or hold_name_lists(columns)

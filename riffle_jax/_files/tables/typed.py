@@ -13,7 +13,7 @@ from riffle_jax._base.in_memory import frame_rows, is_missing
 from riffle_jax._files.content import parsing
 from riffle_jax._files.errors import ReadError
 from riffle_jax._files.limits import MAX_ROWS, check_shape
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.tables.cell_values import MISSING_CODES
 from riffle_jax._files.tables.grid import Grid, grid_of, rows_of, text_of_cell
 from riffle_jax._files.tables.hints import direction_of_ends
@@ -34,7 +34,7 @@ def frame_grid(frame: Any) -> Grid:
     return grid_of(rows_of(chain([frame.columns], frame_rows(frame))))
 
 
-def typed_grid(content: bytes, kind: str, options: Options) -> Grid:
+def typed_grid(content: bytes, kind: str, options: ReadOptions) -> Grid:
     """The cells, below a row of the columns' names."""
     try:
         library = import_module("pyarrow.parquet" if kind == "Parquet" else "pyreadstat")
@@ -79,7 +79,7 @@ def _arrow_columns(name: str, column: Any) -> list[tuple[str, list[Any]]]:
     return [(f"{name} [{text_of_cell(key)}]", [cell.get(key) for cell in maps]) for key in keys]
 
 
-def _direction(name: str, metadata: Any, options: Options) -> str | None:
+def _direction(name: str, metadata: Any, options: ReadOptions) -> str | None:
     """Whether "low" or "high" is best, from the labels of a variable's lowest and highest marks."""
     labels = {
         value: text
@@ -99,7 +99,7 @@ def _grid(header: Sequence[Sequence[Any]], columns: Iterable[Iterable[Any]]) -> 
 
 
 def _with_value_labels(
-    columns: dict[str, list[Any]], metadata: Any, options: Options
+    columns: dict[str, list[Any]], metadata: Any, options: ReadOptions
 ) -> Iterable[list[Any]]:
     """Labels in place of codes, unless they name only some points of a scale, such as its ends."""
     markers = Vocabulary(options.markers)

@@ -12,7 +12,7 @@ from riffle_jax._base.names import listing
 from riffle_jax._base.people import Values
 from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.spreadsheet import unguarded
 from riffle_jax._files.tables.amounts import amounts_in, dates_in
@@ -39,7 +39,7 @@ class VoterColumns(NamedTuple):
     cluster: Column | None
 
     @classmethod
-    def of(cls, table: InputTable, options: Options, report: Report) -> "VoterColumns":
+    def of(cls, table: InputTable, options: ReadOptions, report: Report) -> "VoterColumns":
         """The columns that the user names, or else a model's, or all in a file that we wrote."""
         items = {*table.written_items}
         others = [c for c in table.columns[1:] if table.is_our_csv and c not in items]
@@ -59,7 +59,7 @@ class VoterColumns(NamedTuple):
         return [*self.id_parts, *self.covariates.values(), *filter(None, [self.cluster])]
 
     def attached(
-        self, ballots: Ballots, table: InputTable, options: Options, report: Report
+        self, ballots: Ballots, table: InputTable, options: ReadOptions, report: Report
     ) -> Ballots:
         """The ballots, with their ids and covariates."""
         check_no_errors(table, self.columns)
@@ -137,7 +137,7 @@ def _covariate_values(
     codes: Int[np.ndarray, " ballots"],
     column: Column,
     table: InputTable,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Values:
     """Numbers if every cell that is not missing holds one, and otherwise categories."""

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from riffle_jax._base.tiers import distinct_rows
 from riffle_jax._files.errors import Doubt, ReadError, Remedy, option, quoted
 from riffle_jax._files.lines.numbered import weight_of
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.checks import check_no_errors
 from riffle_jax._files.tables.recipe import Recipe
@@ -21,7 +21,7 @@ _MOST_DISTINCT_COUNTS = 30
 _UNWEIGHTED = Remedy({"weight": "none"}, "each row is one ballot")
 
 
-def named_weight_column(table: InputTable, options: Options) -> Column | None:
+def named_weight_column(table: InputTable, options: ReadOptions) -> Column | None:
     """The column that the user names. In a file that we wrote, by default, the first."""
     if options.weight in (None, "none"):
         return table.columns[0] if table.is_our_csv else None
@@ -33,7 +33,7 @@ def named_weight_column(table: InputTable, options: Options) -> Column | None:
 
 
 def columns_headed_as_weights(
-    table: InputTable, taken: Sequence[Column], options: Options
+    table: InputTable, taken: Sequence[Column], options: ReadOptions
 ) -> list[Column]:
     """The columns of numbers that are headed as counts."""
     # "n" is a count, unless it is one of several items that are named by letters.
@@ -49,7 +49,11 @@ def columns_headed_as_weights(
 
 
 def find_weight_column(
-    table: InputTable, recipe: Recipe, set_aside: Sequence[Column], options: Options, report: Report
+    table: InputTable,
+    recipe: Recipe,
+    set_aside: Sequence[Column],
+    options: ReadOptions,
+    report: Report,
 ) -> Column | None:
     """The column of weights, among those that the recipe leaves over."""
     if options.weight is not None or table.is_our_csv:
@@ -70,7 +74,11 @@ def _only_candidate(columns: Sequence[Column]) -> Column:
 
 
 def _likely_count_column(
-    table: InputTable, recipe: Recipe, set_aside: Sequence[Column], options: Options, report: Report
+    table: InputTable,
+    recipe: Recipe,
+    set_aside: Sequence[Column],
+    options: ReadOptions,
+    report: Report,
 ) -> Column | None:
     """A column under a vaguer heading, such as Qty or #, whose numbers may count ballots."""
     for column in table.columns if recipe.layout not in ("long", "item-rows") else ():
@@ -98,7 +106,7 @@ def _likely_count_column(
 def weights_in(
     table: InputTable,
     column: Column | None,
-    options: Options,
+    options: ReadOptions,
     report: Report,
     blank: int | None = None,
 ) -> Float[np.ndarray, " rows"]:

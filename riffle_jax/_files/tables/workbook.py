@@ -21,7 +21,7 @@ from riffle_jax._files.ballots import Ballots
 from riffle_jax._files.content import parsing, pieces_of
 from riffle_jax._files.errors import Doubt, NoRankings, ReadError, Remedy, flag, option
 from riffle_jax._files.limits import check_shape
-from riffle_jax._files.options import Options
+from riffle_jax._files.options import ReadOptions
 from riffle_jax._files.report import Report
 from riffle_jax._files.tables.grid import Grid, GridReader, grid_of, rows_of
 from riffle_jax._files.vocabulary import UNCOMPUTED
@@ -79,7 +79,7 @@ def sheets_in(content: bytes) -> list[Sheet]:
 
 
 def read_workbook(
-    sheets: list[Sheet], read_grid: GridReader, options: Options, report: Report
+    sheets: list[Sheet], read_grid: GridReader, options: ReadOptions, report: Report
 ) -> Ballots:
     """The ballots on the chosen sheet, or else on the first visible one that has any."""
     chosen = _candidates(sheets, options.sheet)
