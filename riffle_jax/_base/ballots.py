@@ -1,4 +1,4 @@
-"""Ballots on the host: as sequences of choices, and split into parts."""
+"""What a fit does with ballots on the host: merge, describe, split and thin them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,11 +12,11 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_blank, is_inexact
 from riffle_jax._base.weighting import COUNTS, Units, in_ballots
 
-FEW = 0.05  # Up to this share of ballots, how they are imputed hardly matters.
+FEW = 0.05  # A share of ballots so small that it hardly matters how they are imputed.
 FOLDS = 5
 _NEARLY_ALL, _A_FEW = 0.99, 0.02
 _LEAST_SHARE_OF_PAIRS = 0.1  # As in rankings of 3 items out of 8.
-# Past this, a weight is split in equal shares: chance would not change them noticeably.
+# A larger weight is split in exact proportion, since a random split would hardly differ from that.
 _MOST_SPLIT = 1e12
 _MOST_BALLOTS = 1e30  # Their log-likelihood is then still finite in float32.
 
@@ -59,8 +59,8 @@ def prepared(data: Rankings) -> Rankings:
 
 
 def counted(data: Rankings) -> Rankings:
-    """The same tiers with their weights in ballots, for work that need not tell people apart."""
-    if data.weighting == COUNTS and data.n_approved is None:  # That spares a copy.
+    """The same tiers with weights that count ballots, for work that need not tell people apart."""
+    if data.weighting == COUNTS and data.n_approved is None:  # Nothing changes, so spare the copy.
         return data
     return Rankings(data.items, data.tiers, in_ballots(data), weighting=COUNTS)
 
@@ -75,7 +75,11 @@ def total_weight(weights: Float[np.ndarray, " rows"]) -> float:
 
 
 def weight_scale(weights: Float[Any, " rows"]) -> Float[Any, ""]:
-    """A row is at least one observation, so weights such as shares of 1 must not count for less."""
+    """The factor that lifts small weights to Kish's effective number of rows, and at least 1.
+
+    It is max(1, sum(w) / sum(w^2)). A row is at least one observation, so weights such as shares of
+    1 must not count for less.
+    """
     xp, largest = weights.__array_namespace__(), weights.max(initial=0)
     relative = weights / (largest + (largest == 0))
     return xp.maximum(1.0, relative.sum() / ((relative**2).sum() * largest + (largest == 0)))
@@ -91,12 +95,15 @@ def is_sparse(data: Rankings) -> bool:
 
 
 def has_answered(data: Rankings) -> Bool[np.ndarray, " rows"]:
-    """To approve of all or of none is an answer, where the data can tell that from a blank."""
+    """Which rows are not blank. To approve of all or of none is an answer, where that is known."""
     return ~is_blank(data.tiers) if data.n_approved is None else data.n_approved != NO_ANSWER
 
 
 def are_approvals(data: Rankings) -> bool:
-    """For merged answers: nearly all have two tiers, and more than a few approve of several."""
+    """Whether nearly all ballots have two tiers, and more than a few approve of several items.
+
+    The rows must be merged, and blank ones left out.
+    """
     has_two_tiers = (data.tiers.max(1) <= 1) & ~is_inexact(data.tiers)
     has_several = (data.tiers == 0).sum(1) != 1
     return share_of(data, has_two_tiers) > _NEARLY_ALL and share_of(data, has_several) > _A_FEW
@@ -110,7 +117,7 @@ def share_of_pairs(data: Rankings) -> float:
 
 
 def is_mostly_missing(data: Rankings) -> bool:
-    """Then imputed ballots would show the model that they were drawn from, and not the data."""
+    """Whether so few pairs are compared that imputed ballots would only echo the model."""
     return share_of_pairs(data) < _LEAST_SHARE_OF_PAIRS
 
 
@@ -148,8 +155,8 @@ def split_people(
 ) -> Float[np.ndarray, "parts rows"]:
     """Send each person to one part at random, with all their rows. The result is in ballots."""
     units = Units.of(data)
-    each = in_ballots(data) / np.where(units.counts, units.counts, 1)[units.of_row]
-    return split(rng, units.counts, shares)[:, units.of_row] * each
+    ballots_per_person = in_ballots(data) / np.where(units.counts, units.counts, 1)[units.of_row]
+    return split(rng, units.counts, shares)[:, units.of_row] * ballots_per_person
 
 
 def folds_of(
@@ -178,7 +185,10 @@ def thinned(rng: np.random.Generator, data: Rankings, share: float) -> Rankings:
 
 
 def bagged(rng: np.random.Generator, data: Rankings, member: int, members: int) -> Rankings:
-    """One of several random reweightings, over which each row keeps its weight on average."""
+    """The data as one member of an ensemble sees it: with random weights.
+
+    Over all members, each row's weights average to the weight that it has in the data.
+    """
     drawn = rng.gamma(data.weights, size=(members, len(data))) + np.finfo(float).tiny
     weights = data.weights * (drawn[member] / drawn.mean(0))
     return Rankings(data.items, data.tiers, weights, weighting=COUNTS)
@@ -186,20 +196,20 @@ def bagged(rng: np.random.Generator, data: Rankings, member: int, members: int) 
 
 def with_few_picks(rng: np.random.Generator, data: Rankings, most: float) -> Rankings:
     """Top-k ballots, thinned if their rows name more than `most` items in all."""
-    return bounded(rng, data, lambda own: own.tiers.max(1).sum(), most)
+    return bounded(rng, data, lambda sample: sample.tiers.max(1).sum(), most)
 
 
 def bounded(
     rng: np.random.Generator, data: Rankings, cost: Callable[[Rankings], float], most: float
 ) -> Rankings:
     """A random part of the ballots, whose rows cost about `most` or less."""
-    while (now := cost(data)) > 1.1 * most:
-        data = thinned(rng, data, most / now)
+    while (current_cost := cost(data)) > 1.1 * most:
+        data = thinned(rng, data, most / current_cost)
     return data
 
 
 def reweighted(data: Rankings, weights: Float[np.ndarray, " rows"]) -> Rankings:
-    """The rows that these weights count."""
+    """The rows whose new weight is positive, with those weights."""
     return Rankings(data.items, data.tiers[weights > 0], weights[weights > 0], weighting=COUNTS)
 
 

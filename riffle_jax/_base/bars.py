@@ -41,7 +41,7 @@ def _names(text: str, indices: Mapping[str, int]) -> list[tuple[str, str]]:
     names = []
     start = 0
     while start < len(pieces):
-        found = pieces[start].strip(), start + 1
+        match = pieces[start].strip(), start + 1
         longest = max(map(len, indices))
         for stop in range(start + 1, len(pieces), 2):
             joined = "".join(pieces[start:stop])
@@ -49,8 +49,8 @@ def _names(text: str, indices: Mapping[str, int]) -> list[tuple[str, str]]:
                 break
             for name in (joined.strip(), joined):
                 if name in indices:
-                    found = name, stop
-        name, stop = found
+                    match = name, stop
+        name, stop = match
         names.append((name, pieces[stop]))
         start = stop + 1
     return names

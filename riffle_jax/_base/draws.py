@@ -1,4 +1,7 @@
-"""Tied pairs. Every ranking agrees with one, so unless it is split in halves, it says nothing."""
+"""Tied pairs, or draws.
+
+Every ranking agrees with a tied pair, so it says nothing unless it counts as half a win each way.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -43,13 +46,13 @@ def decided_rows(data: Rankings, ties: str) -> Int[np.ndarray, " decided"]:
 
 
 def draws_note(data: Rankings, ties: str) -> str | None:
-    """What became of the draws, if there are any."""
-    each = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
-    draws = each @ are_draws(data.tiers)
+    """A sentence on how the draws were counted, or None if there are none."""
+    ballots_per_row = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
+    draws = ballots_per_row @ are_draws(data.tiers)
     if not draws or (len(data.items) == 2 and data.n_approved is not None):
         return None
     counted = "1 tied pair" if draws == 1 else f"{draws:,.12g} tied pairs"
     if ties == HALF:
         return f"{counted} counted as half a win each way"
-    decisive = each @ (ballot_lengths(data.tiers) > 0)
+    decisive = ballots_per_row @ (ballot_lengths(data.tiers) > 0)
     return f"{counted} left out, so the figures are of the {decisive:,.12g} decisive ballots only"

@@ -16,8 +16,8 @@ Side: TypeAlias = tuple[int, ...]
 class Node(NamedTuple):
     """A split of two sides, or a leaf, whose `b` is empty. Sides are sorted item indices.
 
-    `a` is the smaller side of a split (on a draw, the side with the first item), so a node has
-    one form however it was written.
+    `a` is the smaller side of a split (of equal sides, the one with the first item), so a node
+    has one form however it was written.
     """
 
     a: Side
@@ -41,15 +41,13 @@ class Node(NamedTuple):
 class Hierarchy:
     """Which sets of items are ranked independently and then interleaved.
 
-    Hierarchies are hashable, and equal whichever side of a pair comes first.
+    Each of up to 512 items stands in the tree once. Hierarchies are hashable, and equal whichever
+    side of a pair comes first.
 
     Args:
         items: The names, in the order that tiers will have. Kept as `.items`.
         tree: A set is a leaf, a bare name is a leaf of one item, and a pair is a split. Kept as
             `.tree`.
-
-    Raises:
-        ValueError: The tree repeats or leaves out an item, or there are over 512.
 
     Examples:
         >>> import riffle_jax as rj
@@ -78,7 +76,7 @@ class Hierarchy:
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Flat, because a long chain is too deep to pickle or copy as nested pairs.
+        # It is stored as a list of nodes, because a long chain is too deep to pickle as pairs.
         return hierarchy_of, (self.items, self._nodes)
 
     def __repr__(self) -> str:

@@ -1,4 +1,7 @@
-"""Rankings held in lists, arrays and data frames. Frames are known by shape, not by import."""
+"""Rankings held in lists, arrays and data frames.
+
+A frame is recognised by its attributes, so that neither pandas nor polars need be imported.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
@@ -62,7 +65,7 @@ def places_in_orderings(
         orderings = np.asarray(orderings).tolist()
     if isinstance(orderings, str) or not isinstance(orderings, Iterable):
         raise ValueError(f"orderings must be a list of lists of items, not {orderings!r}")
-    rows = [_placed(ordering, row) for row, ordering in enumerate(orderings)]
+    rows = [_entries_with_places(ordering, row) for row, ordering in enumerate(orderings)]
     used = list(dict.fromkeys(entry for row in rows for entry, _ in row))
     if items is None and not all(isinstance(entry, str) for entry in used):
         if any(isinstance(entry, str) for entry in used):
@@ -81,7 +84,7 @@ def places_in_orderings(
     return names, places
 
 
-def _placed(ordering: Any, row: int) -> list[tuple[str | int, int]]:
+def _entries_with_places(ordering: Any, row: int) -> list[tuple[str | int, int]]:
     """Each name or index in an ordering, with its place."""
     if isinstance(ordering, str | set | frozenset | Mapping) or not isinstance(ordering, Iterable):
         raise ValueError(
@@ -93,11 +96,11 @@ def _placed(ordering: Any, row: int) -> list[tuple[str | int, int]]:
         if isinstance(group, set | frozenset):
             group = sorted(group, key=str)
         tied = group if isinstance(group, list | tuple | np.ndarray) else [group]
-        placed += [(_entry(entry, row), place) for entry in tied if not is_missing(entry)]
+        placed += [(_checked_entry(entry, row), place) for entry in tied if not is_missing(entry)]
     return placed
 
 
-def _entry(entry: Any, row: int) -> str | int:
+def _checked_entry(entry: Any, row: int) -> str | int:
     if isinstance(entry, str):
         return str(entry)
     if isinstance(entry, Real) and float(entry).is_integer() and float(entry) >= 0:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 @dataclass(frozen=True)
 class Cells:
-    """The known cells of a table `[rows, items]`, row by row. A pair fills two of its row's."""
+    """A sparse table `[rows, items]`: its known cells, in row-major order."""
 
     shape: tuple[int, ...]
     row: Int[np.ndarray, " cells"]
@@ -32,14 +32,14 @@ class Cells:
         return cls((starts[-1], parts[0].shape[1]), row, item, value)
 
     def at(self, row: Any, item: Any) -> Float[np.ndarray, "*shape"]:
-        """NaN where a cell is not known."""
+        """The values at these rows and items, with NaN where a cell is not known."""
         known = np.append(self.row * self.shape[1] + self.item, -1)
         wanted = np.asarray(row, np.int64) * self.shape[1] + item
         index = known[:-1].searchsorted(wanted)
         return np.where(known[index] == wanted, np.append(self.value, np.nan)[index], np.nan)
 
     def of_rows(self, rows: Any) -> "Cells":
-        """By indices, a mask or a slice."""
+        """The table of some rows, which are given by indices, a mask or a slice."""
         is_list = not isinstance(rows, slice) and np.asarray(rows).dtype != bool
         rows = np.asarray(rows) if is_list else np.arange(self.shape[0])[rows]
         rows = np.where(rows < 0, rows + self.shape[0], rows)
@@ -50,7 +50,7 @@ class Cells:
         return Cells((len(rows), self.shape[1]), row, self.item[index], self.value[index])
 
     def of_items(self, columns: Sequence[int]) -> "Cells":
-        """A column of -1 is a new item, of which nothing is known."""
+        """The table of some columns. A column of -1 is a new item, of which nothing is known."""
         new_item = np.full(self.shape[1] + 1, -1)
         new_item[[*columns]] = range(len(columns))
         item = new_item[self.item]
@@ -59,9 +59,10 @@ class Cells:
 
 
 class ItemCovariates(Mapping[str, np.ndarray]):
-    """Gives each as `[rows, items]`. Those of a file are spelled out only when they are asked for.
+    """Maps each covariate's name to an array `[rows, items]`.
 
-    A million pairs of 200 items would otherwise take 1.6 GB for each.
+    Those read from a file are kept as `Cells`, and made dense only when they are asked for. A
+    million pairs of 200 items would otherwise take 1.6 GB for each covariate.
     """
 
     _stored: dict[str, Any]
@@ -122,7 +123,10 @@ def _is_one_row(table: Float[np.ndarray, "rows items"]) -> bool:
 
 
 def _checked(name: object, values: Any, shape: tuple[int, ...]) -> Any:
-    """An array of floats is not copied, since it is as large as all the tiers."""
+    """The values as `Cells` or as floats of this shape.
+
+    An array of floats is not copied, since it is as large as all the tiers.
+    """
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"a covariate's name must be a non-blank string, not {name!r}")
     try:

@@ -1,10 +1,10 @@
 """Notes on where rankings came from."""
 
-SIMULATED = "the ballots are simulated"  # A written file keeps this one.
+SIMULATED = "the ballots are simulated"  # This note is kept when the ballots are written to a file.
 
 
 class Note(str):
-    """A note that may quote any cell of a file, with the part of it that a report may hand on."""
+    """A note that may quote private cells of a file. A report shows only its `shareable` text."""
 
     shareable: str
 

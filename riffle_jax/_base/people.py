@@ -19,9 +19,10 @@ def checked_ids(ids: Any, n_rows: int) -> Values | None:
     if ids is None:
         return None
     texts = [
-        v if type(v) is str else as_text(v) or "" for v in _column(ids, "ids", n_rows).tolist()
+        v if type(v) is str else as_text(v) or ""
+        for v in _checked_column(ids, "ids", n_rows).tolist()
     ]
-    return _frozen(np.array(texts, object))
+    return _read_only(np.array(texts, object))
 
 
 def checked_covariates(covariates: Any, n_rows: int) -> dict[str, Values]:
@@ -33,7 +34,7 @@ def checked_covariates(covariates: Any, n_rows: int) -> dict[str, Values]:
     for name, column in (covariates or {}).items():
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"a covariate's name must be a non-blank string, not {name!r}")
-        checked[name] = _frozen(_values(column, f"the covariate {name!r}", n_rows))
+        checked[name] = _read_only(_checked_values(column, f"the covariate {name!r}", n_rows))
     return checked
 
 
@@ -52,7 +53,7 @@ def names_among(names: Any, known: Collection[str], argument: str) -> list[str]:
 
 
 def plain_category(text: str) -> str:
-    """Categories that differ only in case or spacing are one, in a file and for a model alike."""
+    """The text without case or extra spaces, which never tell two categories apart."""
     return " ".join(text.casefold().split())
 
 
@@ -84,8 +85,8 @@ def is_numeric(values: Values) -> bool:
     return values.dtype.kind == "f"
 
 
-def _values(column: Any, what: str, n_rows: int) -> Values:
-    array = _column(column, what, n_rows)
+def _checked_values(column: Any, what: str, n_rows: int) -> Values:
+    array = _checked_column(column, what, n_rows)
     if array.dtype.kind not in "biuf":
         cells = [None if is_missing(value) else value for value in array.tolist()]
         is_labelled = "categor" in str(getattr(column, "dtype", "")).lower()
@@ -97,7 +98,7 @@ def _values(column: Any, what: str, n_rows: int) -> Values:
     return numbers
 
 
-def _column(column: Any, what: str, n_rows: int) -> np.ndarray:
+def _checked_column(column: Any, what: str, n_rows: int) -> np.ndarray:
     is_plain = isinstance(column, np.ndarray) and not np.ma.isMaskedArray(column)
     array = column if is_plain else np.array(getattr(column, "tolist", lambda: column)(), object)
     if array.shape != (n_rows,):
@@ -106,10 +107,10 @@ def _column(column: Any, what: str, n_rows: int) -> np.ndarray:
 
 
 def _to_microseconds(times: Any) -> Any:
-    """At most. NumPy turns finer times into bare numbers."""
+    """The times, cut to microseconds if they are finer. `item()` makes finer ones bare numbers."""
     return times if np.can_cast(times.dtype, "datetime64[us]") else times.astype("datetime64[us]")
 
 
-def _frozen(values: Values) -> Values:
+def _read_only(values: Values) -> Values:
     values.flags.writeable = False
     return values

@@ -34,9 +34,9 @@ class Rankings:
     """Partial rankings, a row for each observation. Each argument is kept as an attribute.
 
     Args:
-        items: The items' names.
+        items: Distinct names.
         tiers: Integers `[rows, items]`. Smaller is better, equal is tied, and -1 is "not compared".
-        weights: The weight of each row, `[rows]`.
+        weights: `[rows]`, finite and not negative. By default, each row is one ballot.
         ids: Text that names who gave each row, `[rows]`, or None. Rows with one id are one person.
         covariates: Facts about who gave each row, `[rows]` by name. Each is floats with NaN for a
             missing value, or else categories as text, with None for a missing one.
@@ -48,10 +48,6 @@ class Rankings:
             `[rows]`. To approve of all, of none and to skip give the same tiers, and this tells
             them apart. `read` and `from_scores` fill it in.
         notes: For rankings read from a file, how it was read and what to check.
-
-    Raises:
-        ValueError: Names repeat, shapes disagree, a tier is not a whole number from -1 up, or a
-            weight is negative.
 
     Examples:
         >>> import riffle_jax as rj
@@ -105,15 +101,8 @@ class Rankings:
         """Read bar notation: `|` is "then", `,` is a tie, and items not named tie for last.
 
         Args:
-            rankings: A string for each row.
-            items: The items' names.
+            rankings: A string for each row, which names no item twice.
             weights: How many ballots each row stands for, `[rows]`. By default 1.
-
-        Returns:
-            The rankings.
-
-        Raises:
-            ValueError: A string names an unknown item, or one item twice.
 
         Examples:
             >>> import riffle_jax as rj
@@ -145,12 +134,6 @@ class Rankings:
             weights: How many ballots each row stands for, `[rows]`. By default 1.
             unranked: Whether an omitted item is "last", or "unknown": not compared.
 
-        Returns:
-            The rankings.
-
-        Raises:
-            ValueError: A row names an unknown item, or one item twice.
-
         Examples:
             >>> import riffle_jax as rj
             >>> rj.Rankings.from_orderings([["c", {"a", "b"}]], ["a", "b", "c", "d"]).tiers.tolist()
@@ -172,18 +155,13 @@ class Rankings:
         """Read a column for each item, where smaller is better.
 
         Args:
-            ranks: An array or a data frame, `[rows, items]`. NaN is an omission.
+            ranks: An array or a data frame, `[rows, items]`. NaN is an omission, and no rank may be
+                negative.
             items: The columns' names. For a frame, which columns to read.
             weights: How many ballots each row stands for, `[rows]`. By default 1.
             unranked: Whether an omitted item is "last", or "unknown": not compared.
             zero: Whether 0 is the "first" rank or "unranked". By default the numbers decide, and
                 where they cannot, it is the first, with a warning.
-
-        Returns:
-            The rankings.
-
-        Raises:
-            ValueError: A rank is negative or no number, or the names do not fit the columns.
 
         Examples:
             >>> import riffle_jax as rj
@@ -215,12 +193,6 @@ class Rankings:
             weights: How many ballots each row stands for, `[rows]`. By default 1.
             unranked: Whether an omitted item is "last", or "unknown": not compared.
 
-        Returns:
-            The rankings.
-
-        Raises:
-            ValueError: A score is no number, or the names do not fit the columns.
-
         Examples:
             >>> import riffle_jax as rj
             >>> scores = [[4.5, float("nan"), 1]]
@@ -235,16 +207,7 @@ class Rankings:
         return cls(names, tiers, weights, n_approved=n_approved)
 
     def keep(self, items: Iterable[str]) -> "Rankings":
-        """The same ballots over only some items.
-
-        Args:
-            items: Their names, in the order that the result is to have.
-
-        Returns:
-            New rankings, with the same rows.
-
-        Raises:
-            ValueError: A name is unknown, or none is given.
+        """The same rows over only the named items, in the order in which they are named.
 
         Examples:
             >>> import riffle_jax as rj
@@ -266,23 +229,7 @@ class Rankings:
         return replace(self, items=tuple(names), tiers=tiers, notes=(), **changes)
 
     def drop(self, items: Iterable[str]) -> "Rankings":
-        """The same ballots without some items.
-
-        Args:
-            items: Their names.
-
-        Returns:
-            New rankings, with the same rows.
-
-        Raises:
-            ValueError: A name is unknown, or no item would be left.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> data = rj.Rankings.parse(["c|a"], ["a", "b", "c"])
-            >>> data.drop(["c"]).items
-            ('a', 'b')
-        """
+        """The same rows without the named items. At least one item must be left."""
         unwanted = set(self._indices(items))
         return self.keep(name for index, name in enumerate(self.items) if index not in unwanted)
 
@@ -291,17 +238,6 @@ class Rankings:
 
         Args:
             rows: A mask `[rows]`, or indices from 0.
-
-        Returns:
-            New rankings, over the same items.
-
-        Raises:
-            ValueError: An index is out of range, or the mask has another length.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> rj.Rankings(["a", "b"], [[0, 1], [1, 0]], ids=["07", "08"]).select([1]).ids.tolist()
-            ['08']
         """
         chosen = _checked_rows(rows, len(self))
         return Rankings(
@@ -322,24 +258,26 @@ class Rankings:
     def merged(self) -> "Rankings":
         """The same ballots with one row for each distinct observation of positive weight.
 
-        Returns:
-            New rankings. A row is no longer one person's, so they have no ids and no covariates,
-            and their weights are counts, if they are large enough. Merge no survey before a fit.
+        A row is then no longer one person's, so ids and covariates are dropped. Survey weights
+        become counts, unless they are too small to be counts, so do not merge a survey before a
+        fit.
 
         Examples:
             >>> import riffle_jax as rj
             >>> rj.Rankings(["a", "b"], [[0, 1], [0, 5]]).merged().weights.tolist()
             [2.0]
         """
-        counted = self.weights > 0
-        tiers = without_gaps(self.tiers[counted])
-        marks = None if self.n_approved is None else self.n_approved[counted]
-        copies, inverse = distinct_rows(tiers if marks is None else np.c_[tiers, marks])
-        weights = np.bincount(inverse, self.weights[counted])
-        marks = None if marks is None else marks[copies]
+        has_weight = self.weights > 0
+        tiers = without_gaps(self.tiers[has_weight])
+        n_approved = None if self.n_approved is None else self.n_approved[has_weight]
+        copies, inverse = distinct_rows(tiers if n_approved is None else np.c_[tiers, n_approved])
+        weights = np.bincount(inverse, self.weights[has_weight])
+        n_approved = None if n_approved is None else n_approved[copies]
         are_shares = Totals.of(weights, self.weighting).scale > 1
         weighting = self.weighting if are_shares else COUNTS
-        return Rankings(self.items, tiers[copies], weights, weighting=weighting, n_approved=marks)
+        return Rankings(
+            self.items, tiers[copies], weights, weighting=weighting, n_approved=n_approved
+        )
 
     def __len__(self) -> int:
         return len(self.tiers)

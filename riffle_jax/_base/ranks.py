@@ -1,4 +1,4 @@
-"""What a table of numbers shows of itself: whether its rows are rankings, and what a 0 means."""
+"""Telling from a table of numbers whether its rows are rankings, and what a 0 in it means."""
 
 import warnings
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from riffle_jax._base.names import check_choice
 
 Numbers = Float[np.ndarray, "rows items"]
 
-CONVINCING = 0.7
+CONVINCING = 0.7  # The share of rows that must look like rankings, for the table to be taken so.
 
 _SAMPLE_ROWS = 2000
 # So many rows that tie at 0, and nowhere else, are no coincidence.
@@ -25,7 +25,7 @@ class Zero(NamedTuple):
 
 
 def sample_of(rows: Shaped[np.ndarray, "rows *rest"]) -> Shaped[np.ndarray, "sample *rest"]:
-    """Rows from all over a table."""
+    """Evenly spaced rows, at most `_SAMPLE_ROWS` of them."""
     return rows[:: max(1, -(-len(rows) // _SAMPLE_ROWS))]
 
 
@@ -79,9 +79,9 @@ def without_blank_zeros(ranks: Numbers, zero: str | None) -> Numbers:
     if zero is not None:
         check_choice("zero", zero, ("first", "unranked"))
     elif (ranks == 0).any():
-        found = zero_in(np.where(np.isinf(sample := sample_of(ranks)), np.nan, sample))
-        zero = "unranked" if found.is_unranked and found.is_shown else "first"
-        if not found.is_shown:
+        meaning = zero_in(np.where(np.isinf(sample := sample_of(ranks)), np.nan, sample))
+        zero = "unranked" if meaning.is_unranked and meaning.is_shown else "first"
+        if not meaning.is_shown:
             warnings.warn(
                 '0 was read as the best rank, but it may mean "not ranked". '
                 'Say which with zero="first" or zero="unranked"',

@@ -14,7 +14,7 @@ def shapes_of(tiers: Tiers) -> Tiers:
 
 
 def shaped_like(rankings: Tiers, templates: Tiers) -> Tiers:
-    """Full rankings, cut to compare the items that the templates do, in tiers of their sizes."""
+    """Each full ranking, cut down to its template's compared items and sizes of tiers."""
     order = np.argsort(np.where(templates == NOT_COMPARED, -1, rankings), axis=1, kind="stable")
     tiers = np.empty_like(templates)
     np.put_along_axis(tiers, order, shapes_of(templates), axis=1)

@@ -69,7 +69,10 @@ def distinct_rows(
 
 
 def uniform_log_prob(tiers: Int[np.ndarray, "rows items"]) -> Float[np.ndarray, " rows"]:
-    """The log-probability of each observation if all rankings are equally likely."""
+    """The log-probability of each observation if all rankings are equally likely.
+
+    With m compared items in tiers of the sizes t, it is log(product of t! / m!).
+    """
     ascending = np.sort(tiers, axis=1)
     places = np.arange(tiers.shape[1])
     opens_tier = np.diff(ascending, axis=1, prepend=NOT_COMPARED) != 0
@@ -79,7 +82,7 @@ def uniform_log_prob(tiers: Int[np.ndarray, "rows items"]) -> Float[np.ndarray, 
 
 
 def is_inexact(tiers: Int[np.ndarray, "rows items"]) -> Bool[np.ndarray, " rows"]:
-    """Which rows are not partial rankings."""
+    """Which rows hold -1. They are not partial rankings, so exact queries refuse them."""
     return (tiers == NOT_COMPARED).any(1)
 
 
@@ -89,7 +92,7 @@ def compared_counts(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " r
 
 def ballot_lengths(tiers: Int[np.ndarray, "rows items"]) -> Int[np.ndarray, " rows"]:
     """How many items each observation puts above its last tier: k for a top-k ballot."""
-    # Counted apart, so that only one mask as large as the tiers is held at a time.
+    # The two counts are taken in turn, so that only one mask as large as the tiers is held.
     not_last = (tiers < tiers.max(1, keepdims=True)).sum(1)
     return (not_last - (tiers == NOT_COMPARED).sum(1)).clip(0)
 

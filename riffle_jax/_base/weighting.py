@@ -19,7 +19,10 @@ COUNTS, SURVEY = WEIGHTINGS = "counts", "survey"
 
 
 def weighting_of(weights: Float[np.ndarray, " rows"], ids: Values | None, asked: object) -> str:
-    """Survey weights if any is fractional, or if each person who is named has just one."""
+    """Whether the weights are "counts" or "survey" weights, unless the user has said which.
+
+    They are survey weights if any is fractional, or if each id has the same weight on all its rows.
+    """
     if asked is not None:
         check_choice("weighting", asked, WEIGHTINGS)
         return str(asked)
@@ -29,13 +32,13 @@ def weighting_of(weights: Float[np.ndarray, " rows"], ids: Values | None, asked:
         return COUNTS
     if (weights == weights[:1]).all():
         return SURVEY
-    person, one_of_each = _person_codes(ids), np.zeros(len(weights))
-    one_of_each[person] = weights
-    return SURVEY if (one_of_each[person] == weights).all() else COUNTS
+    person, weight_of_person = _person_codes(ids), np.zeros(len(weights))
+    weight_of_person[person] = weights
+    return SURVEY if (weight_of_person[person] == weights).all() else COUNTS
 
 
 class Totals(NamedTuple):
-    """What the scale of some weights depends on. Those of a stream's chunks can be joined."""
+    """The sums from which the weights' scale follows. Those of a stream's chunks can be joined."""
 
     total: float = 0.0
     norm: float = 0.0  # The root of the sum of squares, which cannot overflow.
@@ -53,14 +56,14 @@ class Totals(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """Over 1 only if the weights are too small to be counts."""
+        """sum(w) / sum(w^2), which is over 1 only if the weights are too small to be counts."""
         return self.total / self.norm / self.norm if self.norm else 1.0
 
     def in_ballots(self, weights: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-        """Survey weights then add up to Kish's (1965) effective number of rows."""
+        """Counts as they are, and survey weights scaled to Kish's (1965) effective sample size."""
         if not self.is_survey:
             return weights
-        # Rounded, so that weights in any unit give the same bits, and so the same random draws.
+        # Rounding makes weights in any unit give the same bits, and so the same random draws.
         fraction, exponent = np.frexp(weights * self.scale)
         return np.ldexp(np.round(fraction * 2**34), exponent - 34)
 
@@ -78,7 +81,7 @@ class Units(NamedTuple):
     """Who counts as one independent observation: a ballot, a person, or a cluster of people."""
 
     of_row: Int[np.ndarray, " rows"]
-    counts: Float[np.ndarray, " units"]  # How many like ones each stands for.
+    counts: Float[np.ndarray, " units"]  # How many identical observations each unit stands for.
 
     @classmethod
     def of(cls, data: "Rankings", clusters: Any = None) -> "Units":
@@ -87,34 +90,34 @@ class Units(NamedTuple):
             return cls(np.arange(len(data)), counts)
         codes = _person_codes(data.ids) if clusters is None else _cluster_codes(clusters, len(data))
         weights = np.bincount(codes, data.weights)
-        # Ids that each stand on one row of counts name those rows, and not people.
+        # If every id has one row and the weights are counts, an id labels a row of many people.
         is_count = clusters is None and data.weighting == COUNTS and len(weights) == len(data)
         return cls(codes, weights if is_count else 1.0 * (weights > 0))
 
     def among(self, rows: Bool[np.ndarray, " rows"]) -> "Units":
-        """Those who have none of these rows count for nothing."""
+        """The same units, with a count of 0 for those that have none of these rows."""
         return self._replace(counts=self.counts * (np.bincount(self.of_row, rows) > 0))
 
     @property
     def are_shared(self) -> bool:
-        """Whether any has several rows."""
+        """Whether any unit has several rows."""
         return len(self.counts) < len(self.of_row)
 
     @property
     def heads(self) -> Float[np.ndarray, " rows"]:
-        """Each row's part of one, or the number that it counts."""
+        """How many people each row is: its unit's count, shared evenly among the unit's rows."""
         return (self.counts / np.bincount(self.of_row))[self.of_row]
 
     def multipliers(
         self, rng: np.random.Generator, variance: float = 1.0
     ) -> Float[np.ndarray, " rows"]:
-        """Of the rows' weights, in one replicate of Rubin's (1981) Bayesian bootstrap."""
+        """The factor on each row's weight in one replicate of Rubin's (1981) Bayesian bootstrap."""
         counts = self.counts.clip(1)
         return (variance * rng.gamma(counts / variance) / counts)[self.of_row]
 
 
 def _person_codes(ids: Any) -> Int[np.ndarray, " rows"]:
-    """From 0, in the order in which they first appear. A row with a blank id is a person."""
+    """A number for each person, in order of appearance. Each row with a blank id is a new one."""
     codes: dict[object, int] = {}
     numbered = enumerate(ids.tolist())
     return np.array([codes.setdefault(name or row, len(codes)) for row, name in numbered], np.intp)
