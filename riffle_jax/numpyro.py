@@ -26,10 +26,6 @@ class Ranking(distributions.Distribution):
 
     Args:
         model: A `PlackettLuce`, a model, a mixture, what a `Head` gives, or a batch of them.
-        validate_args: As for any of NumPyro's distributions.
-
-    Raises:
-        ValueError: It is none of those.
 
     Examples:
         >>> import jax, riffle_jax as rj

@@ -92,12 +92,12 @@ def mean_score(model, data):
 
 def subtrees(on, least=2):
     """The sets of at least `least` items that a hierarchy keeps together."""
-    found, pending = set(), [on.tree]
+    groups, pending = set(), [on.tree]
     while pending:
         part = pending.pop()
-        found.add(frozenset(_leaves(part)))
+        groups.add(frozenset(_leaves(part)))
         pending += part if isinstance(part, tuple) else []
-    return {names for names in found if len(names) >= least}
+    return {names for names in groups if len(names) >= least}
 
 
 def _leaves(part):

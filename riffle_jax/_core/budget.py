@@ -18,13 +18,13 @@ LONG_BATCH = 256  # From so many rows, code that is quicker to run repays its sl
 
 _BYTES_PER_CELL = 16
 _SHARE_OF_MEMORY = 1 / 8  # The rest is for the caller's arrays, and for the caller's `vmap`.
-_CPU_MEMORY = 2**32  # What we take a host to have to spare.
-_USUAL_MEMORY = 2**35  # For an accelerator that does not say.
+_CPU_MEMORY = 2**32  # The bytes that a host is assumed to have to spare.
+_USUAL_MEMORY = 2**35  # The bytes assumed of an accelerator that reports no limit.
 _CACHE_CELLS = 2**21
 _MOST_CPU_ROWS = 2**14
 _FITS_ON_ACCELERATOR = 8
 _LAYOUTS_KEPT = 32
-_STEPS_PER_TRIP = 16  # A loop's counter then adds one launch in so many.
+_STEPS_PER_TRIP = 16  # Each trip of a loop costs a launch for its counter, which these steps share.
 
 
 def is_accelerator() -> bool:
@@ -32,7 +32,7 @@ def is_accelerator() -> bool:
 
 
 def cells(fits: int = 1) -> int:
-    """The memory that one piece of work may take, where so many fits run side by side."""
+    """How many cells one piece of work may take, where so many fits run side by side."""
     memory = _CPU_MEMORY
     if is_accelerator():
         memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
@@ -42,36 +42,39 @@ def cells(fits: int = 1) -> int:
 def rows_per_chunk(cells_per_row: int, fits: int = 1) -> int:
     """How many rows to work on at once: a power of two."""
     if is_accelerator():
-        return _power_of_two(cells(fits) // max(cells_per_row, 1))
+        return _floor_power_of_two(cells(fits) // max(cells_per_row, 1))
     return rows_in_cache(cells_per_row)
 
 
 def rows_in_cache(cells_per_row: int) -> int:
-    """A CPU's chunk. A large model still gets rows to vectorise over, as far as memory allows."""
+    """How many rows fit a CPU's cache: a power of two.
+
+    A large model gets more than would fit, within a limit, so that it has rows to vectorise over.
+    """
     fitting = _CACHE_CELLS // max(cells_per_row, 1)
-    return _power_of_two(min(_MOST_CPU_ROWS, max(fitting, min(LONG_BATCH, 8 * fitting), 16)))
+    return _floor_power_of_two(min(_MOST_CPU_ROWS, max(fitting, min(LONG_BATCH, 8 * fitting), 16)))
 
 
 def block_width(on_cpu: int, widest: int) -> int:
-    """How many independent things a loop visits in one step: a few, or all that there are."""
+    """How many independent things a loop visits per step: a few on a CPU, and otherwise all."""
     return widest if is_accelerator() else on_cpu
 
 
 def unroll(steps: int) -> int:
-    """How many of a loop's steps to write out. On a CPU that would only slow the compile.
+    """The `unroll` of a loop of so many steps. On a CPU, unrolling would only slow the compile.
 
-    Steps that are left over are written out as well, so trips are made of about even length.
+    JAX also writes out the steps that do not fill a last trip, so this divides them about evenly.
     """
     return steps // -(-steps // _STEPS_PER_TRIP) if is_accelerator() else 1
 
 
 def loop_length() -> int:
-    """How many steps to take in turn, where more could be cut into blocks that run side by side."""
+    """The longest sequential loop that is worth running, where it could be cut into blocks."""
     return 4 if is_accelerator() else 32
 
 
 def fits_per_call() -> int:
-    """A CPU gains nothing from more than one, and one at a time needs one compile for all."""
+    """How many fits to batch. A CPU gains nothing by it, and single fits share one compile."""
     return _FITS_ON_ACCELERATOR if is_accelerator() else 1
 
 
@@ -83,14 +86,17 @@ def cached_by_device(lay_out: Callable[[Any], Result]) -> Callable[[Any], Result
 
 @contextmanager
 def if_out_of_memory(remedy: str) -> Iterator[None]:
-    """Turn the device's report of its buffers into an error that says what to lower."""
+    """Turn JAX's report of an exhausted device into a `MemoryError` that says what to lower."""
     try:
         yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX reports it as either.
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        # JAX has no exception type for this. A compiled function's first call raises a
+        # `JaxRuntimeError`, but later calls raise a bare `ValueError`, which has no status code.
+        # All that they share is the name of XLA's status, with which the message begins.
         if not str(error).startswith("RESOURCE_EXHAUSTED"):
             raise
         raise MemoryError(f"the device ran out of memory. {remedy}") from error
 
 
-def _power_of_two(most: int) -> int:
+def _floor_power_of_two(most: int) -> int:
     return 1 << max(most, 1).bit_length() - 1

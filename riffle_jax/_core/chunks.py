@@ -13,14 +13,15 @@ from riffle_jax._core.transforms import varying
 
 Total = TypeVar("Total")
 
-MOST_ROWS_ADDED = 2**16  # In one scatter, which adds them one after another.
+# A scatter adds its rows one after another, so its rounding error grows with their number.
+MOST_ROWS_ADDED = 2**16
 
 
 def map_chunks(kernel: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
     """Apply a kernel that maps rows to rows, `chunk` of them at a time.
 
     The last chunk overlaps the one before, since padding would copy all rows. A gradient
-    recomputes each chunk instead of keeping its masks, so it is bounded too.
+    recomputes each chunk instead of keeping its intermediates, so its memory is bounded too.
     """
     n_rows = len(jax.tree.leaves(rows)[0])
     if n_rows <= chunk:
@@ -65,11 +66,11 @@ def sum_chunks(term: Callable[[Any], Total], chunks: Any) -> Total:
 
 
 def add_exactly(add_up: Callable[[Array], Total], weights: Float[Array, "rows *fits"]) -> Total:
-    """Add weights into bins, so that no large weight swallows small ones.
+    """`add_up(weights)`, a sum into bins, in which no large weight swallows small ones.
 
     Each weight is cut in two (Rump, Ogita and Oishi, 2008), along a last axis that `add_up` keeps.
-    The first parts are multiples of the total's last digit, so any sum of them is exact, and the
-    rest is too small for its rounding to matter.
+    The coarse parts are multiples of the total's last binary digit, so any sum of them is exact.
+    The remainders are too small for their rounding to matter.
     """
     total = jax.lax.stop_gradient(weights).sum(0, keepdims=True)
     digit = jnp.ldexp(jnp.full_like(total, jnp.finfo(total.dtype).eps), jnp.frexp(total)[1])

@@ -1,8 +1,10 @@
-"""Outcomes and observations as bits, so that a mask is `code & forbidden == 0`.
+"""Outcomes and observations as bits, so that a table's mask takes one AND for each word.
 
-A leaf has a bit for each ordered pair of slots: the first precedes the second. A split has one for
-each `[i, j]`: exactly j items of B precede the i-th of A. An outcome's *code* sets the bits that
-hold in it, and an observation sets those that it forbids.
+    an observation allows an outcome  <=>  code(outcome) & forbidden(observation) == 0
+
+Each bit `[i, j]` is a statement about an outcome. In a leaf, it says that slot i precedes slot j.
+In a split, it says that exactly j items of B precede the i-th of A. An outcome's *code* sets the
+bits that are true of it, and an observation sets those that it forbids.
 """
 
 import math
@@ -27,14 +29,18 @@ class Halves(NamedTuple):
     hold all of A between them, and the blocks that this leaves are packed into tiles of one size.
     """
 
-    heads: UInt32[np.ndarray, "words tiles heads"]  # Only the first words of a code.
-    tails: UInt32[np.ndarray, "words tiles tails"]  # The other words.
-    places: Int[np.ndarray, " outcomes"]  # In `[tiles, tails, heads]`, flat, by `number_of`.
+    firsts: UInt32[np.ndarray, "words tiles firsts"]  # The words of a code for its first half.
+    seconds: UInt32[np.ndarray, "words tiles seconds"]  # The other words.
+    # For each interleaving's `number_of`, its flat index into `[tiles, seconds, firsts]`.
+    places: Int[np.ndarray, " outcomes"]
 
 
 @lru_cache(maxsize=64)
 def bit_values(shape: Shape) -> UInt32[np.ndarray, "words i j"]:
-    """Each bit in its word. Those of a long split's second half begin a new word."""
+    """The value of bit `[i, j]` in the word that holds it, and 0 in the other words.
+
+    The bits of a long split's second half begin a new word, so that `Halves` can part them.
+    """
     p, q = shape
     i, j = np.indices((p, q + 1 if q else p))
     is_late = (i + j >= (p + q) // 2) & (q > 0) & (i.size > 32)
@@ -46,10 +52,13 @@ def bit_values(shape: Shape) -> UInt32[np.ndarray, "words i j"]:
     return values
 
 
-def pack(
+def forbidden_bits(
     shape: Shape, rows: int, forbids: Callable[..., Bool[Array, "nodes i j rows"]], by_j: AnyArray
 ) -> UInt32[Array, "nodes words rows"]:
-    """The bits at which `forbids(by_j)` holds. `by_j` has four axes, of which the third is j."""
+    """The words whose bit `[i, j]` is set where `forbids(by_j)` holds.
+
+    `by_j` has four axes, of which the third is j. `forbids` may be given one j at a time.
+    """
 
     def term(column: Array, values: Array) -> UInt32[Array, "nodes words i j rows"]:
         return jnp.where(forbids(column[:, 0])[:, None], values, np.uint32(0))
@@ -61,7 +70,7 @@ def pack(
 def codes_of(
     ranks: Int[np.ndarray, "entries size"], node: Shape, shape: Shape
 ) -> UInt32[np.ndarray, "words entries"]:
-    """For the outcomes of a node of shape `node`, in a level of this shape."""
+    """The codes of the outcomes of a node of shape `node`, in a level that is padded to `shape`."""
     values, p = bit_values(shape), node[0]
     if shape[1]:
         return reduce(np.add, (values[:, i, ranks[:, i] - i] for i in range(p)))
@@ -72,15 +81,18 @@ def codes_of(
 def allows(
     codes: UInt32[AnyArray, "words ..."], forbidden: UInt32[Array, "words ..."]
 ) -> Bool[Array, "..."]:
-    """Word by word, for arrays that broadcast."""
+    """Whether no forbidden bit is set in the code. The axes after the words broadcast."""
     return reduce(jnp.bitwise_or, map(jnp.bitwise_and, codes, forbidden)) == 0
 
 
 def number_of(a_ranks: Int[AnyArray, "*lead p"], size: int) -> Int[AnyArray, " *lead"]:
-    """An interleaving's place in the combinatorial number system. NumPy stays NumPy."""
+    """An interleaving's index in the combinatorial number system, from the ranks of side A.
+
+    It is the sum over i of C(a_ranks[i], i + 1). NumPy arrays give a NumPy array.
+    """
     p = a_ranks.shape[-1]
     i_th = np.broadcast_to(np.arange(p), a_ranks.shape)
-    # No rank of a real outcome leads to a term beyond their number, so larger ones can be cut.
+    # No real outcome has a term above the number of outcomes, so larger terms are cut to fit int32.
     most = math.comb(size, p)
     terms = [[min(most, math.comb(rank, i + 1)) for rank in range(size)] for i in range(p)]
     return a_ranks.__array_namespace__().asarray(terms, np.int32)[i_th, a_ranks].sum(-1)
@@ -88,11 +100,12 @@ def number_of(a_ranks: Int[AnyArray, "*lead p"], size: int) -> Int[AnyArray, " *
 
 @lru_cache(maxsize=16)
 def halves_of(shape: Shape) -> Halves:
-    """For a shape whose codes have several words."""
+    """The halves of a shape whose codes have several words."""
     (p, q), ranks = shape, slot_ranks(shape)
     is_early = np.add.outer(np.arange(p), np.arange(q + 1)) < (p + q) // 2
-    head_words = bit_values(shape).argmax(0)[is_early].max() + 1
-    halves = np.split(codes_of(ranks, shape, shape), [head_words])
+    first_words = bit_values(shape).argmax(0)[is_early].max() + 1
+    halves = np.split(codes_of(ranks, shape, shape), [first_words])
+    # A block holds the interleavings that have the same number of A's items in their first half.
     counts = (ranks[:, :p] < (p + q) // 2).sum(1)
     blocks = []
     for count in np.unique(counts):
@@ -103,6 +116,7 @@ def halves_of(shape: Shape) -> Halves:
     codes = [
         np.zeros((len(h), len(blocks), n), np.uint32) for h, n in zip(halves, room, strict=True)
     ]
+    # Largest first, each block goes on the diagonal of the first tile that has room for it.
     used, spot = np.zeros((len(blocks), 2), int), np.zeros((3, len(ranks)), np.int32)
     for members, uniques, sizes in sorted(blocks, key=lambda block: -len(block[0])):
         spot[0, members] = tile = (used + sizes <= room).all(1).argmax()

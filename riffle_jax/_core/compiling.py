@@ -27,9 +27,9 @@ def jit_recent(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def in_threads(function: Callable[[Any], Result], jobs: Sequence[Any]) -> list[Result]:
-    """For compiled code that is a long chain of small steps, which XLA leaves to one core.
+    """Map a function over jobs in threads, since XLA runs a long chain of small steps on one core.
 
-    An accelerator would only take the jobs in turn, so each gets one thread.
+    An accelerator would only take the jobs in turn, so there is one thread for each accelerator.
     """
     workers = jax.local_device_count() if budget.is_accelerator() else cpu_count()
     is_double = jax.enable_x64.value
@@ -49,4 +49,6 @@ def shapes_of(arrays: Any) -> Hashable:
 
 @lru_cache(maxsize=_SHAPES_KEPT)
 def _jitted(function: Callable[..., Any], shapes: Hashable) -> Callable[..., Any]:
-    return jax.jit(partial(function))  # A new object, with which JAX's caches for it will go.
+    # JAX keeps compiled code for as long as the function lives. This `partial` is a new function,
+    # so its code is freed when it leaves our cache.
+    return jax.jit(partial(function))

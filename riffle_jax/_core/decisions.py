@@ -1,10 +1,14 @@
 """A factor as a graph of binary decisions, which is the form in which it is learned.
 
+    P(outcome) = product, over the decisions on its path, of P(the option that it takes there)
+
 A factor fills its ranks from the best down. A split decides which side comes next, and a leaf
-whether it is a given item or one of those after it. A lattice has a decision for each *cell*, or
-count of items placed from each side. A table or a leaf has a *copy* for each way to get there.
+whether the next is a given item or one of those listed after it. A lattice has a decision for each
+*cell*, or count of items placed from each side. A table or a leaf has a *copy* of the cell's
+decision for each way to get there, so it can be any distribution.
 
 A node's *positions* are a leaf's items, or the items of side A, best first, and then those of B.
+Option k of decision d has the *flat* number 2 d + k.
 """
 
 from functools import lru_cache
@@ -20,18 +24,20 @@ END = -1
 
 
 class Decisions(NamedTuple):
-    """The first decision is the root. An axis of 2 is the options."""
+    """One factor's decisions, of which the first is the root. An axis of 2 is the options."""
 
-    child: Int[np.ndarray, "decisions 2"]  # END if the rest is forced.
-    winner: Int[np.ndarray, "decisions 2"]  # The position that comes next; the size, if still open.
-    placed: Int[np.ndarray, " decisions"]  # How many positions came before.
-    stage: Int[np.ndarray, " decisions"]  # How many decisions came before.
-    uniform: Float[np.ndarray, "decisions 2"]  # Its share of a uniform choice of the next item.
+    child: Int[np.ndarray, "decisions 2"]  # The next decision, or END if the rest is forced.
+    # The position that the option places, or the node's size if it only passes over a leaf's item.
+    winner: Int[np.ndarray, "decisions 2"]
+    placed: Int[np.ndarray, " decisions"]  # How many positions are placed before the decision.
+    stage: Int[np.ndarray, " decisions"]  # How many decisions come before it.
+    uniform: Float[np.ndarray, "decisions 2"]  # The option's chance under the uniform model.
     # An option stands for the `rank`-th best item of one of `sets_of`. A ballot allows the option
     # unless it prefers the other option's item.
     set: Int[np.ndarray, "decisions 2"]
     rank: Int[np.ndarray, "decisions 2"]
-    # Ever larger groups of like decisions, from the cell up, each named by its first decision.
+    # Four ever larger groups of similar decisions, from the cell up, which share terms of the
+    # prior. Each group is named by its first decision.
     groups: Int[np.ndarray, "decisions 4"]
 
 
@@ -60,10 +66,11 @@ def sets_of(shape: Shape) -> Bool[np.ndarray, "sets positions"]:
 def slots_of(
     kind: str, shape: Shape
 ) -> tuple[Int[np.ndarray, " slots"], Bool[np.ndarray, "3 slots _"], Int[np.ndarray, " decisions"]]:
-    """A factor's `Slots`, with positions for items, and the slot that each decision reads.
+    """A factor's `Slots` with positions in place of items, and the slot that each decision reads.
 
-    A split has one for each item of side A, which is the smaller. So no tree of n items has more
-    than n log2(n) / 2 at its splits.
+    The three arrays are each slot's position, its three sets as masks, and each decision's slot. A
+    split has a slot for each item of side A, which is the smaller side. So no tree of n items has
+    more than n log2(n) / 2 slots at its splits.
     """
     decisions, sets = decisions_of(kind, shape), sets_of(shape)
     pairs, pair = np.unique(decisions.set @ [len(sets), 1], return_inverse=True)
@@ -74,7 +81,7 @@ def slots_of(
 
 
 def log_options_of(log_odds: Float[AnyArray, "..."], axis: int = -1) -> Float[AnyArray, "..."]:
-    """The log-probability of each option, along a new axis. NumPy stays NumPy."""
+    """log sigmoid(x) and log sigmoid(-x), along a new axis. NumPy arrays give a NumPy array."""
     xp = log_odds.__array_namespace__()
     return -xp.logaddexp(0, xp.stack([-log_odds, log_odds], axis=axis))
 
@@ -94,6 +101,7 @@ def outcome_paths(kind: str, shape: Shape) -> Int[np.ndarray, "outcomes stages"]
 
 
 def _split_cells(p: int, q: int) -> Decisions:
+    """Cell (i, j), numbered i q + j, decides between the i-th item of A and the j-th of B."""
     cell = np.arange(p * q)
     i, j = np.divmod(cell, q)
     rank = np.stack([i, j], axis=1)
@@ -114,7 +122,7 @@ def _split_cells(p: int, q: int) -> Decisions:
 
 
 def _leaf_cells(size: int) -> Decisions:
-    """A cell is the set of items left, and the one of them that is asked about."""
+    """A leaf's cell is the set of items that are left, as bits, and the one that is asked about."""
     sets = sets_of((size, 0))
     members = {left: np.flatnonzero(sets[left]).tolist() for left in reversed(range(1 << size))}
     cells = [(left, item) for left, items in members.items() for item in items[:-1]]
@@ -128,26 +136,24 @@ def _leaf_cells(size: int) -> Decisions:
     for number, (left, item) in enumerate(cells):
         later, placed = left >> item + 1 << item + 1, size - left.bit_count()
         other, is_last = members[later][0], later.bit_count() == 1
+        if_passed_over = cell_after(left, other) if is_last else index[left, other]
         records.append(
             (
-                (
-                    cell_after(left, item),
-                    cell_after(left, other) if is_last else index[left, other],
-                ),
-                (item, other if is_last else size),
+                (cell_after(left, item), if_passed_over),  # child
+                (item, other if is_last else size),  # winner
                 placed,
-                0,
-                (1 / left.bit_count(), later.bit_count() / left.bit_count()),
-                (1 << item, later),
-                (0, 0),
-                (number, item * size + placed, 2 * item + (placed > 0), item),
+                0,  # stage, which `_copied` fills in
+                (1 / left.bit_count(), later.bit_count() / left.bit_count()),  # uniform
+                (1 << item, later),  # set
+                (0, 0),  # rank
+                (number, item * size + placed, 2 * item + (placed > 0), item),  # groups
             )
         )
     return Decisions._make(map(np.array, zip(*records, strict=True)))
 
 
 def _copied(cells: Decisions) -> Decisions:
-    """The tree of all paths through the cells, stage by stage."""
+    """The cells unfolded into a tree, with a decision for each path to a cell, stage by stage."""
     stages = [np.zeros(1, np.intp)]
     while len(stages[-1]):
         following = cells.child[stages[-1]]

@@ -1,6 +1,9 @@
-"""Between the options of decisions and a model's entries, each of which is a sum of options.
+"""Between the log-probabilities of options and a model's entries.
 
-Options are `[trees, room, 2]`, where `room` is the most decisions that any tree has.
+    entry = sum of the log-probabilities of the options on its path
+
+A table's entry is a whole outcome, and a lattice's is one option. Options are `[trees, room, 2]`,
+where `room` is the most decisions that any tree has.
 """
 
 from functools import lru_cache
@@ -21,7 +24,7 @@ def room_of(layout: Layout) -> int:
 
 @lru_cache(maxsize=32)
 def paths_of(layout: Layout) -> Int[np.ndarray, "2 pairs"]:
-    """Each entry beside each flat option that it takes."""
+    """Every pair of an entry and a flat option on that entry's path."""
     room, offsets = room_of(layout), layout.offsets
     firsts = np.concatenate([tree.first_decisions[:-1] for tree in layout.trees])
     pairs = [np.zeros((2, 0), np.intp)]
@@ -39,7 +42,10 @@ def paths_of(layout: Layout) -> Int[np.ndarray, "2 pairs"]:
 def entries_from(
     log_options: Float[AnyArray, "trees decisions 2"], layout: Layout
 ) -> Float[AnyArray, " entries"]:
-    """Decisions beyond the room are padding. NumPy stays NumPy."""
+    """The entries for these options. Decisions beyond `room_of(layout)` are padding.
+
+    NumPy arrays give a NumPy array.
+    """
     (entry, option), size = paths_of(layout), int(layout.offsets[-1])
     terms = log_options[:, : room_of(layout)].ravel()[option]
     if isinstance(terms, np.ndarray):
@@ -52,7 +58,10 @@ def entries_from(
 def option_masses(
     entries: Float[AnyArray, " entries"], paths: Int[AnyArray, "2 pairs"], shape: tuple[int, int]
 ) -> Float[AnyArray, "trees room 2"]:
-    """The inverse, but for a constant at each decision. NumPy stays NumPy."""
+    """The `logsumexp` of the entries whose paths take each option.
+
+    Normalised at each decision, this inverts `entries_from`. NumPy arrays give a NumPy array.
+    """
     terms, option, size = entries[paths[0]], paths[1], 2 * shape[0] * shape[1]
     if isinstance(terms, np.ndarray):
         np.logaddexp.at(masses := np.full(size, -np.inf), option, terms)

@@ -11,7 +11,8 @@ from riffle_jax._core.layout import Layout
 
 class Fitted(NamedTuple):
     layout: Layout
-    log_odds: Float[AnyArray, "components decisions"]  # Of the first option. Then comes padding.
+    # Of each decision's first option. A tree's decisions are followed by padding.
+    log_odds: Float[AnyArray, "components decisions"]
     log_weights: Float[AnyArray, " components"]
 
     def component(self, index: int) -> "Fitted":

@@ -1,7 +1,10 @@
 """Whole trees as graphs of decisions, swept row by row.
 
-This serves any factor and any row, whether rows share their log-odds or each has its own. It visits
-every decision, so where rows do share them, `segments` and `patterns` are usually cheaper.
+    log P(row) = sum, over the tree's factors, of v(the factor's first decision)
+
+where v is the recursion of `sweep.py`. This serves any factor and any row, whether rows share their
+log-odds or each has different ones. It visits every decision, so where rows do share them,
+`segments.py` and `patterns.py` are usually cheaper.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -28,7 +31,7 @@ _CELLS_PER_PLACE = 2  # A sweep holds two options, two chances, a value and a fl
 
 
 class Graph(NamedTuple):
-    """Every array begins with a tree."""
+    """What a sweep of each tree needs. The first axis of every array is the trees."""
 
     schedules: Schedule
     slots: Slots
@@ -41,14 +44,16 @@ class Graph(NamedTuple):
         numbers: Iterable[Int[np.ndarray, " decisions"]],
         picks: float = np.inf,
     ) -> "Graph":
-        """For the factors of these kinds. `numbers` gives each tree's decisions the caller's.
+        """The graph of the factors of these kinds.
 
-        Rows with at most `picks` items above their last tier reach no later decision of a factor,
-        so those are left out.
+        `numbers` says, for each tree, where the caller keeps each of its decisions. Rows with at
+        most `picks` items above their last tier reach no later decision of a factor, so those are
+        left out.
         """
         kinds, n_items = (*kinds,), len(layout.items)
         most = max(int(_is_wanted(tree, kinds, picks).sum()) for tree in layout.trees)
-        # A stage of lattices has about n / 2 decisions, and those of tables far more.
+        # A block should hold about one stage. Lattices have about n / 2 decisions in a stage, and
+        # under n^2 in all. Any beyond that are the copies of tables, whose stages are far wider.
         copies = most - n_items**2
         width = budget.block_width(
             max(4, -(-n_items // 4), min(copies // 64, 32), copies // 2048),
@@ -62,7 +67,7 @@ class Graph(NamedTuple):
         return stacked_alike(trees)
 
     def with_room(self, n_items: int) -> "Graph":
-        """Lattices in shapes that hold those of any tree, so that a new one compiles nothing."""
+        """Padded to shapes that hold any tree's lattices, so that a new tree compiles nothing."""
         (trees, blocks, width), n_slots = self.schedules.slot.shape, self.slots.item.shape[1]
         blocks = at_least(n_items**2 // (2 * width) + n_items, blocks)
         n_slots = at_least(n_items * n_items.bit_length() // 2, n_slots)
@@ -90,21 +95,22 @@ class Graph(NamedTuple):
             return sweep.log_mass(schedule, options)
 
         total = side_by_side(of_tree, self)
-        # One factor rules the row out, so the others must not get a gradient from it.
+        # This stops the gradient: if one factor rules a row out, the others must get none from it.
         return jnp.where(total == -jnp.inf, -jnp.inf, total)
 
 
 def looked_up(log_options: Float[Array, "decisions 2 #rows"]) -> Callable[[Array], ByOption]:
+    """The `options_at` for `Graph.log_prob` that reads this array."""
     return lambda decision: (at(log_options[:, 0], decision), at(log_options[:, 1], decision))
 
 
 def numbered(layout: Layout, room: int) -> Int[np.ndarray, "trees room"]:
-    """The decisions' numbers where each tree has room for so many."""
+    """Consecutive numbers for the decisions, where each tree has room for so many."""
     return np.arange(len(layout.trees) * room, dtype=np.int32).reshape(-1, room)
 
 
 def slots_of_factors(factors: Sequence[Factor], n_items: int) -> Slots:
-    """Factor after factor."""
+    """The slots of these factors, one factor after another."""
     items, sets = [np.zeros(0, np.int32)], [np.zeros((3, 0, n_items), bool)]
     for factor in factors:
         members = np.array(factor.node.a + factor.node.b, np.int32)
@@ -117,13 +123,13 @@ def slots_of_factors(factors: Sequence[Factor], n_items: int) -> Slots:
 
 def slot_of_decisions(factors: Sequence[Factor]) -> Int[np.ndarray, " decisions"]:
     """Which of `slots_of_factors` each of their decisions reads."""
-    each = [slots_of(factor.kind, factor.shape) for factor in factors]
-    starts = np.cumsum([0, *(len(position) for position, _, _ in each)])
-    slots = (start + slot for start, (_, _, slot) in zip(starts, each, strict=False))
+    by_factor = [slots_of(factor.kind, factor.shape) for factor in factors]
+    starts = np.cumsum([0, *(len(position) for position, _, _ in by_factor)])
+    slots = (start + slot for start, (_, _, slot) in zip(starts, by_factor, strict=False))
     return np.concatenate([np.zeros(0, np.int32), *slots])
 
 
-def _is_of(tree: Layout, kinds: tuple[str, ...]) -> Bool[np.ndarray, " decisions"]:
+def _is_of_kinds(tree: Layout, kinds: tuple[str, ...]) -> Bool[np.ndarray, " decisions"]:
     is_of_kind = np.array([kind in kinds for kind in tree.kinds[0]], bool)
     return np.repeat(is_of_kind, np.diff(tree.first_decisions))
 
@@ -131,7 +137,7 @@ def _is_of(tree: Layout, kinds: tuple[str, ...]) -> Bool[np.ndarray, " decisions
 def _is_wanted(
     tree: Layout, kinds: tuple[str, ...], picks: float
 ) -> Bool[np.ndarray, " decisions"]:
-    return _is_of(tree, kinds) & (joined_decisions(tree).placed < picks)
+    return _is_of_kinds(tree, kinds) & (joined_decisions(tree).placed < picks)
 
 
 @lru_cache(maxsize=TREES_KEPT)
@@ -139,7 +145,7 @@ def _graph_of_tree(tree: Layout, kinds: tuple[str, ...], picks: float, width: in
     joined, is_wanted = joined_decisions(tree), _is_wanted(tree, kinds, picks)
     wanted, factors = np.flatnonzero(is_wanted), [f for f in tree.factors if f.kind in kinds]
     child = np.append(np.where(is_wanted, is_wanted.cumsum() - 1, END), END)[joined.child[wanted]]
-    slot = slot_of_decisions(factors)[is_wanted[_is_of(tree, kinds)]]
+    slot = slot_of_decisions(factors)[is_wanted[_is_of_kinds(tree, kinds)]]
     fields = wanted, slot, joined.rank[wanted, 1]
     schedule = Schedule.of(joined.stage[wanted], child, width, *fields)
     return Graph(schedule, slots_of_factors(factors, len(tree.items)))

@@ -13,7 +13,7 @@ from riffle_jax._core.tables import InterleavingTables, Leaves
 KINDS: dict[str, type[Level]] = {"leaf": Leaves, "table": InterleavingTables, "lattice": Lattices}
 INTERLEAVINGS = ("auto", "table", "lattice")
 
-# "auto" tabulates up to 7 + 7 items. Beyond that a table is slow, and data too thin to fill it.
+# "auto" tabulates up to 7 + 7 items. A larger table is slow, and data are too thin to fill it.
 _AUTO_ENTRIES = 4096
 # A table costs some bytes for each item of each outcome, in codes, ranks and prefix trees.
 _MAX_TABLE_CELLS = 2**24
@@ -44,7 +44,7 @@ def check_table_sizes(nodes: Sequence[Node], kinds: Sequence[str]) -> None:
     if not cells:
         return
     node = max(cells, key=cells.__getitem__)
-    entries = _spell(cells[node] // node.size)
+    entries = _count_as_text(cells[node] // node.size)
     if node.b:
         table = f"the table that interleaves {len(node.a)} and {len(node.b)} items"
         remedy = 'Use the interleaving "lattice" or "auto"'
@@ -52,7 +52,7 @@ def check_table_sizes(nodes: Sequence[Node], kinds: Sequence[str]) -> None:
         table = f"the table for a leaf of {node.size} items"
         remedy = "Split the leaf into smaller ones"
     if cells[node] > _MAX_TABLE_CELLS:
-        limit = _spell(_MAX_TABLE_CELLS // node.size)
+        limit = _count_as_text(_MAX_TABLE_CELLS // node.size)
         raise ValueError(
             f"{table} is too large: {entries} entries, where the limit for {node.size} items is "
             f"{limit}. {remedy}"
@@ -64,5 +64,5 @@ def check_table_sizes(nodes: Sequence[Node], kinds: Sequence[str]) -> None:
         )
 
 
-def _spell(count: int) -> str:
+def _count_as_text(count: int) -> str:
     return f"{count:,}" if count < 10**21 else f"about 10^{math.log10(count):.0f}"

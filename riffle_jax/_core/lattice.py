@@ -1,8 +1,10 @@
 """Interleavings as walks on a grid, with p * q parameters for sides of p and q items.
 
+    P(interleaving) = product, over its steps, of P(the step's side | i, j)
+
 At point (i, j), i items of side A and j of side B are placed. `table[node, i, j]` holds the
-log-probabilities that the next comes from A and from B. On the grid's edges the walk is forced.
-Every query sweeps the level's padded grid, with all its nodes side by side.
+log-probabilities that the next comes from A and from B. Once a side has run out, the walk is
+forced. Every query runs `sweep.py` over the level's padded grid, with all its nodes side by side.
 """
 
 from collections.abc import Sequence
@@ -34,7 +36,7 @@ from riffle_jax._core.outcomes import Shape
 from riffle_jax._core.padding import bucket, size_class
 from riffle_jax._core.sweep import ByOption, Schedule
 from riffle_jax._core.transforms import side_by_side, varying
-from riffle_jax._core.windows import Contexts, packed
+from riffle_jax._core.windows import Contexts, pack_windows
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +59,7 @@ class Lattices(Level):
 
     @classmethod
     def uniform(cls, shape: Shape) -> Float[np.ndarray, "p q 2"]:
-        left = items_left(shape)
+        left = np.array(shape) - np.moveaxis(np.indices(shape), 0, -1)  # Of each side, to place.
         return np.log(left / left.sum(-1, keepdims=True))
 
     @property
@@ -71,7 +73,7 @@ class Lattices(Level):
         return self.windows(contexts)
 
     def no_evidence(self) -> Evidence:
-        return jnp.full((len(self.items), self.a_width, 1), packed(0, self.b_width), np.int32)
+        return jnp.full((len(self.items), self.a_width, 1), pack_windows(0, self.b_width), np.int32)
 
     def has_mass(self, table: Table) -> Bool[Array, " nodes"]:
         return (table[:, 0, 0] > -jnp.inf).any(-1)
@@ -118,6 +120,8 @@ class Lattices(Level):
         )
 
     def likeliest(self, table: Table, k: int) -> Likeliest:
+        # The backward pass keeps the k best walks from each point. A choice below k steps to A, and
+        # a choice modulo k says which of the next point's k best walks follows.
         def keep_best(by_a: Array, by_b: Array) -> tuple[Array, Array]:
             return largest(jnp.concatenate([by_a, by_b], axis=-1), k)
 
@@ -141,6 +145,7 @@ class Lattices(Level):
         return Likeliest(log_probs, ranks.reshape(len(table), k, self.width))
 
     def _interior(self) -> Bool[Array, "nodes a_width b_width"]:
+        """The points at which both sides have items left, so that there is a decision."""
         real = self.real_slots
         return real[:, : self.a_width, None] & real[:, None, self.a_width :]
 
@@ -163,7 +168,7 @@ class Lattices(Level):
         ]
 
     def _options(self, table: Table) -> ByOption:
-        """The same in the order of the sweep, for each node."""
+        """`_with_edges`, in the order in which the sweep visits the cells."""
         flat = (side.reshape(len(table), -1) for side in self._with_edges(table))
         return tuple(at(side, (slice(None), self._schedule.decision))[..., None] for side in flat)
 
@@ -207,16 +212,12 @@ class Lattices(Level):
         self, placed: Int[Array, "width walks"], a_sizes: Int[Array, "#walks 1"]
     ) -> Int[Array, "walks width"]:
         """The rank of each slot, from how many items of A are placed after each step."""
+        # An item's rank is its place in its side, plus the items of the other side before it.
         i, j = np.arange(self.a_width)[None], np.arange(self.b_width)[None]
         a_ranks = (placed[..., None] <= i[None]).sum(0)
-        delays = jnp.where(i < a_sizes, a_ranks - i, self.b_width)
-        b_ranks = j + (delays[..., None] <= j[None]).sum(1)
+        b_before = jnp.where(i < a_sizes, a_ranks - i, self.b_width)
+        b_ranks = j + (b_before[..., None] <= j[None]).sum(1)
         return jnp.concatenate([a_ranks, b_ranks], axis=1).astype(jnp.int32)
-
-
-def items_left(shape: Shape) -> Int[np.ndarray, "p q 2"]:
-    """How many items of each side are still to be placed at each interior point."""
-    return np.array(shape) - np.moveaxis(np.indices(shape), 0, -1)
 
 
 def skew(grid: Float[Array, "*lead rows columns"]) -> Float[Array, "*lead rows rows+columns-1"]:

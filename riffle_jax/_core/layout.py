@@ -136,7 +136,7 @@ class Layout:
     def positions(self) -> Int[np.ndarray, "trees items"]:
         """Each item's position in each tree."""
         items = range(len(self.items))
-        return np.array([[at[item,] for item in items] for at in self.starts], np.int32)
+        return np.array([[starts[item,] for item in items] for starts in self.starts], np.int32)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -166,7 +166,7 @@ class Layout:
 
     @cached_property
     def forest(self) -> Forest:
-        return _plant(self)
+        return _forest_of(self)
 
     def uniform_entries(self) -> Float[np.ndarray, " entries"]:
         """The entries of the uniform distribution."""
@@ -174,7 +174,7 @@ class Layout:
         return np.concatenate([np.zeros(0), *tables])
 
     def tables(self, entries: Float[AnyArray, " entries"]) -> tuple[Table, ...]:
-        """Spread entries over padded tables, with 0 in the padding. NumPy stays NumPy."""
+        """Spread entries over padded tables, with 0 in the padding, in NumPy or in JAX."""
         xp = entries.__array_namespace__()
         with_padding = xp.concatenate([entries, xp.zeros(1, entries.dtype)])
         return tuple(with_padding[indices] for indices in self.entry_indices)
@@ -184,11 +184,11 @@ class Layout:
         if not tables:
             return jnp.zeros(0)
         xp = tables[0].__array_namespace__()
-        return xp.concatenate([table.ravel() for table in tables])[self._places]
+        return xp.concatenate([table.ravel() for table in tables])[self._places_of_entries]
 
     @cached_property
     def entry_indices(self) -> tuple[Int[np.ndarray, "nodes ..."], ...]:
-        """The entry in each place of each table; the one after the last in the padding."""
+        """The index of the entry in each place of each table. Padding has one past the last."""
         spans = np.split(np.arange(self.offsets[-1], dtype=np.int32), self.offsets[1:-1])
         return tuple(
             stacked(
@@ -200,7 +200,7 @@ class Layout:
         )
 
     @cached_property
-    def _places(self) -> Int[np.ndarray, " entries"]:
+    def _places_of_entries(self) -> Int[np.ndarray, " entries"]:
         indices = np.concatenate([indices.ravel() for indices in self.entry_indices])
         return np.argsort(indices, kind="stable")[: self.offsets[-1]].astype(np.int32)
 
@@ -208,7 +208,7 @@ class Layout:
 def sum_by_tree(
     values: Float[Array, "nodes *rest"], tree: Int[AnyArray, " nodes"], n_trees: int
 ) -> Float[Array, "trees *rest"]:
-    """For one level, whose padding belongs to the tree after the last."""
+    """Add up one level's nodes within each tree. Padding belongs to the tree after the last."""
     if n_trees == 1:  # A masked sum is much faster than a scatter.
         real = (tree == 0).reshape(-1, *[1] * (values.ndim - 1))
         return fold(jnp.add, 0, values, real, term=_if_real)[None]
@@ -220,7 +220,7 @@ def _if_real(values: Float[Array, "nodes *rest"], real: Array) -> Float[Array, "
 
 
 @lru_cache(maxsize=16)
-def _plant(layout: Layout) -> Forest:
+def _forest_of(layout: Layout) -> Forest:
     factors, n_trees, n_items = layout.factors, len(layout.hierarchies), len(layout.items)
     starts = layout.starts
     heights = [height for hierarchy in layout.hierarchies for height in heights_of(hierarchy)]
@@ -263,7 +263,7 @@ def _starts(hierarchy: Hierarchy) -> Iterator[tuple[Side, int]]:
 
 
 def heights_of(hierarchy: Hierarchy) -> Iterator[int]:
-    """Of each node. One with no node below it has 0."""
+    """The height of each node, in the order of `nodes_of`. One with no node below it has 0."""
     heights: dict[Side, int] = {}
     for node in nodes_of(hierarchy):
         heights[node.members] = 1 + max(heights.get(side, -1) for side in node)

@@ -1,8 +1,14 @@
 """The interface that every kind of factor offers.
 
-A factor is the distribution at one node: over the orders of a leaf's items, or over the ways to
-interleave a split's two sides. A *level* stacks nodes of one kind and similar size, so that
-their log-probabilities form one padded array, its *table*, and one kernel serves them all.
+A *factor* is the distribution at one node: over the orders of a leaf's items, or over the ways to
+interleave a split's two sides. A partial ranking restricts each factor separately (Huang, Kapoor
+and Guestrin, 2011, Proposition 16 and Algorithm 1). So each has to compute only
+
+    mass(row)          = sum of P(outcome) over the outcomes that the row allows
+    P(outcome | row)   = P(outcome) / mass(row) if the row allows it, and otherwise 0
+
+A *level* stacks nodes of one kind and similar size, whatever their depth. Their log-probabilities
+form one padded array, its *table*, and one kernel serves them all.
 
 Each node has `width` *slots*. In a leaf, a slot is an item. In a split, slot `i` is the i-th best
 item of side A, and slot `a_width + j` is the j-th best of side B.
@@ -29,7 +35,7 @@ from riffle_jax._core.windows import (
     Slots,
     Windows,
     as_bits,
-    packed,
+    pack_windows,
     windows_of,
 )
 
@@ -39,7 +45,7 @@ Evidence: TypeAlias = Integer[Array, "nodes ... rows"]
 
 
 class SlotLimits(NamedTuple):
-    """What is asked of one node's slots, when that need not be a partial ranking."""
+    """What an observation that need not be a partial ranking demands of one node's slots."""
 
     # 1 where a slot of A must precede a slot of B (in a leaf, another slot), and -1 to follow it.
     order: Int[Array, "a_width others rows"]
@@ -60,9 +66,9 @@ def shape_of(node: Node) -> Shape:
 class Level(ABC):
     """The structure of a stack of nodes. Padding nodes have no items and a mass of 1."""
 
-    items: Int[AnyArray, "nodes width"]
-    sizes: Int[AnyArray, "nodes 2"]
-    sides: UInt32[AnyArray, "nodes 2 words"]  # Their items, as bits.
+    items: Int[AnyArray, "nodes width"]  # Those of side A, and from `a_width` on those of B.
+    sizes: Int[AnyArray, "nodes 2"]  # Of the two sides. A leaf is all side A.
+    sides: UInt32[AnyArray, "nodes 2 words"]  # Each side's items, as bits.
     a_width: int = field(metadata={"static": True})
 
     @classmethod
@@ -155,7 +161,7 @@ class Level(ABC):
 
     @property
     def mask_cells(self) -> int:
-        """What `log_mass` holds for each row of a long batch."""
+        """The cells of memory that `log_mass` takes for each row of a long batch."""
         return math.prod(self.table_shape)
 
     @property
@@ -166,17 +172,25 @@ class Level(ABC):
         return in_a | ((slots >= self.a_width) & (slots < self.a_width + self.sizes[:, 1:]))
 
     def windows(self, contexts: Contexts) -> Windows:
-        """For splits, `[nodes, a_width, rows]`: those of the i-th best item of A."""
+        """For a level of splits, the window of each side A's i-th best: `[nodes, a_width, rows]`.
+
+        A padding slot gets the window that allows everything.
+        """
         is_real = self.real_slots[:, : self.a_width]
         a, b = jnp.where(is_real[None, None], self.sides.transpose(1, 2, 0)[..., None], 0).reshape(
             2, -1, is_real.size
         )
         slots = Slots(self.items[:, : self.a_width].ravel(), a, b, a | b)
         windows = windows_of(slots, contexts).reshape(*is_real.shape, -1)
-        return jnp.where(is_real[..., None], windows, packed(0, self.b_width))
+        return jnp.where(is_real[..., None], windows, pack_windows(0, self.b_width))
 
     def windows_within(self, limits: SlotLimits) -> Windows:
-        """Those that keep a level of one split within its limits."""
+        """For a level of one split, the windows that keep its interleaving within the limits.
+
+        If m items of B precede the i-th of A, its rank is i + m. So a bound on its rank is a bound
+        on m. The j-th of B has a rank of at most i + j if it precedes that item, and otherwise one
+        above i + j. So a bound on that rank can force the order of the two.
+        """
         real, q = self.real_slots[0, :, None], self.sizes[0, 1]
         real_a, real_b = real[: self.a_width], real[None, self.a_width :]
         i = np.arange(self.a_width, dtype=np.int32)[:, None]
@@ -189,9 +203,11 @@ class Level(ABC):
         most = jnp.minimum(jnp.where(precedes, j, q).min(1), a_high - i)
         # No more of B can precede an item than precede the next.
         most = jax.lax.cummin(jnp.where(real_a, most, q), reverse=True)
-        # A window that has closed asks for more items of B than there are.
-        windows = jnp.where(fewest <= most, packed(fewest, most), packed(self.b_width + 1, 0))
-        return materialised(jnp.where(real_a, windows, packed(0, self.b_width)))[None]
+        # An empty window is made to ask for more items of B than there are, which no walk can do.
+        windows = jnp.where(
+            fewest <= most, pack_windows(fewest, most), pack_windows(self.b_width + 1, 0)
+        )
+        return materialised(jnp.where(real_a, windows, pack_windows(0, self.b_width)))[None]
 
 
 def stack_items(nodes: Sequence[Node], n_items: int, a_width: int, b_width: int) -> dict[str, Any]:

@@ -1,7 +1,10 @@
-"""A model's log-probability of partial rankings: the sum of its nodes' log-masses.
+"""A model's log-probability of partial rankings.
 
-Tables are masked, a level at a time. Lattices are looked up by their segments, or swept where the
-table of segments would be larger than what the rows visit.
+    log P(row) = sum, over the nodes, of log mass(row)
+
+That is Theorem 17 of Huang, Kapoor and Guestrin (2011). Tables are masked, a level at a time.
+Lattices are looked up by their segments, or swept where the table of segments would be larger than
+what the rows visit.
 """
 
 import math
@@ -32,11 +35,12 @@ class WholeLattices(NamedTuple):
     graph: Graph
 
 
-def for_any_rows(
+def scorer_for_any_rows(
     forest: Forest, tables: Sequence[Table], lattices: WholeLattices | None, n_rows: int
 ) -> tuple[Callable[[Int[Array, "items rows"]], Float[Array, "trees rows"]], int]:
-    """How to score a chunk of so many rows in all, and how many rows a chunk should have."""
-    # Those kernels vectorise over rows. For a lone one, as under `vmap`, levels are quicker.
+    """A function that scores a chunk of rows, and the length of a chunk, for `n_rows` in all."""
+    # Segments and the graph vectorise over rows. For a single row, as under `vmap`, it is quicker
+    # to treat lattices as tables are treated, a level at a time.
     log_options = _lattice_options(forest, tables) if lattices and n_rows > 1 else None
     masked = [
         (level, table, placement.tree)
@@ -67,10 +71,10 @@ def for_any_rows(
     return score, chunk
 
 
-def for_top_k(
+def scorer_for_top_k(
     forest: Forest, tables: Sequence[Table], lattices: WholeLattices
 ) -> tuple[Callable[[TopK], Float[Array, "trees rows"]], int]:
-    """The same for top-k rows, which at any node take known options and need only look-ups."""
+    """The same for top-k rows. They leave no choice open, so look-ups score them at every node."""
     scorers = [
         (level.top_k_scorer(table, forest.n_items), placement.tree)
         for level, table, placement in zip(forest.levels, tables, forest.placements, strict=True)
@@ -100,6 +104,7 @@ def _lattice_options(forest: Forest, tables: Sequence[Table]) -> Float[Array, "d
 
 @budget.cached_by_device
 def lattices_of(layout: Layout) -> WholeLattices:
+    """A layout's lattices, with each decision numbered by its row in `_lattice_options`."""
     numbers = [np.zeros(size, np.int32) for size in np.diff(layout.first_decisions)]
     start = 0
     for level, members in zip(layout.forest.levels, layout.members, strict=True):

@@ -38,7 +38,11 @@ def log_normalise(terms: Float[Array, " *shape"], axis: int = -1) -> Float[Array
 
 @jax.custom_jvp
 def log_add(x: Float[Array, " *shape"], y: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """`logaddexp`. At x = y this form has the right slope even where a `scan` drops the rule."""
+    """`logaddexp`, whose derivative is 0 where both terms are -inf.
+
+    A `scan` can drop the custom rule from a second derivative. So the function is written in a form
+    whose automatic derivative is right at x = y too.
+    """
     larger = jnp.maximum(x, y)
     return larger + jnp.log(1 + jnp.exp(_gap(jnp.minimum(x, y), larger)))
 
@@ -64,9 +68,11 @@ def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[An
 
 
 def _gap(x: Float[Array, " *shape"], y: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """x - y, with -inf in place of NaN where both are -inf."""
     return x - jnp.where((x == -jnp.inf) & (y == -jnp.inf), 0, y)
 
 
 def _peak(terms: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The largest term, to subtract before `exp`, or 0 if all are -inf."""
     peak = jax.lax.stop_gradient(terms).max(axis, keepdims=True)
     return jnp.where(peak == -jnp.inf, 0, peak)

@@ -1,4 +1,4 @@
-"""Everything that a table lists, in the order in which it lists it."""
+"""The outcomes of a leaf or of a split, in the order in which a table lists them."""
 
 import itertools
 import math

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 
 Arrays = TypeVar("Arrays")
 
@@ -17,13 +17,26 @@ def bucket(size: int, per_doubling: int = 2) -> int:
 
 
 def at_least(usual: int, needed: int) -> int:
-    """A size that hardly ever depends on what is needed, so that compiled code is shared."""
+    """`usual` if that is enough, and otherwise a bucket, so that the size seldom changes."""
     return usual if needed <= usual else bucket(needed)
 
 
 def size_class(size: int) -> int:
     """0 for 1, 1 for up to 4, 2 for up to 16, and so on."""
     return -(-(size - 1).bit_length() // 2)
+
+
+def in_blocks(
+    group: Int[np.ndarray, " things"], width: int, n_groups: int = 0
+) -> tuple[Int[np.ndarray, " things"], Int[np.ndarray, " groups+1"]]:
+    """Sort things by group into blocks of this width, so that every group begins a new block.
+
+    It returns each thing's place, and each group's first block followed by the number of blocks.
+    """
+    sizes = np.bincount(group, minlength=n_groups)
+    firsts = np.r_[0, np.cumsum(-(-sizes // width))]
+    gaps = width * firsts[:-1] - (sizes.cumsum() - sizes)
+    return np.argsort(np.argsort(group, kind="stable")) + gaps[group], firsts
 
 
 def padded(

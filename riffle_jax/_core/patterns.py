@@ -1,8 +1,11 @@
-"""At a table or a leaf, many rows look the same: each factor sees only its own part of them.
+"""On tables and leaves, a partial ranking is a bag of patterns.
 
-That part is a *pattern*, and a leaf of four items has 75. So rows are merged node by node, and each
-distinct pattern is masked once, on the host. The mask is sparse. It lists the *prefixes* that the
-pattern allows, which are walks from the first decision to where the pattern stops. Then
+A factor sees only a row's restriction to its node (Huang, Kapoor and Guestrin, 2011, Definitions 14
+and 15). That is a *pattern*, and there are few: a leaf of four items has 75. So rows are merged
+node by node, and each distinct pattern is masked once, on the host.
+
+The mask is sparse. It lists the *prefixes* that the pattern allows, which are walks from the first
+decision to where the rest is forced, or is censored. Then
 
     P(pattern) = sum, over its prefixes, of the product of their options' probabilities
 
@@ -23,23 +26,28 @@ from riffle_jax._core.decisions import END, decisions_of, slots_of
 from riffle_jax._core.layout import Factor, Layout
 from riffle_jax._core.logspace import log_sum_by
 from riffle_jax._core.padding import bucket, padded
-from riffle_jax._core.windows import Windows, allowed, unpacked
+from riffle_jax._core.windows import Windows, allowed_options, unpack_windows
 
-_USUAL_PREFIXES = 2**13  # Padding to so many costs a step next to nothing.
+_USUAL_PREFIXES = 2**13  # Padding to so many is cheap, and lets most data share one compile.
 _USUAL_DOUBLINGS = 4  # Enough for a table of 7 and 7 items.
 _NO_OPTION = -1
 
 
 class Masks(NamedTuple):
-    """A prefix is named by its last option. The option after the last names the empty one."""
+    """Every pair of a pattern and a prefix that it allows.
+
+    A table's decisions form a tree, so a prefix is named by its last flat option. The number after
+    the last option names the empty prefix.
+    """
 
     prefix: Int[AnyArray, " prefixes"]
-    pattern: Int[AnyArray, " prefixes"]  # That allows it. Padding is out of range.
-    earlier: Int[AnyArray, "doublings options+1"]  # The option 1, 2, 4 and so on before each.
+    pattern: Int[AnyArray, " prefixes"]  # Padding has a pattern that is out of range.
+    # For each option, the one that lies 1, 2, 4, ... steps before it on its path.
+    earlier: Int[AnyArray, "doublings options+1"]
 
     @classmethod
     def of(cls, layout: Layout, room: int, patterns: Sequence[Windows]) -> "Masks":
-        """For the patterns of each of `tables_of(layout)`, which are numbered in that order."""
+        """The masks of each of `tables_of(layout)`, whose patterns are numbered in that order."""
         empty, count = 2 * room * len(layout.trees), 0
         earlier, pairs, stages = np.full(empty + 1, empty), [np.zeros((2, 0), np.intp)], 0
         for (factor, first), windows in zip(tables_of(layout, room), patterns, strict=True):
@@ -59,10 +67,13 @@ class Masks(NamedTuple):
         return cls(padded(prefix, [size]), padded(pattern, [size], size), np.array(jumps, np.int32))
 
     def log_masses(self, log_options: Float[Array, "decisions 2"]) -> Float[Array, " prefixes"]:
-        """Of each pattern, and then log 0. There are never more patterns than prefixes."""
+        """The log-probability of each pattern, padded with log 0 to the number of prefixes.
+
+        A prefix's log-probability is the sum along its path, which pointer jumping gives for all
+        prefixes at once: after t turns, each option holds the sum of the last 2^t options up to it.
+        """
 
         def double(sums: Array, earlier: Int[Array, " options+1"]) -> tuple[Array, None]:
-            """Each turn doubles the number of options that are summed."""
             return sums + at(sums, earlier), None
 
         log_probs = jax.lax.scan(double, jnp.append(log_options, 0), self.earlier)[0]
@@ -70,7 +81,7 @@ class Masks(NamedTuple):
 
 
 def tables_of(layout: Layout, room: int) -> list[tuple[Factor, int]]:
-    """The tables and leaves, each with its first decision where each tree has so much room."""
+    """The tables and leaves, each with its first decision's number if trees are `room` apart."""
     return [
         (factor._replace(tree=index), index * room + int(first))
         for index, tree in enumerate(layout.trees)
@@ -80,9 +91,10 @@ def tables_of(layout: Layout, room: int) -> list[tuple[Factor, int]]:
 
 
 def distinct_patterns(windows: Windows) -> tuple[Windows, Int[np.ndarray, " rows"]]:
-    """Among one factor's windows, and which of them each row has."""
+    """The distinct patterns among one factor's windows, and which of them each row has."""
+    # The fields of a row's windows are the digits of one number, which is quicker to sort.
     key, size = np.zeros(windows.shape[1], np.int64), 1
-    for digits in (digits for field in unpacked(windows) for digits in field):
+    for digits in (digits for field in unpack_windows(windows) for digits in field):
         base = int(digits.max(initial=0)) + 1
         if size * base >= 2**63:  # Renumber the keys so far, to make room for more digits.
             key, size = np.unique(key, return_inverse=True)[1], len(key)
@@ -96,16 +108,19 @@ def distinct_patterns(windows: Windows) -> tuple[Windows, Int[np.ndarray, " rows
 def _prefixes(
     factor: Factor, windows: Windows
 ) -> Iterator[tuple[Int[np.ndarray, " prefixes"], Int[np.ndarray, " prefixes"]]]:
-    """Follow every option that a pattern allows. Each stage gives the walks that end there."""
-    decisions, slot = (
-        decisions_of(factor.kind, factor.shape),
-        slots_of(factor.kind, factor.shape)[2],
-    )
+    """Follow every option that each pattern allows, a stage at a time.
+
+    Each stage yields the last option and the pattern of the walks that end there.
+    """
+    decisions = decisions_of(factor.kind, factor.shape)
+    slot = slots_of(factor.kind, factor.shape)[2]
     pattern = np.arange(windows.shape[1])
     decision, last = np.zeros_like(pattern), np.full_like(pattern, _NO_OPTION)
     while len(pattern):
-        *options, is_over = allowed(windows[slot[decision], pattern], decisions.rank[decision, 1])
-        ends = is_over | (decision == END)
+        *options, is_censored = allowed_options(
+            windows[slot[decision], pattern], decisions.rank[decision, 1]
+        )
+        ends = is_censored | (decision == END)
         yield last[ends], pattern[ends]
         walk, option = np.nonzero(np.stack(options, axis=1) & ~ends[:, None])
         pattern, last = pattern[walk], 2 * decision[walk] + option

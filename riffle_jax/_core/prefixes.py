@@ -1,7 +1,15 @@
-"""Top-k observations as bit masks, and the mass of every prefix of a table's outcomes.
+"""Scoring top-k rows at a table by one look-up.
 
-An item that is ranked in tier t is the number 2^t. Its rank within a node is then a count of the
-bits below its own, with no sorting.
+A top-k row fixes the first few ranks of a node and leaves the rest free. So
+
+    mass(row) = sum of P(outcome) over the outcomes that begin with the row's prefix
+
+and that sum is tabulated for every prefix. A prefix is indexed by its *code*. Each slot has a
+label: its number in a leaf, and in a split 1 for side A and 0 for B. The code's digits are the
+labels of the ranked slots, with the best as the lowest digit, and then a 1 to mark the end.
+
+No row is sorted. An item in tier t is given the bit 2^t, and its rank within a node is the number
+of the node's bits that lie below that one.
 """
 
 from functools import reduce
@@ -21,11 +29,12 @@ MOST_ITEMS = 32
 
 
 class TopK(NamedTuple):
-    """Observations that are taken to be top-k."""
+    """Rows as the look-up reads them. Only those that are `is_valid` get a true score from it."""
 
     tiers: Int[Array, "items rows"]
     last: Int[Array, " rows"]  # The last tier.
-    is_valid: Bool[Array, " rows"]  # No tie above the last tier, nor anything that is not read.
+    # False for a tie above the last tier, for a -1, and for a tier too large to have a bit.
+    is_valid: Bool[Array, " rows"]
 
     @classmethod
     def of(cls, tiers: Int[Array, "items rows"]) -> "TopK":
@@ -41,7 +50,7 @@ class TopK(NamedTuple):
     def codes(
         self, items: Int[Array, "nodes width"], real: Bool[Array, "nodes width"], labels: list[int]
     ) -> Int[Array, "nodes rows"]:
-        """The labels of a node's ranked slots as digits, the best lowest, and then a 1."""
+        """The code of each row's prefix at each node."""
         last, digit_bits = self.last[None], np.uint32(max(labels).bit_length())
         slots = zip(
             jnp.unstack(real, axis=1), jnp.unstack(at(self.tiers, items), axis=1), strict=True
@@ -60,7 +69,11 @@ class TopK(NamedTuple):
 def prefix_masses(
     table: Float[Array, "nodes entries"], digits: Int[Array, "nodes entries slots"], digit_bits: int
 ) -> Float[Array, "nodes codes"]:
-    """The log-probability of each prefix, by its code, from each slot's label in its place."""
+    """The log-probability of each prefix, indexed by its code.
+
+    `digits` holds each slot's label, shifted to the digit of its rank in each outcome. Their sum is
+    the outcome's code, and its low digits are those of its prefixes.
+    """
     width = digits.shape[-1]
     ends = 1 << digit_bits * np.arange(width + 1, dtype=np.int32)[None, None]
     codes = digits.sum(-1, keepdims=True, dtype=jnp.int32) & ends - 1 | ends
@@ -71,5 +84,5 @@ def prefix_masses(
 
 
 def _bit(tiers: Int[Array, " *shape"]) -> UInt32[Array, " *shape"]:
-    """0 for a tier that is negative or too large, as XLA defines such shifts."""
+    """2^tier, or 0 for a tier that is negative or too large, as XLA defines such shifts."""
     return (jnp.ones_like(tiers, shape=()) << tiers).astype(np.uint32)

@@ -1,14 +1,15 @@
 """On lattices, a partial ranking is a bag of segments.
 
 A row pins a lattice's walk at the end of each tier: if the tiers so far hold i items of side A and
-j of side B, the walk passes through cell (i, j). Between two pins it is free. So
+j of side B, the walk passes through cell (i, j). That is Definition 15 of Huang, Kapoor and
+Guestrin (2011). Between two pins the walk is free, and it has no memory. So
 
-    log P(row) = sum, over the row's segments, of log M[segment]
+    log P(row) = sum, over the row's segments, of log M[l, c, a]
 
-where a *segment* is a cell and the numbers of steps to each side that follow it, and M is the mass
-of all such walks. M does not depend on the row. Scoring is therefore look-ups, and the counts of
-segments are sufficient statistics. A top-k row's segments are single decisions. A node's last tier
-runs to the corner, has a mass of 1, and drops out.
+where a *segment* starts at cell c and takes l steps, a of them to side A, and M is the total
+probability of all such walks. M does not depend on the row. Scoring is therefore look-ups, and the
+counts of segments are sufficient statistics. A top-k row's segments are single decisions. A node's
+last tier runs to the corner, has a mass of 1, and drops out.
 """
 
 import math
@@ -32,8 +33,10 @@ from riffle_jax._core.padding import at_least, padded
 from riffle_jax._core.transforms import varying
 from riffle_jax._core.windows import Contexts, Slots, as_bits, overlap, size_of
 
-_SMALL_TABLE = 2**18  # Segments. Building so many takes about a millisecond.
-_LOOK_UPS_PER_PASS = 1 / 8  # A gradient passes over the whole table for each chunk of rows.
+_SMALL_TABLE = 2**18  # A table of so many segments takes about a millisecond to build.
+# A gradient passes over the whole table once for each chunk of rows. To repay that, a chunk should
+# make at least so many look-ups for each segment of the table.
+_LOOK_UPS_PER_SEGMENT = 1 / 8
 
 
 @jax.tree_util.register_dataclass
@@ -42,9 +45,9 @@ class Segments:
     """The lattices of some trees, and their segments of up to `longest` steps."""
 
     decision: Int[AnyArray, "*fits cells"]  # Each cell's number among the caller's decisions.
-    child: Int[AnyArray, "*fits 2 cells"]
-    slots: Slots  # Each item at each lattice above it.
-    first_cell: Int[AnyArray, "*fits slots"]
+    child: Int[AnyArray, "*fits 2 cells"]  # The cell after a step to A and to B, or END.
+    slots: Slots  # One for each item at each lattice above it.
+    first_cell: Int[AnyArray, "*fits slots"]  # Of the slot's lattice.
     tree: Int[AnyArray, "*fits slots"]
     n_trees: int = field(metadata={"static": True})
     widest: int = field(metadata={"static": True})  # The most items on any side A.
@@ -54,7 +57,7 @@ class Segments:
     def of(
         cls, layout: Layout, numbers: Iterable[Int[np.ndarray, " decisions"]], longest: int
     ) -> "Segments":
-        """`numbers` gives each tree's decisions the caller's."""
+        """`numbers` says, for each tree, where the caller keeps each of its decisions."""
         trees, start = [], 0
         for index, (tree, renumbered) in enumerate(zip(layout.trees, numbers, strict=True)):
             decision, child, slots, first_cell = _lattices_of(tree)
@@ -68,7 +71,7 @@ class Segments:
         return cls(decision, child, slots, first_cell, tree, len(trees), widest, longest)
 
     def with_room(self, n_items: int) -> "Segments":
-        """In shapes that hold most trees, so that a new one seldom compiles anything."""
+        """Padded to shapes that hold most trees, so that a new tree seldom compiles anything."""
         cells = max(1, self.n_trees * n_items * (n_items - 1) // 2)
         depth = min((n_items + 1) / 2, np.log2(n_items) + 2)
         n_slots = at_least(int(self.n_trees * n_items * depth), len(self.tree))
@@ -84,23 +87,25 @@ class Segments:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of the table of segments: by length from 1, by first cell, and by steps to side A."""
+        """The shape of M: by length from 1, by first cell, and by steps to side A from 0."""
         return self.longest, self.decision.shape[-1], min(self.longest, self.widest) + 1
 
     def beat_sweep(self, n_rows: int, fits: int = 1) -> bool:
-        """Whether the table fits in memory, and is less than a sweep of the rows would visit."""
+        """Whether M fits in memory, and is smaller than what a sweep of the rows would visit."""
         size = math.prod(self.shape)
         return size <= min(budget.cells(fits), max(_SMALL_TABLE, n_rows * self.shape[1]))
 
     def rows_per_chunk(self, fits: int = 1) -> int:
         n_slots = max(1, self.tree.shape[-1])
-        enough = int(_LOOK_UPS_PER_PASS * math.prod(self.shape)) // n_slots
+        enough = int(_LOOK_UPS_PER_SEGMENT * math.prod(self.shape)) // n_slots
         return max(budget.rows_per_chunk(n_slots, fits), 1 << enough.bit_length() >> 1)
 
     def log_masses(
         self, log_options: Float[Array, "decisions 2"]
     ) -> Float[Array, "lengths cells steps"]:
-        """M[l, c, a] = P(A at c) M[l - 1, c after A, a - 1] + P(B at c) M[l - 1, c after B, a].
+        """log M, by a recursion on the length that starts from M[0, c, 0] = 1.
+
+            M[l, c, a] = P(A at c) M[l - 1, c after A, a - 1] + P(B at c) M[l - 1, c after B, a]
 
         What follows a lattice's last decision is forced, and has a mass of 1.
         """
@@ -127,19 +132,23 @@ class Segments:
     ) -> Float[Array, "slots rows *fits"]:
         """The log-mass of each tier's segment, in the slot of its first item. Other slots get 0.
 
-        Without `censored`, a node's last tier keeps its segment, and so gets expected counts.
+        With `censored`, a row makes no decision within its last tier at a node, so that segment is
+        left out. Without it, the segment adds log 1 to the score, but gets expected counts.
         """
         (better, tied), slots = contexts, self.slots
         item, side_a, side_b, node = slots
+        # The item's tier starts at cell (i, j), and takes `length` steps, `a` of them to side A.
         i, j = overlap(better, item, side_a), overlap(better, item, side_b)
         a, length = overlap(tied, item, side_a), overlap(tied, item, node)
         p, q = size_of(side_a), size_of(side_b)
         is_first = (overlap(tied, item, node & slots.earlier) == 0) & (length > 0)
-        is_free = (i < p) & (j < q) & ~((i + j + length == p + q) & censored)
+        has_decisions = (i < p) & (j < q) & ~((i + j + length == p + q) & censored)
         lengths, cells, steps = self.shape
         index = ((length - 1) * cells + self.first_cell[:, None] + i * q + j) * steps + a
         flat = log_masses.reshape(-1, *log_masses.shape[3:])
-        index = materialised(jnp.where(is_first & is_free & (length <= lengths), index, len(flat)))
+        index = materialised(
+            jnp.where(is_first & has_decisions & (length <= lengths), index, len(flat))
+        )
         return flat.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def log_prob(
@@ -148,7 +157,7 @@ class Segments:
         contexts: Contexts,
         censored: bool | Bool[Array, ""] = True,
     ) -> Float[Array, "trees rows *fits"]:
-        """Of rows in which no tier is longer than `longest`, but for a last one that stops."""
+        """Each tree's score of rows whose tiers, but for a censored last one, fit `longest`."""
         terms = self.look_up(log_masses, contexts, censored)
         if self.n_trees == 1:  # A sum is much faster than a scatter.
             return terms.sum(0, keepdims=True)
@@ -157,7 +166,7 @@ class Segments:
 
 @lru_cache(maxsize=TREES_KEPT)
 def _lattices_of(tree: Layout) -> tuple[np.ndarray, np.ndarray, Slots, np.ndarray]:
-    """The first four fields of `Segments`."""
+    """One tree's `decision`, `child`, `slots` and `first_cell`, as `Segments` holds them."""
     chosen = [index for index, factor in enumerate(tree.factors) if factor.kind == "lattice"]
     sides = np.zeros((2, len(chosen), len(tree.items)), bool)
     for row, index in enumerate(chosen):

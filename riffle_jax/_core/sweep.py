@@ -4,9 +4,13 @@ With o(d, k) the log-probability of option k at decision d, and v = 0 where noth
 
     v(d) = combine(o(d, 0) + v(child(d, 0)), o(d, 1) + v(child(d, 1)))
 
-Combining by `logaddexp` gives the mass of all walks from d on, and by `top_k` the likeliest ones.
-A row enters as a mask on the options. A forward pass then sends it down the options in proportion
-to those terms. Its flows are the expected counts, and so the derivative of the log-mass.
+Combining by `logaddexp` gives the log-mass of all walks from d on, and by `top_k` the likeliest
+ones. A row enters as a mask on the options. A forward pass then sends the row down the options in
+proportion to those two terms:
+
+    flow(d, k) = (sum of the flows into d, or 1 at a root) exp(o(d, k) + v(child(d, k)) - v(d))
+
+The flows are the expected counts, and so the derivative of the log-mass in o(d, k).
 """
 
 from collections.abc import Callable
@@ -19,11 +23,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from riffle_jax._core import budget
-from riffle_jax._core.arrays import AnyArray, at, row, write
+from riffle_jax._core.arrays import AnyArray, at, dynamic_index, dynamic_update
 from riffle_jax._core.decisions import END
 from riffle_jax._core.logspace import log_add
+from riffle_jax._core.padding import in_blocks
 from riffle_jax._core.transforms import varying
-from riffle_jax._core.windows import Windows, allowed
+from riffle_jax._core.windows import Windows, allowed_options
 
 # An array for each of the two options. The last axis is 1 where all rows share them.
 ByOption: TypeAlias = tuple[Float[Array, "blocks width #rows"], ...]
@@ -37,7 +42,7 @@ class Schedule(NamedTuple):
     """
 
     decision: Int[AnyArray, "blocks width"]  # In the caller's numbering.
-    slot: Int[AnyArray, "blocks width"]  # Whose window it reads.
+    slot: Int[AnyArray, "blocks width"]  # The slot whose window says what a row allows here.
     rivals: Int[AnyArray, "blocks width"]  # How many of the slot's rivals are placed.
     is_root: Bool[AnyArray, "blocks width"]
     child: Int[AnyArray, "blocks 2 width"]  # The place that each option leads to.
@@ -52,12 +57,10 @@ class Schedule(NamedTuple):
         width: int,
         *fields: Int[np.ndarray, " decisions"],
     ) -> "Schedule":
-        """`fields` are the first three, for each decision."""
+        """The blocks of these decisions. `fields` are their `decision`, `slot` and `rivals`."""
         places = places_of(stage, width)
-        size, following = (
-            width * (places.max(initial=0) // width + 1),
-            places[child] * (child != END),
-        )
+        size = width * (places.max(initial=0) // width + 1)
+        following = places[child] * (child != END)
         parent = np.zeros((size, 2), np.int32)
         parent[following, [0, 1]] = places[:, None]
 
@@ -76,17 +79,21 @@ class Schedule(NamedTuple):
 
 
 def places_of(stage: Int[np.ndarray, " decisions"], width: int) -> Int[np.ndarray, " decisions"]:
-    """Every stage begins a new block."""
-    order, sizes = np.argsort(stage, kind="stable"), np.bincount(stage)
-    gaps = -sizes % width
-    return (width + np.argsort(order) + (np.cumsum(gaps) - gaps)[stage]).astype(np.int32)
+    """Each decision's place, after the block that stands for none. A stage begins a new block."""
+    return (width + in_blocks(stage, width)[0]).astype(np.int32)
 
 
 def masked(schedule: Schedule, log_options: ByOption, windows: Windows) -> ByOption:
-    """Log 0 for the options that each row rules out. A row that is over takes the first, freely."""
-    may_come, may_wait, is_over = allowed(at(windows, schedule.slot), schedule.rivals[..., None])
-    first = jnp.where(is_over, 0, jnp.where(may_come, log_options[0], -jnp.inf))
-    return first, jnp.where(may_wait & ~is_over, log_options[1], -jnp.inf)
+    """The options, with log 0 for those that each row rules out.
+
+    Where a row is censored it makes no decision. It takes the first option with probability 1, so
+    neither option gets a gradient.
+    """
+    may_come, may_wait, is_censored = allowed_options(
+        at(windows, schedule.slot), schedule.rivals[..., None]
+    )
+    first = jnp.where(is_censored, 0, jnp.where(may_come, log_options[0], -jnp.inf))
+    return first, jnp.where(may_wait & ~is_censored, log_options[1], -jnp.inf)
 
 
 def backward(
@@ -95,13 +102,15 @@ def backward(
     combine: Callable[[Array, Array], tuple[Array, Any]] = lambda *terms: (log_add(*terms), None),
     at_end: Float[np.ndarray, " #columns"] | float = 0.0,
 ) -> tuple[Float[Array, "places columns"], Any]:
-    """The value of each place, and whatever else `combine` noted of each block."""
+    """v at each place, and the second result of `combine`, such as its choices, for each block."""
     (blocks, width, rows), dtype = log_options[0].shape, log_options[0].dtype
 
     def visit(values: Array, block: Int[Array, ""]) -> tuple[Array, Any]:
-        child = row(schedule.child, block)
-        value, note = combine(*(row(log_options[k], block) + at(values, child[k]) for k in (0, 1)))
-        return write(values, value, (block + 1) * width), note
+        child = dynamic_index(schedule.child, block)
+        value, note = combine(
+            *(dynamic_index(log_options[k], block) + at(values, child[k]) for k in (0, 1))
+        )
+        return dynamic_update(values, value, (block + 1) * width), note
 
     values = jnp.full(((blocks + 1) * width, max(rows, np.size(at_end))), at_end, dtype)
     values, numbers = varying(values, schedule, log_options), jnp.arange(blocks, dtype=np.int32)
@@ -125,11 +134,16 @@ def flows(schedule: Schedule, chances: ByOption) -> ByOption:
     flat = [chance.reshape(-1, rows) for chance in chances]
 
     def visit(block: Int[Array, ""], reached: Array) -> Array:
-        is_root, parent = row(schedule.is_root, block), row(schedule.parent, block)
+        is_root, parent = (
+            dynamic_index(schedule.is_root, block),
+            dynamic_index(schedule.parent, block),
+        )
         first, second = (
             at(reached, parent[k]) * at(flat[k], (parent[k] - width).clip(0)) for k in (0, 1)
         )
-        return write(reached, jnp.where(is_root[:, None], 1, first + second), (block + 1) * width)
+        return dynamic_update(
+            reached, jnp.where(is_root[:, None], 1, first + second), (block + 1) * width
+        )
 
     reached = varying(jnp.zeros(((blocks + 1) * width, rows), chances[0].dtype), schedule, chances)
     reached = jax.lax.fori_loop(0, blocks, visit, reached, unroll=budget.unroll(blocks))
@@ -138,7 +152,7 @@ def flows(schedule: Schedule, chances: ByOption) -> ByOption:
 
 @jax.custom_jvp
 def log_mass(schedule: Schedule, log_options: ByOption) -> Float[Array, " rows"]:
-    """Of all roots together."""
+    """The sum of v over all roots."""
     return at(backward(schedule, log_options)[0], schedule.roots).sum(0)
 
 

@@ -1,4 +1,11 @@
-"""Factors that list the probability of every outcome, conditioned with the masks of `codes`."""
+"""Factors that list the probability of every outcome: leaves, and tables of interleavings.
+
+    mass(row) = sum over the outcomes of P(outcome) [the row allows it]
+
+This is the mask and the normaliser in Algorithm 1 of Huang, Kapoor and Guestrin (2011). The mask
+comes from the bits of `codes.py`, and the sum is a matrix product of plain probabilities. Only
+where that could underflow is it taken again in logs.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,13 +37,13 @@ from riffle_jax._core.logspace import log_normalise, log_sum, safe_log
 from riffle_jax._core.outcomes import Shape, count_outcomes, slot_ranks
 from riffle_jax._core.padding import bucket, padded, size_class, stacked
 from riffle_jax._core.transforms import if_any, varying
-from riffle_jax._core.windows import Contexts, contexts_of, unpacked
+from riffle_jax._core.windows import Contexts, contexts_of, unpack_windows
 
 # Down to here, float32 holds a probability, its reciprocal and a large weight times that.
 _LEAST_PLAIN_LOG = -60.0
 _FEW_ENTRIES = 64
-_LEAST_HALVED = 400  # Entries.
-_LONGEST_PREFIX_CODE = 18  # In bits.
+_LEAST_ENTRIES_TO_HALVE = 400
+_MOST_PREFIX_BITS = 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +51,8 @@ class TableLevel(Level):
     """What leaves and tabulated interleavings share. The table is `[nodes, entries]`."""
 
     codes: UInt32[AnyArray, "nodes words entries"]
-    ranks: Int[AnyArray, "nodes entries width"]
-    real_entries: Bool[AnyArray, "nodes entries"]
+    ranks: Int[AnyArray, "nodes entries width"]  # Of each slot, in each outcome.
+    real_entries: Bool[AnyArray, "nodes entries"]  # False in the padding.
 
     @classmethod
     def stack(cls, nodes: Sequence[Node], n_items: int) -> Self:
@@ -85,42 +92,44 @@ class TableLevel(Level):
         return jnp.zeros((*self.codes.shape[:2], 1), np.uint32)
 
     def has_mass(self, table: Table) -> Bool[Array, " nodes"]:
-        return (self._real(table) > -jnp.inf).any(1)
+        return (self._without_padding(table) > -jnp.inf).any(1)
 
     def normalise(self, table: Table) -> Table:
-        return jnp.where(self.real_entries, log_normalise(self._real(table)), 0)
+        return jnp.where(self.real_entries, log_normalise(self._without_padding(table)), 0)
 
     def log_mass(self, table: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
         def in_log_space() -> Float[Array, "nodes rows"]:
-            @jax.checkpoint  # Or a gradient would set aside whole masks, even where none is made.
+            # Without this, a gradient would reserve memory for whole masks, even if this branch is
+            # never taken.
+            @jax.checkpoint
             def of_rows(rows: Evidence) -> Float[Array, "rows nodes"]:
                 allowed = self._allowed(jnp.moveaxis(rows, 0, -1))
                 return log_sum(jnp.where(allowed, table[:, None], -jnp.inf)).T
 
             chunk = budget.rows_per_chunk(table.size)
             exact = map_chunks(of_rows, jnp.moveaxis(evidence, -1, 0), chunk).T
-            return jnp.where(is_lost, exact, safe_log(jnp.where(is_lost, 1, mass)))
+            return jnp.where(may_underflow, exact, safe_log(jnp.where(may_underflow, 1, mass)))
 
-        table = self._real(table)
+        table = self._without_padding(table)
         evidence = materialised(evidence)
         mass = self._mass(jnp.exp(table), evidence)
         has_tiny_entries = ((table < _LEAST_PLAIN_LOG) & (table > -jnp.inf)).any(1, keepdims=True)
-        is_lost = has_tiny_entries & (mass < math.exp(_LEAST_PLAIN_LOG))
-        return if_any(is_lost, in_log_space, lambda: safe_log(mass))
+        may_underflow = has_tiny_entries & (mass < math.exp(_LEAST_PLAIN_LOG))
+        return if_any(may_underflow, in_log_space, lambda: safe_log(mass))
 
     def top_k_scorer(
         self, table: Table, n_items: int
     ) -> Callable[[prefixes.TopK], Float[Array, "nodes rows"]]:
-        """From top-k observations to their `log_mass`, by one look-up where the codes are short."""
+        """A function from top-k rows to their `log_mass`: one look-up, where codes are short."""
         labels = [1] * self.a_width + [0] * self.b_width if self.b_width else [*range(self.width)]
         bits = max(labels).bit_length()
-        if n_items > prefixes.MOST_ITEMS or bits * self.width > _LONGEST_PREFIX_CODE:
+        if n_items > prefixes.MOST_ITEMS or bits * self.width > _MOST_PREFIX_BITS:
             return lambda rows: self.log_mass(
                 table, self.observe(rows.tiers, contexts_of(rows.tiers))
             )
         digits = np.array([[labels]], np.int32) << bits * self.ranks.astype(np.int32)
         digits = jnp.where(self.real_slots[:, None], digits, 0)
-        masses = prefixes.prefix_masses(self._real(table), digits, bits)
+        masses = prefixes.prefix_masses(self._without_padding(table), digits, bits)
         first_codes = masses.shape[1] * np.arange(len(masses), dtype=np.int32)[:, None]
 
         def score(rows: prefixes.TopK) -> Float[Array, "nodes rows"]:
@@ -138,7 +147,7 @@ class TableLevel(Level):
         return jnp.where(self.real_entries, posterior, 0)
 
     def usage(self, table: Table) -> Table:
-        return jnp.exp(self._real(table))
+        return jnp.exp(self._without_padding(table))
 
     def sample(
         self, table: Table, key: Key[Array, ""], nodes: Int[Array, " draws"]
@@ -148,6 +157,7 @@ class TableLevel(Level):
         cdf = jax.lax.cummax(jnp.where(probs > 0, probs.cumsum(-1), 0), axis=1)
         target = (1 - jax.random.uniform(key, nodes.shape, table.dtype)) * cdf[nodes, -1]
 
+        # A binary search for the first entry at which the cdf reaches the target.
         def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bounds
             middle = (low + high) // 2
@@ -162,7 +172,8 @@ class TableLevel(Level):
     def _draw_among(
         self, table: Table, key: Key[Array, ""], allowed: Bool[Array, "rows entries"]
     ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
-        kept = jnp.where(allowed, self._real(table), -jnp.inf)
+        """For a level of one node: each row's log-mass of its allowed outcomes, and one of them."""
+        kept = jnp.where(allowed, self._without_padding(table), -jnp.inf)
         log_mass = log_sum(kept)
         probs = jnp.exp(kept - jnp.where(log_mass == -jnp.inf, 0, log_mass)[:, None])
         cdf = jnp.where(probs > 0, probs.cumsum(1), 0)
@@ -172,11 +183,14 @@ class TableLevel(Level):
     def likeliest(self, table: Table, k: int) -> Likeliest:
         entries = table.shape[1]
         padding = [(0, 0), (0, max(0, k - entries))]
-        log_probs, best = largest(jnp.pad(self._real(table), padding, constant_values=-jnp.inf), k)
+        log_probs, best = largest(
+            jnp.pad(self._without_padding(table), padding, constant_values=-jnp.inf), k
+        )
         ranks = self.ranks[np.arange(len(table))[:, None], jnp.minimum(best, entries - 1)]
         return Likeliest(log_probs, ranks.astype(jnp.int32))
 
-    def _real(self, table: Table) -> Table:
+    def _without_padding(self, table: Table) -> Table:
+        """The table with log 0 in its padding."""
         return jnp.where(self.real_entries, table, -jnp.inf)
 
     def _allowed(self, evidence: Evidence, rows_last: bool = False) -> Bool[Array, "nodes _ _"]:
@@ -210,13 +224,15 @@ class Leaves(TableLevel):
     def observe(self, tiers: Int[Array, "items rows"], contexts: Contexts) -> Evidence:
         slots = at(tiers, self.items)
         is_worse = partial(jnp.greater, slots[:, :, None])
-        return codes.pack((self.width, 0), tiers.shape[1], is_worse, slots[:, None])
+        return codes.forbidden_bits((self.width, 0), tiers.shape[1], is_worse, slots[:, None])
 
     def draw(
         self, table: Table, key: Key[Array, ""], limits: SlotLimits
     ) -> tuple[Float[Array, " rows"], Int[Array, "rows width"]]:
         forbidden = (limits.order < 0) | (limits.order > 0).swapaxes(0, 1)
-        allowed = self._allowed(codes.pack((self.width, 0), 1, jnp.asarray, forbidden[None]))[0]
+        allowed = self._allowed(
+            codes.forbidden_bits((self.width, 0), 1, jnp.asarray, forbidden[None])
+        )[0]
         lowest, highest = limits.lowest.T[:, None], limits.highest.T[:, None]
         in_bounds = (lowest <= self.ranks) & (self.ranks <= highest) | ~self.real_slots[None]
         return self._draw_among(table, key, allowed & in_bounds.all(-1))
@@ -242,45 +258,52 @@ class InterleavingTables(TableLevel):
         return self._draw_among(table, key, allowed[0])
 
     def _encode(self, windows: Evidence) -> Evidence:
+        """The bits that these windows forbid: `[i, j]` for each j outside the i-th window."""
+
         def is_outside(j: Int[Array, "1 1 j 1"]) -> Bool[Array, "nodes i j rows"]:
             return (j < fewest) | (j > most)
 
-        fewest, most, _ = unpacked(windows[:, :, None])
+        fewest, most, _ = unpack_windows(windows[:, :, None])
         j = np.arange(self.b_width + 1, dtype=np.int32)[None, None, :, None]
-        return codes.pack((self.a_width, self.b_width), windows.shape[-1], is_outside, j)
+        return codes.forbidden_bits((self.a_width, self.b_width), windows.shape[-1], is_outside, j)
 
     @property
     def mask_cells(self) -> int:
         if not (halves := self._halves):
             return super().mask_cells
-        return len(self.items) * (halves.heads[0].size + halves.tails[0].size)
+        return len(self.items) * (halves.firsts[0].size + halves.seconds[0].size)
 
     @property
     def _halves(self) -> codes.Halves | None:
-        """Those of the level's own shape, unless that is far larger than any of its nodes."""
+        """The halves of the level's padded shape, unless that is small or far exceeds its nodes."""
         shape, (_, words, entries) = (self.a_width, self.b_width), self.codes.shape
-        is_worthwhile = words > 1 and _LEAST_HALVED <= count_outcomes(shape) <= 4 * entries
+        is_worthwhile = (
+            words > 1 and _LEAST_ENTRIES_TO_HALVE <= count_outcomes(shape) <= 4 * entries
+        )
         return codes.halves_of(shape) if is_worthwhile else None
 
     def _mass(self, probs: Table, evidence: Evidence) -> Float[Array, "nodes rows"]:
+        """For a long batch, the sum over tiles of (allowed seconds)' P (allowed firsts)."""
         if not (evidence.shape[-1] >= LONG_BATCH and self._halves):
             return super()._mass(probs, evidence)
-        nodes, (heads, tails, places) = len(probs), self._halves
+        nodes, (firsts, seconds, places) = len(probs), self._halves
         # A smaller node's outcomes are those in which its padding comes last.
         last = self.sizes[:, 1, None, None] + np.arange(self.a_width)[None, None]
         a = slice(self.a_width)
         a_ranks = jnp.where(self.real_slots[:, None, a], self.ranks[..., a], last)
-        size = tails[0].size * heads.shape[2]
+        size = seconds[0].size * firsts.shape[2]
         in_tiles = size * np.arange(nodes)[:, None] + at(
             places, codes.number_of(a_ranks, self.width)
         )
         tiled = add_at(jnp.zeros(nodes * size, probs.dtype), in_tiles, probs)
         forbidden = evidence.swapaxes(0, 1)[:, :, None, None]
-        by_head = codes.allows(heads[:, None, ..., None], forbidden[: len(heads)])
-        by_tail = codes.allows(tails[:, None, ..., None], forbidden[len(heads) :])
-        masses = matmul(tiled.reshape(nodes, *tails.shape[1:], -1), by_head.astype(probs.dtype))
-        kept = jnp.where(by_tail, masses, 0).reshape(nodes, tails[0].size, -1)
-        return matmul(jnp.ones(tails[0].size, probs.dtype), kept)  # Quicker than a sum.
+        first_is_allowed = codes.allows(firsts[:, None, ..., None], forbidden[: len(firsts)])
+        second_is_allowed = codes.allows(seconds[:, None, ..., None], forbidden[len(firsts) :])
+        masses = matmul(
+            tiled.reshape(nodes, *seconds.shape[1:], -1), first_is_allowed.astype(probs.dtype)
+        )
+        kept = jnp.where(second_is_allowed, masses, 0).reshape(nodes, seconds[0].size, -1)
+        return matmul(jnp.ones(seconds[0].size, probs.dtype), kept)  # Quicker than a sum.
 
     def marginals(self, table: Table) -> tuple[Float[Array, "nodes _ _"], ...]:
         a, b = jnp.split(self.ranks, [self.a_width], axis=-1)

@@ -17,9 +17,11 @@ def varying(values: Result, *sources: Any) -> Result:
 
     Inside a `shard_map`, a loop's carry must have from the start the type that its steps give it.
     """
+    # An axis index has the type of a plain integer unless `shard_map` tracks what varies.
     axes = jax.sharding.get_abstract_mesh().manual_axes
     if not axes or jax.typeof(jax.lax.axis_index(axes[0])) == jax.typeof(jnp.zeros((), jnp.int32)):
-        return values  # No `shard_map` is keeping track.
+        return values
+    # The flag is always false, but its type varies wherever any of these arrays does.
     flags = (jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves((values, sources)))
     flag = reduce(jnp.logical_or, flags, jnp.array(False))
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), values)
@@ -28,9 +30,9 @@ def varying(values: Result, *sources: Any) -> Result:
 def if_any(
     flags: Bool[Array, "..."], general: Callable[[], Result], shortcut: Callable[[], Result]
 ) -> Result:
-    """The general way, which is always right, if a flag is set in any member of a `vmap`.
+    """`general()` if a flag is set in any member of a `vmap`, and otherwise `shortcut()`.
 
-    A plain `cond` under `vmap` would run both.
+    `general` must be right for every member. A plain `cond` under `vmap` would run both.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jax.lax.cond(_any(flags), general, shortcut)
@@ -49,7 +51,7 @@ _any.def_vmap(lambda _, __, flags: (_any(flags), False))
 
 
 def side_by_side(function: Callable[[Any], Result], batch: Any) -> Result:
-    """`vmap`, but for a batch of one, at which a CPU is slower than at no batch."""
+    """`vmap`, except that a batch of one runs with no batch axis, which a CPU does faster."""
     if len(jax.tree.leaves(batch)[0]) == 1:
         result = function(jax.tree.map(lambda array: array[0], batch))
         return jax.tree.map(lambda array: array[None], result)

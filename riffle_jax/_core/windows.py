@@ -1,11 +1,16 @@
-"""Where a partial ranking lets each item stand among the items of a node.
+"""What a partial ranking allows at each decision, by counting bits.
 
-An item's *context* is two sets, as bits: the items in better tiers, and those in its own. A *slot*
-is an item beside two sets of a node: the sides of a split, or in a leaf the item and those after
-it. Population counts of the one against the other say all that a row says there.
+A decision is between the i-th best item of a *first* set and the best that is left of its *rivals*.
+In a split these sets are the two sides. In a leaf they are one item and those listed after it. A
+row gives that i-th best item a *window*, the fewest and the most rivals that may precede it:
 
-A decision is between the i-th best item of the first set and the j-th best of its rivals. The
-first has a *window*: the fewest and the most rivals that may precede it.
+    fewest = rivals in better tiers,   most = fewest + rivals in the same tier
+
+With j rivals placed, the item may come next if fewest <= j, and a rival may if j < most.
+
+An item's *context* is two sets, as bits: the items in better tiers, and those in the same tier. A
+*slot* is an item with its first set and its rivals, also as bits. So each count above is the
+population count of a context and a slot's set.
 """
 
 from collections.abc import Callable
@@ -21,15 +26,15 @@ from jaxtyping import Bool, Int, Shaped, UInt32
 from riffle_jax._core.arrays import AnyArray, at, flat_places, fold, materialised
 from riffle_jax._core.padding import padded
 
-Contexts: TypeAlias = tuple[UInt32[AnyArray, "words items rows"], ...]
-Windows: TypeAlias = Int[AnyArray, "*slots rows"]  # Three fields in each, for `unpacked`.
+Contexts: TypeAlias = tuple[UInt32[AnyArray, "words items rows"], ...]  # Better, and tied.
+Windows: TypeAlias = Int[AnyArray, "*slots rows"]  # Each holds three fields: `unpack_windows`.
 
 WORD = 32
-_FIELD = 10  # Bits, since no count passes 512.
+_FIELD = 10  # The bits of a window's field, which holds a count of up to 512.
 
 
 class Slots(NamedTuple):
-    """The members of one set are neighbours, in the order of the items. Padding is all zeros."""
+    """The slots of one first set are neighbours, in the order of their items. Padding is zeros."""
 
     item: Int[AnyArray, " slots"]
     first: UInt32[AnyArray, "words slots"]
@@ -52,7 +57,7 @@ def as_bits(sets: Bool[np.ndarray, "sets items"]) -> UInt32[np.ndarray, "words s
 
 
 def contexts_of(keys: Shaped[Array, "items rows"]) -> Contexts:
-    """For keys of which the least is the best."""
+    """Each item's context in each row, from keys such as tiers, of which the least is the best."""
     n_items, n_rows = keys.shape
     width = min(n_items, WORD)
     others = jnp.pad(keys, [(0, -n_items % width), (0, 0)]).reshape(-1, width, 1, n_rows)
@@ -73,7 +78,7 @@ def overlap(
     item: Int[Array, " slots"],
     mask: UInt32[Array, "words slots"],
 ) -> Int[Array, "slots rows"]:
-    """How many items the set of each slot's item shares with the slot's mask."""
+    """For each slot, the size of `sets[item] & mask`."""
     counts = (
         population_count(at(word, item) & bits[:, None])
         for word, bits in zip(sets, mask, strict=True)
@@ -88,7 +93,7 @@ def size_of(mask: UInt32[Array, "words slots"]) -> Int[Array, "slots 1"]:
 def windows_of(
     slots: Slots, contexts: Contexts, censored: bool | Bool[Array, ""] = False
 ) -> Windows:
-    """In each set's slots, the windows of its best item, of its second best, and so on.
+    """In each first set's slots, the windows of its best item, of its second best, and so on.
 
     With `censored`, a row makes no decision within its last tier at a node. That changes no score,
     but leaves out the expected counts that would only repeat the model.
@@ -97,14 +102,17 @@ def windows_of(
     fewest = overlap(better, item, slots.rivals)
     most = fewest + overlap(tied, item, slots.rivals)
     is_last = overlap(better | tied, item, slots.node) == size_of(slots.node)
-    windows = packed(fewest, most) | (is_last & censored).astype(np.int32) << 2 * _FIELD
+    windows = pack_windows(fewest, most) | (is_last & censored).astype(np.int32) << 2 * _FIELD
     return best_first(slots, contexts, materialised(windows))
 
 
 def best_first(
     slots: Slots, contexts: Contexts, values: Shaped[Array, "slots rows"]
 ) -> Shaped[Array, "slots rows"]:
-    """The values, sorted within each set by their items' keys."""
+    """The values, sorted within each first set by their items' keys.
+
+    An item's rank in its set is a count of bits, so one scatter does the sorting.
+    """
     (better, tied), earlier = contexts, slots.first & slots.earlier
     rank = overlap(better, slots.item, slots.first) + overlap(tied, slots.item, earlier)
     places = jnp.arange(len(rank), dtype=np.int32)[:, None] - size_of(earlier) + rank
@@ -115,20 +123,26 @@ def best_first(
     return moved.reshape(values.shape)
 
 
-def packed(fewest: AnyArray, most: AnyArray) -> Windows:
+def pack_windows(fewest: AnyArray, most: AnyArray) -> Windows:
     return fewest | most << _FIELD
 
 
-def unpacked(windows: Windows) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The fewest rivals, the most, and whether the row stops there. NumPy stays NumPy."""
+def unpack_windows(windows: Windows) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The fewest rivals, the most, and whether the item is in a censored last tier.
+
+    NumPy arrays give NumPy arrays.
+    """
     field = (1 << _FIELD) - 1
     return windows & field, windows >> _FIELD & field, windows >> 2 * _FIELD > 0
 
 
-def allowed(
+def allowed_options(
     windows: Windows, rivals: Int[AnyArray, "*slots #rows"]
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Once so many rivals are placed: may the slot come next, may a rival, and is the row over?"""
-    fewest, most, censored = unpacked(windows)
+    """With so many rivals placed: whether the slot's item may come next, and whether a rival may.
+
+    The third result is whether the row has reached its censored last tier, and so decides nothing.
+    """
+    fewest, most, censored = unpack_windows(windows)
     may_come = fewest <= rivals
     return may_come, rivals < most, may_come & censored

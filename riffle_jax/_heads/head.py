@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from riffle_jax._base.hierarchy import Hierarchy, Tree, check_item_count
 from riffle_jax._base.names import checked_names
 from riffle_jax._core.layout import Layout
-from riffle_jax._heads.batch import EmittedMixture, EmittedModel
-from riffle_jax._heads.outputs import Origin
+from riffle_jax._heads.batch import HeadOutputMixture, HeadOutputModel
+from riffle_jax._heads.outputs import BaseModel
 from riffle_jax._models.arguments import as_scores, is_traced
 from riffle_jax._models.distribution import Distribution, layout_of, pack
 from riffle_jax._models.inference import possible_trees
@@ -27,22 +27,21 @@ _LARGEST_LEAF = 4  # A leaf is exactly Plackett-Luce, but one of five items has 
 class Head:
     """Turns a network's outputs into a distribution over rankings for each row.
 
-    It is for fixed, named items. Where each row has its own, use `PlackettLuce`.
+    It is for fixed, named items. Where the items differ from row to row, use `PlackettLuce`.
 
     `head(outputs)` takes `[..., head.size]`, or `[..., items]` for the items' utilities alone, and
-    gives a batch of models, or one model for one vector. Outputs of zero give the wrapped model.
-    Over a uniform one, utilities u make the first choice exactly `softmax(u)`, and the rest nearly
-    Plackett-Luce. With all its outputs, a head can give any model of its trees, but for what the
-    wrapped model rules out. An item whose utility is -inf comes after all others. It has no
-    parameters, and is a pytree with no leaves.
+    gives a batch of models, or one model for one vector. Outputs are finite or -inf, and an item
+    whose utility is -inf comes after all others.
+
+    Outputs of zero give the *base model*. Over a uniform one, utilities u make the first choice
+    exactly `softmax(u)`, and the rest nearly Plackett-Luce. With all its outputs, a head can give
+    any model of its trees, but for what the base model rules out. A head has no parameters, and is
+    a pytree with no leaves.
 
     Args:
-        model: A model or a mixture; a `Hierarchy`, for its uniform lattices; or names or a count,
-            for a balanced tree with leaves of up to four items.
-
-    Raises:
-        ValueError: There are under 2 items or over 512, or the model is traced, is a batch or has
-            no mass. In a call: the last axis has neither size, or an output is NaN or +inf.
+        model: The base model, of 2 to 512 items: one model or mixture, which has mass and is not
+            traced; a `Hierarchy`, for its uniform lattices; or names or a count, for a balanced
+            tree with leaves of up to four items.
 
     Examples:
         >>> import numpy as np, riffle_jax as rj
@@ -52,20 +51,20 @@ class Head:
         [0.5, 0.8]
     """
 
-    _origin: Origin
+    _base_model: BaseModel
 
     def __init__(self, model: Distribution | Hierarchy | Iterable[str] | int) -> None:
-        object.__setattr__(self, "_origin", _origin_of(model))
+        object.__setattr__(self, "_base_model", _base_model_of(model))
 
     @property
     def size(self) -> int:
         """How many outputs: a utility for each item, one for each decision and each component."""
-        return self._origin.size
+        return self._base_model.size
 
     @property
     def items(self) -> tuple[str, ...]:
         """The items' names, in the order of the utilities. A count gives "0", "1" and so on."""
-        return self._origin.layout.items
+        return self._base_model.layout.items
 
     def __call__(self, outputs: ArrayLike) -> RiffleModel | RiffleMixture:
         numbers, n_items = as_scores(outputs, "outputs"), len(self.items)
@@ -74,14 +73,14 @@ class Head:
                 f"outputs have shape {numbers.shape}, but the last axis must hold {self.size} "
                 f"(head.size), or {n_items} for the items' utilities alone"
             )
-        kind = EmittedMixture if len(self._origin.log_weights) else EmittedModel
-        return kind(self._origin, numbers)
+        kind = HeadOutputMixture if len(self._base_model.log_weights) else HeadOutputModel
+        return kind(self._base_model, numbers)
 
     def __repr__(self) -> str:
         return f"Head({len(self.items)} items, {self.size:,} outputs)"
 
 
-def _origin_of(given: object) -> Origin:
+def _base_model_of(given: object) -> BaseModel:
     if isinstance(given, Integral) and not isinstance(given, bool):
         check_item_count(int(given))
         given = [str(number) for number in range(given)]
@@ -91,7 +90,7 @@ def _origin_of(given: object) -> Origin:
     if isinstance(given, Hierarchy):
         _checked_items(given.items)
         layout = Layout.of([given], "lattice")
-        return Origin.of(layout, layout.uniform_entries(), np.zeros(0))
+        return BaseModel.of(layout, layout.uniform_entries(), np.zeros(0))
     if not isinstance(given, Distribution):
         hint = ". Pass its .model" if hasattr(given, "model") else ""
         raise ValueError(
@@ -109,7 +108,7 @@ def _origin_of(given: object) -> Origin:
     layout, is_mixture = layout_of(given), isinstance(given, RiffleMixture)
     log_weights = np.where(is_possible, packed.log_weights, -np.inf) if is_mixture else np.zeros(0)
     entries = np.asarray(layout.entries(packed.tables), np.float64)
-    return Origin.of(layout, entries, log_weights.astype(np.float64))
+    return BaseModel.of(layout, entries, log_weights.astype(np.float64))
 
 
 def _checked_items(items: Sequence[str]) -> tuple[str, ...]:

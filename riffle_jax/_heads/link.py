@@ -1,8 +1,15 @@
 """From the items' utilities to the log-odds of each decision.
 
-An option stands for what a set of items has left. After i picks its strength is the sum of exp(u)
-over the set, less its i heaviest items, and a decision's log-odds move by the log of the ratio of
-its options' strengths. In a leaf that is exactly Plackett-Luce, and at a split nearly so.
+An option stands for a set of items, of which i are placed: a side of a split, or some items of a
+leaf. Plackett-Luce (Luce, 1959) would weigh it by the sum of exp(u) over the items that are left. A
+lattice does not know which those are, so it takes the placed ones to have been the heaviest:
+
+    strength(set, i) = log of the mean of exp(u) over the set without its i heaviest items
+    shift(decision)  = strength(first option) - strength(second option)
+
+The shift is added to the base model's log-odds. It is 0 at u = 0. A uniform base model has the odds
+of the numbers of items left, which turns these means into sums. In a leaf that is exactly
+Plackett-Luce, and at a split nearly so.
 """
 
 from dataclasses import dataclass, field
@@ -25,8 +32,10 @@ from riffle_jax._core.windows import Slots, as_bits, best_first, contexts_of, ov
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Link:
+    """A set's slots hold its strengths, with slot i for i items placed."""
+
     slots: Slots  # Of every set that an option of any tree stands for.
-    left: Int[np.ndarray, "*trees slots"]  # How many items of its set it and the later ones hold.
+    left: Int[np.ndarray, "*trees slots"]  # The size of the slot's set, less i.
     of_option: Int[np.ndarray, "*trees 2 decisions"]  # Each option's slot.
     n_items: int = field(metadata={"static": True})
     largest_set: int = field(metadata={"static": True})
@@ -35,12 +44,18 @@ class Link:
 @lru_cache(maxsize=32)
 def link_of(layout: Layout) -> Link:
     joined = [joined_decisions(tree) for tree in layout.trees]
-    used = [np.unique(own.set, return_inverse=True) for own in joined]
-    every = [joined_sets(tree)[own] for tree, (own, _) in zip(layout.trees, used, strict=True)]
-    sets, index = np.unique(np.concatenate(every), axis=0, return_inverse=True)
+    used = [np.unique(decisions.set, return_inverse=True) for decisions in joined]
+    by_tree = [
+        joined_sets(tree)[numbers] for tree, (numbers, _) in zip(layout.trees, used, strict=True)
+    ]
+    # A set that several options or trees share gets its slots once.
+    sets, index = np.unique(np.concatenate(by_tree), axis=0, return_inverse=True)
     sizes = sets.sum(1)
-    firsts = np.split((sizes.cumsum() - sizes)[index.ravel()], np.cumsum([*map(len, every)]))
-    slot = [f[which] + own.rank for f, (_, which), own in zip(firsts, used, joined, strict=False)]
+    firsts = np.split((sizes.cumsum() - sizes)[index.ravel()], np.cumsum([*map(len, by_tree)]))
+    slot = [
+        first_slots[which] + decisions.rank
+        for first_slots, (_, which), decisions in zip(firsts, used, joined, strict=False)
+    ]
     of_option = stacked(slot, (len(slot), room_of(layout), 2)).reshape(-1, 2).T
     left = np.repeat(sizes.cumsum(), sizes) - np.arange(sizes.sum())
     owner, item = np.nonzero(sets)
@@ -49,7 +64,7 @@ def link_of(layout: Layout) -> Link:
 
 
 def stacked_links(layout: Layout, decisions: int) -> Link:
-    """Each tree's own, along a first axis. Their shapes hardly depend on the trees."""
+    """Each tree's link, along a first axis, padded to shapes that hardly depend on the trees."""
     links = [*map(link_of, layout.trees)]
     size = bucket(max(len(link.left) for link in links), per_doubling=4)
     alike = (
@@ -70,9 +85,9 @@ def shifts(
     outputs: Float[Array, "outputs rows"],
     decision: Int[AnyArray, " *decisions"] | None = None,
 ) -> Float[Array, "*decisions rows"]:
-    """How far the outputs move one tree's log-odds, at these decisions or else at all.
+    """How far the outputs move one tree's log-odds, at these decisions or else at all of them.
 
-    The utilities come first. After them, each decision may have an output to itself.
+    The utilities come first. After them there may be one output for each decision.
     """
     decision = np.arange(link.of_option.shape[1]) if decision is None else decision
     utilities, by_decision = jnp.split(outputs, [link.n_items])
@@ -82,9 +97,10 @@ def shifts(
 
 
 def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array, "slots rows"]:
-    """The log of the mean of exp(u) over each slot and the later ones of its set."""
+    """strength(set, i), for each slot."""
     ordered = _heaviest_first(link.slots, utilities)
-    # Relative to a slot's own item, the sum is from 1 to `left`, however far utilities spread.
+    # With u in descending order, S[i] = sum over j >= i of exp(u[j] - u[i]) lies between 1 and
+    # `left`, however far the utilities spread. It obeys S[i] = 1 + ratios[i] S[i + 1].
     gaps = jnp.diff(ordered, axis=0, append=ordered[-1:])
     ratios = jnp.exp(jnp.where((link.left[:, None] > 1) & (ordered != -jnp.inf), gaps, -jnp.inf))
 
@@ -96,15 +112,16 @@ def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array,
 
 
 def _heaviest_first(slots: Slots, utilities: Float[Array, "items rows"]) -> Array:
-    """Each set's utilities in order. Equal ones take their mean, and so share a gradient evenly."""
+    """Each set's utilities in descending order.
+
+    Equal ones are replaced by their mean, which changes no value but shares their gradient evenly.
+    """
     better, tied = contexts = contexts_of(-jax.lax.stop_gradient(utilities))
-    first = jnp.arange(len(slots.item), dtype=np.int32)[:, None] - size_of(
-        slots.first & slots.earlier
-    )
-    group, size = (
-        first + overlap(better, slots.item, slots.first),
-        overlap(tied, slots.item, slots.first),
-    )
+    numbers = jnp.arange(len(slots.item), dtype=np.int32)[:, None]
+    first_of_set = numbers - size_of(slots.first & slots.earlier)
+    # A group of equal utilities is named by the first of the slots that it will fill.
+    group = first_of_set + overlap(better, slots.item, slots.first)
+    size = overlap(tied, slots.item, slots.first)
     group, size = materialised(group), materialised(size)
     shares = at(utilities, slots.item) / size.clip(1).astype(utilities.dtype)
     means = add_at(jnp.zeros_like(shares.ravel()), flat_places(group), shares)

@@ -1,4 +1,8 @@
-"""What each of a head's outputs means: utilities, then decisions, then a mixture's components."""
+"""What a head's outputs mean. In order: utilities, then decisions, then a mixture's components.
+
+log-odds of a decision = the base model's + the shift of `link.py` + 0.3 * the decision's output
+log-weights            = log_softmax(the base model's + the components' outputs)
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,15 +22,18 @@ from riffle_jax._core.logspace import log_normalise
 from riffle_jax._core.padding import stacked
 from riffle_jax._heads.link import Link, link_of, strengths
 
-# A decision's own output counts for less than a utility, so a network explains what it can by
+# A decision's output counts for less than a utility, so that a network explains what it can by
 # utilities first.
 DECISION_SCALE = 0.3
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Origin:
-    """The model that outputs of zero give. It is bytes, so that equal ones share compiled code."""
+class BaseModel:
+    """The model that outputs of zero give.
+
+    It is static. Its arrays are kept as bytes, so that equal ones hash alike and share a compile.
+    """
 
     layout: Layout
     log_odds_bytes: bytes
@@ -38,17 +45,17 @@ class Origin:
         layout: Layout,
         entries: Float[np.ndarray, " entries"],
         log_weights: Float[np.ndarray, " components"],
-    ) -> "Origin":
+    ) -> "BaseModel":
         masses = option_masses(entries, paths_of(layout), (len(layout.trees), room_of(layout)))
         masses[(masses == -np.inf).all(-1)] = 0  # A decision that cannot be reached is even.
         return cls(layout, (masses[..., 0] - masses[..., 1]).tobytes(), log_weights.tobytes())
 
     def __repr__(self) -> str:
-        return f"Origin({self.layout})"
+        return f"BaseModel({self.layout})"
 
     @property
     def log_odds(self) -> Float[np.ndarray, " decisions"]:
-        """Flat, with as much room for each tree."""
+        """Of all decisions, where each tree is padded to `room_of(layout)`."""
         return np.frombuffer(self.log_odds_bytes)
 
     @property
@@ -71,8 +78,8 @@ class Origin:
     def output_of(self) -> Int[np.ndarray, " decisions"]:
         """Each decision's place among the outputs after the utilities."""
         ends = np.cumsum([tree.first_decisions[-1] for tree in self.layout.trees])
-        own = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
-        return stacked(own, (len(own), room_of(self.layout))).ravel()
+        by_tree = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
+        return stacked(by_tree, (len(by_tree), room_of(self.layout))).ravel()
 
     def log_odds_at(
         self,
@@ -81,18 +88,19 @@ class Origin:
         decision: Int[AnyArray, "..."],
         look_up: Callable[[Array, Array], Array] = at,
     ) -> Float[Array, "... rows"]:
-        """From the link's strengths, and the outputs after the utilities, if there are any.
+        """These decisions' log-odds, from the link's strengths and the `rest` of the outputs.
 
-        With `by_row_at` to look them up, each row has its own decisions.
+        `rest` is empty if there are only utilities. With `look_up=take_by_row`, the decisions may
+        differ from row to row.
         """
         first, second = (look_up(strength, at(slot, decision)) for slot in self.link.of_option)
         base = at(self.log_odds.astype(strength.dtype), decision)
         # Two sets with no strength left are even, as they would be with equally little.
         by_utilities = jnp.where((first == -jnp.inf) & (second == -jnp.inf), 0, first - second)
-        log_odds = _moved(jnp.expand_dims(base, range(base.ndim, first.ndim)), by_utilities)
+        log_odds = _shifted(jnp.expand_dims(base, range(base.ndim, first.ndim)), by_utilities)
         if not len(rest):
             return log_odds
-        return _moved(log_odds, DECISION_SCALE * look_up(rest, at(self.output_of, decision)))
+        return _shifted(log_odds, DECISION_SCALE * look_up(rest, at(self.output_of, decision)))
 
     def tree_log_weights(self, rest: Float[Array, "rest rows"]) -> Float[Array, "trees #rows"]:
         if not len(self.log_weights):
@@ -107,6 +115,6 @@ class Origin:
         return log_options_of(log_odds.T).reshape(len(outputs), len(self.layout.trees), -1, 2)
 
 
-def _moved(log_odds: Float[Array, "..."], shift: Float[Array, "..."]) -> Float[Array, "..."]:
-    """What is certain already stays so, even under an infinite shift the other way."""
+def _shifted(log_odds: Float[Array, "..."], shift: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log_odds + shift, but a certain decision stays so, even under the opposite infinity."""
     return log_odds + jnp.where(jnp.isinf(log_odds), 0, shift)

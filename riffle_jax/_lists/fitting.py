@@ -19,7 +19,7 @@ from riffle_jax._core.padding import bucket, padded
 from riffle_jax._lists.likelihood import log_prob_in_order
 
 _LAST = np.iinfo(np.int32).max
-_WORTH_A_COMPILE = 2**16  # Places of padding.
+_WORTH_A_COMPILE = 2**16  # A separate group of short lists must save so many places of padding.
 _MOST_STEPS, _MOST_HALVINGS = 500, 20
 _LBFGS = optax.scale_by_lbfgs()
 
@@ -32,15 +32,19 @@ class Lists:
     row: Int[AnyArray, " lists"]
     item: Int[AnyArray, "lists places"]  # Padding is one past the last item.
     tiers: Int[AnyArray, "lists places"]
-    # Within so many places lie all ties above a last tier, and all items above one.
+    # All ties above a last tier lie within so many places.
     tied_places: int = field(metadata={"static": True})
+    # All items above a last tier lie within so many places.
     upper_places: int = field(metadata={"static": True})
 
     def scores(self, utilities: Float[Array, " items"]) -> Float[Array, "lists places"]:
         return at(jnp.append(utilities, -jnp.inf), self.item)
 
     def log_prob(self, scores: Float[Array, "lists places"]) -> Float[Array, " lists"]:
-        """Only the total strength of a last tier matters, so its later places become one."""
+        """Each list's score.
+
+        Only the total strength of a last tier matters, so its later places are joined into one.
+        """
         upper, last = jnp.split(scores, [self.upper_places], axis=1)
         scores = jnp.hstack([upper, log_sum(last)[:, None]])
         return log_prob_in_order(scores, self.tiers[:, : scores.shape[1]], self.tied_places)
@@ -49,7 +53,7 @@ class Lists:
 def lists_of(
     tiers: Int[np.ndarray, "rows items"], wanted: Int[np.ndarray, " wanted"] | None = None
 ) -> list[Lists]:
-    """In a few groups, so that one long row does not pad all the others."""
+    """The rows as `Lists`, in a few groups by length, so that a long row does not pad the rest."""
     counts, n_items = compared_counts(tiers), tiers.shape[1]
 
     def of_rows(rows: Int[np.ndarray, " lists"]) -> Lists:
@@ -83,12 +87,12 @@ def _by_length(
 def log_prob_of_rows(
     groups: list[Lists], n_rows: int, utilities: Float[Array, "components items"]
 ) -> Float[Array, "rows components"]:
-    """Under each of several Plackett-Luces, whose utilities all rows share."""
-    results = jnp.zeros((n_rows, len(utilities)), utilities.dtype)
+    """Each row's score under each of several Plackett-Luces, whose utilities all rows share."""
+    by_row = jnp.zeros((n_rows, len(utilities)), utilities.dtype)
     for lists in groups:  # An empty list scores 0, so padding adds nothing to its row.
-        each = jax.vmap(lists.log_prob, out_axes=1)(jax.vmap(lists.scores)(utilities))
-        results = results.at[lists.row].add(each)
-    return results
+        by_component = jax.vmap(lists.log_prob, out_axes=1)(jax.vmap(lists.scores)(utilities))
+        by_row = by_row.at[lists.row].add(by_component)
+    return by_row
 
 
 def minimise(
@@ -112,7 +116,7 @@ def minimise(
     point, memory = np.zeros(len(start)), None
     value, gradient = evaluate(point)
     for _ in range(_MOST_STEPS):
-        uphill, memory = _direction(gradient, memory or _no_memory(point), point)
+        uphill, memory = _direction(gradient, memory or _initial_state(point), point)
         step = np.asarray(uphill)
         if not step @ gradient > 0:  # A mixture's loss is not convex, and can mislead the memory.
             step, memory = gradient, None
@@ -132,7 +136,7 @@ def minimise(
 _direction = jit_recent(_LBFGS.update)
 
 
-def _no_memory(point: Float[np.ndarray, " size"]) -> optax.OptState:
-    """The first state, made on the host, where zeros need no compile."""
+def _initial_state(point: Float[np.ndarray, " size"]) -> optax.OptState:
+    """The first state of L-BFGS, made on the host, where zeros need no compile."""
     shapes = jax.eval_shape(_LBFGS.init, point)
     return jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), shapes)

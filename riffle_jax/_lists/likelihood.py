@@ -35,12 +35,13 @@ def log_prob(
 def log_prob_in_order(
     scores: Float[Array, "rows places"], tiers: Real[Array, "rows places"], tied_places: int
 ) -> Float[Array, " rows"]:
-    """For lists that run from the best tier to the worst, and then to what is masked.
+    """`log_prob` for lists that run from the best tier to the worst, and then to what is masked.
 
     A fit sorts once and calls this at each step. Ties above the last tier lie within the first
-    `tied_places` places, so a fit that has seen its rows can spare the others the integral.
+    `tied_places` places, so a fit that has seen its rows can spare the other places the integral.
     """
     n_places = scores.shape[1]
+    # `end` is the place after each item's tier.
     closes_tier = jnp.pad(tiers[:, :-1] != tiers[:, 1:], [(0, 0), (0, 1)])
     after = np.arange(1, n_places + 1, dtype=np.int32)[None]
     end = jax.lax.cummin(jnp.where(closes_tier, after, n_places), axis=1, reverse=True)
@@ -81,9 +82,8 @@ def log_sums_from(scores: Float[Array, "*rows places"]) -> Float[Array, "*rows p
         return jnp.moveaxis(sums, 0, -1)
     within = log_sums_from(_lengthened(scores, -n_places % width).reshape(*rows, -1, width))
     of_later_blocks = _lengthened(log_sums_from(within[..., 1:, 0]), 1)[..., None]
-    return log_add(*jnp.broadcast_arrays(within, of_later_blocks)).reshape(*rows, -1)[
-        ..., :n_places
-    ]
+    by_block = log_add(*jnp.broadcast_arrays(within, of_later_blocks))
+    return by_block.reshape(*rows, -1)[..., :n_places]
 
 
 def _add(total: Array, column: Array) -> tuple[Array, Array]:

@@ -25,6 +25,8 @@ def listwise_loss(
 ) -> Float[Array, "..."]:
     """Minus the log-probability, under `PlackettLuce`, that each list is ranked as its labels say.
 
+        loss = -log(sum of P(ranking) over the rankings that put higher labels first)
+
     Without ties it is ListMLE (Xia and others, 2008). Equal labels are summed over all their
     orders, where ListMLE would pick one. The arguments are those of the losses of rax.
 
@@ -40,8 +42,8 @@ def listwise_loss(
         The loss in nats, which with `reduce_fn=None` has the shape `[...]`.
 
     Raises:
-        ValueError: The shapes differ, or a score or label that is not masked is NaN. Under `jit`,
-            that list's loss is NaN.
+        ValueError: A score or label that is not masked is NaN. Under `jit`, that list's loss is
+            NaN.
 
     Examples:
         >>> import riffle_jax as rj

@@ -1,6 +1,6 @@
 """The chance of each rank under Plackett-Luce, in time that is linear in the items.
 
-Item i has rank k if exactly k other clocks have rung when its own does. With r the rates,
+Item i has rank k if exactly k other clocks (`likelihood.py`) ring before it. With r the rates,
 
     P(i has rank k) = integral over log t of  r_i t exp(-r_i t) * (the coefficient of z^k in
                       the product over j != i of  exp(-r_j t) + z (1 - exp(-r_j t))).
@@ -66,7 +66,8 @@ def _of_list(top: int, scores: Float[Array, " items"]) -> Float[Array, "items to
     blocks = spacing * np.arange(n_blocks * _NODES_PER_BLOCK).reshape(n_blocks, -1)
     zeros = varying(jnp.zeros((top, len(scores)), scores.dtype), scores)
     masses = jax.lax.scan(add_block, zeros, blocks.astype(scores.dtype))[0].T
-    # Someone has each rank. Dividing by that also removes the rounding of a long product.
+    # Some item has each rank, so each column adds up to 1. Dividing by its sum supplies the rule's
+    # spacing, and removes the rounding of a long product.
     totals = masses.sum(0, keepdims=True)
     return masses / jnp.where(totals == 0, 1, totals)
 
@@ -74,7 +75,11 @@ def _of_list(top: int, scores: Float[Array, " items"]) -> Float[Array, "items to
 def _products_of_others(
     polynomials: Float[Array, "coefficients items nodes"], top: int
 ) -> Float[Array, "top items nodes"]:
-    """For each polynomial, the product of all others: its partner, times all the other pairs."""
+    """For each polynomial, the product of all the others, cut to `top` coefficients.
+
+    The polynomials are paired off, and that product is a polynomial's partner times the product of
+    all other pairs, which is the same problem at half the size.
+    """
     n_coefficients, n_items, n_nodes = polynomials.shape
     one = np.eye(max(top, n_coefficients), 1, dtype=polynomials.dtype)[..., None].repeat(n_nodes, 2)
     if n_items == 1:

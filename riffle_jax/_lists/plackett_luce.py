@@ -18,7 +18,7 @@ from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._lists import likelihood
 from riffle_jax._lists.marginals import rank_marginals
 from riffle_jax._models.arguments import as_scores, as_shape, as_tiers, is_traced, least_of
-from riffle_jax._models.batches import Batch, each, for_each, row_by_row
+from riffle_jax._models.batches import Batch, for_each, map_models, row_by_row
 from riffle_jax._models.sharding import by_row
 
 _NO_TIER = NOT_COMPARED - 1  # Stands for NaN, -100, or whatever else a masked place may hold.
@@ -27,17 +27,19 @@ _NO_TIER = NOT_COMPARED - 1  # Stands for NaN, -100, or whatever else a masked p
 class PlackettLuce(Batch):
     """Rankings of a list: pick an item by the softmax of the scores, remove it, and repeat.
 
-    It is for lists whose items differ from row to row, such as each query's own documents. Neither
-    a list's order nor its padding changes an answer. It is a pytree whose one leaf is the scores,
+    With s[r] the score of the item at rank r (Luce, 1959; Plackett, 1975),
+
+        P(ranking) = product over r of exp(s[r]) / (exp(s[r]) + exp(s[r + 1]) + ...)
+
+    It is for lists whose items differ from row to row, such as each query's documents. Neither a
+    list's order nor its padding changes an answer. It is a pytree whose one leaf is the scores,
     and leading axes make it a batch, with `len` and indexing.
 
     Args:
-        scores: `[..., items]`, for any number of items. Higher is better, and -inf is a mask.
+        scores: `[..., items]`, for any number of items. Higher is better, and -inf is a mask. No
+            other may be infinite or NaN.
         where: Booleans that broadcast with the scores, False at padding. A masked place may hold
             anything, in the scores and in tiers, and has a gradient of 0.
-
-    Raises:
-        ValueError: A score that is not masked is NaN or +inf, or `where` is no such mask.
 
     Examples:
         >>> import numpy as np, riffle_jax as rj
@@ -76,9 +78,6 @@ class PlackettLuce(Batch):
                 one observation, or `tiers[None]`, goes to all.
             mesh: Devices to spread the rows over.
 
-        Returns:
-            Log-probabilities `[...]`.
-
         Raises:
             ValueError: A place that is not masked holds -1, or no whole number. Under `jit`, that
                 row gives NaN.
@@ -93,15 +92,6 @@ class PlackettLuce(Batch):
     def subset_log_prob(self, tiers: ArrayLike) -> Float[Array, " *batch"]:
         """Like `log_prob`, and as exact, for tiers that may hold -1, "not compared".
 
-        Args:
-            tiers: Observations `[..., items]`.
-
-        Returns:
-            Log-probabilities `[...]`.
-
-        Raises:
-            ValueError: A place that is not masked holds no whole number from -1 up.
-
         Examples:
             >>> import riffle_jax as rj
             >>> round(float(rj.PlackettLuce([0.0, 5.0, 0.0]).subset_log_prob([0, -1, 1])), 2)
@@ -115,14 +105,10 @@ class PlackettLuce(Batch):
         """Exact, independent draws of full rankings.
 
         Args:
-            key: A JAX random key. The same key gives the same result.
             shape: How many to draw for each list, as a number or a shape. By default, one.
 
         Returns:
             Each item's rank from 0, and -1 at a masked place: `[*batch_shape, *shape, items]`.
-
-        Raises:
-            ValueError: `shape` is not made of whole numbers from 0 up.
 
         Examples:
             >>> import jax, riffle_jax as rj
@@ -131,7 +117,7 @@ class PlackettLuce(Batch):
         """
         sizes = as_shape(shape)
         if self.batch_shape:
-            return each(PlackettLuce.sample, (self, jax.random.split(key, len(self))), sizes)
+            return map_models(PlackettLuce.sample, (self, jax.random.split(key, len(self))), sizes)
         return _draws(self._scores, key, math.prod(sizes)).reshape(*sizes, len(self._scores))
 
     @for_each
@@ -150,7 +136,7 @@ class PlackettLuce(Batch):
 
     @for_each
     def pairwise_marginals(self) -> Float[Array, "*batch items items"]:
-        """The exact probability that one item comes before another.
+        """The exact probability that item i comes before item j: sigmoid(s[i] - s[j]).
 
         Returns:
             `[items, items]`, for the row before the column. It is 0 on the diagonal and at masks.
@@ -173,9 +159,6 @@ class PlackettLuce(Batch):
         Returns:
             `[items, top]`. It is 0 for a masked item, and for a rank past the end of the list.
 
-        Raises:
-            ValueError: `top` is not a whole number from 1 up.
-
         Examples:
             >>> import numpy as np, riffle_jax as rj
             >>> chances = rj.PlackettLuce(np.log([2.0, 1.0, 1.0])).rank_marginals(top=2)
@@ -190,7 +173,7 @@ class PlackettLuce(Batch):
         return by_row(_marginals_of_rows(n_ranks), None, self._scores)
 
     def _score(self, kernel: Callable[..., Array], tiers: Any, mesh: Mesh | None) -> Array:
-        """The kernel knows the masks, so it is what finds a bad tier, and answers NaN."""
+        """The kernel's scores. Only it knows the masks, so it reports a bad tier, by a NaN."""
         checked = _as_padded_tiers(tiers, self._scores.shape[-1])
         result = row_by_row(kernel, None, self._scores, checked, mesh)
         if not is_traced(checked) and least_of(checked) < 0 and shows_nan(result):
@@ -211,7 +194,7 @@ jax.tree_util.register_pytree_node(PlackettLuce, lambda lists: ((lists.scores,),
 
 
 def shows_nan(values: Array) -> bool:
-    """As far as can be seen: under `grad`, but not under `jit`."""
+    """Whether a value is NaN, as far as that can be seen: under `grad`, but not under `jit`."""
     is_nan = jnp.isnan(values).any()
     return not is_traced(is_nan) and bool(is_nan)
 
@@ -232,14 +215,14 @@ def _masked(scores: Any, where: Any) -> Float[Array, "*batch items"]:
 
 
 def _as_padded_tiers(tiers: Any, n_items: int) -> Int[Array, "*lead items"]:
-    """Checked tiers, but with `_NO_TIER` for a number that is none, since it may be masked."""
+    """Checked tiers. An invalid number becomes `_NO_TIER`, since its place may be masked."""
     is_whole = isinstance(tiers, Array) and jnp.issubdtype(tiers.dtype, jnp.integer)
     if is_traced(tiers) or (is_whole and least_of(tiers) >= NOT_COMPARED):
         return as_tiers(tiers, n_items)
     try:
         array = np.asarray(tiers)
         is_tier = np.isfinite(array) & (array >= NOT_COMPARED) & (array == np.round(array))
-    except (TypeError, ValueError):  # They are ragged or no numbers, as `as_tiers` will say.
+    except (TypeError, ValueError):  # They are ragged or not numbers, as `as_tiers` will say.
         return as_tiers(tiers, n_items)
     checked = as_tiers(np.where(is_tier, array, np.zeros_like(array)), n_items)
     return np.where(is_tier, checked, np.int32(_NO_TIER))  # type: ignore[return-value]
@@ -253,7 +236,7 @@ def _of_partial_rankings(_: None, rows: tuple[Array, Array]) -> Float[Array, " r
 
 @jax.jit
 def _of_subsets(_: None, rows: tuple[Array, Array]) -> Float[Array, " rows"]:
-    """Taking items away leaves Plackett-Luce on the rest, so one not compared is just masked."""
+    """Removing items leaves Plackett-Luce on the rest, so an item not compared is just masked."""
     scores, tiers = rows
     return _of_partial_rankings(None, (jnp.where(tiers == NOT_COMPARED, -jnp.inf, scores), tiers))
 

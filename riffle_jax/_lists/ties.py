@@ -1,13 +1,17 @@
 """The chance that all clocks of a tie ring before any worse one, by quadrature.
 
-Measure time so that the first of the worse clocks rings at the rate 1, and let r be each tied
-item's rate. With t the time of that first ring, and s its log,
+`likelihood.py` introduces the clocks. Measure time so that the first of the worse clocks rings at
+the rate 1, and let r be each tied item's rate. With t the time of that first ring, and s its log,
 
-    P = integral over s of exp(f),   f = s - t + sum over the tie of log(1 - exp(-r t)).
+    P = integral over s of exp(f),   f = s - t + sum over the tie of log(1 - exp(-r t))
 
 f is concave, but its peak moves and narrows as a tie grows, so no fixed grid serves. Newton's
 method finds each tie's peak and the two points at which f has fallen far below it, and
-Gauss-Legendre's rule integrates between those.
+Gauss-Legendre's rule integrates between those. The same nodes give the gradient:
+
+    d log P / d log r = the mean of e(r t) under exp(f) / P,   e(x) = x / (exp(x) - 1)
+
+The code calls r t the *exposure*, and e the *elasticity*.
 """
 
 import math
@@ -25,8 +29,8 @@ from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.transforms import if_any, varying
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-FALL = 14.0  # Beyond such a fall of f lies under a millionth of the integral.
-# Below this log-rate a clock's chance is proportional to its rate, and above it the chance is 1.
+FALL = 14.0  # Where f is further below its peak lies under a millionth of the integral.
+# Above this log-rate a clock's chance is 1. Below minus this, it is proportional to the rate.
 _MOST_LOG_RATIO = 40.0
 CERTAIN = 50.0  # A value of r t at which a clock has rung, to the last digit.
 
@@ -35,13 +39,13 @@ CERTAIN = 50.0  # A value of r t at which a clock has rung, to the last digit.
 def log_prob_of_ties(
     log_ratios: Float[Array, "rows places"], end: Int[Array, "rows places"]
 ) -> Float[Array, " rows"]:
-    """The sum over each row's ties. `end` is the place after an item's tie, or 0 if it has none."""
+    """The sum of log P over each row's ties. `end` is the place after an item's tie, or else 0."""
     return _with_gradient(log_ratios, end)[0]
 
 
 @log_prob_of_ties.defjvp
 def _log_prob_of_ties_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    """One number for each item is kept for the gradient, in place of one for each node."""
+    """This keeps one number for each item, where autodiff would keep one for each item and node."""
     total, gradient = _with_gradient(*primals)
     return total, (gradient * tangents[0]).sum(1)
 
@@ -101,20 +105,22 @@ def _span(
 ) -> Float[Array, "3 ties"]:
     """The logs of the times at which f rises to within `FALL` of its peak, peaks, and falls again.
 
-    All three move at once. f is concave in s and in t, and its slope is convex in t, so the ends
-    close in from outside and the peak climbs from the left: none can overshoot.
+    All three take Newton's steps at once: the left end in s, and the other two in t. f is concave
+    in s and in t, and df/ds is convex in t. So the ends close in from outside and the peak climbs
+    from the left, and none can overshoot.
     """
 
     def step(_: int, log_times: Float[Array, "3 ties"]) -> Float[Array, "3 ties"]:
         times = jnp.exp(log_times)
         exposure = jnp.minimum(ratios[None] * at(times, (slice(None), tie)), CERTAIN)
         rung, elasticity = _clocks(exposure)
-        bend = elasticity[1:2] * (exposure[1:2] + elasticity[1:2] - 1)
-        terms = jnp.concatenate([jnp.log(rung / rung[1:2]), elasticity, bend]).T
+        # Each item's term of -d2f/ds2, at the peak.
+        curvature = elasticity[1:2] * (exposure[1:2] + elasticity[1:2] - 1)
+        terms = jnp.concatenate([jnp.log(rung / rung[1:2]), elasticity, curvature]).T
         sums = add_at(jnp.zeros_like(terms, shape=(n_ties, terms.shape[1])), tie, terms).T
-        height, slope = log_times - times + sums[:3], 1 - times + sums[3:6]
-        left, right = (height[1:2] - FALL - height[::2]) / slope[::2]
-        peak = slope[1] / (times[1] + sums[6])
+        height, derivative = log_times - times + sums[:3], 1 - times + sums[3:6]
+        left, right = (height[1:2] - FALL - height[::2]) / derivative[::2]
+        peak = derivative[1] / (times[1] + sums[6])
         return log_times + jnp.stack([left, jnp.log1p(peak), jnp.log1p(right)])
 
     start = jnp.array([[-FALL - 1], [0], [math.log(most_tied + FALL)]], ratios.dtype)

@@ -19,7 +19,10 @@ def is_traced(value: Any) -> bool:
 
 
 def as_tiers(tiers: Any, n_items: int) -> Int[Array, "*batch items"]:
-    """Checked tiers. Traced values cannot be seen, and device arrays stay where they are."""
+    """Checked tiers. Of traced ones only the shape and dtype are checked.
+
+    Arrays on a device stay there, and only their extremes are read.
+    """
     if isinstance(tiers, Rankings | str):
         raise ValueError("expected an array of tiers, such as Rankings.parse(...).tiers")
     is_whole = isinstance(tiers, Array) and jnp.issubdtype(tiers.dtype, jnp.integer)
@@ -34,7 +37,7 @@ def as_tiers(tiers: Any, n_items: int) -> Int[Array, "*batch items"]:
     least, most = _range_of(tiers)
     check_least_tier(least)
     with jax.ensure_compile_time_eval():
-        return _closed_up(tiers) if most >= np.iinfo(np.int32).max else tiers.astype(np.int32)
+        return _renumbered(tiers) if most >= np.iinfo(np.int32).max else tiers.astype(np.int32)
 
 
 def as_partial_rankings(tiers: Any, n_items: int) -> Int[Array, "*batch items"]:
@@ -53,7 +56,7 @@ def as_floats(
     value: Any, name: str, least: float = -np.inf, most: float = np.inf
 ) -> Float[Array, "..."]:
     """An array of floats; where its values can be seen, finite and within the bounds."""
-    seen = _seen(value, name)
+    seen = _values_to_check(value, name)
     broken = ~np.isfinite(seen) | (seen < least) | (seen > most)
     if broken.any():
         bounds = f" and from {least:g} to {most:g}" if np.isfinite(least) else ""
@@ -63,7 +66,7 @@ def as_floats(
 
 def as_scores(value: Any, name: str) -> Float[Array, "..."]:
     """Logs of strengths; where their values can be seen, finite, or -inf for no strength."""
-    seen = _seen(value, name)
+    seen = _values_to_check(value, name)
     if (broken := ~(seen < np.inf)).any():
         raise ValueError(f"{name} must be finite or -inf, not {seen[broken][0]}")
     return jnp.asarray(value, float)
@@ -77,7 +80,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def _seen(value: Any, name: str) -> Float[np.ndarray, "..."]:
+def _values_to_check(value: Any, name: str) -> Float[np.ndarray, "..."]:
     """The values to check: all on the host, the extremes on a device, and none under a trace."""
     if any(map(is_traced, jax.tree.leaves(value))):
         return np.zeros(0)
@@ -88,7 +91,7 @@ def _seen(value: Any, name: str) -> Float[np.ndarray, "..."]:
 
 
 def least_of(tiers: Int[Array | np.ndarray, "..."]) -> int:
-    """Of concrete tiers, and 0."""
+    """The least of these concrete tiers, or 0 if none is less."""
     with jax.ensure_compile_time_eval():
         return int(tiers.min(initial=0))
 
@@ -107,7 +110,7 @@ def _extremes(array: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _closed_up(tiers: Int[Array, "*batch items"]) -> Int[Array, "*batch items"]:
-    """The same observations in small numbers."""
+def _renumbered(tiers: Int[Array, "*batch items"]) -> Int[Array, "*batch items"]:
+    """The same observations, renumbered so that every tier is less than the number of items."""
     better = (tiers[..., None, :] < tiers[..., None]).sum(-1, dtype=np.int32)
     return jnp.where(tiers < 0, np.int32(-1), better)

@@ -15,7 +15,7 @@ from jaxtyping import Float, Real
 
 from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._models.arguments import is_traced
-from riffle_jax._models.sharding import map_rows, whole
+from riffle_jax._models.sharding import map_rows, unsharded
 
 Query = TypeVar("Query", bound=Callable[..., Any])
 
@@ -39,39 +39,46 @@ class Batch(ABC):
         size = len(self)
         if not (is_traced(index) or isinstance(index, slice)):
             index = np.arange(size)[index]  # JAX would clamp an index that is out of range.
-        return jax.tree.map(lambda leaf: whole(leaf)[index], self)
+        return jax.tree.map(lambda leaf: unsharded(leaf)[index], self)
 
     def __iter__(self) -> Iterator[Self]:
         return map(self.__getitem__, range(len(self)))
 
 
 def for_each(query: Query) -> Query:
-    """Let a method of one model serve a batch, with the same arguments for all."""
+    """Let a method of one model serve a batch, with the same arguments for every model."""
 
     @wraps(query)
     def call(model: Any, *arguments: Any, **options: Any) -> Any:
         if not model.batch_shape:
             return query(model, *arguments, **options)
-        return each(call, (model,), *arguments, **options)
+        return map_models(call, (model,), *arguments, **options)
 
     return cast(Query, call)
 
 
-def each(query: Callable[..., Any], batches: tuple[Any, ...], *common: Any, **options: Any) -> Any:
-    """`vmap` over the first arguments, on whichever devices hold each part of them."""
+def map_models(
+    query: Callable[..., Any], batches: tuple[Any, ...], *common: Any, **options: Any
+) -> Any:
+    """`vmap` a query over `batches`, on whichever devices hold each part of them.
+
+    The other arguments go to every model. Those that are not arrays are static.
+    """
     leaves, structure = jax.tree.flatten((common, options))
     arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
-    fixed = tuple(leaf if own is None else None for leaf, own in zip(leaves, arrays, strict=True))
+    fixed = tuple(
+        leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+    )
     with if_out_of_memory("Ask of fewer models in each call, as in models[:1000]"):
-        return map_rows(_Mapped(query, structure, fixed), arrays, batches)
+        return map_rows(_VmappedQuery(query, structure, fixed), arrays, batches)
 
 
-def each_with(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) -> Any:
-    """Model i gets `tiers[i]`, unless there is one observation, or one set of them, for all."""
+def map_models_with_tiers(query: Callable[..., Any], models: Any, tiers: Any, *common: Any) -> Any:
+    """Ask model i about `tiers[i]`. One observation, or a first axis of 1, goes to every model."""
     if tiers.ndim == 1 or len(tiers) == 1:
-        return each(query, (models,), tiers if tiers.ndim == 1 else tiers[0], *common)
+        return map_models(query, (models,), tiers if tiers.ndim == 1 else tiers[0], *common)
     check_pairing(len(models), tiers.shape)
-    return each(query, (models, tiers), *common)
+    return map_models(query, (models, tiers), *common)
 
 
 def row_by_row(
@@ -81,7 +88,10 @@ def row_by_row(
     tiers: Real[Array, "*lead items"],
     mesh: Mesh | None = None,
 ) -> Float[Array, "..."]:
-    """Pair as `each_with` does, for a kernel that takes a model's parameters beside each row."""
+    """Score with a kernel that takes a model's parameters beside each row.
+
+    Models and tiers pair up as in `map_models_with_tiers`.
+    """
     batch, lead = parameters.shape[:-1], tiers.shape[:-1]
     for axis in range(min(len(batch), len(lead))):
         check_pairing(batch[axis], tiers.shape[axis:])
@@ -95,8 +105,8 @@ def row_by_row(
         array = jnp.expand_dims(array, range(array.ndim - 1, len(shape)))
         return jnp.broadcast_to(array, (*shape, array.shape[-1])).reshape(-1, array.shape[-1])
 
-    rows = spread(whole(parameters)), spread(whole(tiers))
-    return whole(map_rows(score, shared, rows, mesh)).reshape(shape)
+    rows = spread(unsharded(parameters)), spread(unsharded(tiers))
+    return unsharded(map_rows(score, shared, rows, mesh)).reshape(shape)
 
 
 def check_pairing(n_models: int, shape: tuple[int, ...]) -> None:
@@ -108,10 +118,11 @@ def check_pairing(n_models: int, shape: tuple[int, ...]) -> None:
         )
 
 
-def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a query that has no gradient, so that a caller's `vmap` of it goes by `map_rows`.
+def with_sharded_vmap(query: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a query that has no gradient, so that a caller's `vmap` of it runs shard by shard.
 
-    JAX cannot itself map a look-up in a shared table along an explicitly sharded axis.
+    JAX cannot itself map a look-up in a shared table along an explicitly sharded axis, so the
+    `vmap` is handed to `map_rows`.
     """
     call = jax.custom_batching.custom_vmap(query)
 
@@ -120,20 +131,20 @@ def on_own_device(query: Callable[..., Any], *arguments: Any) -> Any:
         def pick(if_batched: Any, if_not: Any) -> Any:
             return jax.tree.map(lambda has, a, b: a if has else b, batched, if_batched, if_not)
 
-        def one(own: list[Any], shared: list[Any]) -> Any:
-            return query(*pick(own, shared))
+        def one(mapped: list[Any], shared: list[Any]) -> Any:
+            return query(*pick(mapped, shared))
 
         holes = jax.tree.map(lambda _: None, batched)
-        own, shared = pick([*arrays], holes), pick(holes, [*arrays])
-        results = each(one, (own,), shared)
+        mapped, shared = pick([*arrays], holes), pick(holes, [*arrays])
+        results = map_models(one, (mapped,), shared)
         return results, jax.tree.map(lambda _: True, results)
 
     return call(*jax.lax.stop_gradient(arguments))
 
 
 @dataclass(frozen=True)
-class _Mapped:
-    """A closure that equals its like, so that a query of a sharded batch is compiled once."""
+class _VmappedQuery:
+    """A query under `vmap`. Unlike closures, equal ones compare equal, and so share a compile."""
 
     query: Callable[..., Any]
     structure: Any
@@ -142,4 +153,4 @@ class _Mapped:
     def __call__(self, arrays: list[Any], batches: tuple[Any, ...]) -> Any:
         pairs = zip(arrays, self.fixed, strict=True)
         common, options = self.structure.unflatten([a if b is None else b for a, b in pairs])
-        return jax.vmap(lambda *own: self.query(*own, *common, **options))(*batches)
+        return jax.vmap(lambda *members: self.query(*members, *common, **options))(*batches)

@@ -1,4 +1,4 @@
-"""The paper's censoring: cutting full rankings down to partial ones."""
+"""Cutting full rankings down to partial ones (Huang, Kapoor and Guestrin, 2011, Section 6)."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,9 @@ def censor(
 ) -> Int[Array, "*batch items"]:
     """Cut rankings to tiers of given `sizes`, to their `top` k, or to k `approved` and the rest.
 
-    Give one of the three, for all rows or for each. Items beyond the sizes tie for last, and a
-    size of 0 is skipped, so rows can differ in type. Ties and -1s in `rankings` are kept.
+    Give one of the three, for all rows or for each. It may cover no more items than there are.
+    Items beyond the sizes tie for last, and a size of 0 is skipped, so rows can differ in type.
+    Ties and -1s in `rankings` are kept.
 
     Args:
         rankings: Ranks or tiers `[..., items]`.
@@ -29,9 +30,6 @@ def censor(
 
     Returns:
         Tiers `[..., items]`.
-
-    Raises:
-        ValueError: Not exactly one cut is given, or it is negative or covers too many items.
 
     Examples:
         >>> import riffle_jax as rj

@@ -16,9 +16,9 @@ from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.level import Level
 from riffle_jax._core.padding import bucket
 from riffle_jax._core.transforms import if_any
-from riffle_jax._models.sharding import whole
+from riffle_jax._models.sharding import unsharded
 
-_CELLS_PER_TIER = 8  # Of a batch. It leaves most of the budget to the kernel that reads it.
+_CELLS_PER_TIER = 8  # A batch is charged so much, to leave most of the budget to its kernel.
 
 
 def table_cells(levels: Iterable[Level]) -> int:
@@ -32,14 +32,14 @@ def map_batches(kernel: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
     most = bucket(budget.cells() // (_CELLS_PER_TIER * rows.shape[1]))
     results: list[jax.Array] = []
     for start in range(0, max(len(rows), 1), most):
-        jax.block_until_ready(results[-1:])  # Or waiting batches would pile up on the device.
+        jax.block_until_ready(results[-1:])  # Queued batches would fill the device.
         batch = rows[start : start + most]
         missing = (most if start else bucket(len(batch), per_doubling=8)) - len(batch)
         if missing:
             padded = batch.__array_namespace__().pad(batch, [(0, missing), (0, 0)])
-            results.append(whole(kernel(padded))[: len(batch)])
+            results.append(unsharded(kernel(padded))[: len(batch)])
         else:
-            results.append(whole(kernel(batch)))
+            results.append(unsharded(kernel(batch)))
     return results[0] if len(results) == 1 else jnp.concatenate(results)
 
 
@@ -50,7 +50,10 @@ def rescored(
     kernel: Callable[[Array], Array],
     chunk: int,
 ) -> Float[Array, "rows *rest"]:
-    """The results, with the kernel's for the wanted rows. It is given those alone."""
+    """The results, with those of the wanted rows replaced by the kernel's.
+
+    The wanted rows are gathered at the front, and a chunk that holds none of them is skipped.
+    """
     n_rows, chunk = len(rows), min(chunk, len(rows))
     places = jnp.cumsum(wanted, dtype=np.int32) - 1
     order = jnp.full(n_rows + -n_rows % chunk, n_rows, np.int32)

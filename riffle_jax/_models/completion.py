@@ -28,7 +28,7 @@ from riffle_jax._models.distribution import (
 from riffle_jax._models.estimates import estimate_posterior
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.likeliest import tree_modes
-from riffle_jax._models.mixture import has_own_trees, shifts_for
+from riffle_jax._models.mixture import has_personal_trees, shifts_for
 from riffle_jax._models.scoring import (
     MOST_ROWS,
     batches_of,
@@ -48,10 +48,11 @@ _CELLS_AT_A_TIME = 2**26
 
 class Completions(NamedTuple):
     log_probs: Float[np.ndarray, " rows"]
-    are_estimates: Bool[np.ndarray, " rows"]  # Of the log-probabilities.
+    are_estimates: Bool[np.ndarray, " rows"]  # Whether a log-probability is not exact.
     rankings: Int[np.ndarray, "rows items"]  # -1 throughout for an impossible ballot.
-    blocs: Int[np.ndarray, " rows"]  # -1 where people have trees of their own.
-    memberships: Float[np.ndarray, "rows components"]  # None of them past `MOST_MEMBERSHIPS`.
+    blocs: Int[np.ndarray, " rows"]  # The likeliest component, or -1 if trees differ by person.
+    # It has no columns if there are more components than `MOST_MEMBERSHIPS`.
+    memberships: Float[np.ndarray, "rows components"]
 
 
 def complete(
@@ -63,18 +64,23 @@ def complete(
 ) -> tuple[Completions, Int[np.ndarray, " rows"]]:
     """The answers for each distinct ballot and person, and which of those each row has.
 
-    A completion is exact for a partial ranking under one hierarchy, and otherwise the best found.
+    A completion is exact for a partial ranking under one hierarchy. Otherwise it is the likeliest
+    of a few candidates.
     """
     tiers, features, inverse = distinct_people(model, data)
     cells = table_cells(pack(model).forest.levels) + tiers.shape[1] ** 2
     draws = _DRAWS if _needs_draws(model) else 1
     lengths = (min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (cells * copies)) for copies in (1, draws))
     order, parts = [], []
-    for batch, full in batches_of(tiers, *lengths):
-        if has_own_trees(model, features):
-            answers = _personal_batch(model, tiers[full], features[full], samples, seed)
+    for batch, padded_batch in batches_of(tiers, *lengths):
+        if has_personal_trees(model, features):
+            answers = _complete_personal_batch(
+                model, tiers[padded_batch], features[padded_batch], samples, seed
+            )
         else:
-            answers = _batch(model, tiers[full], shifts_for(model, features[full]), samples, seed)
+            answers = _complete_batch(
+                model, tiers[padded_batch], shifts_for(model, features[padded_batch]), samples, seed
+            )
         parts.append([array[: len(batch)] for array in answers])
         order.append(batch)
         progress(sum(map(len, order)) / len(tiers))
@@ -88,78 +94,84 @@ def expected_ranks(
     n_rows: int,
     progress: Callable[[float], None],
 ) -> Float[np.ndarray, "rows items"]:
-    """From 1, for each person under their own model."""
+    """Each item's mean rank, counted from 1, under each person's model."""
     n_items = len(model.items)
     nobody = Rankings(model.items, np.zeros((n_rows, n_items), np.int32), covariates=people)
     tiers, features, inverse = distinct_people(model, nobody)
     ranks = np.zeros(tiers.shape)
-    for batch, full in batches_of(tiers, min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (64 * n_items**2))):
-        models = with_features(model, features[full]) if features.size else model
-        ranks[full] = np.asarray(models.rank_marginals()) @ np.arange(1, n_items + 1)
+    for batch, padded_batch in batches_of(
+        tiers, min(MOST_ROWS, 1 + _CELLS_AT_A_TIME // (64 * n_items**2))
+    ):
+        models = with_features(model, features[padded_batch]) if features.size else model
+        ranks[padded_batch] = np.asarray(models.rank_marginals()) @ np.arange(1, n_items + 1)
         progress((batch[-1] + 1) / len(tiers))
     return ranks[inverse]
 
 
-def _batch(
+def _complete_batch(
     model: Distribution,
     tiers: Int[np.ndarray, "rows items"],
     shifts: Float[np.ndarray, "rows components"],
     samples: int | None,
     seed: int,
 ) -> Completions:
-    """Rows that are all partial rankings, or that all hold -1."""
+    """The completions of rows that are all partial rankings, or that all hold -1."""
     if is_subset := is_inexact(tiers).any():
         scores, _, sizes = score_rows(model, tiers, samples, seed)
         are_estimates = (compared_counts(tiers) > MOST_COMPARED_EXACTLY) | (sizes < np.inf)
         memberships = memberships_of(model, tiers, seed)
     else:
-        joint = _joint(model, tiers)
+        joint = _joint_log_probs(model, tiers)
         scores, are_estimates = logsumexp(joint, axis=1), np.zeros(len(tiers), bool)
         memberships = np.exp(joint - scores.clip(-1e30)[:, None])
     gains, memberships = personalised(memberships, shifts)
     likeliest = np.argsort(-memberships, axis=1, kind="stable")[:, :_MOST_MODES]
     if is_subset:
-        candidates = _for_subsets(
+        candidates = _candidates_for_subsets(
             model, tiers, np.asarray(tree_modes(pack(model)))[likeliest], seed
         )
     else:
-        candidates = np.asarray(_modes(pack(model), tiers, likeliest))
-    rankings = np.where(scores[:, None] > -np.inf, _best(model, candidates, shifts), NOT_COMPARED)
+        candidates = np.asarray(_posterior_modes(pack(model), tiers, likeliest))
+    rankings = np.where(
+        scores[:, None] > -np.inf, _likeliest_candidates(model, candidates, shifts), NOT_COMPARED
+    )
     kept = memberships[:, : memberships.shape[1] * (memberships.shape[1] <= MOST_MEMBERSHIPS)]
     return Completions((scores + gains).clip(max=0), are_estimates, rankings, likeliest[:, 0], kept)
 
 
-def _personal_batch(
+def _complete_personal_batch(
     model: Distribution,
     tiers: Int[np.ndarray, "rows items"],
     features: Float[np.ndarray, "rows features"],
     samples: int | None,
     seed: int,
 ) -> Completions:
-    """The same where each person has trees of their own, which are no blocs."""
+    """The same where each person's trees differ, so that there are no blocs to report."""
     models, is_subset = with_features(model, features), is_inexact(tiers).any()
     scores, _, sizes = score_rows(models, tiers, samples, seed)
     are_estimates = is_subset & (compared_counts(tiers) > MOST_COMPARED_EXACTLY) | (sizes < np.inf)
     candidates = np.asarray(_personal_modes(models, 0 * tiers if is_subset else tiers))
-    candidates = _for_subsets(model, tiers, candidates, seed) if is_subset else candidates
+    candidates = (
+        _candidates_for_subsets(model, tiers, candidates, seed) if is_subset else candidates
+    )
     if candidates.shape[1] > 1:
-        merits = np.stack(
+        log_probs = np.stack(
             [models.log_prob(abs(ranking)) for ranking in candidates.swapaxes(0, 1)], axis=1
         )
-        best = np.where(candidates[:, :, 0] < 0, -np.inf, merits).argmax(axis=1)
+        best = np.where(candidates[:, :, 0] < 0, -np.inf, log_probs).argmax(axis=1)
         candidates = candidates[np.arange(len(best)), best, None]
     rankings = np.where(scores[:, None] > -np.inf, candidates[:, 0], NOT_COMPARED)
     blocs, memberships = np.full(len(tiers), -1), np.zeros((len(tiers), 0))
     return Completions(scores.clip(max=0), are_estimates, rankings, blocs, memberships)
 
 
-def _for_subsets(
+def _candidates_for_subsets(
     model: Distribution,
     tiers: Int[np.ndarray, "rows items"],
     modes: Int[np.ndarray, "rows modes items"],
     seed: int,
 ) -> Int[np.ndarray, "rows candidates items"]:
-    """The modes, each changed in three ways to agree with the rows, and the best of some draws."""
+    """Rankings that agree with the rows: each mode changed in three ways, and some draws."""
     last = tiers.shape[1] - 1
     reversed_tiers = np.where(tiers == NOT_COMPARED, tiers, last - tiers)
     promoted = last - _demoted(last - modes, reversed_tiers)
@@ -169,12 +181,17 @@ def _for_subsets(
     drawn = estimate_posterior(jax.random.key(seed), model, tiers, _DRAWS)
     best = np.argsort(-np.asarray(drawn.weights), axis=1)[:, :_DRAWS, None]
     draws = np.take_along_axis(np.asarray(drawn.rankings), best, 1)
-    draws[(_exchanged(draws, tiers) != draws).any(axis=2)] = NOT_COMPARED  # These had no weight.
+    # A draw with no weight may contradict its row. It is marked, so that it is never chosen.
+    draws[(_exchanged(draws, tiers) != draws).any(axis=2)] = NOT_COMPARED
     return np.hstack([candidates, draws])
 
 
 def _needs_draws(model: Distribution) -> bool:
-    """With many items, a draw is far less likely than a changed mode, unless that is impossible."""
+    """Whether draws are worth trying as candidates.
+
+    With many items, a draw is far less likely than a changed mode. But a changed mode may be
+    impossible if the model rules anything out.
+    """
     return len(model.items) <= _MOST_ITEMS_FOR_DRAWS or bool(np.isinf(entries_of(model)).any())
 
 
@@ -191,16 +208,16 @@ def _personal_modes(
     return map_chunks(lambda rows: jax.vmap(of_row)(*rows), (models, tiers), chunk)
 
 
-def _joint(
+def _joint_log_probs(
     model: Distribution, tiers: Int[np.ndarray, "rows items"]
 ) -> Float[np.ndarray, "rows components"]:
-    """One kernel serves every score of a batch, as compiling takes far longer than running."""
+    """log P(row, component), without the top-k shortcut, which would not repay its compile."""
     joint = inference.log_prob(pack_to_score(model), tiers, by_tree=True, shortcut=False)
     return np.asarray(joint, float)
 
 
 @jax.jit
-def _modes(
+def _posterior_modes(
     model: Packed, tiers: Int[Array, "rows items"], trees: Int[Array, "rows chosen"]
 ) -> Int[Array, "rows chosen items"]:
     def of_row(row: Int[Array, " items"], chosen: Int[Array, " chosen"]) -> Array:
@@ -237,7 +254,7 @@ def _demoted(
     return order.argsort(axis=2).astype(rankings.dtype)
 
 
-def _best(
+def _likeliest_candidates(
     model: Distribution,
     candidates: Int[np.ndarray, "rows candidates items"],
     shifts: Float[np.ndarray, "rows components"],
@@ -245,7 +262,7 @@ def _best(
     if candidates.shape[1] == 1:
         return candidates[:, 0]
     joint = np.stack(
-        [_joint(model, np.abs(ranking)) for ranking in candidates.swapaxes(0, 1)], axis=1
+        [_joint_log_probs(model, np.abs(ranking)) for ranking in candidates.swapaxes(0, 1)], axis=1
     )
     scores = logsumexp(joint + shifts[:, None], axis=2)
     best = np.where(candidates[:, :, 0] < 0, -np.inf, scores).argmax(axis=1)

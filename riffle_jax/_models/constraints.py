@@ -20,7 +20,7 @@ class Bounds(NamedTuple):
 
     # 1 where item i must precede item j, and -1 where it must follow.
     order: Int[AnyArray, "*batch items items"]
-    lowest: Int[AnyArray, "*batch items"]
+    lowest: Int[AnyArray, "*batch items"]  # The least and the greatest rank that each may have.
     highest: Int[AnyArray, "*batch items"]
 
 
@@ -29,12 +29,7 @@ class Bounds(NamedTuple):
 class Constraints:
     """What is known of one ranking, for `estimate_log_prob` and `estimate_posterior`.
 
-    Build it with `of`.
-
-    Examples:
-        >>> import riffle_jax as rj
-        >>> rj.Constraints.of(["a", "b", "c"], ranks={"b": 0})
-        Constraints(3 items)
+    It is a pytree. Build it with `of`.
     """
 
     _order: Int[AnyArray, "*batch items items"]
@@ -56,11 +51,8 @@ class Constraints:
             preferences: (better, worse) pairs of names.
             ranks: The rank, from 0, that some items hold.
 
-        Returns:
-            The constraints, as a pytree.
-
         Raises:
-            ValueError: A name is unknown, or the constraints contradict each other.
+            ValueError: The constraints contradict each other.
 
         Examples:
             >>> import riffle_jax as rj
@@ -69,7 +61,7 @@ class Constraints:
         """
         names = checked_names(items)
         check_item_count(len(names))
-        before = _closure(names, preferences)
+        before = _transitive_closure(names, preferences)
         lowest, highest = _rank_bounds(names, before, ranks or {})
         before |= highest[:, None] <= lowest
         np.fill_diagonal(before, False)
@@ -94,7 +86,9 @@ def bounds_of_tiers(tiers: Int[AnyArray, "*batch items"]) -> Bounds:
     return Bounds(order, lowest, lowest + tiers.shape[-1] - 1)
 
 
-def _closure(names: tuple[str, ...], preferences: Iterable[tuple[str, str]]) -> np.ndarray:
+def _transitive_closure(
+    names: tuple[str, ...], preferences: Iterable[tuple[str, str]]
+) -> np.ndarray:
     """Which items precede which, directly or through others."""
     indices = {name: index for index, name in enumerate(names)}
     betters: dict[int, set[int]] = {index: set() for index in indices.values()}

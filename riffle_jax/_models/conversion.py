@@ -1,4 +1,4 @@
-"""Between lattices and tables."""
+"""Converting a split between its two forms, a lattice and a table."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ def tabulate(
     """Entries for `target`, which has tables at some nodes where `source` has lattices."""
     if source == target:
         return entries
+    # A table's entry is the sum along its lattice path. Forced steps read a 0 after the entries.
     zero = int(source.offsets[-1])
     picks, paths = [], []
     n_values = zero + 1
@@ -27,9 +28,8 @@ def tabulate(
             n_values = stop
         picks.append(np.arange(start, stop))
     values = jnp.append(entries, 0)
-    return jnp.concatenate([values, *(values[path].sum(1) for path in paths)])[
-        np.concatenate(picks)
-    ]
+    values = jnp.concatenate([values, *(values[path].sum(1) for path in paths)])
+    return values[np.concatenate(picks)]
 
 
 def common_layout(one: Layout, other: Layout) -> Layout:

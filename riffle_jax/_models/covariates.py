@@ -25,8 +25,14 @@ from riffle_jax._core.arrays import AnyArray
 
 MOST_CATEGORIES = 200
 _MOST_NAMED = 20
-_MOST_DATES_APART = 10  # So many are occasions, such as a survey's waves. More are a time.
-_FENCE = 3  # In widths of the middle 98%: 16 standard deviations from the mean of a normal.
+# Up to so many distinct dates are categories, such as a survey's waves. More become a number.
+_MOST_DATES_AS_CATEGORIES = 10
+# An outlier lies beyond the middle 98% by so many times its width. For a normal distribution, that
+# is 16 standard deviations from the mean.
+_FENCE = 3
+_NO_COVARIATES = (
+    "It was fitted without any, or they were left behind by `condition`: call `given` first."
+)
 
 
 class Covariate(NamedTuple):
@@ -44,20 +50,25 @@ class Covariate(NamedTuple):
         name: str,
         values: Values,
         weights: Float[np.ndarray, " rows"],
-        heads: Float[np.ndarray, " rows"],
+        head_counts: Float[np.ndarray, " rows"],
         are_outliers: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> "Covariate":
-        """`heads` say how many people each row is, which decides what is rare."""
+        """The encoding of these training values.
+
+        `head_counts` say how many people each row is, which decides whether a value is an outlier.
+        """
         known, are_outliers = (weights > 0) & are_known(values), are_outliers or _are_outliers
-        values, weights, heads = values[known], weights[known], heads[known]
+        values, weights, head_counts = values[known], weights[known], head_counts[known]
         if not len(values):
             raise ValueError(f"the covariate {name!r} is missing on every ballot. Leave it out")
         if is_numeric(values):
-            return cls._of_numbers(name, values, weights, are_outliers(values, heads))
+            return cls._of_numbers(name, values, weights, are_outliers(values, head_counts))
         categories, codes = np.unique(values, return_inverse=True)
         days = np.array([*map(as_days, categories)])
-        if len(categories) > _MOST_DATES_APART and not np.isnan(days).any():
-            return cls._of_numbers(name, days[codes], weights, are_outliers(days[codes], heads))
+        if len(categories) > _MOST_DATES_AS_CATEGORIES and not np.isnan(days).any():
+            return cls._of_numbers(
+                name, days[codes], weights, are_outliers(days[codes], head_counts)
+            )
         if len(categories) > MOST_CATEGORIES:
             raise ValueError(
                 f"the covariate {name!r} has {len(categories):,} categories, and the limit is "
@@ -87,8 +98,9 @@ class Covariate(NamedTuple):
         )
 
     def features(self, values: Values) -> Float[np.ndarray, "rows features"]:
-        """NaN where the value is missing, or is a category that was never seen."""
+        """The centred features, with NaN for a missing value or a category that was never seen."""
         if not self.categories:
+            # Halving first keeps the difference of two huge numbers from overflowing.
             numbers = self.numbers(values).clip(*self.bounds)
             return ((numbers / 2 - self.means[0] / 2) / self.scale * 2)[:, None]
         index = {category: number for number, category in enumerate(self.categories)}
@@ -132,7 +144,7 @@ def features_of(
     """The intercept and then each covariate's features. All are 0 where nothing is known."""
     missing = np.full(n_rows, np.nan)
     features = np.hstack(
-        [each.features(people.get(each.name, missing)) for each in covariates]
+        [covariate.features(people.get(covariate.name, missing)) for covariate in covariates]
         or [np.zeros((n_rows, 0))]
     )
     return np.hstack([~np.isnan(features).all(axis=1, keepdims=True), np.nan_to_num(features)])
@@ -141,23 +153,26 @@ def features_of(
 def features_given(
     covariates: Sequence[Covariate], people: Any
 ) -> Float[np.ndarray, "*rows features"]:
-    """For a user's dictionary or frame: of one person's values, or of columns."""
+    """`features_of` a user's dictionary or frame, which holds one person's values, or columns."""
     if is_frame(people):
         people = {str(name): people[name] for name in people.columns}
     if not isinstance(people, Mapping):
         raise ValueError(f"given takes a dictionary such as {{'age': 30}}, not {people!r}")
-    known = [each.name for each in covariates]
-    lengths = [len(own) for own in people.values() if np.ndim(own)]
-    # A table may have columns to spare. But where one is lacking, another may be its misspelling.
+    known = [covariate.name for covariate in covariates]
+    lengths = [len(column) for column in people.values() if np.ndim(column)]
+    # A table that has every covariate may have other columns too. In any other case an unknown name
+    # is refused, since it may be a misspelling.
     if not (lengths and known and people.keys() >= {*known}):
         for name in people.keys() - {*known}:
-            hint = suggestion(str(name), known) if known else _NONE
+            hint = suggestion(str(name), known) if known else _NO_COVARIATES
             raise ValueError(f"the model has no covariate {name!r}. {hint}")
     if not known:
         return np.zeros(0)
     n_rows = max(lengths, default=1)
     used = {name: people[name] for name in known if name in people}
-    columns = {name: own if np.ndim(own) else [own] * n_rows for name, own in used.items()}
+    columns = {
+        name: column if np.ndim(column) else [column] * n_rows for name, column in used.items()
+    }
     values = checked_covariates(columns, n_rows)
     if not lengths:
         return features_of(covariates, values, 1)[0]
@@ -165,26 +180,23 @@ def features_given(
     return features_of(covariates, values, n_rows)
 
 
-_NONE = "It was fitted without any, or they were left behind by `condition`: call `given` first."
-
-
 def warn_of_unseen(covariates: Sequence[Covariate], people: Mapping[str, Values]) -> None:
-    for each in covariates:
-        if each.categories and each.name in people:
-            values = people[each.name]
-            unseen = values[are_known(values) & np.isnan(each.features(values)[:, 0])]
+    for covariate in covariates:
+        if covariate.categories and covariate.name in people:
+            values = people[covariate.name]
+            unseen = values[are_known(values) & np.isnan(covariate.features(values)[:, 0])]
             if len(unseen):
-                names = listing([as_text(own) or "" for own in dict.fromkeys(unseen.tolist())])
+                names = listing([as_text(value) or "" for value in dict.fromkeys(unseen.tolist())])
                 warnings.warn(
-                    f"in {len(unseen):,} of {len(values):,} rows, {each.name!r} is a category that "
-                    f"the model never saw, or too seldom, and counts as the average: {names}",
+                    f"in {len(unseen):,} of {len(values):,} rows, {covariate.name!r} is a category "
+                    f"that the model never saw, or too seldom, and counts as the average: {names}",
                     FitWarning,
                     stacklevel=4,
                 )
 
 
 def outlier_note(covariate: Covariate, values: Values) -> str | None:
-    """Of the training values that lie beyond the covariate's bounds."""
+    """A sentence on the training values that lie beyond the covariate's bounds, if any do."""
     if covariate.categories:
         return None
     numbers, (low, high) = covariate.numbers(values), covariate.bounds
@@ -198,14 +210,15 @@ def outlier_note(covariate: Covariate, values: Values) -> str | None:
 
 
 def _are_outliers(
-    numbers: Float[np.ndarray, " rows"], heads: Float[np.ndarray, " rows"]
+    numbers: Float[np.ndarray, " rows"], head_counts: Float[np.ndarray, " rows"]
 ) -> Bool[np.ndarray, " rows"]:
-    """Far beyond the rest, and of at most one person in a hundred: a larger minority is data.
+    """Which numbers lie beyond `_FENCE`. A minority of over one person in a hundred never does.
 
-    Where nearly all are one value, such as 0, the rest are the distinct values.
+    If the middle 98% of people share one value, such as 0, the middle of the distinct values is
+    used instead.
     """
     distinct, codes = np.unique(numbers, return_inverse=True)
-    for people in (np.bincount(codes, heads).round(6).clip(1e-6), np.ones(len(distinct))):
+    for people in (np.bincount(codes, head_counts).round(6).clip(1e-6), np.ones(len(distinct))):
         tail = np.ceil(people.sum() / 100) * (people.sum() > 4)
         is_inside = (people.cumsum() > tail) & (people[::-1].cumsum()[::-1] > tail)
         low, high = distinct[is_inside][[0, -1]] / (4 * _FENCE)  # Nothing below can overflow.

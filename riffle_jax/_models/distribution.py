@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.draws import TIES, UNKNOWN
 from riffle_jax._base.names import listing
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._core.budget import if_out_of_memory
@@ -29,16 +30,40 @@ from riffle_jax._models.arguments import (
     is_traced,
     least_of,
 )
-from riffle_jax._models.batches import Batch, each, each_with, for_each
+from riffle_jax._models.batches import Batch, for_each, map_models, map_models_with_tiers
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.covariates import Dependence, features_given
-from riffle_jax._models.estimator import Estimator
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.marginals import marginals
 from riffle_jax._models.sharding import by_row, is_sharded, map_rows
 from riffle_jax._models.subsets.likelihood import subset_log_prob
 
 Model = TypeVar("Model", bound="Distribution")
+
+_MOST_SMOOTHING_NUMBERS = 5
+
+
+class Estimator(NamedTuple):
+    """How a model was fitted, which a refit must repeat. By default, nothing is known.
+
+    A model keeps it as an array, so that `jit`, `device_put` and checkpoints all preserve it.
+    """
+
+    smoothing: tuple[float, ...] = ()  # The prior's five variances, or one number of ballots.
+    ties: str = UNKNOWN
+    given_hierarchy: bool = False  # If it was searched for, other ballots might give another tree.
+
+    @classmethod
+    def of(cls, record: Float[Array, " 8"]) -> "Estimator":
+        # By way of text, a smoothing of 0.1 comes back from float32 as 0.1.
+        ties, is_given, count, *numbers = (float(str(number)) for number in np.asarray(record))
+        return cls(tuple(numbers[: int(count)]), TIES[int(ties)], bool(is_given))
+
+    def record(self) -> Float[Array, " 8"]:
+        """The array. Every model has one of this shape, so fitted or not, they are one pytree."""
+        padding = [0.0] * (_MOST_SMOOTHING_NUMBERS - len(self.smoothing))
+        numbers = [TIES.index(self.ties), self.given_hierarchy, len(self.smoothing)]
+        return jax.device_put(np.array([*numbers, *self.smoothing, *padding], float))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +83,11 @@ class Distribution(Batch):
     @property
     def covariates(self) -> tuple[str, ...]:
         """The covariates that the model depends on, for `given`."""
-        return tuple(each.name for each in self._dependence.covariates) if self._dependence else ()
+        return (
+            tuple(covariate.name for covariate in self._dependence.covariates)
+            if self._dependence
+            else ()
+        )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -69,16 +98,13 @@ class Distribution(Batch):
         """The model of one person, or a batch for many. Without this, answers are for everyone.
 
         Args:
-            person: A number or a category for each covariate; or a column of them, as in
-                `Rankings.covariates` or a data frame. A value that is left out, None, NaN or a
+            person: A number or a category for each name in `covariates`; or a column of them, as
+                in `Rankings.covariates` or a data frame. A value that is left out, None, NaN or a
                 category never seen counts as the training average. A number beyond those seen
                 counts as the nearest.
 
         Returns:
             A model with no covariates, or for columns a batch `[rows]` of them.
-
-        Raises:
-            ValueError: A name is not among `covariates`, or a number is given as a word.
 
         Examples:
             >>> import riffle_jax as rj
@@ -96,6 +122,9 @@ class Distribution(Batch):
     def log_prob(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Float[Array, " *batch"]:
         """The log of the total probability of the full rankings that each observation allows.
 
+        Under one hierarchy it is a sum over the nodes, of the log of the probability of the
+        outcomes that the observation allows there (Huang, Kapoor and Guestrin, 2011, Theorem 17).
+
         Args:
             tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
             mesh: Devices to spread the rows over.
@@ -104,8 +133,8 @@ class Distribution(Batch):
             Log-probabilities `[...]`, and -inf for what is impossible.
 
         Raises:
-            ValueError: The tiers are not whole numbers, one for each item, or they hold -1. Under
-                `jit`, a row with -1 gives NaN.
+            ValueError: The tiers hold -1, which needs `subset_log_prob`. Under `jit`, such a row
+                gives NaN.
 
         Examples:
             >>> import riffle_jax as rj
@@ -125,12 +154,9 @@ class Distribution(Batch):
         Args:
             tiers: Observations `[..., items]`.
 
-        Returns:
-            Log-probabilities `[...]`.
-
         Raises:
-            ValueError: The tiers are not whole numbers from -1 up, one for each item, or a row has
-                too many ties.
+            ValueError: A row ties too many items to be scored in bounded memory. Under `jit`, it
+                gives NaN.
 
         Examples:
             >>> import riffle_jax as rj
@@ -142,25 +168,25 @@ class Distribution(Batch):
         if not (is_traced(checked) or least_of(checked) == NOT_COMPARED):
             return self.log_prob(checked)
         if self.batch_shape:
-            return each_with(Distribution.subset_log_prob, self, checked)
+            return map_models_with_tiers(Distribution.subset_log_prob, self, checked)
         return by_row(_subset_scores, self, checked)
 
     def condition(self, tiers: ArrayLike, *, mesh: Mesh | None = None) -> Self:
         """The exact posterior given an observation, or a batch of posteriors given many.
+
+        Each factor is masked to the outcomes that the observation allows, and normalised (Huang,
+        Kapoor and Guestrin, 2011, Algorithm 1).
 
         A batch has `len` and indexing, and each of its queries answers for every model along a
         leading axis. An observation of probability zero leaves a model with no mass: it scores
         everything as -inf, its marginals are 0, and its samples and mode are -1 throughout.
 
         Args:
-            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+            tiers: Partial rankings `[..., items]`, without -1.
             mesh: Devices to spread the rows over.
 
         Returns:
             A model of the same class, or a batch `[...]` of them.
-
-        Raises:
-            ValueError: The tiers are not whole numbers, one for each item, or they hold -1.
 
         Examples:
             >>> import riffle_jax as rj
@@ -172,7 +198,7 @@ class Distribution(Batch):
         """
         checked = as_partial_rankings(tiers, len(self.items))
         if self.batch_shape:
-            return each_with(Distribution.condition, self, checked)
+            return map_models_with_tiers(Distribution.condition, self, checked)
         if checked.ndim == 1:
             return self._replace(*inference.condition(pack(self), checked))
         with if_out_of_memory("Each row gets a whole model, so give fewer rows in each call"):
@@ -184,14 +210,10 @@ class Distribution(Batch):
         """Exact, independent draws of full rankings.
 
         Args:
-            key: A JAX random key. The same key gives the same result.
             shape: How many to draw, as a number or a shape. By default, one.
 
         Returns:
             Each item's rank from 0, `[*shape, items]`.
-
-        Raises:
-            ValueError: `shape` is not made of whole numbers from 0 up.
 
         Examples:
             >>> import jax, riffle_jax as rj
@@ -202,7 +224,7 @@ class Distribution(Batch):
         sizes = as_shape(shape)
         if self.batch_shape:
             keys = jax.random.split(key, len(self))
-            return each(Distribution.sample, (self, keys), sizes)
+            return map_models(Distribution.sample, (self, keys), sizes)
         count = math.prod(sizes)
         with if_out_of_memory("Draw fewer rankings in each call"):
             draws = sampling.sample(pack(self), key, bucket(count, per_doubling=4))
@@ -244,13 +266,10 @@ class Distribution(Batch):
         For any observation, this is the chance of being the best of its last tier.
 
         Args:
-            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+            tiers: Partial rankings `[..., items]`, without -1.
 
         Returns:
             Probabilities `[..., items]`, which are 0 above the last tier.
-
-        Raises:
-            ValueError: The tiers are not whole numbers, one for each item, or they hold -1.
 
         Examples:
             >>> import riffle_jax as rj
@@ -260,12 +279,12 @@ class Distribution(Batch):
         """
         checked = as_partial_rankings(tiers, len(self.items))
         if self.batch_shape:
-            return each_with(Distribution.next_choice, self, checked)
+            return map_models_with_tiers(Distribution.next_choice, self, checked)
         if checked.ndim == 1:
             return inference.next_choice(pack(self), checked)
         return by_row(_next_choices, self, checked)
 
-    def _described(self, one: str) -> str:
+    def _repr_with_batch(self, one: str) -> str:
         by = f", by {listing(self.covariates)}" if self.covariates else ""
         return " x ".join([*map(str, self.batch_shape), f"{one.removesuffix(')')}{by})"])
 
@@ -280,10 +299,12 @@ class Distribution(Batch):
     ) -> Float[Array, "..."]:
         checked = as_partial_rankings(tiers, len(self.items))
         if self.batch_shape:
-            return each_with(Distribution._score, self, checked, kernel, None)
+            return map_models_with_tiers(Distribution._score, self, checked, kernel, None)
         packed = pack_to_score(self)
         if is_sharded(checked) or (is_traced(checked) and checked.size):
-            return by_row(kernel, packed, checked, mesh)  # The caller chose this length.
+            # Sharded rows stay where they are, and traced ones are compiled by the caller, so
+            # neither gains from being padded to a bucket.
+            return by_row(kernel, packed, checked, mesh)
         rows = checked.reshape(-1, len(self.items))
         scores = map_batches(partial(map_rows, kernel, packed, mesh=mesh), rows)
         return scores.reshape(checked.shape[:-1] + scores.shape[1:])
@@ -305,6 +326,7 @@ def _subset_scores(model: Distribution, rows: Int[Array, "rows items"]) -> Float
 
 @for_each
 def with_features(model: Model, features: Float[Any, "*rows features"]) -> Model:
+    """The model of each person with these features."""
     assert model._dependence
     return model._dependence.given(model, features)
 
@@ -330,7 +352,7 @@ def pack(model: Distribution) -> Packed:
 
 
 def pack_to_score(model: Distribution) -> Packed:
-    """With its lattices laid out for a batch of rows."""
+    """`pack`, with the lattices laid out for scoring a batch of rows."""
     return pack(model)._replace(lattices=lattices_of(model._layout))
 
 

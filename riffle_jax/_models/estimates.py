@@ -1,4 +1,11 @@
-"""Estimated likelihoods and posteriors, for observations that are not partial rankings."""
+"""Estimated likelihoods and posteriors, for observations that are not partial rankings.
+
+`importance.py` gives weighted draws from one tree, whose mean weight is unbiased for P(row). Here
+the draws are stratified over a mixture's trees, and summed up. With V the relative variance of the
+mean weight,
+
+    log P(row) ~ log(mean weight) + log(1 + V) / 2,   standard error = sqrt(V)
+"""
 
 import math
 import warnings
@@ -24,7 +31,7 @@ from riffle_jax._models.distribution import Distribution, check_model, layout_of
 from riffle_jax._models.importance import draw_tree
 from riffle_jax._models.inference import Packed
 from riffle_jax._models.sampling import map_keyed
-from riffle_jax._models.sharding import whole
+from riffle_jax._models.sharding import unsharded
 
 Observations: TypeAlias = ArrayLike | Constraints | Sequence[Constraints]
 
@@ -70,16 +77,10 @@ def estimate_log_prob(
     That gives a warning, unless the call is traced.
 
     Args:
-        key: A JAX random key. The same key gives the same result.
-        model: A model or a mixture.
         tiers: Tiers `[..., items]` that may hold -1; or `Constraints`, or a list of them.
-        samples: Draws for each observation.
-
+        samples: Draws for each observation, at least 2.
     Returns:
         `.log_prob`, `.standard_error` and `.effective_sample_size`, each `[...]`.
-
-    Raises:
-        ValueError: The observations are not over the model's items, or `samples` is under 2.
 
     Examples:
         >>> import jax, riffle_jax as rj
@@ -108,7 +109,7 @@ def estimate_log_prob(
 def quiet_estimate(
     key: Key[Array, ""], model: Distribution, tiers: Observations, samples: int
 ) -> LogProbEstimate:
-    """For a caller that gives its own warning."""
+    """`estimate_log_prob` without its warning, for a caller that words the warning itself."""
     rows, batch, copies = _prepare(model, tiers, samples)
     with if_out_of_memory(_TO_SAVE_MEMORY):
         estimate = _estimate(pack(model), key, rows, copies, posterior=False)
@@ -121,19 +122,14 @@ def estimate_posterior(
     """Weighted draws given observations that are not partial rankings.
 
     Args:
-        key: A JAX random key. The same key gives the same result.
-        model: A model or a mixture.
         tiers: Tiers `[..., items]` that may hold -1; or `Constraints`, or a list of them.
-        samples: Draws for each observation. A mixture rounds them up to an even number, at least
-            4, times its components.
+        samples: Draws for each observation, at least 2. A mixture rounds them up to an even
+            number, at least 4, times its components.
 
     Returns:
         `.rankings` `[..., samples, items]`, `.weights` `[..., samples]` and
         `.effective_sample_size` `[...]`, with the methods `rank_marginals` and
         `pairwise_marginals`.
-
-    Raises:
-        ValueError: The observations are not over the model's items, or `samples` is under 2.
 
     Examples:
         >>> import jax, riffle_jax as rj
@@ -149,6 +145,7 @@ def estimate_posterior(
 
 
 def _prepare(model: Distribution, tiers: Any, samples: int) -> tuple[Any, tuple[int, ...], int]:
+    """The checked observations as flat rows, their batch shape, and the draws for each stratum."""
     check_model(model)
     check_count("samples", samples, least=2)
     is_list = isinstance(tiers, list | tuple) and tiers and isinstance(tiers[0], Constraints)
@@ -157,7 +154,7 @@ def _prepare(model: Distribution, tiers: Any, samples: int) -> tuple[Any, tuple[
         rows = jax.tree.map(lambda *parts: jnp.stack(parts), *given) if is_list else given[0]
         batch = rows.lowest.shape[:-1]
     else:
-        rows = whole(as_tiers(tiers, len(model.items)))
+        rows = unsharded(as_tiers(tiers, len(model.items)))
         batch = rows.shape[:-1]
     rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), rows)
     return rows, batch, max(2, -(-samples // _n_strata(len(layout_of(model).hierarchies))))
@@ -170,10 +167,11 @@ def _n_strata(n_trees: int) -> int:
 def _strata(
     log_weights: Float[Array, " trees"],
 ) -> tuple[Int[Array, " strata"], Float[Array, " strata"]]:
-    """The tree and the log-weight of each equal part of the draws.
+    """The tree and the log-weight of each stratum, which is an equal part of the draws.
 
-    Every tree has one part, since any may suit an observation. As many again go by weight, or a
-    tree that outweighs a hundred others would get no more draws than each of those.
+    Every tree has one stratum, since any tree may suit an observation. As many again are dealt out
+    by weight. Otherwise a tree that outweighs a hundred others would get no more draws than each of
+    those.
     """
     n_trees = len(log_weights)
     more = _n_strata(n_trees) - n_trees
@@ -191,9 +189,9 @@ def _estimate(
     model: Packed, key: Key[Array, ""], rows: Array | Bounds, copies: int, posterior: bool
 ) -> LogProbEstimate | PosteriorEstimate:
     forest, fixed = model.forest, jax.lax.stop_gradient(model)
-    # A posterior is to hold distinct draws.
-    together = 1 if posterior else int(np.clip(copies // _FEWEST_GROUPS, 1, _LARGEST_GROUP))
-    copies -= copies % together
+    # Resampling repeats draws, so a posterior has groups of one, which are not resampled.
+    group_size = 1 if posterior else int(np.clip(copies // _FEWEST_GROUPS, 1, _LARGEST_GROUP))
+    copies -= copies % group_size
     trees, log_shares = _strata(fixed.log_weights)
 
     def estimate(chunk: tuple[Array, Array | Bounds]) -> LogProbEstimate | PosteriorEstimate:
@@ -201,23 +199,26 @@ def _estimate(
         bounds = given if isinstance(given, Bounds) else bounds_of_tiers(given)
         keys = jax.random.split(jax.random.fold_in(key, numbers.sum()), len(trees))
         rankings, by_stratum = jax.lax.map(
-            lambda tree: draw_tree(fixed, tree[0], tree[1], bounds, copies, together),
+            lambda tree: draw_tree(fixed, tree[0], tree[1], bounds, copies, group_size),
             (trees, keys),
         )
-        log_weights, noise = (
-            by_stratum[:, 0] + log_shares[:, None, None],
-            by_stratum[:, 1].mean(1).T,
-        )
+        log_weights = by_stratum[:, 0] + log_shares[:, None, None]
+        squared_errors = by_stratum[:, 1].mean(1).T
         shape = len(numbers), len(trees) * copies
         rankings = jnp.moveaxis(rankings, 2, 0).reshape(*shape, forest.n_items)
-        log_weights = _tied_to(model, rankings, jnp.moveaxis(log_weights, 2, 0).reshape(shape))
+        log_weights = _with_score_gradient(
+            model, rankings, jnp.moveaxis(log_weights, 2, 0).reshape(shape)
+        )
         weights = jnp.exp(log_normalise(log_weights))
         squares = jax.lax.stop_gradient(weights**2).sum(1)
         if posterior:
             return PosteriorEstimate(rankings, weights, jnp.where(squares > 0, 1 / squares, 0))
-        groups = jax.lax.stop_gradient(weights).reshape(*noise.shape, -1, together).sum(3)
-        # A few groups may agree by chance. The nodes' own errors give a floor.
-        floor = groups.sum(2) ** 2 * noise / copies
+        groups = (
+            jax.lax.stop_gradient(weights).reshape(*squared_errors.shape, -1, group_size).sum(3)
+        )
+        # The variance is that between groups. A few groups may agree by chance, so the errors that
+        # were seen at the nodes set a floor.
+        floor = groups.sum(2) ** 2 * squared_errors / copies
         variance = jnp.maximum(groups.shape[2] * groups.var(2, ddof=1), floor).sum(1)
         size = jnp.where(squares > 0, 1 / (1 / shape[1] + variance), 0)
         error = jnp.where(squares > 0, jnp.sqrt(variance), jnp.inf)
@@ -231,24 +232,30 @@ def _estimate(
 
 
 @jax.custom_jvp
-def _tied_to(
+def _with_score_gradient(
     model: Packed,
     rankings: Int[Array, "rows samples items"],
     log_weights: Float[Array, "rows samples"],
 ) -> Float[Array, "rows samples"]:
-    """The same weights. With the proposal held still, they move as each draw's probability does."""
+    """The same log-weights, with the derivative of log P(draw, its tree) in the model.
+
+    A weight is P(draw, tree) / proposal(draw). With the proposal held fixed, this is its
+    derivative.
+    """
     return log_weights
 
 
-@_tied_to.defjvp
-def _tied_to_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+@_with_score_gradient.defjvp
+def _with_score_gradient_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
     model, rankings, log_weights = primals
     n_rows, n_samples, n_items = rankings.shape
     strata, _ = _strata(model.log_weights)
     trees = jnp.tile(strata.repeat(n_samples // len(strata)), n_rows)
 
-    def own_scores(model: Packed) -> Float[Array, "rows samples"]:
+    def scores_of_draws(model: Packed) -> Float[Array, "rows samples"]:
         joint = inference.log_prob(model, rankings.reshape(-1, n_items), by_tree=True)
         return jnp.take_along_axis(joint, trees[:, None], axis=1).reshape(n_rows, n_samples)
 
-    return log_weights, jax.jvp(own_scores, (model,), (tangents[0],))[1]
+    return log_weights, jax.jvp(scores_of_draws, (model,), (tangents[0],))[1]

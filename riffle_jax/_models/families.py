@@ -23,7 +23,7 @@ def chain(items: tuple[str, ...]) -> Hierarchy:
 
 
 def mallows_weights(layout: Layout, dispersion: Any) -> tuple[Table, ...]:
-    """Log-weights of a chain's steps: an item that is overtaken pays its dispersion each time."""
+    """Log-weights of a chain's steps: minus an item's dispersion for each that overtakes it."""
     n_nodes = len(layout.factors)
     dispersions = as_floats(dispersion, "dispersion")
     if dispersions.shape not in ((), (n_nodes,)):

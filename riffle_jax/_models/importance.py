@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from riffle_jax._core.arrays import AnyArray, at, write
+from riffle_jax._core.arrays import AnyArray, at, dynamic_update
 from riffle_jax._core.level import Level, SlotLimits, Table
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._core.transforms import varying
@@ -33,7 +33,8 @@ class Draws(NamedTuple):
     # A subtree's positions hold its items, best first. There is room for a padded node beyond.
     item_at: Int[AnyArray, "positions draws"]
     log_weights: Float[AnyArray, " draws"]
-    noise: Float[AnyArray, " draws"]  # The masses' squared relative errors, summed over nodes.
+    # Summed over the nodes: (the draw's mass / the mean mass of its group - 1)^2.
+    squared_errors: Float[AnyArray, " draws"]
 
     @classmethod
     def start(cls, positions: Int[AnyArray, " items"], count: int) -> "Draws":
@@ -48,11 +49,12 @@ def draw_tree(
     key: Key[Array, ""],
     bounds: Bounds,
     copies: int,
-    together: int,
+    group_size: int,
 ) -> tuple[Int[Array, "copies rows items"], Float[Array, "2 copies rows"]]:
     """Weighted rankings from one tree, whose mean weight estimates each row's probability.
 
-    Copies are resampled in groups of `together`. After the log-weights comes each draw's noise.
+    A row's copies are resampled in groups of `group_size`. The second result holds each draw's
+    log-weight, and then its `squared_errors`.
     """
     forest, (n_rows, n_items) = model.forest, bounds.lowest.shape
 
@@ -61,11 +63,11 @@ def draw_tree(
             lambda array: array[node, None], (forest.levels[index], model.tables[index])
         )
         start = forest.placements[index].start[node]
-        found = draw_node(level, table, start, key, bounds, draws)
-        if together == 1:
-            return found
+        drawn = draw_node(level, table, start, key, bounds, draws)
+        if group_size == 1:
+            return drawn
         key = jax.random.fold_in(key, 1)
-        return _resampled(level, start, key, draws, found, (together, n_rows))
+        return _resampled(level, start, key, draws, drawn, (group_size, n_rows))
 
     branches = [partial(at_level, index) for index in range(len(forest.levels))]
 
@@ -74,7 +76,7 @@ def draw_tree(
         return jax.lax.switch(level, [*branches, lambda *same: same[-1]], node, key, draws), None
 
     draws = Draws.start(forest.positions[tree], copies * n_rows)
-    draws = Draws(draws.item_at, *(own.astype(model.log_weights.dtype) for own in draws[1:]))
+    draws = Draws(draws.item_at, *(zeros.astype(model.log_weights.dtype) for zeros in draws[1:]))
     draws = varying(draws, model.tables, jax.random.key_data(key), bounds)
     draws, _ = jax.lax.scan(visit, draws, (forest.schedule[tree], jax.random.split(key, n_items)))
     ranks = jnp.argsort(draws.item_at[:n_items].T, axis=1).astype(jnp.int32)
@@ -104,11 +106,11 @@ def draw_node(
         bounds.highest[rows, items],
     )
     log_mass, ranks = level.draw(table, key, limits)
-    # A draw that has died keeps its order, so that it is still a ranking.
+    # A draw with no mass keeps its order, so that it is still a ranking.
     moves = real & (log_mass > -jnp.inf)[None]
     places = jnp.where(moves, start + ranks.T, len(draws.item_at))
     item_at = draws.item_at.at[places, columns].set(items, mode="drop")
-    return Draws(item_at, draws.log_weights + log_mass, draws.noise)
+    return Draws(item_at, draws.log_weights + log_mass, draws.squared_errors)
 
 
 def _resampled(
@@ -119,9 +121,10 @@ def _resampled(
     after: Draws,
     shape: tuple[int, int],
 ) -> Draws:
-    """Systematically, by the masses of a level's only node.
+    """Systematic resampling of the order at a level's only node, by the masses that it kept.
 
-    Other subtrees are independent of this one, and keep their own draws.
+    Each draw of a group then gets the group's mean mass. Other subtrees are independent of this
+    one, so their orders are left as they are.
     """
     (size, n_rows), is_alive = shape, before.log_weights > -jnp.inf
     log_mass = jnp.where(is_alive, after.log_weights - before.log_weights, -jnp.inf)
@@ -136,10 +139,12 @@ def _resampled(
     draws = jnp.arange(shares.size, dtype=jnp.int32).reshape(shares.shape)
     source = jnp.take_along_axis(draws, chosen, axis=1).ravel()
     held = jax.lax.dynamic_slice_in_dim(after.item_at, start, level.width)
-    is_own = np.arange(level.width)[:, None] < level.sizes[0].sum()
+    is_in_node = np.arange(level.width)[:, None] < level.sizes[0].sum()
     mean = jnp.broadcast_to(log_sum(log_mass, axis=1)[:, None] - math.log(size), shares.shape)
     return Draws(
-        write(after.item_at, jnp.where(is_own, at(held, (slice(None), source)), held), start),
+        dynamic_update(
+            after.item_at, jnp.where(is_in_node, at(held, (slice(None), source)), held), start
+        ),
         before.log_weights + mean.ravel(),
-        before.noise + (size * shares.ravel() - 1) ** 2,
+        before.squared_errors + (size * shares.ravel() - 1) ** 2,
     )

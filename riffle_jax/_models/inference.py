@@ -1,4 +1,10 @@
-"""Likelihoods and posteriors. Both are a sum, or a loop, over levels (the paper's Algorithm 1)."""
+"""Likelihoods and posteriors of partial rankings, for a model or a mixture.
+
+    P(row)        = sum over trees of weight(tree) P(row | tree)
+    P(tree | row) = weight(tree) P(row | tree) / P(row)
+
+Within a tree, each level is conditioned separately (Huang, Kapoor and Guestrin, 2011, Algorithm 1).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +20,7 @@ from riffle_jax._core.budget import LONG_BATCH
 from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.layout import Forest
 from riffle_jax._core.level import Table
-from riffle_jax._core.likelihood import WholeLattices, for_any_rows, for_top_k
+from riffle_jax._core.likelihood import WholeLattices, scorer_for_any_rows, scorer_for_top_k
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._core.prefixes import TopK
 from riffle_jax._core.tables import TableLevel
@@ -29,7 +35,7 @@ class Packed(NamedTuple):
     forest: Forest
     tables: tuple[Table, ...]
     log_weights: Float[Array, " trees"]
-    lattices: WholeLattices | None = None  # They are worth laying out for a batch of rows.
+    lattices: WholeLattices | None = None  # Laid out only to score a batch of rows.
 
 
 @jax.jit(static_argnames=("by_tree", "shortcut"))
@@ -44,14 +50,14 @@ def log_prob(
     log_weights = jnp.where(possible_trees(model), model.log_weights, -jnp.inf)
 
     def finish(scores: Float[Array, "trees rows"]) -> Float[Array, "rows *trees"]:
-        joint = _weighted(log_weights, scores)
+        joint = _joint(log_weights, scores)
         if by_tree:
             return joint.T
         return joint[0] if len(joint) == 1 else log_sum(joint, axis=0)
 
     def general() -> tuple[Callable[[Array], Array], int]:
         """A kernel for any rows, and how many to give it at once."""
-        score, chunk = for_any_rows(forest, tables, lattices, len(tiers))
+        score, chunk = scorer_for_any_rows(forest, tables, lattices, len(tiers))
 
         def kernel(rows: Int[Array, "rows items"]) -> Float[Array, "rows *trees"]:
             by_item = transposed(rows)
@@ -65,7 +71,7 @@ def log_prob(
     if is_all_look_ups or not (shortcut and lattices and len(tiers) >= LONG_BATCH):
         kernel, chunk = general()
         return map_chunks(kernel, tiers, chunk)
-    score_top_k, chunk = for_top_k(forest, tables, lattices)
+    score_top_k, chunk = scorer_for_top_k(forest, tables, lattices)
 
     def look_up(rows: Int[Array, "rows items"]) -> tuple[Array, Bool[Array, " rows"]]:
         top_k = TopK.of(transposed(rows))
@@ -73,8 +79,10 @@ def log_prob(
         scores = if_any(top_k.is_valid, lambda: finish(score_top_k(top_k)), lambda: finish(nothing))
         return scores, ~top_k.is_valid
 
-    scores, is_left = map_chunks(look_up, tiers, chunk)
-    return if_any(is_left, lambda: rescored(scores, tiers, is_left, *general()), lambda: scores)
+    scores, needs_masks = map_chunks(look_up, tiers, chunk)
+    return if_any(
+        needs_masks, lambda: rescored(scores, tiers, needs_masks, *general()), lambda: scores
+    )
 
 
 @jax.jit
@@ -96,17 +104,18 @@ def condition(
     log_weights = model.log_weights
     if model.forest.n_trees > 1:
         log_weights = log_normalise(log_prob(model, tiers[None].clip(0), by_tree=True)[0])
-    return jax.tree.map(partial(jnp.where, _inexact(tiers), jnp.nan), (tables, log_weights))
+    return jax.tree.map(partial(jnp.where, _is_inexact(tiers), jnp.nan), (tables, log_weights))
 
 
 @jax.jit
 def next_choice(model: Packed, tiers: Int[Array, " items"]) -> Float[Array, " items"]:
     """The chance that each item of the last tier is the best of that tier."""
+    # Row i of `extended` is the observation with item i moved ahead of the rest of the last tier.
     last = tiers == tiers.max()
     closed_up = (tiers[None] < tiers[:, None]).sum(1, dtype=jnp.int32)
     extended = closed_up[None] + (last[None] & ~jnp.eye(len(tiers), dtype=bool))
     chances = jnp.exp(log_normalise(jnp.where(last, log_prob(model, extended), -jnp.inf)))
-    return jnp.where(_inexact(tiers), jnp.nan, chances)
+    return jnp.where(_is_inexact(tiers), jnp.nan, chances)
 
 
 def possible_trees(model: Packed) -> Bool[Array, " trees"]:
@@ -116,13 +125,13 @@ def possible_trees(model: Packed) -> Bool[Array, " trees"]:
     return (lost == 0) & (model.log_weights > -jnp.inf)
 
 
-def _weighted(
+def _joint(
     log_weights: Float[Array, " trees"], scores: Float[Array, "trees rows"]
 ) -> Float[Array, "trees rows"]:
     joint = scores + log_weights[:, None]
-    # One node rules the observation out, so the others must not get a gradient from it.
+    # This stops the gradient: if one node rules a row out, the others must get none from it.
     return jnp.where(joint == -jnp.inf, -jnp.inf, joint)
 
 
-def _inexact(tiers: Int[Array, "*batch items"]) -> Bool[Array, " *batch"]:
+def _is_inexact(tiers: Int[Array, "*batch items"]) -> Bool[Array, " *batch"]:
     return (tiers < 0).any(-1)

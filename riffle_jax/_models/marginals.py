@@ -1,7 +1,14 @@
 """Exact rank and pairwise marginals, passed up from the leaves.
 
-A split maps each side's rank marginals through the chance that its j-th item lands at rank r.
-The order of a pair is settled where the two items first share a node.
+A split's interleaving is independent of the orders within its sides (Huang, Kapoor and Guestrin,
+2011, Definition 4). Let R_A[x, i] be the chance that item x is the i-th best of side A, and D[i, m]
+the chance that m items of B precede that i-th best. Then, for x in A and y in B,
+
+    P(x has rank r in the node) = sum over i of R_A[x, i] D[i, r - i]
+    P(x precedes y)             = sum over i, j of R_A[x, i] (D[i, 0] + ... + D[i, j]) R_B[y, j]
+
+and the same with the sides exchanged. The order of a pair is settled at the lowest node that holds
+both items. A leaf's marginals are sums over its table.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +39,7 @@ def marginals(model: Packed) -> Marginals:
     """Both kinds of marginal, averaged over the trees."""
     forest, n_items = model.forest, model.forest.n_items
     branches: list[Callable[..., Marginals]] = [
-        _branch(level, placement.start, *level.marginals(table))
+        _visitor_of_level(level, placement.start, *level.marginals(table))
         for level, placement, table in zip(
             forest.levels, forest.placements, model.tables, strict=True
         )
@@ -54,13 +61,17 @@ def marginals(model: Packed) -> Marginals:
     chunk = budget.rows_per_chunk(size**2 * len(branches))
     by_tree = map_chunks(partial(side_by_side, of_tree), (forest.schedule, forest.positions), chunk)
     weights = jnp.exp(model.log_weights) * possible_trees(model)
-    return Marginals._make((weights[:, None, None] * each).sum(0) for each in by_tree)
+    return Marginals._make((weights[:, None, None] * array).sum(0) for array in by_tree)
 
 
-def _branch(
+def _visitor_of_level(
     level: Level, starts: Int[Array, " nodes"], one: Array, other: Array
 ) -> Callable[..., Marginals]:
-    """What needs no lower node is worked out for the whole level at once."""
+    """A function that adds one node of this level to the marginals so far.
+
+    `one` and `other` are from `Level.marginals`. What needs no lower node is worked out here, for
+    the whole level at once.
+    """
     if not level.b_width:
         return partial(_order_leaf, level, starts, one, other)
     moves = skew(one), skew(other)
@@ -77,16 +88,16 @@ def _order_leaf(
 ) -> Marginals:
     start, size = starts[node], level.sizes[node, 0]
     return Marginals(
-        _write(so_far.rank, ranks[node], (start, 0 * start), (size, size)),
-        _write(so_far.pairwise, pairwise[node], (start, start), (size, size)),
+        _write_block(so_far.rank, ranks[node], (start, 0 * start), (size, size)),
+        _write_block(so_far.pairwise, pairwise[node], (start, start), (size, size)),
     )
 
 
 def _join_sides(
     level: Level,
     starts: Int[Array, " nodes"],
-    moves: Sequence[Float[Array, "nodes _ _"]],  # By side: from its own ranks to the node's.
-    precedes: Sequence[Float[Array, "nodes _ _"]],  # And that one of its ranks beats the other's.
+    moves: Sequence[Float[Array, "nodes _ _"]],  # For each side, D[i, r - i] at `[i, r]`.
+    precedes: Sequence[Float[Array, "nodes _ _"]],  # And D[i, 0] + ... + D[i, j] at `[i, j]`.
     node: Int[Array, ""],
     so_far: Marginals,
 ) -> Marginals:
@@ -94,15 +105,15 @@ def _join_sides(
     b_start, zero = a_start + p, jnp.zeros_like(a_start)
     a = jax.lax.dynamic_slice(so_far.rank, (a_start, zero), (level.a_width, level.a_width))
     b = jax.lax.dynamic_slice(so_far.rank, (b_start, zero), (level.b_width, level.b_width))
-    rank = _write(so_far.rank, matmul(a, moves[0][node]), (a_start, zero), (p, p + q))
-    rank = _write(rank, matmul(b, moves[1][node]), (b_start, zero), (q, p + q))
+    rank = _write_block(so_far.rank, matmul(a, moves[0][node]), (a_start, zero), (p, p + q))
+    rank = _write_block(rank, matmul(b, moves[1][node]), (b_start, zero), (q, p + q))
     a_first = matmul(matmul(a, precedes[0][node]), b.T)
     b_first = matmul(b, matmul(precedes[1][node], a.T))
-    pairwise = _write(so_far.pairwise, a_first, (a_start, b_start), (p, q))
-    return Marginals(rank, _write(pairwise, b_first, (b_start, a_start), (q, p)))
+    pairwise = _write_block(so_far.pairwise, a_first, (a_start, b_start), (p, q))
+    return Marginals(rank, _write_block(pairwise, b_first, (b_start, a_start), (q, p)))
 
 
-def _write(
+def _write_block(
     matrix: Float[Array, "size size"],
     block: Float[Array, "rows columns"],
     corner: tuple[Array, Array],

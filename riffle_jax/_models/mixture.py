@@ -25,12 +25,12 @@ from riffle_jax._models.batches import for_each
 from riffle_jax._models.covariates import Covariate, Dependence
 from riffle_jax._models.distribution import (
     Distribution,
+    Estimator,
     dependence_of,
     entries_of,
     layout_of,
     pack,
 )
-from riffle_jax._models.estimator import Estimator
 from riffle_jax._models.likeliest import climb, tree_modes
 from riffle_jax._models.riffle import RiffleModel
 
@@ -44,6 +44,8 @@ class EntropyEstimate(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False)
 class RiffleMixture(Distribution):
     """A weighted sum of riffle models. Conditioning it conditions and reweights each of them.
+
+        P(ranking) = sum over k of weights[k] P(ranking | components[k])
 
     Examples:
         >>> import riffle_jax as rj
@@ -59,20 +61,13 @@ class RiffleMixture(Distribution):
     def of(
         cls, components: Sequence["RiffleModel | RiffleMixture"], weights: ArrayLike | None = None
     ) -> "RiffleMixture":
-        """Mix models of the same items. Mixtures among them are opened up.
+        """Mix models of the same items, in the same order. Mixtures among them are opened up.
 
         The result has no covariates: each part is that of its training population.
 
         Args:
             components: Models or mixtures, whose hierarchies may differ.
-            weights: `[components]`, in any scale. By default they are equal.
-
-        Returns:
-            The mixture.
-
-        Raises:
-            ValueError: The items differ, or the weights are negative, all zero or of another
-                length.
+            weights: `[components]`, not negative, in any scale. By default they are equal.
 
         Examples:
             >>> import riffle_jax as rj
@@ -109,7 +104,9 @@ class RiffleMixture(Distribution):
     def components(self) -> tuple[RiffleModel, ...]:
         """The riffle models that are mixed."""
         pairs = zip(self._layout.trees, _entries_by_tree(self), strict=True)
-        return tuple(RiffleModel(jax.device_put(tree.tables(own)), tree) for tree, own in pairs)
+        return tuple(
+            RiffleModel(jax.device_put(tree.tables(entries)), tree) for tree, entries in pairs
+        )
 
     def membership(
         self, tiers: ArrayLike, *, mesh: Mesh | None = None
@@ -117,14 +114,11 @@ class RiffleMixture(Distribution):
         """The probability that each observation came from each component.
 
         Args:
-            tiers: Partial rankings `[..., items]`: smaller is better, and equal is tied.
+            tiers: Partial rankings `[..., items]`, without -1.
             mesh: Devices to spread the rows over.
 
         Returns:
             `[..., components]`, which adds up to 1, or to 0 for what is impossible.
-
-        Raises:
-            ValueError: The tiers are not whole numbers, one for each item, or they hold -1.
 
         Examples:
             >>> import riffle_jax as rj
@@ -137,20 +131,13 @@ class RiffleMixture(Distribution):
 
     @for_each
     def estimate_mode(self, key: Key[Array, ""], samples: int = 1024) -> Int[Array, "*batch items"]:
-        """The likeliest ranking found, which need not be the mode.
+        """The likeliest ranking that a search reaches, which need not be the mode.
 
         It is the best of the components' modes and of `samples` draws, improved by exchanging
         neighbours for as long as that helps.
 
-        Args:
-            key: A JAX random key. The same key gives the same result.
-            samples: How many draws to try.
-
         Returns:
             Each item's rank from 0, `[items]`.
-
-        Raises:
-            ValueError: `samples` is not a whole number from 0 up.
 
         Examples:
             >>> import jax, riffle_jax as rj
@@ -165,99 +152,41 @@ class RiffleMixture(Distribution):
 
     @for_each
     def estimate_entropy(self, key: Key[Array, ""], samples: int = 4096) -> EntropyEstimate:
-        """A Monte Carlo estimate of the entropy.
-
-        Args:
-            key: A JAX random key. The same key gives the same result.
-            samples: How many draws to average.
+        """The entropy, estimated as the mean of -log P over `samples` draws, at least 2.
 
         Returns:
             `.entropy` and its `.standard_error`, both scalars in nats.
 
-        Raises:
-            ValueError: `samples` is not a whole number from 2 up.
-
         Examples:
             >>> import jax, riffle_jax as rj
             >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
-            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
-            >>> mixture.estimate_entropy(jax.random.key(0), samples=8).entropy.shape
-            ()
+            >>> estimate = rj.RiffleMixture.of(blocs).estimate_entropy(jax.random.key(0))
+            >>> round(float(estimate.entropy), 1)
+            1.7
         """
         check_count("samples", samples, least=2)
         surprise = -self.log_prob(self.sample(key, samples))
         return EntropyEstimate(surprise.mean(), surprise.std(ddof=1) / samples**0.5)
 
     def mode(self) -> NoReturn:
-        """Not exact for a mixture: see `estimate_mode`.
-
-        Raises:
-            ValueError: Always.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
-            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
-            >>> mixture.mode()  # doctest: +ELLIPSIS
-            Traceback (most recent call last):
-            ValueError: a mixture's mode has no exact form...
-        """
+        """Raises `ValueError`, since a mixture has no exact form for it. Use `estimate_mode`."""
         raise ValueError("a mixture's mode has no exact form. Use estimate_mode(key)")
 
     def most_probable(self, k: int) -> NoReturn:
-        """Not exact for a mixture: see `estimate_mode`.
-
-        Args:
-            k: How many rankings.
-
-        Raises:
-            ValueError: Always.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
-            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
-            >>> mixture.most_probable(2)  # doctest: +ELLIPSIS
-            Traceback (most recent call last):
-            ValueError: a mixture's likeliest rankings have no exact form...
-        """
+        """Raises `ValueError`, since a mixture has no exact form for it. Use `estimate_mode`."""
         raise ValueError(
             "a mixture's likeliest rankings have no exact form. Use estimate_mode(key), or "
             "most_probable on each of its components"
         )
 
     def entropy(self) -> NoReturn:
-        """Not exact for a mixture: see `estimate_entropy`.
-
-        Raises:
-            ValueError: Always.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
-            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
-            >>> mixture.entropy()  # doctest: +ELLIPSIS
-            Traceback (most recent call last):
-            ValueError: a mixture's entropy has no exact form...
-        """
+        """Raises `ValueError`, since a mixture has no exact form for it. Use `estimate_entropy`."""
         raise ValueError("a mixture's entropy has no exact form. Use estimate_entropy(key)")
 
     def kl_divergence(self, other: Distribution) -> NoReturn:
-        """Not exact for a mixture.
+        """Raises `ValueError`, since a mixture has no exact form for it.
 
-        Args:
-            other: Another model.
-
-        Raises:
-            ValueError: Always.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> blocs = [rj.RiffleModel.mallows(["a", "b", "c"], d) for d in (1.0, -1.0)]
-            >>> mixture = rj.RiffleMixture.of(blocs, [3, 1])
-            >>> mixture.kl_divergence(mixture)  # doctest: +ELLIPSIS
-            Traceback (most recent call last):
-            ValueError: a mixture's divergence has no exact form...
+        To estimate it, average the difference of `log_prob` over this mixture's samples.
         """
         raise ValueError(
             "a mixture's divergence has no exact form. To estimate it, average the difference "
@@ -266,7 +195,7 @@ class RiffleMixture(Distribution):
 
     def __repr__(self) -> str:
         size = f"{len(self.items)} items, {len(self._layout.kinds)} components"
-        return self._described(f"RiffleMixture({size})")
+        return self._repr_with_batch(f"RiffleMixture({size})")
 
     def _tree_log_weights(self) -> Float[Array, " trees"]:
         return self._log_weights
@@ -274,7 +203,8 @@ class RiffleMixture(Distribution):
     def _replace(
         self, tables: tuple[Table, ...], log_weights: Float[Array, " trees"]
     ) -> "RiffleMixture":
-        # Weights may be shifted before conditioning or after it. Nothing else may.
+        # A logit only shifts the log-weights, which commutes with conditioning, so a posterior can
+        # keep it. Any other dependence on covariates is dropped.
         kept = self._dependence if isinstance(self._dependence, Logit) else None
         return RiffleMixture(
             tables, self._layout, log_weights, _dependence=kept, _estimator=self._estimator
@@ -294,7 +224,7 @@ class Logit(Dependence):
     ) -> RiffleMixture:
         _, tables, log_weights, _ = pack(population)
         tables, log_weights, record = jax.tree.map(
-            lambda own: jnp.broadcast_to(own, features.shape[:-1] + own.shape),
+            lambda array: jnp.broadcast_to(array, features.shape[:-1] + array.shape),
             (tables, log_weights, Estimator().record()),
         )
         shifts = matmul(features.astype(log_weights.dtype), self.coefficients)
@@ -313,7 +243,7 @@ def shifts_for(
     return shifts - logsumexp(log_weights + shifts, axis=1, keepdims=True)
 
 
-def has_own_trees(model: Distribution, features: Float[np.ndarray, "rows features"]) -> bool:
+def has_personal_trees(model: Distribution, features: Float[np.ndarray, "rows features"]) -> bool:
     """Whether these people differ in more than their components' weights."""
     return bool(features.size) and not isinstance(dependence_of(model), Logit)
 
@@ -329,7 +259,10 @@ def _entries_by_tree(model: Distribution) -> list[Float[AnyArray, " _entries"]]:
 def assembled(
     layout: Layout, entries: Float[AnyArray, " entries"], log_weights: Float[AnyArray, " trees"]
 ) -> "RiffleModel | RiffleMixture":
-    """A single model if the layout has one tree. Entries in NumPy need no compile."""
+    """The model with these entries, or the mixture if the layout has several trees.
+
+    If the entries are in NumPy, nothing is compiled.
+    """
     tables = jax.device_put(layout.tables(entries))
     if len(layout.hierarchies) == 1:
         return RiffleModel(tables, layout)

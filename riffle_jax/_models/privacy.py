@@ -11,7 +11,10 @@ LEAST_PEOPLE = 5
 
 
 def shareable(covariate: Covariate, values: Values, people: Units) -> Covariate:
-    """With no category of under five people, and with each bound the mean of five people's."""
+    """The covariate without any category of under five people, or any one person's extreme.
+
+    Each bound of a number becomes the mean of the five most extreme people's values.
+    """
     if not covariate.categories:
         numbers = covariate.numbers(values).clip(*covariate.bounds)
         low, high = -_mean_of_highest(-numbers, people), _mean_of_highest(numbers, people)
@@ -33,13 +36,14 @@ def common_categories(values: Values, people: Units) -> list[str]:
 def _head_counts(
     codes: Int[np.ndarray, " known"], known: Bool[np.ndarray, " rows"], people: Units
 ) -> Float[np.ndarray, " categories"]:
-    """Someone with many rows in a category counts once."""
+    """How many people have each category. Someone with many rows in one counts once."""
     pairs = np.unique(codes * len(people.counts) + people.of_row[known])
     code, person = np.divmod(pairs, len(people.counts))
     return np.bincount(code, people.counts[person])
 
 
 def _mean_of_highest(numbers: Float[np.ndarray, " rows"], people: Units) -> float:
+    """The mean, over the `LEAST_PEOPLE` people who are highest, of each one's highest number."""
     highest = np.full(len(people.counts), np.nan)
     np.fmax.at(highest, people.of_row, numbers)
     order = np.argsort(-highest)[: np.count_nonzero(~np.isnan(highest))]

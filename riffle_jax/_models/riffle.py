@@ -18,7 +18,7 @@ from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Level, Table
 from riffle_jax._models import families
 from riffle_jax._models.arguments import is_traced
-from riffle_jax._models.batches import each, for_each
+from riffle_jax._models.batches import for_each, map_models
 from riffle_jax._models.conversion import common_layout, tabulate
 from riffle_jax._models.distribution import (
     Distribution,
@@ -26,8 +26,10 @@ from riffle_jax._models.distribution import (
     layout_of,
     pack,
 )
-from riffle_jax._models.information import expected_log_ratio
-from riffle_jax._models.likeliest import MostProbable, of_each_tree, tree_modes
+from riffle_jax._models.inference import Packed, possible_trees
+from riffle_jax._models.likeliest import MostProbable, likeliest_of_each_tree, tree_modes
+
+_MARK = 1e4  # Far above the log of the number of outcomes at any node.
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +37,11 @@ from riffle_jax._models.likeliest import MostProbable, of_each_tree, tree_modes
 class RiffleModel(Distribution):
     """A distribution over rankings that factors over a hierarchy.
 
-    At each split, P(ranking) = m(interleaving of A and B) f(order of A) g(order of B)
-    (Huang, Kapoor and Guestrin, 2011). Build one with a class method, or with `fit`.
+    At each split into sides A and B (Huang, Kapoor and Guestrin, 2011, Definition 4),
+
+        P(ranking) = m(interleaving of A and B) f(order of A) g(order of B)
+
+    Build one with a class method, or with `fit`.
 
     Examples:
         >>> import riffle_jax as rj
@@ -51,20 +56,10 @@ class RiffleModel(Distribution):
         """The model under which all rankings are equally likely.
 
         Args:
-            hierarchy: The items and their tree.
             interleaving: The form of a split: "table", "lattice" or "auto" (by size).
 
-        Returns:
-            The model.
-
         Raises:
-            ValueError: A table would be too large, or `interleaving` is unknown.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
-            >>> rj.RiffleModel.uniform(hierarchy)
-            RiffleModel(3 items, 6 logits)
+            ValueError: A table would be too large.
         """
         layout = Layout.of([hierarchy], interleaving)
         return cls(tuple(map(jnp.asarray, layout.tables(layout.uniform_entries()))), layout)
@@ -78,15 +73,7 @@ class RiffleModel(Distribution):
         A table starts from a random lattice: noise alone would average out over its entries.
 
         Args:
-            key: A JAX random key. The same key gives the same result.
-            hierarchy: The items and their tree.
-            interleaving: The form of a split: "table", "lattice" or "auto" (by size).
-
-        Returns:
-            The model.
-
-        Raises:
-            ValueError: A table would be too large, or `interleaving` is unknown.
+            interleaving: The form of a split, as for `uniform`.
 
         Examples:
             >>> import jax, riffle_jax as rj
@@ -101,18 +88,12 @@ class RiffleModel(Distribution):
     def from_logits(
         cls, logits: ArrayLike, hierarchy: Hierarchy, interleaving: str = "auto"
     ) -> "RiffleModel":
-        """The model for a vector of unconstrained numbers, such as a network's output.
+        """The model for a vector of unconstrained numbers, in which it is differentiable.
 
         Args:
-            logits: `[logits]`, as long as `model.logits()`. Zeros give the uniform model.
-            hierarchy: The items and their tree.
-            interleaving: The form of a split: "table", "lattice" or "auto" (by size).
-
-        Returns:
-            The model, which is differentiable in the logits.
-
-        Raises:
-            ValueError: The vector has another length, or holds NaN or +inf.
+            logits: `[logits]`, as long as `model.logits()`, and finite or -inf. Zeros give the
+                uniform model.
+            interleaving: The form of a split, as for `uniform`.
 
         Examples:
             >>> import riffle_jax as rj
@@ -132,19 +113,15 @@ class RiffleModel(Distribution):
 
     @classmethod
     def mallows(cls, items: Iterable[str], dispersion: ArrayLike) -> "RiffleModel":
-        """P is proportional to exp(-dispersion * Kendall distance to `items`), as a chain.
+        """The Mallows model, which is a riffle model on a chain.
+
+            P(ranking) is proportional to exp(-dispersion * Kendall distance to `items`)
 
         Args:
-            items: The names, in the order of the central ranking.
+            items: Up to 512 names, in the order of the central ranking.
             dispersion: A number, or `[items - 1]` for the generalised model of Fligner and
                 Verducci: `dispersion[i]` is the cost of each later item that is ranked before
                 `items[i]`.
-
-        Returns:
-            The model.
-
-        Raises:
-            ValueError: Names repeat or number over 512, or a dispersion is missing or not finite.
 
         Examples:
             >>> import riffle_jax as rj
@@ -166,14 +143,7 @@ class RiffleModel(Distribution):
         odds `bias * p : (1 - bias) * q`.
 
         Args:
-            hierarchy: The items and their tree.
-            bias: A number from 0 to 1 for some sides, each given by its names.
-
-        Returns:
-            The model.
-
-        Raises:
-            ValueError: A key is not a side of a split, or a bias is not from 0 to 1.
+            bias: A number from 0 to 1 for some sides of splits, each given by its names.
 
         Examples:
             >>> import riffle_jax as rj
@@ -191,17 +161,7 @@ class RiffleModel(Distribution):
 
     @for_each
     def logits(self) -> Float[Array, "*batch logits"]:
-        """The vector from which `from_logits` rebuilds this model.
-
-        Returns:
-            `[logits]`, relative to the uniform model.
-
-        Examples:
-            >>> import riffle_jax as rj
-            >>> hierarchy = rj.Hierarchy(["a", "b", "c"], ({"a", "b"}, "c"))
-            >>> rj.RiffleModel.uniform(hierarchy).logits().shape
-            (6,)
-        """
+        """The vector from which `from_logits` rebuilds this model, relative to the uniform one."""
         entries = entries_of(self)
         return entries - self._layout.uniform_entries().astype(entries.dtype)
 
@@ -225,14 +185,11 @@ class RiffleModel(Distribution):
         """The k likeliest full rankings, exactly, with the likeliest first.
 
         Args:
-            k: How many. Under `jit` it must be static.
+            k: At least 1. Under `jit` it must be static.
 
         Returns:
             `.rankings`, each item's rank `[k, items]`, and `.log_probs`, `[k]`. Past the rankings
             that are possible, ranks are -1 and log-probabilities -inf.
-
-        Raises:
-            ValueError: `k` is not a whole number from 1 up.
 
         Examples:
             >>> import riffle_jax as rj
@@ -242,14 +199,11 @@ class RiffleModel(Distribution):
             [[1, 2, 0], [2, 1, 0], [-1, -1, -1]]
         """
         check_count("k", k)
-        return jax.tree.map(lambda array: array[0], of_each_tree(pack(self), k=int(k)))
+        return jax.tree.map(lambda array: array[0], likeliest_of_each_tree(pack(self), k=int(k)))
 
     @for_each
     def entropy(self) -> Float[Array, " *batch"]:
-        """The exact entropy.
-
-        Returns:
-            A scalar, in nats.
+        """The exact entropy, -E[log P], in nats. It is the sum of the nodes' entropies.
 
         Examples:
             >>> import riffle_jax as rj
@@ -257,19 +211,16 @@ class RiffleModel(Distribution):
             >>> round(float(model.entropy()), 2)
             1.41
         """
-        return 0 - expected_log_ratio(pack(self), tuple(map(jnp.zeros_like, self._tables)))
+        return 0 - _expected_log_ratio(pack(self), tuple(map(jnp.zeros_like, self._tables)))
 
     def kl_divergence(self, other: "RiffleModel") -> Float[Array, " *batch"]:
-        """The exact divergence KL(self || other).
+        """The exact divergence KL(self || other) = E[log self - log other], under this model.
 
         Args:
             other: A model with the same items and hierarchy.
 
         Returns:
             A scalar, in nats. It is inf if `other` rules out what this model allows.
-
-        Raises:
-            ValueError: The hierarchies differ.
 
         Examples:
             >>> import riffle_jax as rj
@@ -285,21 +236,21 @@ class RiffleModel(Distribution):
         if self.batch_shape and other.batch_shape:
             if len(self) != len(other):
                 raise ValueError(f"batches of {len(self)} and {len(other)} models do not pair up")
-            return each(RiffleModel.kl_divergence, (self, other))
+            return map_models(RiffleModel.kl_divergence, (self, other))
         if self.batch_shape:
-            return each(RiffleModel.kl_divergence, (self,), other)
+            return map_models(RiffleModel.kl_divergence, (self,), other)
         if other.batch_shape:
-            return each(_divergence_of, (other,), self)
+            return map_models(_divergence_of, (other,), self)
         layout = common_layout(self._layout, layout_of(other))
-        own, others = (
+        tables, other_tables = (
             layout.tables(tabulate(entries_of(model), layout_of(model), layout))
             for model in (self, other)
         )
-        return expected_log_ratio(pack(RiffleModel(own, layout)), others)
+        return _expected_log_ratio(pack(RiffleModel(tables, layout)), other_tables)
 
     def __repr__(self) -> str:
         size = f"{len(self.items)} items, {self._layout.offsets[-1]:,} logits"
-        return self._described(f"RiffleModel({size})")
+        return self._repr_with_batch(f"RiffleModel({size})")
 
     def _tree_log_weights(self) -> Float[Array, " trees"]:
         dtype = self._tables[0].dtype if self._tables else jax.dtypes.canonicalize_dtype(float)
@@ -313,6 +264,25 @@ class RiffleModel(Distribution):
 
 def _divergence_of(reference: RiffleModel, model: RiffleModel) -> Float[Array, " *batch"]:
     return model.kl_divergence(reference)
+
+
+@jax.jit
+def _expected_log_ratio(model: Packed, others: tuple[Table, ...]) -> Float[Array, ""]:
+    """E[log p - log q] under one tree p, where q has the tables `others`.
+
+    The nodes of a tree are independent, so it is a sum over them.
+    """
+    per_node = []
+    for level, table, other in zip(model.forest.levels, model.tables, others, strict=True):
+        both = (table != -jnp.inf) & (other != -jnp.inf)
+        terms = level.usage(table) * (jnp.where(both, table, 0) - jnp.where(both, other, 0))
+        # The result is inf if p allows an outcome that q does not, even one whose probability
+        # underflows. So the entries that only p allows are marked, and show in the total mass.
+        marked = jnp.where(table == -jnp.inf, -jnp.inf, jnp.where(both, 0, _MARK))
+        unbounded = level.log_mass(marked, level.no_evidence())[:, 0] > _MARK / 2
+        per_node.append(jnp.where(unbounded, jnp.inf, terms.reshape(len(table), -1).sum(1)))
+    # A model that was conditioned on something impossible is no distribution.
+    return jnp.where(possible_trees(model), model.forest.sum_by_tree(per_node), jnp.nan)[0]
 
 
 def model_of_logits(logits: Float[Array, " logits"], layout: Layout) -> RiffleModel:

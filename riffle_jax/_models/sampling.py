@@ -15,14 +15,14 @@ from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.chunks import map_chunks
 from riffle_jax._core.layout import Forest
 from riffle_jax._core.transforms import side_by_side, varying
-from riffle_jax._models.batches import on_own_device
+from riffle_jax._models.batches import with_sharded_vmap
 from riffle_jax._models.inference import Packed, possible_trees
 
 
 @partial(jax.jit, static_argnames="count")
 def sample(model: Packed, key: Key[Array, ""], count: int) -> Int[Array, "count items"]:
     """Exact draws: choose a tree, then an outcome at each of that tree's nodes."""
-    return on_own_device(partial(_draws, count), model, key)
+    return with_sharded_vmap(partial(_draws, count), model, key)
 
 
 def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count items"]:
@@ -50,10 +50,9 @@ def _draws(count: int, model: Packed, key: Key[Array, ""]) -> Int[Array, "count 
 def map_keyed(kernel: Callable[[Any], Any], rows: Any, cells: int, draws: int = 1) -> Any:
     """`map_chunks` for a kernel that takes one random key for each chunk.
 
-    Each row has so many `draws`, and each draw takes so many `cells`.
-
-    Its chunks are a CPU's on every device, so that a key gives the same draws everywhere. An
-    accelerator runs many of them at once.
+    Each row has so many `draws`, and each draw takes so many `cells`. The chunks have a CPU's
+    length on every device, so that a key gives the same draws everywhere. An accelerator runs many
+    of them at once.
     """
     n_rows, chunk = len(jax.tree.leaves(rows)[0]), max(1, budget.rows_in_cache(cells) // draws)
     if n_rows <= chunk:
@@ -71,8 +70,13 @@ def map_keyed(kernel: Callable[[Any], Any], rows: Any, cells: int, draws: int = 
 def assemble(
     forest: Forest, trees: Int[AnyArray, " rows"], ranks: Sequence[Int[Array, "rows most width"]]
 ) -> Int[Array, "rows items"]:
-    """Each outcome permutes its node's positions. Apply them from the leaves up."""
-    spare, rows = forest.n_items, np.arange(len(trees))[:, None, None]  # Padding moves the spare.
+    """Full rankings from an outcome at each node, given as the rank of each slot.
+
+    Each outcome permutes its node's positions. The nodes of one height do not overlap, so they make
+    one permutation, and these are applied from the leaves up.
+    """
+    # Padding slots write to a spare position, which no item holds.
+    spare, rows = forest.n_items, np.arange(len(trees))[:, None, None]
     moves = jnp.tile(jnp.arange(spare + 1, dtype=np.int32), (forest.heights, len(trees), 1))
     for level, placement, outcome in zip(forest.levels, forest.placements, ranks, strict=True):
         nodes, slots = placement.of_tree[trees], np.arange(level.width)[None, None]

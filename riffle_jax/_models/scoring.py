@@ -33,14 +33,14 @@ from riffle_jax._models.estimates import (
     estimate_posterior,
     quiet_estimate,
 )
-from riffle_jax._models.mixture import RiffleMixture, has_own_trees, shifts_for
+from riffle_jax._models.mixture import RiffleMixture, has_personal_trees, shifts_for
 from riffle_jax._models.subsets.likelihood import (
     MOST_COMPARED_EXACTLY,
     TooManyTies,
     subset_log_prob,
 )
 
-MOST_ROWS = 2**12  # That get their own models, or their completions, at once.
+MOST_ROWS = 2**12  # How many rows get a personal model, or a completion, at once.
 
 
 class Score(NamedTuple):
@@ -48,7 +48,8 @@ class Score(NamedTuple):
 
     mean: float
     uniform_mean: float
-    standard_error: float | None  # From sampling rankings, if any were. Not from choosing ballots.
+    # The Monte Carlo error, if any score was sampled. It says nothing of which ballots were seen.
+    standard_error: float | None
     ballots: float
     estimated: float  # Sampled, or approximated by `subset_log_prob`.
     untrusted: float = 0  # Estimated from too small an effective sample.
@@ -56,7 +57,7 @@ class Score(NamedTuple):
 
     @classmethod
     def of(cls, data: Rankings, mean: float) -> "Score":
-        """For a mean that nothing was sampled for."""
+        """The score of these ballots, given a mean that was computed without sampling."""
         is_long = compared_counts(data.tiers) > MOST_COMPARED_EXACTLY
         approximated = data.weights[is_long & is_inexact(data.tiers)].sum()
         uniform = np.average(uniform_log_prob(data.tiers), weights=data.weights)
@@ -86,11 +87,12 @@ def score_ballots(
         raise ValueError("there are no ballots to score")
     tiers, features, inverse = distinct_people(model, data)
     data = Rankings(model.items, tiers, np.bincount(inverse, data.weights))
-    if has_own_trees(model, features):
-        scores, errors, sizes = found = np.zeros((3, len(tiers)))
-        for batch, full in batches_of(tiers, MOST_ROWS):
-            own = with_features(model, features[full])
-            found[:, batch] = score_rows(own, tiers[full], samples, seed, mesh)[:, : len(batch)]
+    if has_personal_trees(model, features):
+        scores, errors, sizes = by_row = np.zeros((3, len(tiers)))
+        for batch, padded_batch in batches_of(tiers, MOST_ROWS):
+            personal_models = with_features(model, features[padded_batch])
+            of_batch = score_rows(personal_models, tiers[padded_batch], samples, seed, mesh)
+            by_row[:, batch] = of_batch[:, : len(batch)]
     else:
         scores, errors, sizes = score_rows(model, tiers, samples, seed, mesh)
     if (shifts := shifts_for(model, features)).any():
@@ -120,28 +122,31 @@ def score_rows(
     Rows that hold -1 are sampled if `samples` is given, or if there is no other way. For a batch of
     models, either all rows hold -1 or none does.
     """
-    inexact, found = is_inexact(tiers), np.tile([[0], [0], [np.inf]], len(tiers))
+    inexact, by_row = is_inexact(tiers), np.tile([[0], [0], [np.inf]], len(tiers))
     if not inexact.all():
-        found[0, ~inexact] = model.log_prob(tiers[~inexact], mesh=mesh)
+        by_row[0, ~inexact] = model.log_prob(tiers[~inexact], mesh=mesh)
     if not inexact.any():
-        return found
+        return by_row
     if not samples:
         with suppress(TooManyTies):
-            found[0, inexact] = model.subset_log_prob(tiers[inexact])
-            return found
+            by_row[0, inexact] = model.subset_log_prob(tiers[inexact])
+            return by_row
     key = jax.random.key(seed)
     estimate = partial(quiet_estimate, samples=samples or 256)
     if model.batch_shape:
         keys = jax.random.split(key, len(tiers))
-        return np.array(jax.lax.map(lambda own: estimate(*own), (keys, model, tiers)))
-    found[:, inexact] = estimate(key, model, tiers[inexact])
-    return found
+        return np.array(jax.lax.map(lambda row: estimate(*row), (keys, model, tiers)))
+    by_row[:, inexact] = estimate(key, model, tiers[inexact])
+    return by_row
 
 
 def batches_of(
     tiers: Int[np.ndarray, "rows items"], most: int, most_inexact: int | None = None
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " length"]]]:
-    """Rows of one kind, and the same filled up to one length, so that they need one compile."""
+    """Batches of row indices, in which either all rows hold -1 or none does.
+
+    Each comes with a copy that repeats rows up to a common length, so that one compile serves all.
+    """
     for kind, length in ((False, most), (True, most_inexact or most)):
         rows = np.flatnonzero(is_inexact(tiers) == kind)
         batches = np.array_split(rows, -(-len(rows) // length)) if len(rows) else []
@@ -173,26 +178,32 @@ def memberships_of(
     model: Distribution, tiers: Int[np.ndarray, "rows items"], seed: int = 0
 ) -> Float[np.ndarray, "rows components"]:
     """As `RiffleMixture.membership`, for any model, and for rows that hold -1 too."""
-    inexact, found = is_inexact(tiers), np.ones((len(tiers), pack(model).forest.n_trees))
+    inexact, memberships = is_inexact(tiers), np.ones((len(tiers), pack(model).forest.n_trees))
     if not isinstance(model, RiffleMixture):
-        return found
+        return memberships
     if not inexact.all():
-        found[~inexact] = model.membership(tiers[~inexact])
+        memberships[~inexact] = model.membership(tiers[~inexact])
     if not inexact.any():
-        return found
+        return memberships
     try:
         joint = np.asarray(subset_log_prob(layout_of(model), pack(model), tiers[inexact], True))
-        found[inexact] = np.exp(joint - logsumexp(joint, axis=1, keepdims=True).clip(-1e30))
+        memberships[inexact] = np.exp(joint - logsumexp(joint, axis=1, keepdims=True).clip(-1e30))
     except TooManyTies:
         weights = estimate_posterior(jax.random.key(seed), model, tiers[inexact]).weights
-        found[inexact] = np.reshape(weights, (inexact.sum(), found.shape[1], -1)).sum(axis=2)
-    return found
+        memberships[inexact] = np.reshape(weights, (inexact.sum(), memberships.shape[1], -1)).sum(
+            axis=2
+        )
+    return memberships
 
 
 def personalised(
     memberships: Float[np.ndarray, "rows components"], shifts: Float[np.ndarray, "rows components"]
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows components"]]:
-    """What knowing each person adds to their ballot's log-probability, and their memberships."""
+    """What knowing each person adds to their ballot's log-probability, and their memberships.
+
+    With shifts s of the log-weights, the first is log(sum of membership exp(s)), and the second is
+    the terms of that sum, normalised.
+    """
     odds = memberships * np.exp(shifts)
     totals = np.where(odds.any(axis=1), odds.sum(axis=1), 1)
     return np.log(totals) * shifts.any(axis=1), odds / totals[:, None]

@@ -29,7 +29,8 @@ def local_mesh(mesh: Mesh) -> Mesh:
 
 
 def sharded(kernel: Callable[..., Any], mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
-    # Unchecked, a gradient inside the kernel stays per device, and is summed only where we say.
+    # Without `check_vma`, JAX does not sum a gradient inside the kernel over the devices. The
+    # kernel does that itself, where it needs to.
     return jax.shard_map(kernel, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
@@ -41,13 +42,13 @@ def map_rows(
     Without a mesh, rows that are sharded over explicit axes stay where they are.
     """
     if mesh is not None:
-        own, ambient = local_mesh(mesh), jax.sharding.get_abstract_mesh()
+        local, ambient = local_mesh(mesh), jax.sharding.get_abstract_mesh()
         if ambient.empty:
-            return _spread(kernel, own, AXIS, shared, rows)
+            return _map_shards(kernel, local, AXIS, shared, rows)
         if not ambient.manual_axes:  # JAX allows no other mesh inside this one.
-            return _spread(kernel, ambient, ambient.axis_names, shared, rows)
+            return _map_shards(kernel, ambient, ambient.axis_names, shared, rows)
     for leaf in filter(is_sharded, jax.tree.leaves(rows)):
-        return _spread(kernel, _mesh_of(leaf), jax.typeof(leaf).sharding.spec[0], shared, rows)
+        return _map_shards(kernel, _mesh_of(leaf), jax.typeof(leaf).sharding.spec[0], shared, rows)
     return kernel(shared, rows)
 
 
@@ -58,19 +59,19 @@ def by_row(
     if tiers.ndim == 2:
         return map_rows(kernel, shared, tiers, mesh)
     if is_sharded(tiers) and any(jax.typeof(tiers).sharding.spec[1:]):
-        tiers = whole(tiers)
+        tiers = unsharded(tiers)
     lead = tiers.shape[:-1]
     if is_sharded(tiers):
         return map_rows(_for_any_axes(kernel), shared, tiers)
     results = map_rows(kernel, shared, tiers.reshape(-1, tiers.shape[-1]), mesh)
-    return jax.tree.map(lambda array: whole(array).reshape(lead + array.shape[1:]), results)
+    return jax.tree.map(lambda array: unsharded(array).reshape(lead + array.shape[1:]), results)
 
 
 def as_more_rows(kernel: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
     """Call a kernel that maps rows to rows, so that a caller's `vmap` only gives it more of them.
 
-    Kernels keep rows last, where a CPU vectorises. A batch axis would come first. What is `shared`
-    has neither a batch axis nor a derivative.
+    Kernels keep rows on the last axis, which a CPU vectorises, whereas `vmap` would add a first
+    axis. What is `shared` has neither a batch axis nor a derivative.
     """
 
     @jax.custom_jvp
@@ -88,13 +89,13 @@ def as_more_rows(kernel: Callable[[Any, Any], Any], shared: Any, rows: Any) -> A
         def spread(has_axis: bool, array: Array) -> Array:
             return array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
 
-        results = map_rows(_flattening(kernel), shared, jax.tree.map(spread, batched[1], rows))
+        results = map_rows(_over_two_axes(kernel), shared, jax.tree.map(spread, batched[1], rows))
         return results, jax.tree.map(lambda _: True, results)
 
     return call(shared, rows)
 
 
-def whole(array: Any) -> Any:
+def unsharded(array: Any) -> Any:
     """The same array, no longer split over explicit axes."""
     if not is_sharded(array):
         return array
@@ -107,7 +108,10 @@ def is_sharded(array: Any) -> bool:
 
 
 @partial(jax.jit, static_argnames=("kernel", "mesh", "axes"))
-def _spread(kernel: Callable[[Any, Any], Any], mesh: Any, axes: Any, shared: Any, rows: Any) -> Any:
+def _map_shards(
+    kernel: Callable[[Any, Any], Any], mesh: Any, axes: Any, shared: Any, rows: Any
+) -> Any:
+    """The kernel under `shard_map`, with the rows padded to divide evenly among the devices."""
     names = axes if isinstance(axes, tuple) else [axes] * (axes is not None)
     n_rows, by_row = len(jax.tree.leaves(rows)[0]), PartitionSpec(axes)
     missing = -n_rows % math.prod(mesh.shape[name] for name in names)
@@ -133,14 +137,16 @@ def _mesh_of(array: Array) -> Any:
 
 
 @lru_cache(maxsize=32)
-def _flattening(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _over_two_axes(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """The kernel for rows that have two leading axes, which it flattens into one."""
+
     def call(static: Any, batch: Any) -> Any:
         lead = jax.tree.leaves(batch)[0].shape[:2]
         if not lead[0]:  # Kernels need a row, and a `vmap` over no models has none.
             return jax.vmap(partial(kernel, static))(batch)
         rows = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), batch)
-        found = as_more_rows(kernel, static, rows)
-        return jax.tree.map(lambda array: array.reshape(*lead, *array.shape[1:]), found)
+        by_flat_row = as_more_rows(kernel, static, rows)
+        return jax.tree.map(lambda array: array.reshape(*lead, *array.shape[1:]), by_flat_row)
 
     return call
 

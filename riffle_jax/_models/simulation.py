@@ -18,7 +18,8 @@ from riffle_jax._models.scoring import memberships_of
 Shares = Float[np.ndarray, "rows classes"]
 
 _PSEUDO_BALLOTS = (10.0, 100.0, 1000.0)  # How strongly a class's lengths are drawn to everyone's.
-_CONVINCING_GAIN = 4.5  # Held-out nats in all, which noise gains about once in 100 times.
+_CONVINCING_GAIN = 4.5  # In held-out nats. Noise gains so much about once in 100 times.
+_ONE_CLASS, _BY_FIRST_CHOICE, _BY_BLOC = range(3)  # The ways to put ballots into classes.
 
 
 def simulate(
@@ -26,20 +27,18 @@ def simulate(
 ) -> Rankings:
     """Draw ballots from a model: full rankings, or ones shaped as those in `like` are.
 
-    Each takes its ties, length and omissions from a real ballot. That one shares its first choice
-    or its bloc, if either predicts the real lengths better when each is left out in turn.
+    Each takes its ties, length and omissions from a real ballot, chosen at random. If first choices
+    or blocs predict the real ballots' lengths, by leave-one-out cross-validation, it is chosen
+    among those with the same first choice or bloc.
 
     Args:
-        key: The same key gives the same ballots.
-        model: A model or a mixture. One with covariates answers for its training population.
+        model: A model or a mixture that has mass. One with covariates answers for its training
+            population.
         n: How many ballots to draw.
         like: Real ballots over the same items, in any order.
 
     Returns:
         `Rankings` with a row for each ballot, over the model's items.
-
-    Raises:
-        ValueError: `like` has other items or no ballots, or the model has no mass.
 
     Examples:
         >>> import jax, riffle_jax as rj
@@ -79,33 +78,38 @@ def _templates(
     candidates = [np.ones((len(like), 1)), odds / odds.sum(axis=1, keepdims=True)]
     if 1 < pack(model).forest.n_trees <= MOST_MEMBERSHIPS:
         candidates.append(memberships_of(model, like.tiers))
-    _, kind, pseudo = max(
-        (_held_out(shares, like, pseudo) + _CONVINCING_GAIN * (kind == 0), kind, pseudo)
-        for kind, shares in enumerate(candidates)
+
+    def merit(grouping: int, pseudo: float) -> float:
+        head_start = _CONVINCING_GAIN * (grouping == _ONE_CLASS)
+        return _held_out_log_likelihood(candidates[grouping], like, pseudo) + head_start
+
+    _, grouping, pseudo = max(
+        (merit(grouping, pseudo), grouping, pseudo)
+        for grouping in range(len(candidates))
         for pseudo in _PSEUDO_BALLOTS
     )
-    if kind == 0:
+    if grouping == _ONE_CLASS:
         classes = np.zeros_like(classes)
-    elif kind == 2:
+    elif grouping == _BY_BLOC:
         chances = memberships_of(model, rankings).cumsum(axis=1)
         classes = (chances[:, :-1] < rng.random((len(chances), 1))).sum(axis=1)
     templates = np.empty(len(rankings), int)
-    for own in np.unique(classes):
-        odds = like.weights * (candidates[kind][:, own] + pseudo / like.weights.sum())
-        templates[classes == own] = rng.choice(
-            len(like), (classes == own).sum(), p=odds / odds.sum()
+    for label in np.unique(classes):
+        odds = like.weights * (candidates[grouping][:, label] + pseudo / like.weights.sum())
+        templates[classes == label] = rng.choice(
+            len(like), (classes == label).sum(), p=odds / odds.sum()
         )
     return templates
 
 
-def _held_out(shares: Shares, like: Rankings, pseudo: float) -> float:
+def _held_out_log_likelihood(shares: Shares, like: Rankings, pseudo: float) -> float:
     """The log-likelihood of the ballots' lengths given their classes, leaving each ballot out."""
     lengths, weights = ballot_lengths(like.tiers), like.weights
     counts = np.zeros((len(like.items), shares.shape[1]))
     np.add.at(counts, lengths, shares * weights[:, None])
-    one = np.minimum(weights, 1)[:, None]
-    usual = (np.bincount(lengths, weights)[lengths, None] - one + 0.5) / weights.sum()
-    own = (counts[lengths] - one * shares + pseudo * usual) / (
-        counts.sum(0) - one * shares + pseudo
+    left_out = np.minimum(weights, 1)[:, None]
+    overall = (np.bincount(lengths, weights)[lengths, None] - left_out + 0.5) / weights.sum()
+    within_class = (counts[lengths] - left_out * shares + pseudo * overall) / (
+        counts.sum(0) - left_out * shares + pseudo
     )
-    return float(weights @ np.log((shares * own).sum(axis=1).clip(1e-300)))
+    return float(weights @ np.log((shares * within_class).sum(axis=1).clip(1e-300)))

@@ -13,7 +13,7 @@ from riffle_jax._core.graph import Graph, looked_up, numbered
 from riffle_jax._core.kinds import KINDS as EVERY_KIND
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.windows import contexts_of, windows_of
-from riffle_jax._heads.walk import is_known, options_taken, walk_of
+from riffle_jax._heads.walk import leaves_no_choice, options_taken, walkers_of
 from riffle_jax._learning.e_step import Parameters, expect_on_host, scores
 from riffle_jax._learning.problem import prepare
 from riffle_jax._learning.traced import Scorers, prepare_on_device
@@ -38,12 +38,12 @@ def options_of_rankings(index):
     for factor, first, (_, listed, outcome) in zip(
         tree.factors, tree.first_decisions, enumerated, strict=False
     ):
-        for ranking, own in zip(taken, outcome, strict=True):
+        for ranking, index_of_outcome in zip(taken, outcome, strict=True):
             if factor.kind == "lattice":
-                for i, j, side in oracle.lattice_steps(listed[own], *factor.shape):
+                for i, j, side in oracle.lattice_steps(listed[index_of_outcome], *factor.shape):
                     ranking[first + i * factor.shape[1] + j, side] = 1
             else:
-                path = outcome_paths(factor.kind, factor.shape)[own]
+                path = outcome_paths(factor.kind, factor.shape)[index_of_outcome]
                 ranking.ravel()[2 * first + path[path != END]] = 1
     return taken
 
@@ -90,7 +90,7 @@ def test_the_sweeps_gradient_is_the_expected_counts(models, x64, shape):
     )
 
 
-def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
+def test_a_censored_row_counts_only_what_all_its_rankings_share():
     log_options = log_options_of(np.random.default_rng(2).normal(size=(len(ROWS), 2, ROOM)))
     scores, counts = swept(log_options, np.ones((2, len(ROWS))), censored=True)
     expected, filled = enumerated(log_options)
@@ -100,10 +100,10 @@ def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
     top_k = np.array([len({*row[row < row.max()]}) == sum(row < row.max()) for row in ROWS])
     np.testing.assert_allclose(counts[top_k], filled[top_k] > 1 - 1e-9, atol=1e-5)
     for tree, of_tree in zip(LAYOUT.trees, counts.swapaxes(0, 1), strict=True):
-        windows = windows_of(walk_of(tree).slots, contexts_of(jnp.array(ROWS.T)), censored=True)
-        known = np.asarray(is_known(windows))
+        windows = windows_of(walkers_of(tree).slots, contexts_of(jnp.array(ROWS.T)), censored=True)
+        known = np.asarray(leaves_no_choice(windows))
         assert known[top_k].all() and not known.all()
-        taken = np.asarray(options_taken(walk_of(tree), windows)).T[known]
+        taken = np.asarray(options_taken(walkers_of(tree), windows)).T[known]
         walked = (taken[..., None] == np.arange(2 * tree.first_decisions[-1])).sum(1)
         flat = of_tree.reshape(len(ROWS), -1)
         np.testing.assert_allclose(walked, flat[known, : walked.shape[1]], atol=1e-5)
@@ -112,9 +112,11 @@ def test_a_row_that_stops_counts_only_what_all_its_rankings_share():
 @pytest.fixture(params=["segments", "swept"])
 def lattices(request, monkeypatch):
     """Both ways, however few the rows."""
-    pays = request.param == "segments"
-    monkeypatch.setattr(segments.Segments, "beat_sweep", lambda *_: pays)
-    with jax.default_matmul_precision("highest" if pays else "float32"):  # To be traced anew.
+    uses_segments = request.param == "segments"
+    monkeypatch.setattr(segments.Segments, "beat_sweep", lambda *_: uses_segments)
+    with jax.default_matmul_precision(
+        "highest" if uses_segments else "float32"
+    ):  # To be traced anew.
         yield
 
 
@@ -200,8 +202,8 @@ def test_em_on_a_long_batch(kind, shape):
     rng, truth = np.random.default_rng(4), oracle.Enumerated(TREES[0], kind)
     tiers = np.unique(rng.integers(0, 4, (700, 6)), axis=0)
     em = rj.EM(rj.Rankings(simulate.names(6), tiers), simulate.hierarchy(TREES[0]), kind)
-    own, given = (em.step(em.init(*rows), *rows) for rows in ([], [jax.device_put(tiers)]))
-    model = em.model(own[0])
+    counted_once, given = (em.step(em.init(*rows), *rows) for rows in ([], [jax.device_put(tiers)]))
+    model = em.model(counted_once[0])
     expected = oracle.log_prob(truth.probs(model.logits()), tiers)
     np.testing.assert_allclose(model.log_prob(tiers), expected, atol=2e-5)
-    np.testing.assert_allclose([own[1][0], given[1][0]], expected.mean(), atol=2e-5)
+    np.testing.assert_allclose([counted_once[1][0], given[1][0]], expected.mean(), atol=2e-5)

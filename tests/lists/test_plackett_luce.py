@@ -177,8 +177,8 @@ def test_expected_gain_has_the_gradient_of_enumeration():
         return (lists.rank_marginals(top=3)[:, :N] * gains[None]).sum()
 
     gradient = np.asarray(jax.jit(jax.grad(total))(np.c_[SCORES, np.full(ROWS, np.nan)]))
-    slopes = (expected(SCORES + 1e-5 * step) - expected(SCORES - 1e-5 * step)) / 2e-5
-    np.testing.assert_allclose((gradient[:, :N] * step).sum(1), slopes, atol=5e-5)
+    derivatives = (expected(SCORES + 1e-5 * step) - expected(SCORES - 1e-5 * step)) / 2e-5
+    np.testing.assert_allclose((gradient[:, :N] * step).sum(1), derivatives, atol=5e-5)
     assert not gradient[:, N].any()
 
 

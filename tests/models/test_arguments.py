@@ -87,8 +87,10 @@ def test_new_values_are_never_traced_again():
 
 
 def test_similar_trees_and_lengths_share_a_kernel(monkeypatch):
-    traces, kernel = [], inference.for_any_rows
-    monkeypatch.setattr(inference, "for_any_rows", lambda *a: traces.append(None) or kernel(*a))
+    traces, kernel = [], inference.scorer_for_any_rows
+    monkeypatch.setattr(
+        inference, "scorer_for_any_rows", lambda *a: traces.append(None) or kernel(*a)
+    )
     for rows, order in ((177, range(9)), (190, range(8, -1, -1))):
         model = rj.RiffleModel.uniform(simulate.hierarchy(simulate.balanced_tree([*order])))
         model.log_prob(np.zeros((rows, 9), int))

@@ -55,26 +55,26 @@ class Case:
 
     def answers(self, model, prior):
         """Every smooth query, from the library."""
-        found = {
+        by_query = {
             "prob": jnp.exp(model.log_prob(self.batch)),
             "rank": model.rank_marginals(),
             "pairwise": model.pairwise_marginals(),
             "next": model.next_choice(np.zeros(self.n, int)),
         }
         if len(self.parts) == 1:
-            found |= {"entropy": model.entropy(), "kl": model.kl_divergence(prior)}
-        return found
+            by_query |= {"entropy": model.entropy(), "kl": model.kl_divergence(prior)}
+        return by_query
 
     def truth(self, probs, prior):
-        found = {
+        by_query = {
             "prob": np.exp(oracle.log_prob(probs, self.batch)),
             "rank": oracle.rank_marginals(probs, self.n),
             "pairwise": oracle.pairwise_marginals(probs, self.n),
             "next": oracle.next_choice(probs, np.zeros(self.n)),
         }
         if len(self.parts) == 1:
-            found |= {"entropy": oracle.entropy(probs), "kl": oracle.kl_divergence(probs, prior)}
-        return found
+            by_query |= {"entropy": oracle.entropy(probs), "kl": oracle.kl_divergence(probs, prior)}
+        return by_query
 
 
 @cache
@@ -101,9 +101,9 @@ mostly_float32 = pytest.mark.parametrize(
 )
 
 
-def assert_close(found, expected, tolerance):
+def assert_close(answers, expected, tolerance):
     for name, value in expected.items():
-        np.testing.assert_allclose(found[name], value, tolerance, tolerance, err_msg=name)
+        np.testing.assert_allclose(answers[name], value, tolerance, tolerance, err_msg=name)
 
 
 def test_queries_before_and_after_conditioning(case, tolerance):
@@ -147,16 +147,19 @@ def test_a_batch_of_posteriors(case):
     assert len(batch) == len([*batch]) == 3
     assert len(batch[1:]) == 2
     assert model
-    ranks = [oracle.rank_marginals(own, case.n) for own in given]
+    ranks = [oracle.rank_marginals(posterior, case.n) for posterior in given]
     np.testing.assert_allclose(batch.rank_marginals(), ranks, atol=2e-5)
     np.testing.assert_allclose(batch[-1].rank_marginals(), ranks[-1], atol=2e-5)
-    scores = np.array([oracle.log_prob(own, case.batch) for own in given])
+    scores = np.array([oracle.log_prob(posterior, case.batch) for posterior in given])
     np.testing.assert_allclose(batch.log_prob(case.batch[None]), scores, 2e-5, 2e-5)
     np.testing.assert_allclose(batch.log_prob(case.batch[:3]), scores.diagonal(), atol=2e-5)
     draws = np.asarray(batch.sample(jax.random.key(0), 4))
-    assert all(own[oracle.index_of(drawn)].all() for own, drawn in zip(given, draws, strict=True))
+    assert all(
+        posterior[oracle.index_of(drawn)].all()
+        for posterior, drawn in zip(given, draws, strict=True)
+    )
     if len(case.parts) == 1:
-        expected = [oracle.kl_divergence(own, probs) for own in given]
+        expected = [oracle.kl_divergence(posterior, probs) for posterior in given]
         np.testing.assert_allclose(batch.kl_divergence(model), expected, 2e-5, 2e-5)
     with pytest.raises(ValueError, match=r"batch of 3 models.*tiers\[None\]"):
         batch.log_prob(case.batch)
@@ -176,9 +179,9 @@ def test_queries_under_jit_and_vmap(case, tolerance):
 
     many = np.random.default_rng(2).normal(size=(3, len(case.logits)))
     batch = np.stack([np.zeros(case.n, np.int32), case.ratings, case.batch[0]])
-    found = jax.jit(jax.vmap(ask))(many, batch)
+    by_row = jax.jit(jax.vmap(ask))(many, batch)
     for row, (logits, tiers) in enumerate(zip(many, batch, strict=True)):
-        answers, best, samples = jax.tree.map(lambda a, row=row: np.asarray(a)[row], found)
+        answers, best, samples = jax.tree.map(lambda a, row=row: np.asarray(a)[row], by_row)
         given = oracle.posterior(case.probs(logits), tiers)
         assert_close(answers, case.truth(given, case.probs(logits)), tolerance)
         assert best is None or oracle.index_of(best) == given.argmax()
@@ -191,7 +194,7 @@ def test_gradients_of_every_smooth_query(case, tolerance):
         weights = np.random.default_rng(3)
         return sum((weights.normal(size=np.shape(a)) * a).sum() for _, a in sorted(answers.items()))
 
-    def found(logits, tiers):
+    def computed(logits, tiers):
         model = case.build(logits)
         return summary(case.answers(model.condition(tiers), model))
 
@@ -200,12 +203,14 @@ def test_gradients_of_every_smooth_query(case, tolerance):
         truth = case.truth(oracle.posterior(probs, tiers), probs)
         return summary({name: np.asarray(value) for name, value in truth.items()})
 
-    gradient = jax.jit(jax.grad(found))
+    gradient = jax.jit(jax.grad(computed))
     step = 1e-5 * np.random.default_rng(4).normal(size=len(case.logits))
     for tiers in (np.zeros(case.n, np.int32), case.ratings):
-        slope = (expected(case.logits + step, tiers) - expected(case.logits - step, tiers)) / 2e-5
+        derivative = (
+            expected(case.logits + step, tiers) - expected(case.logits - step, tiers)
+        ) / 2e-5
         along = np.asarray(gradient(case.logits, tiers)) @ step / 1e-5
-        assert along == pytest.approx(slope, abs=max(1e-7, 10 * tolerance))
+        assert along == pytest.approx(derivative, abs=max(1e-7, 10 * tolerance))
 
 
 @mostly_float32
@@ -224,8 +229,8 @@ def test_conditioning_twice_in_a_scan_is_conditioning_on_the_intersection(case, 
     assert_close(after_one, case.truth(oracle.posterior(probs, steps[0]), probs), tolerance)
     every = oracle.rankings(case.n)
     for posterior in (twice, model.condition(both)):
-        found = np.exp(posterior.log_prob(every))
-        np.testing.assert_allclose(found, oracle.posterior(probs, both), atol=tolerance)
+        chances = np.exp(posterior.log_prob(every))
+        np.testing.assert_allclose(chances, oracle.posterior(probs, both), atol=tolerance)
 
 
 @mostly_float32

@@ -29,9 +29,9 @@ def test_estimates_are_close_and_their_errors_honest(built):
     model, probs, case = built
     tiers = with_gaps(case.n)
     truth = np.log([probs[oracle.agreeing(row)].sum() for row in tiers])
-    found = [rj.estimate_log_prob(key, model, tiers, 4096) for key in jax.random.split(KEY, 5)]
-    errors = np.array([np.abs(one.log_prob - truth) for one in found])
-    spreads = np.array([one.standard_error for one in found])
+    estimates = [rj.estimate_log_prob(key, model, tiers, 4096) for key in jax.random.split(KEY, 5)]
+    errors = np.array([np.abs(one.log_prob - truth) for one in estimates])
+    spreads = np.array([one.standard_error for one in estimates])
     assert errors.mean() < 0.02
     noisy = spreads > 1e-4
     assert (errors[~noisy] < 1e-3).all()
@@ -40,9 +40,9 @@ def test_estimates_are_close_and_their_errors_honest(built):
         assert (errors < 2 * spreads)[noisy].mean() > 0.89
 
     exact = simulate.mixed_observations(np.random.default_rng(1), ROWS, case.n)
-    found = rj.estimate_log_prob(KEY, model, exact, 4096)
-    np.testing.assert_allclose(found.log_prob, oracle.log_prob(probs, exact), atol=1e-4)
-    assert found.standard_error.max() < 1e-5
+    estimate = rj.estimate_log_prob(KEY, model, exact, 4096)
+    np.testing.assert_allclose(estimate.log_prob, oracle.log_prob(probs, exact), atol=1e-4)
+    assert estimate.standard_error.max() < 1e-5
 
 
 def test_preferences_and_places(built):
@@ -61,16 +61,16 @@ def test_preferences_and_places(built):
         ({"ranks": {c: 0, a: 1}}, (every[:, 2] == 0) & (every[:, 0] == 1)),
     ]
     given = [rj.Constraints.of(model.items, **observation) for observation, _ in observations]
-    found = rj.estimate_posterior(KEY, model, given, 8192)
+    draws = rj.estimate_posterior(KEY, model, given, 8192)
     for row, (_, agrees) in enumerate(observations):
         posterior = probs * agrees / (probs * agrees).sum()
-        possible = np.asarray(found.rankings[row])[found.weights[row] > 0]
+        possible = np.asarray(draws.rankings[row])[draws.weights[row] > 0]
         assert agrees[oracle.index_of(possible)].all()
-        slack = 2.5 / found.effective_sample_size[row] ** 0.5
+        slack = 2.5 / draws.effective_sample_size[row] ** 0.5
         assert slack < 0.1
         for name in ("rank_marginals", "pairwise_marginals"):
             expected = getattr(oracle, name)(posterior, case.n)
-            np.testing.assert_allclose(getattr(found, name)()[row], expected, atol=slack)
+            np.testing.assert_allclose(getattr(draws, name)()[row], expected, atol=slack)
 
 
 def test_a_known_top_is_exact_and_third_place_is_not():
@@ -78,10 +78,10 @@ def test_a_known_top_is_exact_and_third_place_is_not():
     model, probs, every = case.build(case.logits), case.probs(case.logits), oracle.rankings(7)
     top = rj.Constraints.of(model.items, ranks={"item 2": 0, "item 0": 1})
     third = rj.Constraints.of(model.items, ranks={"item 0": 2})
-    found = rj.estimate_log_prob(KEY, model, [top, third], 4096)
+    estimate = rj.estimate_log_prob(KEY, model, [top, third], 4096)
     truth = [probs[(every[:, 2] == 0) & (every[:, 0] == 1)].sum(), probs[every[:, 0] == 2].sum()]
-    assert found.standard_error[0] < 1e-5 < found.standard_error[1]
-    assert (abs(found.log_prob - np.log(truth)) < 1e-5 + 4 * found.standard_error).all()
+    assert estimate.standard_error[0] < 1e-5 < estimate.standard_error[1]
+    assert (abs(estimate.log_prob - np.log(truth)) < 1e-5 + 4 * estimate.standard_error).all()
 
 
 @pytest.mark.usefixtures("optimised")
@@ -98,8 +98,8 @@ def test_the_gradient_estimates_the_true_one():
     gradient = np.asarray(jax.jit(jax.grad(estimate))(case.logits))
     for index in np.argsort(-abs(gradient))[:5]:
         step = 1e-5 * (np.arange(len(gradient)) == index)
-        slope = (truth(case.logits + step) - truth(case.logits - step)) / 2e-5
-        assert gradient[index] == pytest.approx(slope, abs=0.03)
+        derivative = (truth(case.logits + step) - truth(case.logits - step)) / 2e-5
+        assert gradient[index] == pytest.approx(derivative, abs=0.03)
 
 
 @pytest.mark.parametrize(

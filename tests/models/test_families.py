@@ -36,10 +36,10 @@ def test_a_sharp_mallows_model_scores_the_reverse_in_float32():
     def score(dispersion):
         return rj.RiffleModel.mallows(simulate.names(14), dispersion).log_prob(np.arange(14)[::-1])
 
-    value, slope = jax.value_and_grad(score)(20.0)
+    value, derivative = jax.value_and_grad(score)(20.0)
     assert value.dtype == np.float32
     assert value == pytest.approx(-1820, abs=1e-2)
-    assert slope == pytest.approx(-91, abs=1e-2)
+    assert derivative == pytest.approx(-91, abs=1e-2)
 
 
 def test_a_table_scores_what_float32_cannot_hold():
@@ -58,7 +58,7 @@ def test_generalised_mallows():
 def test_a_biased_riffle():
     on = rj.Hierarchy(list("abcde"), ({"a", "b", "c"}, {"d", "e"}))
     model = rj.RiffleModel.biased_riffle(on, {("a", "b", "c"): 0.8})
-    for ranking, found in zip(
+    for ranking, probability in zip(
         oracle.rankings(5), np.exp(model.log_prob(oracle.rankings(5))), strict=True
     ):
         chance = 1 / 12
@@ -67,7 +67,7 @@ def test_a_biased_riffle():
         ):
             odds = 0.8 * (3 - i), 0.2 * (2 - j)
             chance *= odds[side] / sum(odds)
-        assert found == pytest.approx(chance, rel=1e-4)
+        assert probability == pytest.approx(chance, rel=1e-4)
 
 
 def test_divergence_between_kinds_and_to_a_posterior():

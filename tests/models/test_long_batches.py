@@ -22,9 +22,9 @@ def test_tied_rows_among_top_k_rows(x64):
     rows[2] = np.array([0, 1, 2, 3, 4, 5]) * 32
     with jax.enable_x64(x64):
         model = rj.RiffleModel.from_logits(logits, simulate.hierarchy(tree), "table")
-        found = jax.jit(model.log_prob)(rows.astype(np.int64))
+        log_probs = jax.jit(model.log_prob)(rows.astype(np.int64))
     expected = oracle.log_prob(enumerated.probs(logits), rows)
-    np.testing.assert_allclose(found, expected, atol=1e-11 if x64 else 2e-5)
+    np.testing.assert_allclose(log_probs, expected, atol=1e-11 if x64 else 2e-5)
 
 
 def test_the_halves_of_large_tables_of_unlike_shapes():
@@ -44,9 +44,9 @@ def test_the_halves_of_large_tables_of_unlike_shapes():
 
     for spread in (1.0, 40.0):  # The second underflows.
         expected = []
-        for (p, _), own in zip(sizes, logits, strict=True):
+        for (p, _), of_component in zip(sizes, logits, strict=True):
             places = np.array([*itertools.combinations(range(n), p)])
-            own[-len(places) :] = root = spread * rng.normal(size=len(places))
+            of_component[-len(places) :] = root = spread * rng.normal(size=len(places))
             in_a = (places[:, :, None] == np.arange(n)).any(1)
             merged = np.zeros((len(rows), *in_a.shape), int)
             merged[:, in_a] = np.tile(np.sort(rows[:, :p]), len(places))

@@ -32,8 +32,8 @@ def test_scores_are_exact_or_close(name):
     case = case_named(name) if name in CASES else EIGHT
     tiers, tolerance = subsets(case.n), 1e-10 if "64" in name else 2e-5
     with jax.enable_x64("64" in name):
-        found = np.asarray(case.build(case.logits).subset_log_prob(tiers))
-    errors = abs(found - enumerated(case.probs(case.logits), tiers))
+        log_probs = np.asarray(case.build(case.logits).subset_log_prob(tiers))
+    errors = abs(log_probs - enumerated(case.probs(case.logits), tiers))
     is_exact = np.isin((tiers >= 0).sum(1), [0, 1, 2, 3, case.n])
     assert errors[is_exact].max() < tolerance
     assert errors[~is_exact].sum() <= 0.002 * (~is_exact).sum()
@@ -64,14 +64,14 @@ def test_the_gradient_matches_finite_differences():
 def test_traced_rows_and_batches_of_models():
     case = case_named("lattice")
     tiers, logits = subsets(case.n), np.stack([case.logits, -case.logits])
-    expected = [case.build(own).subset_log_prob(tiers) for own in logits]
+    expected = [case.build(of_model).subset_log_prob(tiers) for of_model in logits]
 
     def score(logits, row):
         return case.build(logits).subset_log_prob(row)
 
     by_row = jax.vmap(jax.value_and_grad(score), (None, 0))
-    found, gradients = jax.jit(jax.vmap(by_row, (0, None)))(logits, tiers)
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    log_probs, gradients = jax.jit(jax.vmap(by_row, (0, None)))(logits, tiers)
+    np.testing.assert_allclose(log_probs, expected, atol=1e-5)
     step = 1e-5 * np.random.default_rng(0).normal(size=len(case.logits))
     pairs = (tiers >= 0).sum(1) == 2
     above, below = (enumerated(case.probs(case.logits + s), tiers[pairs]) for s in (step, -step))
@@ -87,9 +87,9 @@ def test_what_is_impossible_scores_minus_infinity_and_spoils_no_gradient():
         scores = case.build(logits).condition(case.ratings).subset_log_prob(tiers)
         return scores.sum(), scores
 
-    gradient, found = jax.jit(jax.grad(total, has_aux=True))(case.logits)
+    gradient, log_probs = jax.jit(jax.grad(total, has_aux=True))(case.logits)
     assert 10 < np.isinf(expected).sum() < ROWS - 10
-    np.testing.assert_allclose(found, expected, atol=0.02)
+    np.testing.assert_allclose(log_probs, expected, atol=0.02)
     assert np.isfinite(gradient).all()
 
 

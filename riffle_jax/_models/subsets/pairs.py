@@ -1,8 +1,19 @@
 """Pairs under trees of lattices: one matrix of pairwise marginals scores any number of them.
 
-A tree lines its items up so that a node's sides hold consecutive positions. Each cell of a lattice
-then sets one position against another, and all cells together tile the upper half of a matrix.
-Every chance below is a sum of products of options, so its gradient gives true expected counts.
+A tree lines its items up so that a node's sides hold consecutive positions. Cell (i, j) of a
+lattice sets position a, the i-th of side A, against position b, the j-th of side B. So the cells of
+all lattices tile the upper half of one matrix, which is swept an anti-diagonal at a time:
+
+    reach(i, j)     = [it is the first cell] + next_A(i - 1, j) + next_B(i, j - 1)
+    next_A(i, j)    = reach(i, j) P(A at (i, j))
+    P(a precedes b) = next_A(i, 0) + ... + next_A(i, j)
+
+and the same for B. The nodes are then merged a height at a time, from the leaves up. With R[x, a]
+the chance that item x holds position a, and moves[a, a'] that a node takes a to a',
+
+    pairwise += R precedes R',   and then   R = R moves
+
+Every chance is a sum of products of options, so its gradient gives true expected counts.
 """
 
 from typing import NamedTuple
@@ -20,19 +31,17 @@ from riffle_jax._core.padding import at_least
 from riffle_jax._core.transforms import side_by_side, varying
 
 _MOST_MERGED = 2**24  # Entries of one tree's matrices. A chain of 200 items has about so many.
-_NEVER, _ALWAYS = 0, 1  # Chances that come before those of the cells.
-# What is known of a cell: the chance that its item of side A comes next from there, or that of B;
-# and that its item of A precedes that of B, or the reverse.
+_NEVER, _ALWAYS = 0, 1  # Two constant chances, which are stored before those of the cells.
+# A cell has four chances: next_A and next_B, and then that a precedes b and that b precedes a.
 _NEXT, _PRECEDES = 0, 2
 
 
 class Pairs(NamedTuple):
     positions: Int[AnyArray, "trees items"]
-    # By anti-diagonal and row of the matrix: the decision, and whether each of these leads to it:
-    # the start of its lattice, an item of side A, and an item of side B.
+    # For each anti-diagonal and row of the matrix, four fields of the cell there: its decision,
+    # whether it is its lattice's first, whether i > 0, and whether j > 0.
     cells: Int[AnyArray, "trees diagonals 4 items"]
-    # For the nodes of each height, where to find two chances: that one position precedes another,
-    # and that the node moves it to that one.
+    # For the nodes of each height, `precedes` and `moves`, as indices into the stored chances.
     merges: Int[AnyArray, "trees heights 2 items items"]
 
     @classmethod
@@ -44,8 +53,8 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def suit(layout: Layout) -> bool:
-        """A leaf of two items is a lattice too."""
-        if not all(own.kind == "lattice" or own.node.size == 2 for own in layout.factors):
+        """Whether all factors are lattices, as a leaf of two is, and the matrices fit in memory."""
+        if not all(factor.kind == "lattice" or factor.node.size == 2 for factor in layout.factors):
             return False
         most = max(max(_heights(tree), default=0) for tree in layout.trees)
         return 2 * most * len(layout.items) ** 2 <= _MOST_MERGED
@@ -53,7 +62,7 @@ class Pairs(NamedTuple):
     def log_prob(
         self, log_options: Float[Array, "trees decisions 2"], tiers: Int[Array, "items rows"]
     ) -> Float[Array, "trees rows"]:
-        """Of rows that put one item in tier 0, and one in tier 1."""
+        """Each tree's score of rows that put one item in tier 0 and one in tier 1."""
         items = jnp.arange(len(tiers), dtype=tiers.dtype)[:, None]
         pair = (items * jnp.where(tiers == 0, len(tiers), tiers == 1)).sum(0)
         pairwise = side_by_side(lambda tree: _pairwise(*tree), (self, jnp.exp(log_options)))
@@ -68,25 +77,29 @@ class Pairs(NamedTuple):
 def _pairwise(tree: Pairs, chances: Float[Array, "decisions 2"]) -> Float[Array, "items items"]:
     """The chance that one item precedes another."""
 
-    def visit(last: Array, diagonal: tuple[Array, Array]) -> tuple[Array, Array]:
-        (is_first, after_a, after_b), own = diagonal
-        above, left = after_a[None] * jnp.pad(last[:, :-1], [(0, 0), (1, 0)]), after_b[None] * last
-        flows = (is_first + above[_NEXT] + left[_NEXT + 1])[None] * own.T
+    def visit(previous: Array, diagonal: tuple[Array, Array]) -> tuple[Array, Array]:
+        (is_first, after_a, after_b), options = diagonal
+        above, left = (
+            after_a[None] * jnp.pad(previous[:, :-1], [(0, 0), (1, 0)]),
+            after_b[None] * previous,
+        )
+        flows = (is_first + above[_NEXT] + left[_NEXT + 1])[None] * options.T
         earlier = jnp.stack([left[_PRECEDES], above[_PRECEDES + 1]])
-        return (found := jnp.concatenate([flows, flows + earlier])), found
+        current = jnp.concatenate([flows, flows + earlier])
+        return current, current
 
-    def merge(carry: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
-        (places, pairwise), (precedes, moves) = carry, level
+    def merge(carry: tuple[Array, Array], of_height: Array) -> tuple[tuple[Array, Array], None]:
+        (places, pairwise), (precedes, moves) = carry, of_height
         pairwise += matmul(matmul(places, precedes), places.T)
         return (matmul(places, moves), pairwise), None
 
-    # The chance that each item holds each position, within the nodes that are merged so far.
+    # This is R. Before any node is merged, each item holds the position that the tree gives it.
     places = jax.nn.one_hot(tree.positions, len(tree.positions), dtype=chances.dtype)
     places = varying(places, chances)
     diagonals = tree.cells[:, 1:].astype(chances.dtype), at(chances, tree.cells[:, 0])
     of_cells = jax.lax.scan(visit, jnp.zeros_like(places, shape=(4, len(places))), diagonals)[1]
-    levels = at(jnp.append(jnp.array([_NEVER, _ALWAYS], chances.dtype), of_cells), tree.merges)
-    return jax.lax.scan(merge, (places, jnp.zeros_like(places)), levels)[0][1]
+    by_height = at(jnp.append(jnp.array([_NEVER, _ALWAYS], chances.dtype), of_cells), tree.merges)
+    return jax.lax.scan(merge, (places, jnp.zeros_like(places)), by_height)[0][1]
 
 
 def _heights(tree: Layout) -> list[int]:
@@ -96,6 +109,7 @@ def _heights(tree: Layout) -> list[int]:
 def _laid_out(
     tree: Layout, heights: int
 ) -> tuple[Int[np.ndarray, "diagonals 4 items"], Int[np.ndarray, "heights 2 items items"]]:
+    """One tree's `cells` and `merges`."""
     n = len(tree.items)
     cells, merges = np.zeros((2 * n, 4, n), np.int32), np.full((heights, 2, n, n), _NEVER, np.int32)
     merges[:, 1, range(n), range(n)] = _ALWAYS
@@ -106,12 +120,12 @@ def _laid_out(
         start, (i, j) = tree.starts[0][factor.node.members], np.indices((p, q))
         a, b = start + i, start + p + j
         cells[a + b, :, a] = np.stack([first + i * q + j, i + j == 0, i > 0, j > 0], axis=-1)
-        known = 2 + (4 * (a + b) + np.arange(4)[:, None, None]) * n + a
+        stored = 2 + (4 * (a + b) + np.arange(4)[:, None, None]) * n + a
         precedes, moves = merges[height]
-        precedes[a, b], precedes[b, a] = known[_PRECEDES:]
+        precedes[a, b], precedes[b, a] = stored[_PRECEDES:]
         moves[start : start + p + q] = _NEVER
-        moves[a, a + j], moves[b, a + j] = known[:_PRECEDES]
-        # What follows all of the other side is placed by no decision.
-        moves[a[:, -1], a[:, -1] + q] = known[_PRECEDES + 1, :, -1]
-        moves[b[-1], b[-1]] = known[_PRECEDES, -1]
+        moves[a, a + j], moves[b, a + j] = stored[:_PRECEDES]
+        # An item that follows all of the other side is placed by no decision.
+        moves[a[:, -1], a[:, -1] + q] = stored[_PRECEDES + 1, :, -1]
+        moves[b[-1], b[-1]] = stored[_PRECEDES, -1]
     return cells, merges
