@@ -189,10 +189,9 @@ def memberships_of(
         joint = np.asarray(subset_log_prob(layout_of(model), pack(model), tiers[inexact], True))
         memberships[inexact] = np.exp(joint - logsumexp(joint, axis=1, keepdims=True).clip(-1e30))
     except TooManyTies:
-        weights = estimate_posterior(jax.random.key(seed), model, tiers[inexact]).weights
-        memberships[inexact] = np.reshape(weights, (inexact.sum(), memberships.shape[1], -1)).sum(
-            axis=2
-        )
+        # P(component | row) is the posterior mean of P(component | full ranking).
+        rankings, weights, _ = estimate_posterior(jax.random.key(seed), model, tiers[inexact])
+        memberships[inexact] = np.einsum("rs,rsc->rc", weights, model.membership(rankings))
     return memberships
 
 

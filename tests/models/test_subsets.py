@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
+from riffle_jax._models.scoring import memberships_of
 from riffle_jax._models.subsets import likelihood
 from tests import oracle, simulate
 from tests.models.test_contract import CASES, Case, case_named
@@ -106,3 +107,17 @@ def test_a_row_beyond_the_memory_is_refused_or_nan(monkeypatch):
     with pytest.raises(ValueError, match="ties too many"):
         model.subset_log_prob(tiers)
     np.testing.assert_allclose(jax.jit(model.subset_log_prob)(tiers), [np.nan, -np.log(6)], 1e-5)
+
+
+def test_a_row_beyond_the_memory_gets_its_memberships_from_draws(monkeypatch):
+    monkeypatch.setattr(likelihood.budget, "cells", lambda fits=1: 250)
+    hierarchy = simulate.hierarchy(simulate.balanced_tree(range(8)))
+    side = tuple(simulate.names(4))
+    blocs = [rj.RiffleModel.biased_riffle(hierarchy, {side: bias}) for bias in (0.7, 0.3)]
+    mixture, tiers = rj.RiffleMixture.of(blocs), np.array([[0, 0, 0, 1, 0, 0, 0, -1]])
+    with pytest.raises(ValueError, match="ties too many"):
+        mixture.subset_log_prob(tiers)
+    # The omitted item comes after item 3, or else it joins the tie before it.
+    completions = [[0, 0, 0, 1, 0, 0, 0, 2], [0, 0, 0, 1, 0, 0, 0, 0]]
+    joint = np.exp(mixture.log_prob(completions)) @ np.asarray(mixture.membership(completions))
+    np.testing.assert_allclose(memberships_of(mixture, tiers)[0], joint / joint.sum(), atol=0.05)
