@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from riffle_jax._storage.model_file import load as load
     from riffle_jax._storage.model_file import save as save
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "Checkpoint": "_storage.checkpoint",

@@ -104,7 +104,7 @@ class Units(NamedTuple):
         return len(self.counts) < len(self.of_row)
 
     @property
-    def heads(self) -> Float[np.ndarray, " rows"]:
+    def head_counts(self) -> Float[np.ndarray, " rows"]:
         """How many people each row is: its unit's count, shared evenly among the unit's rows."""
         return (self.counts / np.bincount(self.of_row))[self.of_row]
 

@@ -23,8 +23,8 @@ from riffle_jax._base.ballots import Picks
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_top_k, without_gaps
 from riffle_jax._baselines.baseline import mean_score, partial_rankings, validation_split
+from riffle_jax._core.chunks import map_chunks
 from riffle_jax._learning.descent import descend
-from riffle_jax._models.chunks import map_chunks
 
 _FEATURES_PER_ITEM, _HIDDEN, _DROPOUT, _BATCH = 5, 128, 0.25, 256
 _EPOCHS = (10, 20)

@@ -171,9 +171,9 @@ def _subtrees(hierarchy: Hierarchy) -> list[list[str]]:
 
 def _leaders(model: "Distribution") -> list[Leader]:
     """All the items, in order of expected rank."""
-    from riffle_jax._models.one_ballot import marginals, trees_of
+    from riffle_jax._models.one_ballot import host_model_of, marginals
 
-    chances = marginals(trees_of(model)).rank
+    chances = marginals(host_model_of(model)).rank
     ranks = chances @ np.arange(1, len(model.items) + 1)
     leaders = map(Leader, model.items, ranks.tolist(), chances[:, 0].tolist())
     return sorted(leaders, key=lambda leader: leader.expected_rank)

@@ -130,7 +130,7 @@ def _exact_prediction(
     from riffle_jax import RiffleMixture
     from riffle_jax._models import one_ballot
 
-    posterior, log_prob = one_ballot.condition(one_ballot.trees_of(model), tiers)
+    posterior, log_prob = one_ballot.condition(one_ballot.host_model_of(model), tiers)
     marginals = one_ballot.marginals(posterior).rank
     has_choice = (tiers == tiers.max()).sum() > 1
     return Prediction(
@@ -155,7 +155,7 @@ def _estimated_prediction(
 
     import riffle_jax as rj
     from riffle_jax._models.estimates import LEAST_TRUSTED_SAMPLE_SIZE, quiet_estimate
-    from riffle_jax._models.one_ballot import best_of, trees_of
+    from riffle_jax._models.one_ballot import best_of, host_model_of
 
     key = jax.random.key(seed)
     log_prob, error, size = map(float, quiet_estimate(key, model, tiers, samples))
@@ -163,7 +163,7 @@ def _estimated_prediction(
         note(f"warning: an effective sample of {size:.0f} is too small to trust. Raise --samples")
     posterior = rj.estimate_posterior(key, model, tiers, samples)
     drawn = np.asarray(posterior.rankings)[np.asarray(posterior.weights) > 0]
-    rankings, joint = best_of(trees_of(model), drawn, k)
+    rankings, joint = best_of(host_model_of(model), drawn, k)
     conditional = np.minimum(joint - log_prob, 0)  # The estimate's noise could take it above 0.
     return Prediction(
         log_prob, error, rankings, conditional, np.asarray(posterior.rank_marginals())

@@ -50,7 +50,7 @@ def scorer_for_any_rows(
     cells = sum(level.mask_cells for level, _, _ in masked)
     chunk, log_masses = budget.rows_per_chunk(cells), None
     if lattices and log_options is not None:
-        if lattices.segments.beat_sweep(n_rows):
+        if lattices.segments.is_cheaper_than_sweep(n_rows):
             log_masses = lattices.segments.log_masses(log_options)
             chunk = min(chunk, lattices.segments.rows_per_chunk())
         else:

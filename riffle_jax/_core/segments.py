@@ -90,7 +90,7 @@ class Segments:
         """The shape of M: by length from 1, by first cell, and by steps to side A from 0."""
         return self.longest, self.decision.shape[-1], min(self.longest, self.widest) + 1
 
-    def beat_sweep(self, n_rows: int, fits: int = 1) -> bool:
+    def is_cheaper_than_sweep(self, n_rows: int, fits: int = 1) -> bool:
         """Whether M fits in memory, and is smaller than what a sweep of the rows would visit."""
         size = math.prod(self.shape)
         return size <= min(budget.cells(fits), max(_SMALL_TABLE, n_rows * self.shape[1]))

@@ -25,7 +25,7 @@ from riffle_jax._models.distribution import Distribution, Estimator
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.sharding import as_more_rows, by_row
-from riffle_jax._models.subsets.kernel import Kernel
+from riffle_jax._models.subsets.kernel import KernelSizes
 from riffle_jax._models.subsets.likelihood import kernel_for
 from riffle_jax._models.subsets.sweeps import IN_LOGS
 from riffle_jax._models.subsets.walks import walks_of
@@ -104,7 +104,7 @@ def _exact_scores(base_model: BaseModel, rows: scores.OutputsAndTiers) -> Float[
 class _SubsetScores:
     """`scores.subset_log_prob` for fixed sizes. Equal ones compare equal, and share a compile."""
 
-    sizes: Kernel
+    sizes: KernelSizes
 
     def __call__(
         self, base_model: BaseModel, rows: scores.OutputsAndTiers

@@ -27,7 +27,7 @@ from riffle_jax._heads.link import strengths
 from riffle_jax._heads.outputs import BaseModel
 from riffle_jax._heads.walk import Walkers, leaves_no_choice, options_taken, walkers_of
 from riffle_jax._models.sharding import as_more_rows
-from riffle_jax._models.subsets.kernel import Kernel
+from riffle_jax._models.subsets.kernel import KernelSizes
 from riffle_jax._models.subsets.likelihood import tree_scores
 from riffle_jax._models.subsets.walks import walks_of
 
@@ -49,7 +49,7 @@ def log_prob(base_model: BaseModel, rows: OutputsAndTiers) -> Float[Array, " row
 
 @partial(jax.jit, static_argnames="sizes")
 def subset_log_prob(
-    sizes: Kernel, base_model: BaseModel, rows: OutputsAndTiers
+    sizes: KernelSizes, base_model: BaseModel, rows: OutputsAndTiers
 ) -> Float[Array, " rows"]:
     outputs, tiers = rows
     log_options = base_model.options_of(outputs).swapaxes(0, 1)

@@ -54,10 +54,10 @@ def warn_of_idle_search(search: str, hierarchy: object) -> None:
 def warn_of_outliers(people: People | None) -> None:
     if not people:
         return
-    weights, heads = people.data.weights, Units.of(people.data).heads
+    weights, head_counts = people.data.weights, Units.of(people.data).head_counts
     for covariate in people.covariates:
         values = people.data.covariates[covariate.name]
-        whole = Covariate.of(covariate.name, values, weights, heads)
+        whole = Covariate.of(covariate.name, values, weights, head_counts)
         if note := outlier_note(whole, values[weights > 0]):
             _warn(note)
 

@@ -42,7 +42,7 @@ class People:
     @classmethod
     def of(cls, data: Rankings, values: Mapping[str, Values]) -> "People":
         people = Units.of(data)
-        whole = (Covariate.of(*pair, data.weights, people.heads) for pair in values.items())
+        whole = (Covariate.of(*pair, data.weights, people.head_counts) for pair in values.items())
         return cls(data, tuple(shareable(each, values[each.name], people) for each in whole))
 
     def reweighted(self, multipliers: Float[np.ndarray, " rows"]) -> "People":

@@ -139,7 +139,7 @@ def prepare(
         parts += _parts_for_ties(layout, room, tiers, np.flatnonzero(is_left), censored, devices)
 
     is_subset = inexact & (tiers.max(1) > 0)  # A row that is one tie says nothing.
-    is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.suit(layout)
+    is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.can_score(layout)
     is_pair &= is_pair.sum() > _LEAST_SHARE_OF_PAIRS * is_subset.sum()
     for wanted, are_pairs in ((is_pair, True), (is_subset & ~is_pair, False)):
         if (rows := np.flatnonzero(wanted)).size:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.layout import Layout
-from riffle_jax._models.subsets.kernel import Kernel
+from riffle_jax._models.subsets.kernel import KernelSizes
 from riffle_jax._models.subsets.likelihood import kernel_for, tree_scores
 from riffle_jax._models.subsets.sweeps import DIRECT, IN_LOGS
 from riffle_jax._models.subsets.walks import Walks, walks_of
@@ -25,7 +25,7 @@ _ROWS_FOR_A_SHARE = 2048  # It need only be roughly right.
 @dataclass(frozen=True)
 class Subsets:
     walks: Walks
-    kernel: Kernel = field(metadata={"static": True})
+    kernel: KernelSizes = field(metadata={"static": True})
 
     @classmethod
     def of(cls, layout: Layout, tiers: Int[AnyArray, "rows items"]) -> "Subsets":

@@ -139,6 +139,6 @@ def segments_or_sweep(
     while longest < n_items and has_tie_over(longest).any():
         longest = bucket(longest + 1, per_doubling=1 + longest // 32)
     longer = replace(segments, longest=min(longest, n_items))
-    if longer.beat_sweep(int(is_tied.sum()), budget.fits_per_call()):
+    if longer.is_cheaper_than_sweep(int(is_tied.sum()), budget.fits_per_call()):
         return longer, np.zeros_like(is_tied)
     return replace(segments, longest=1), is_tied

@@ -111,7 +111,7 @@ class Scorers(NamedTuple):
 
     def for_subsets(self, layout: Layout, tiers: Int[AnyArray, "rows items"]) -> "Scorers":
         """With those that these rows, which hold -1, may need."""
-        pairs = Pairs.of(layout) if Pairs.suit(layout) else None
+        pairs = Pairs.of(layout) if Pairs.can_score(layout) else None
         is_seen = isinstance(tiers, np.ndarray)
         if pairs and is_seen and compared_counts(tiers[is_inexact(tiers)]).max() <= 2:
             return self._replace(pairs=pairs)
@@ -187,7 +187,7 @@ def prepare_on_device(
     parts = []
     lattices: Segments | Graph
     if len(scorers.segments.tree):
-        if scorers.segments.beat_sweep(len(tiers)):
+        if scorers.segments.is_cheaper_than_sweep(len(tiers)):
             lattices, most = scorers.segments, scorers.segments.rows_per_chunk()
         else:
             lattices, most = scorers.graph, budget.rows_per_chunk(scorers.graph.cells_per_row)

@@ -14,7 +14,7 @@ from riffle_jax._core.joined import joined_decisions
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import at_least, padded, stacked
 from riffle_jax._models.distribution import Distribution, entries_of, layout_of, pack
-from riffle_jax._models.mixture import RiffleMixture, assembled
+from riffle_jax._models.mixture import RiffleMixture, model_of_entries
 from riffle_jax._models.riffle import RiffleModel
 
 _SUREST = 27.0  # Log-odds that stand in for a certainty, from which EM could never move.
@@ -53,7 +53,7 @@ def model_of(fitted: Fitted) -> RiffleModel | RiffleMixture:
     if not isinstance(log_odds, jax.core.Tracer):  # On the host, nothing has to be compiled.
         dtype = jax.dtypes.canonicalize_dtype(float)
         log_odds, log_weights = (np.asarray(array, dtype) for array in (log_odds, log_weights))
-    return assembled(layout, entries_from(log_options_of(log_odds), layout), log_weights)
+    return model_of_entries(layout, entries_from(log_options_of(log_odds), layout), log_weights)
 
 
 def fitted_of(model: Distribution, room: int) -> Fitted:

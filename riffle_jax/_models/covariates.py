@@ -174,10 +174,9 @@ def features_given(
         name: column if np.ndim(column) else [column] * n_rows for name, column in used.items()
     }
     values = checked_covariates(columns, n_rows)
-    if not lengths:
-        return features_of(covariates, values, 1)[0]
     warn_of_unseen(covariates, values)
-    return features_of(covariates, values, n_rows)
+    features = features_of(covariates, values, n_rows)
+    return features if lengths else features[0]
 
 
 def warn_of_unseen(covariates: Sequence[Covariate], people: Mapping[str, Values]) -> None:

@@ -67,7 +67,9 @@ def log_prob(
         return kernel, chunk
 
     has_tables = any(isinstance(level, TableLevel) for level in forest.levels)
-    is_all_look_ups = not has_tables and lattices and lattices.segments.beat_sweep(len(tiers))
+    is_all_look_ups = (
+        not has_tables and lattices and lattices.segments.is_cheaper_than_sweep(len(tiers))
+    )
     if is_all_look_ups or not (shortcut and lattices and len(tiers) >= LONG_BATCH):
         kernel, chunk = general()
         return map_chunks(kernel, tiers, chunk)

@@ -256,7 +256,7 @@ def _entries_by_tree(model: Distribution) -> list[Float[AnyArray, " _entries"]]:
     return [entries[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
-def assembled(
+def model_of_entries(
     layout: Layout, entries: Float[AnyArray, " entries"], log_weights: Float[AnyArray, " trees"]
 ) -> "RiffleModel | RiffleMixture":
     """The model with these entries, or the mixture if the layout has several trees.

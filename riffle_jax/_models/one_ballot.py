@@ -67,7 +67,7 @@ class _JoinedFactors(NamedTuple):
     side: Int[np.ndarray, " positions"]  # Each item of a leaf is a side by itself.
 
 
-def trees_of(distribution: Distribution) -> HostModel:
+def host_model_of(distribution: Distribution) -> HostModel:
     """The NumPy form of one model or mixture, which must not be traced."""
     distribution, layout = jax.device_get(distribution), layout_of(distribution)
     n_trees, room = len(layout.kinds), room_of(layout)

@@ -93,8 +93,8 @@ def regress(
     is_draw, is_used, notes = _rows_to_use(data, of_people, of_items, ties)
     used = data.weights * is_used
     weights = Totals.of(used, data.weighting).in_ballots(used)
-    heads = Units.of(data).heads
-    encoded = tuple(Covariate.of(*pair, weights, heads) for pair in of_people.items())
+    head_counts = Units.of(data).head_counts
+    encoded = tuple(Covariate.of(*pair, weights, head_counts) for pair in of_people.items())
     likelihood = _likelihood(data, weights, is_draw & is_used, encoded, of_items, bool(worths))
     design, units = likelihood.design, Units.of(data, clusters).among(is_used)
     # People's own covariates use up as many degrees of freedom as a regression on them would.

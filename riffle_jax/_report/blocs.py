@@ -9,7 +9,7 @@ from markupsafe import Markup
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._learning.cautions import LEAST_AGREEMENT
 from riffle_jax._models.mixture import RiffleMixture
-from riffle_jax._models.one_ballot import tree_marginals, trees_of
+from riffle_jax._models.one_ballot import host_model_of, tree_marginals
 from riffle_jax._report.markup import filled, listed, percent, row, table, tag, user_text
 from riffle_jax._report.people import Row, chances_of_blocs, members_of_blocs
 
@@ -20,7 +20,7 @@ _LEAST_GAP = 0.02  # As a share of the number of items. With no wider gap, a blo
 
 
 def _expected_ranks(mixture: RiffleMixture) -> Float[np.ndarray, "blocs items"]:
-    return tree_marginals(trees_of(mixture)).rank @ np.arange(1, len(mixture.items) + 1)
+    return tree_marginals(host_model_of(mixture)).rank @ np.arange(1, len(mixture.items) + 1)
 
 
 def _bloc_names(

@@ -16,7 +16,7 @@ from riffle_jax._base.shapes import shaped_like
 from riffle_jax._base.tiers import compared_counts, is_blank, is_inexact
 from riffle_jax._base.weighting import Units, in_ballots
 from riffle_jax._models.distribution import Distribution, ties_of
-from riffle_jax._models.one_ballot import marginals, trees_of
+from riffle_jax._models.one_ballot import host_model_of, marginals
 from riffle_jax._report import counts
 from riffle_jax._report.counts import Counts, ratio
 
@@ -74,7 +74,7 @@ class ReportNumbers:
         self.has_first_choices = not self.answers or counts.has_first_choices(
             self.answers, self.kind
         )
-        self._rank_chances, self._pairwise_chances = marginals(trees_of(model))
+        self._rank_chances, self._pairwise_chances = marginals(host_model_of(model))
 
     @cached_property
     def headline(self) -> Statistic:

@@ -60,7 +60,7 @@ def members_of_blocs(model: Distribution, data: Rankings) -> Iterator[Row]:
         known = are_known(values)
         totals = weights[:, known].sum(1, keepdims=True)
         shares = weights[:, known] / totals.clip(1e-300)
-        is_shown = memberships[:, known] @ people.heads[known] >= LEAST_PEOPLE
+        is_shown = memberships[:, known] @ people.head_counts[known] >= LEAST_PEOPLE
         if is_numeric(values) and known.any():
             means = zip(shares @ values[known], is_shown, strict=True)
             yield (

@@ -178,7 +178,7 @@ class Refits:
 
 def _pairwise_log_odds(runs: Sequence[Run]) -> Float[np.ndarray, "runs pairs"]:
     """On the host, where a new tree needs no compile."""
-    trees = (one_ballot.trees_of(model_of(run.fitted)) for run in runs)
+    trees = (one_ballot.host_model_of(model_of(run.fitted)) for run in runs)
     chances = np.array([one_ballot.marginals(tree).pairwise for tree in trees]).clip(1e-6)
     is_pair = ~np.eye(chances.shape[1], dtype=bool)
     return np.log(chances / chances.swapaxes(1, 2))[:, is_pair]

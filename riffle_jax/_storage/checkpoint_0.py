@@ -23,7 +23,7 @@ from riffle_jax._learning.plain.archive import Fields
 from riffle_jax._learning.plain.models import describe_result, read_hierarchies, read_layout
 from riffle_jax._learning.result import HIERARCHY_SETTLED, OUT_OF_ITERATIONS, FitResult, stop_reason
 from riffle_jax._learning.stages import Request
-from riffle_jax._models.mixture import assembled
+from riffle_jax._models.mixture import model_of_entries
 from riffle_jax._models.scoring import score_rows
 from riffle_jax._storage import checkpoint_1
 
@@ -100,7 +100,7 @@ def _single_tree_result(stages: dict[str, Any], request: Request) -> FitResult |
     structure, run = stages["structure"], stages[name]
     hierarchies = read_hierarchies(request.data.sample.items, structure["hierarchies"])
     layout = Layout.of(hierarchies[-1:], _interleaving(request))
-    model = assembled(layout, next(_entries(layout, run)), run.parameters[1])
+    model = model_of_entries(layout, next(_entries(layout, run)), run.parameters[1])
     if arguments["hierarchy"]:
         scores = np.array(run.log_likelihoods)
         return FitResult(
@@ -124,7 +124,7 @@ def _mixture_result(stages: dict[str, Any], request: Request) -> FitResult | Non
     log_weights = np.concatenate([run.parameters[1] for run in runs])
     order = np.argsort(-log_weights, kind="stable")
     trees, of_trees = Layout.joined(layouts).trees, [*itertools.chain(*entries)]
-    model = assembled(
+    model = model_of_entries(
         Layout.joined([trees[index] for index in order]),
         np.concatenate([of_trees[index] for index in order]),
         log_weights[order] - float(np.log(len(runs))),
@@ -133,7 +133,9 @@ def _mixture_result(stages: dict[str, Any], request: Request) -> FitResult | Non
     def running_scores(chunk: Rankings) -> Float[np.ndarray, "members rows"]:
         """Under the average of the first member, of the first two, and so on."""
         scores = [
-            score_rows(assembled(layout, np.concatenate(parts), run.parameters[1]), chunk.tiers)[0]
+            score_rows(
+                model_of_entries(layout, np.concatenate(parts), run.parameters[1]), chunk.tiers
+            )[0]
             for layout, parts, run in zip(layouts, entries, runs, strict=True)
         ]
         return np.logaddexp.accumulate(scores) - np.log(1 + np.arange(len(runs)))[:, None]

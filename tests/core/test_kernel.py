@@ -113,7 +113,7 @@ def test_a_censored_row_counts_only_what_all_its_rankings_share():
 def lattices(request, monkeypatch):
     """Both ways, however few the rows."""
     uses_segments = request.param == "segments"
-    monkeypatch.setattr(segments.Segments, "beat_sweep", lambda *_: uses_segments)
+    monkeypatch.setattr(segments.Segments, "is_cheaper_than_sweep", lambda *_: uses_segments)
     with jax.default_matmul_precision(
         "highest" if uses_segments else "float32"
     ):  # To be traced anew.

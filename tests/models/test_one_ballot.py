@@ -78,18 +78,18 @@ def assert_agrees(trees, joint, tiers):
 def test_every_query_of_a_posterior(case):
     model, joint = case
     for tiers in ballots(len(model.items)):
-        assert_agrees(one_ballot.trees_of(model), joint, 40_000 * tiers)
+        assert_agrees(one_ballot.host_model_of(model), joint, 40_000 * tiers)
 
 
 def test_each_tree_has_its_marginals(case):
     model, joint = case
     expected = [oracle.rank_marginals(probs / probs.sum(), len(model.items)) for probs in joint]
-    assert_close(one_ballot.tree_marginals(one_ballot.trees_of(model)).rank, expected)
+    assert_close(one_ballot.tree_marginals(one_ballot.host_model_of(model)).rank, expected)
 
 
 def test_the_best_of_given_rankings(case):
     model, joint = case
-    trees = one_ballot.trees_of(model)
+    trees = one_ballot.host_model_of(model)
     drawn = simulate.uniform_rankings(np.random.default_rng(2), 200, len(model.items))
     rankings, log_probs = one_ballot.best_of(trees, np.vstack([drawn, drawn]), 30)
     expected = np.sort(joint.sum(0)[np.unique(oracle.index_of(drawn))])[::-1][:30]
@@ -103,12 +103,12 @@ def test_a_model_that_rules_rankings_out(case):
     model, joint = case
     n = len(model.items)
     known = 1 * (np.arange(n) % 3 > 0)
-    trees, joint = one_ballot.trees_of(model.condition(known)), joint * oracle.allowed(known)
+    trees, joint = one_ballot.host_model_of(model.condition(known)), joint * oracle.allowed(known)
     assert_agrees(trees, joint / joint.sum(), np.zeros(n, int))
     assert_agrees(trees, joint / joint.sum(), 1 * (np.arange(n) != 3))
     posterior, log_prob = one_ballot.condition(trees, 1 - known)
     assert log_prob == -np.inf
-    without_mass = one_ballot.trees_of(model.condition(known).condition(1 - known))
+    without_mass = one_ballot.host_model_of(model.condition(known).condition(1 - known))
     for nothing in (posterior, without_mass):
         assert not np.any(one_ballot.marginals(nothing))
         assert one_ballot.likeliest(nothing, 3).rankings.shape == (0, n)
@@ -119,14 +119,14 @@ def test_a_ballot_that_rules_out_one_component():
     mixture = rj.RiffleMixture.of([base.condition([0, 1, 1, 1]), base])
     probs = np.exp(np.asarray(base.log_prob(oracle.rankings(4)), float))
     joint = np.array([oracle.posterior(probs, [0, 1, 1, 1]), probs]) / 2
-    assert_agrees(one_ballot.trees_of(mixture), joint, np.array([1, 0, 1, 1]))
+    assert_agrees(one_ballot.host_model_of(mixture), joint, np.array([1, 0, 1, 1]))
 
 
 @pytest.mark.parametrize("case", ["mixture"], indirect=True)
 def test_components_that_propose_nothing_still_count(case, monkeypatch):
     monkeypatch.setattr(one_ballot, "_PROPOSERS", 1)
     model, joint = case
-    rankings, log_probs = one_ballot.likeliest(one_ballot.trees_of(model), 5)
+    rankings, log_probs = one_ballot.likeliest(one_ballot.host_model_of(model), 5)
     assert len(rankings) == 5
     assert_close(np.exp(log_probs), joint.sum(0)[oracle.index_of(rankings)])
 
@@ -134,7 +134,7 @@ def test_components_that_propose_nothing_still_count(case, monkeypatch):
 @pytest.mark.parametrize(("n", "interleaving"), [(512, "lattice"), (16, "table")])
 def test_large_uniform_models(n, interleaving):
     hierarchy = simulate.hierarchy(simulate.balanced_tree(range(n)))
-    trees = one_ballot.trees_of(rj.RiffleModel.uniform(hierarchy, interleaving))
+    trees = one_ballot.host_model_of(rj.RiffleModel.uniform(hierarchy, interleaving))
     tiers = np.minimum(np.random.default_rng(3).permutation(n), 2)
     posterior, log_prob = one_ballot.condition(trees, tiers)
     assert log_prob == pytest.approx(-math.log(n * (n - 1)), abs=1e-4)

@@ -53,6 +53,8 @@ def test_each_person_gets_their_model_and_noise_changes_nobody(result):
     mean_score = result.model.given(data.covariates).log_prob(data.tiers).mean()
     assert result.log_likelihoods[-1] == pytest.approx(float(mean_score), abs=1e-4)
     assert result.converged
+    with pytest.warns(UserWarning, match="never saw.*'Ryee'"):
+        result.model.given({"town": "Ryee"})
     with pytest.raises(ValueError, match="call `given` first"):
         result.model.condition([0, 1, 1, 1]).given(people)
 

@@ -1,22 +1,18 @@
-"""Store what a release writes and offers, from simulated ballots. Run it on that release's code.
+"""Store what a release writes, from simulated ballots, in a folder named after it.
 
-python -m tests.releases.record              # all of it, in a folder named after the release
-python -m tests.releases.record FOLDER       # only the fits, for a new format of checkpoints
-python -m tests.releases.record FOLDER FIT   # the interface and some fits, beside an earlier record
+python -m tests.releases.record [FIT ...]
+
+With no names, it stores every fit and a run folder.
 """
 
 import contextlib
-import inspect
-import json
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import typer
 
 import riffle_jax as rj
-from riffle_jax._cli.app import app
 from tests import simulate
 
 TREES = [simulate.tree_of(t) for t in ((({0, 3}, {1, 5}), {2, 4}), ({0, 1, 2}, ({3, 4}, 5)))]
@@ -58,29 +54,6 @@ class Interrupted(rj.Checkpoint):
             raise KeyboardInterrupt
 
 
-def parameters(function):
-    given = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in given]
-
-
-def interface():
-    """The parameters of every public callable, other public names, and each command's flags."""
-    public = {name: getattr(rj, name) for name in rj.__all__}
-    public |= {f"plots.{name}": getattr(rj.plots, name) for name in rj.plots.__all__}
-    for name, kind in [*public.items()]:
-        if inspect.isclass(kind):
-            inner = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
-            public |= {f"{name}.{x}": getattr(kind, x, None) for x in inner if x[0] != "_"}
-    commands = typer.main.get_command(app).commands
-    return {
-        "names": {name: parameters(x) if callable(x) else None for name, x in public.items()},
-        "flags": {
-            name: sorted(flag for p in command.params for flag in [*p.opts, *p.secondary_opts])
-            for name, command in commands.items()
-        },
-    }
-
-
 def answers(model, tiers):
     by_question = {
         "log_prob": model.log_prob(tiers),
@@ -104,20 +77,7 @@ def truth():
     return rj.RiffleMixture.of(blocs, [0.7, 0.3])
 
 
-def ballots():
-    top, tied, full = (
-        simulate.ballots(0, truth(), 400, kinds).tiers
-        for kinds in (["top"], ["top", "ratings"], ["full"])
-    )
-    shown = simulate.uniform_rankings(np.random.default_rng(0), 400, 6) < 4
-    return {"top": top, "tied": tied, "subsets": np.where(shown, full, -1)}
-
-
-def record_interface(folder):
-    (folder / "interface.json").write_text(json.dumps(interface(), sort_keys=True) + "\n")
-
-
-def record_fits(folder, tiers, names=FITS):
+def record_fits(folder, tiers, names):
     for name in names:
         kind, options, saves = FITS[name]
         data = with_people(tiers[kind])
@@ -131,25 +91,18 @@ def record_fits(folder, tiers, names=FITS):
         )
 
 
-def record(folder):
-    folder.mkdir()
-    tiers, items = ballots(), simulate.names(6)
-    np.savez_compressed(folder / "ballots.npz", **tiers)
-    record_interface(folder)
-    record_fits(folder, tiers)
-    rows = "".join(f"{','.join(map(str, row))}\n" for row in tiers["top"] + 1)
-    (folder / "top.csv").write_text(f"{','.join(items)}\n{rows}")
+def record_run(folder, tiers):
+    rows = "".join(f"{','.join(map(str, row))}\n" for row in tiers + 1)
+    (folder / "top.csv").write_text(f"{','.join(simulate.names(6))}\n{rows}")
     (folder / "study.toml").write_text(CONFIG)
     command = [sys.executable, "-m", "riffle_jax", "run", "study.toml", "-o", "run"]
     subprocess.run(command, cwd=folder, check=True)
 
 
 if __name__ == "__main__":
-    here = Path(__file__).parent
-    if sys.argv[1:]:
-        folder, names = here / sys.argv[1], sys.argv[2:]
-        record_fits(folder, np.load(here / "0.1.0" / "ballots.npz"), names or FITS)
-        if names:
-            record_interface(folder)
-    else:
-        record(here / rj.__version__)
+    here, names = Path(__file__).parent, sys.argv[1:]
+    # These were drawn from `truth`. Every release is given the same ones.
+    ballots = np.load(here / "0.1.0" / "ballots.npz")
+    record_fits(here / rj.__version__, ballots, names or FITS)
+    if not names:
+        record_run(here / rj.__version__, ballots["top"])

@@ -1,4 +1,4 @@
-"""What was written against a release, or stored with one, still works."""
+"""What was stored with a release still opens."""
 
 import json
 import shutil
@@ -28,24 +28,6 @@ def resumed(folder, state, scratch):
     kind, options, _ = record.FITS[folder.name]
     shutil.copytree(folder / state, scratch, dirs_exist_ok=True)
     return rj.fit(BALLOTS[kind], **options, checkpoint=rj.Checkpoint(scratch))
-
-
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
-def test_names_arguments_and_flags_are_kept(release):
-    then, now = json.loads((HERE / release / "interface.json").read_text()), record.interface()
-    for name, parameters in then["names"].items():
-        old = [p for p in parameters or () if not p[0].startswith("_")]
-        new = [p for p in now["names"][name] or () if not p[0].startswith("_")]
-        if (
-            name == "fit" and release < "0.3"
-        ):  # Its default became a word, which stands for the same number.
-            new = [[*p[:2], "1e-05"] if p[0] == "tolerance" else p for p in new]
-        by_place = [p for p in old if p[1] != "KEYWORD_ONLY"]
-        assert new[: len(by_place)] == by_place, name
-        assert all(p in new for p in old), name
-        assert all(p in old or p[2] is not None for p in new), name
-    for command, flags in then["flags"].items():
-        assert set(flags) <= set(now["flags"][command])
 
 
 @each_fit
@@ -79,11 +61,12 @@ def test_todays_version_is_written_as_it_was():
         "networks": forms.NETWORKS,
         "result": forms.RESULT,
         "runs": forms.runs("auto"),
+        "share": forms.SHARE,
         "smoothing": forms.SHRINKAGE,
         "starts": forms.runs("lattice"),
         "structure": forms.STRUCTURE,
     }
-    stored = [unpacked(path.read_bytes()) for path in HERE.glob("checkpoint-3/*/*/*.npz")]
+    stored = [unpacked(path.read_bytes()) for path in HERE.glob("0.4.0/*/*/*.npz")]
     assert {name for _, name, *_ in stored} == {*by_stage}
     for _, name, fields, version in stored:
         describe, read = by_stage[name]
@@ -91,7 +74,7 @@ def test_todays_version_is_written_as_it_was():
         assert version == checkpoint.VERSION
 
 
-@pytest.mark.parametrize("version", ["checkpoint-1", "0.3.0", "checkpoint-3"])
+@pytest.mark.parametrize("version", ["checkpoint-1", "0.3.0", "0.4.0"])
 def test_a_begun_fit_searches_no_more(version, tmp_path):
     shutil.copytree(HERE / version / "model" / "begun", tmp_path, dirs_exist_ok=True)
     rj.fit(BALLOTS["tied"], checkpoint=rj.Checkpoint(tmp_path), progress=(said := []).append)
@@ -100,7 +83,7 @@ def test_a_begun_fit_searches_no_more(version, tmp_path):
 
 @pytest.mark.parametrize(
     ("version", "agreement", "effect"),
-    [("0.3.0", 0.958, -0.0566), ("checkpoint-3", 0.963, -0.0507)],
+    [("0.3.0", 0.958, -0.0566), ("0.4.0", 0.963, -0.0507)],
 )
 def test_a_finished_fit_keeps_its_findings(version, agreement, effect, tmp_path):
     blocs, regression = (

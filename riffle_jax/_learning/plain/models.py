@@ -21,7 +21,7 @@ from riffle_jax._models.distribution import (
     with_dependence,
     with_smoothing,
 )
-from riffle_jax._models.mixture import Logit, RiffleMixture, assembled
+from riffle_jax._models.mixture import Logit, RiffleMixture, model_of_entries
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._regression.table import Effect
 
@@ -132,7 +132,7 @@ def _describe_model(model: RiffleModel | RiffleMixture) -> Fields:
 
 
 def _read_model(fields: Fields) -> RiffleModel | RiffleMixture:
-    model = assembled(read_layout(fields), fields["log_probs"], fields["log_weights"])
+    model = model_of_entries(read_layout(fields), fields["log_probs"], fields["log_weights"])
     if "coefficients" in fields:
         logit = Logit(fields["coefficients"], read_covariates(fields["covariates"]))
         model = with_dependence(model, logit)

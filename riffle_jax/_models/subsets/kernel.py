@@ -79,7 +79,7 @@ Messages: TypeAlias = Float[Array, "ranks*rows*compared flags"]
 _NO_INDEX = 2**30  # Beyond any message, so that a scatter drops it.
 
 
-class Kernel(NamedTuple):
+class KernelSizes(NamedTuple):
     """The sizes and the settings that are compiled for."""
 
     rows: int  # In one chunk.
@@ -97,7 +97,7 @@ class UpwardPass(NamedTuple):
 
 
 def pass_up(
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     log_options: Float[Array, "#rows decisions 2"],
     tiers: Int[Array, "rows items"],
@@ -135,7 +135,7 @@ def pass_up(
 
 
 def pass_down(
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     log_options: Float[Array, "#rows decisions 2"],
     tiers: Int[Array, "rows items"],
@@ -209,7 +209,7 @@ def pass_down(
 
 
 def _visit_all(
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     compared: Compared,
     visit: Callable[..., Any],
@@ -236,7 +236,7 @@ def _visit_all(
 
 
 def _sweeps_of(
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     log_options: Float[Array, "#rows decisions 2"],
     compared: Compared,

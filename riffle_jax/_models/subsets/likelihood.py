@@ -28,7 +28,7 @@ from riffle_jax._models.arguments import is_traced
 from riffle_jax._models.chunks import map_batches
 from riffle_jax._models.inference import Packed, possible_trees
 from riffle_jax._models.sharding import map_rows
-from riffle_jax._models.subsets.kernel import Kernel, pass_down, pass_up
+from riffle_jax._models.subsets.kernel import KernelSizes, pass_down, pass_up
 from riffle_jax._models.subsets.states import sizes_of
 from riffle_jax._models.subsets.sweeps import IN_LOGS, Arithmetic
 from riffle_jax._models.subsets.walks import Walks, walks_of
@@ -57,7 +57,9 @@ def subset_log_prob(
     return score(tiers) if is_traced(tiers) and len(tiers) else map_batches(score, tiers)
 
 
-def kernel_for(walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Arithmetic) -> Kernel:
+def kernel_for(
+    walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Arithmetic
+) -> KernelSizes:
     """The sizes that suit these rows. Traced rows cannot be seen, so they get the worst case."""
     n_items, points = walks.positions.shape[1], walks.room_for_points.shape[1]
     most_states = _MASSES_PER_CELL * budget.cells() // points
@@ -81,12 +83,12 @@ def kernel_for(walks: Walks, tiers: Int[AnyArray, "*lead items"], arithmetic: Ar
     at_once = min(most_states, max(usual, bucket(states)))
     entries = budget.cells() // (_CELLS_PER_MESSAGE_ENTRY * walks.room_for_ranks.shape[1])
     rows = min(4 * at_once, entries) // compared
-    return Kernel(max(1, rows), compared, at_once, has_ties, arithmetic)
+    return KernelSizes(max(1, rows), compared, at_once, has_ties, arithmetic)
 
 
 @partial(jax.jit, static_argnames=("kernel", "room", "by_tree"))
 def _model_scores(
-    kernel: Kernel,
+    kernel: KernelSizes,
     room: int,
     by_tree: bool,
     walks: Walks,
@@ -102,7 +104,7 @@ def _model_scores(
 
 
 def tree_scores(
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     log_options: Float[Array, "trees #rows decisions 2"],
     tiers: Int[Array, "rows items"],
@@ -115,13 +117,13 @@ def tree_scores(
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _scores_of_tree(
-    kernel: Kernel, walks: Walks, log_options: LogOptions, tiers: Int[Array, "rows items"]
+    kernel: KernelSizes, walks: Walks, log_options: LogOptions, tiers: Int[Array, "rows items"]
 ) -> Float[Array, " rows"]:
     return _with_vmap_as_rows(_scores, kernel, walks, log_options, tiers)
 
 
 def _scores_of_tree_forward(
-    kernel: Kernel, walks: Walks, log_options: LogOptions, tiers: Int[Array, "rows items"]
+    kernel: KernelSizes, walks: Walks, log_options: LogOptions, tiers: Int[Array, "rows items"]
 ) -> tuple[Float[Array, " rows"], Any]:
     arguments = walks, log_options, tiers
     upward = pass_up(kernel, *arguments) if kernel.keeps_pass else None
@@ -129,7 +131,7 @@ def _scores_of_tree_forward(
 
 
 def _scores_of_tree_backward(
-    kernel: Kernel, residuals: Any, weights: Float[Array, " rows"]
+    kernel: KernelSizes, residuals: Any, weights: Float[Array, " rows"]
 ) -> tuple[Any, ...]:
     (walks, log_options, tiers), upward = residuals
     if upward:
@@ -141,7 +143,7 @@ _scores_of_tree.defvjp(_scores_of_tree_forward, _scores_of_tree_backward)
 
 
 def _scores(
-    kernel: Kernel, walks: Walks, log_options: LogOptions, tiers: Int[Array, "rows items"]
+    kernel: KernelSizes, walks: Walks, log_options: LogOptions, tiers: Int[Array, "rows items"]
 ) -> Float[Array, " rows"]:
     def of_chunk(chunk: tuple[LogOptions | None, Array]) -> Array:
         return pass_up(
@@ -153,7 +155,7 @@ def _scores(
 
 
 def _gradient(
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     log_options: LogOptions,
     tiers: Int[Array, "rows items"],
@@ -175,7 +177,7 @@ def _gradient(
 
 def _with_vmap_as_rows(
     function: Callable[..., Array],
-    kernel: Kernel,
+    kernel: KernelSizes,
     walks: Walks,
     log_options: LogOptions,
     *rows: Array,
@@ -216,7 +218,7 @@ class _BatchAsRows:
     """
 
     function: Callable[..., Array]
-    kernel: Kernel
+    kernel: KernelSizes
 
     def __call__(self, shared: tuple[Walks, LogOptions | None], batch: tuple[Any, ...]) -> Array:
         (walks, log_options), (member_options, *rows) = shared, batch
@@ -237,7 +239,7 @@ class _BatchAsRows:
         return by_row.sum(1, keepdims=True) if is_summed else by_row
 
 
-def _chunked(kernel: Kernel, rows: Array, fill: int) -> Array:
+def _chunked(kernel: KernelSizes, rows: Array, fill: int) -> Array:
     length = min(kernel.rows, len(rows))
     padding = [(0, -len(rows) % length)] + [(0, 0)] * (rows.ndim - 1)
     return jnp.pad(rows, padding, constant_values=fill).reshape(-1, length, *rows.shape[1:])

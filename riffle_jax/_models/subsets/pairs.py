@@ -52,7 +52,7 @@ class Pairs(NamedTuple):
         return cls(layout.positions, *map(np.stack, zip(*laid_out, strict=True)))
 
     @staticmethod
-    def suit(layout: Layout) -> bool:
+    def can_score(layout: Layout) -> bool:
         """Whether all factors are lattices, as a leaf of two is, and the matrices fit in memory."""
         if not all(factor.kind == "lattice" or factor.node.size == 2 for factor in layout.factors):
             return False
