@@ -55,7 +55,7 @@ def check_queries(mesh):
     np.testing.assert_allclose(last, expected["marginals"][-1], atol=1e-5)
 
 
-def check_own_maps(mesh):
+def check_callers_maps(mesh):
     model, rows = simulate.planted(0, simulate.tree_of(({0, 1}, (2, 3)))), ballots().tiers[:8]
     keys = jax.random.split(jax.random.key(0), 8)
 
@@ -166,7 +166,7 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     explicit_mesh = jax.make_mesh((2, 2), ("x", "y"))
     check_queries(explicit_mesh)
-    check_own_maps(explicit_mesh)
+    check_callers_maps(explicit_mesh)
     check_training(explicit_mesh)
     check_heads(explicit_mesh)
     check_lists(explicit_mesh)
