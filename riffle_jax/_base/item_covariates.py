@@ -33,7 +33,7 @@ class Cells:
 
     def at(self, row: Any, item: Any) -> Float[np.ndarray, "*shape"]:
         """The values at these rows and items, with NaN where a cell is not known."""
-        known = np.append(self.row * self.shape[1] + self.item, -1)
+        known = np.append(self.row * self.shape[1] + self.item, [-1])
         wanted = np.asarray(row, np.int64) * self.shape[1] + item
         index = known[:-1].searchsorted(wanted)
         return np.where(known[index] == wanted, np.append(self.value, np.nan)[index], np.nan)

@@ -62,7 +62,7 @@ class Graph(NamedTuple):
         trees = []
         for tree, renumbered in zip(layout.trees, numbers, strict=True):
             schedule, slots = _graph_of_tree(tree, kinds, picks, width)
-            decision = np.append(renumbered, 0).astype(np.int32)[schedule.decision]
+            decision = np.pad(renumbered, (0, 1)).astype(np.int32)[schedule.decision]
             trees.append(cls(schedule._replace(decision=decision), slots))
         return stacked_alike(trees)
 

@@ -57,7 +57,7 @@ def walkers_of(tree: Layout) -> Walkers:
         starts[walker], loads[walker] = firsts[factor], loads[walker] + lengths[factor]
     child = np.pad(joined.child, [(0, 1), (0, 1)], constant_values=END)
     following = np.where(child == END, after[:, None], child)
-    arrays = starts, np.append(slot, 0), np.append(joined.rank[:, 1], 0), following
+    arrays = starts, np.pad(slot, (0, 1)), np.pad(joined.rank[:, 1], (0, 1)), following
     steps = np.zeros((loads.max(), 0), np.int32)
     return Walkers._make([*(a.astype(np.int32) for a in arrays), slots, steps])
 

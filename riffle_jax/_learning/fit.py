@@ -290,7 +290,7 @@ class _Fit:
         model = with_dependence(result.model, predictor_of(people, run))
         return FitResult(
             with_smoothing(model, pooled.prior.smoothing),
-            np.append(result.log_likelihoods, run.log_likelihoods[-1]),
+            np.append(result.log_likelihoods, run.log_likelihoods[-1:]),
             result.hierarchies + result.hierarchies[-1:],
             result.stop_reason if run.state.converged else OUT_OF_ITERATIONS,
         )
@@ -344,7 +344,7 @@ class _Fit:
         model = with_smoothing(with_dependence(result.model, predictor), smoothing_of(result.model))
         score = score_ballots(model, people.data, mesh=settings.mesh).mean
         return replace(
-            result, model=model, log_likelihoods=np.append(result.log_likelihoods, score)
+            result, model=model, log_likelihoods=np.append(result.log_likelihoods, [score])
         )
 
     def _ensemble(
