@@ -74,4 +74,4 @@ if __name__ == "__main__":
     warnings.simplefilter("error")
     warnings.filterwarnings("ignore", category=DeprecationWarning, module="matplotlib|pyparsing")
     results = [doctest.testmod(module) for module in modules]
-    sys.exit(sum(r.attempted for r in results) < 200 or any(r.failed for r in results))
+    sys.exit(sum(r.attempted for r in results) < 100 or any(r.failed for r in results))

@@ -23,7 +23,7 @@ from riffle_jax._base.ballots import (
 )
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, is_inexact, is_top_k
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.e_step import expect_on_host
@@ -50,6 +50,9 @@ _EFFORT_OF_A_ROUND = 1 / 4  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
 _LEAST_DOUBT = 0.01  # So small a share of Plackett-Luce is not worth the time of fitting it.
 _LEAST_MEETINGS = 8  # Of an average pair, for ballots to show more than the items' strengths.
+# For pairs to be searched. Fewer items have at most 15 trees, and then `selection_penalty` is so
+# small that noise often beats the tree of the strengths.
+_FEWEST_ITEMS_IN_PAIRS = 5
 
 
 class Structure(NamedTuple):
@@ -141,8 +144,12 @@ def prior_mean(
 
 def can_show_structure(data: Rankings) -> bool:
     """A few small subsets of many items show little more than who beats whom."""
+    if not is_sparse(data):
+        return True
+    if compared_counts(data.tiers).max() <= 2 and len(data.items) < _FEWEST_ITEMS_IN_PAIRS:
+        return False
     ballots = min(data.weights.sum(), most_picks(len(data.items)) / len(data.items))
-    return not is_sparse(data) or ballots * share_of_pairs(data) >= _LEAST_MEETINGS
+    return ballots * share_of_pairs(data) >= _LEAST_MEETINGS
 
 
 def rough_budget(data: Rankings, settings: Settings) -> Budget:

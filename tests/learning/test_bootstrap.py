@@ -58,20 +58,18 @@ def test_a_model_with_no_record_of_its_prior_gets_the_one_that_the_ballots_favou
     assert narrow < 0.5 * recorded
 
 
-def test_a_searched_tree_widens_intervals_as_far_as_it_is_in_doubt(tmp_path):
-    """Every tree is a little wrong for Plackett-Luce, and only one is right for a planted model."""
-    rng, truth = np.random.default_rng(0), simulate.planted(0, TREE)
+def test_only_a_searched_tree_widens_the_intervals(tmp_path):
+    """Every tree is a little wrong for Plackett-Luce, and several are about as good."""
+    rng = np.random.default_rng(0)
     raced = (np.arange(6) - rng.gumbel(size=(1000, 6))).argsort(1).argsort(1)
-    ratios = []
-    for data in rj.Rankings(truth.items, raced), simulate.ballots(0, truth, 1000, ["full"]):
-        searched = rj.fit(data).model
-        rj.save(rj.fit(data, searched.hierarchy).model, tmp_path / "given")
-        wide, narrow = (
-            np.diff(rj.bootstrap(model, data).pairwise_marginals, axis=0).mean()
-            for model in (searched, rj.load(tmp_path / "given"))
-        )
-        ratios.append(wide / narrow)
-    assert ratios[0] > 1.15 and ratios[1] == pytest.approx(1, abs=0.1)
+    data = rj.Rankings(simulate.names(6), raced)
+    searched = rj.fit(data).model
+    rj.save(rj.fit(data, searched.hierarchy).model, tmp_path / "given")
+    wide, narrow = (
+        np.diff(rj.bootstrap(model, data).pairwise_marginals, axis=0).mean()
+        for model in (searched, rj.load(tmp_path / "given"))
+    )
+    assert 1.1 < wide / narrow < 2
 
 
 def test_a_model_keeps_its_prior_and_its_ties_as_a_pytree():

@@ -57,7 +57,8 @@ def test_one_row_with_a_gap_changes_neither_smoothing_nor_tolerance():
     data = rj.Rankings(hierarchy.items, [*rows, [-1, 0, 1]], [60, 39, 1])
     result = rj.fit(data, hierarchy, "auto", "lattice", smoothing=0, tolerance=1e-7)
     chances = np.exp(result.model.log_prob(np.array([*rows, [1, 0, 2]])))
-    np.testing.assert_allclose(chances, [0.61, 0.39, 0], atol=1e-6)
+    # A gain of 1e-7 nats is a step of 3e-4 in these chances.
+    assert chances[:2] == pytest.approx([0.61, 0.39], abs=3e-4) and chances[2] < 1e-6
 
 
 def test_an_ensemble_is_not_behind_the_single_tree_that_made_its_ballots(optimised):

@@ -16,7 +16,7 @@ from tests import oracle, simulate
 
 
 def plain_score(tiers, a, b):
-    """A node's score as docs/learning.md defines it, one ballot and one cell at a time."""
+    """A node's score as `_search/score.py` defines it, one ballot and one cell at a time."""
     options = [a, b] if b else [(item,) for item in a]
     cells = defaultdict(lambda: np.zeros(len(options)))
     for row in tiers:

@@ -37,6 +37,7 @@ def agreeing(tiers):
     return ((EVERY[:, :, None] < EVERY[:, None]) | ~before).all((1, 2))
 
 
+@pytest.mark.filterwarnings("ignore:.*never saw.*'X'")
 @pytest.mark.parametrize(
     "person",
     [{"age": 55, "sex": "F"}, {"age": 200}, {"age": None, "sex": "M"}, {"sex": "X"}, {}],

@@ -50,7 +50,9 @@ def test_rare_flags_and_long_tails_are_no_outliers(column):
 @pytest.mark.parametrize("distinct", [3, 300])
 def test_a_column_of_dates_knows_its_own_values(unit, distinct):
     days = np.arange(300) % distinct
-    column = (np.datetime64("2020-01-01") + days).astype(f"M8[{unit.replace('pandas', 's')}]")
+    column = (np.datetime64("2020-01-01") + days.astype("m8[D]")).astype(
+        f"M8[{unit.replace('pandas', 's')}]"
+    )
     column = pd.Series(column) if unit == "pandas" else column
     covariate, features = encoded(column)
     assert features.shape[1] == (3 if distinct == 3 else 1)

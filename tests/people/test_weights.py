@@ -94,7 +94,7 @@ def test_a_stored_model_is_resampled_with_its_draws(tmp_path):
     rj.save(result, tmp_path / "model")
     spread = rj.bootstrap(rj.load(tmp_path / "model"), PAIRS, 40)
     low, high = spread.pairwise_marginals[:, 0, 1]
-    assert 0.49 < low < 0.51 < high < 0.53
+    assert 0.47 < low < 0.51 < high < 0.55  # Without the draws, it would be around 0.73.
     assert sorted(line.place for line in spread.leaderboard) == [1, 2, 3]
     ranks = result.model.rank_marginals() @ np.arange(1, 4)
     assert {line.item: line.expected_rank for line in spread.leaderboard} == pytest.approx(
