@@ -98,7 +98,8 @@ def share_of(held_out: HeldOut, others: Float[np.ndarray, " held_out"]) -> float
     if not _has_signal(held_out):
         return 0.0
     gains = blend_gains(held_out.scores, others, held_out.weights)
-    # One member understates the average of all. So up to half, they get whatever costs nothing.
+    # One member understates the average of all, and only the networks can order items for each
+    # person. So up to half, they get whatever share costs nothing.
     is_free = (gains >= -_FREE) & (SHARES <= 0.5)
     share = float(max(SHARES[gains.argmax()], SHARES[is_free].max()))
     return 1.0 if share >= _NEARLY_ALL else share

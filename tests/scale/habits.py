@@ -114,7 +114,7 @@ def check_heads(mesh):
 
     expected = gradient(score, features, rows)
     with jax.set_mesh(mesh):
-        arrays = jax.device_put((features, rows), P("x"))
+        weights, arrays = jax.device_put(weights, P()), jax.device_put((features, rows), P("x"))
         manual = jax.shard_map(score, in_specs=(P(), P("x"), P("x")), out_specs=P("x"))
         for function in (score, manual):
             np.testing.assert_allclose(gradient(function, *arrays), expected, atol=1e-4)
@@ -140,6 +140,7 @@ def check_lists(mesh):
     expected = gradient(score, features, rows, where)
     mean = rj.listwise_loss(features[..., 0], rows, where)
     with jax.set_mesh(mesh):
+        weights = jax.device_put(weights, P())
         data = jax.device_put((features, rows, where), P("x"))
         manual = jax.shard_map(score, in_specs=(P(), *[P("x")] * 3), out_specs=P("x"))
         for function in (score, manual):
