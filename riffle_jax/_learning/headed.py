@@ -62,6 +62,8 @@ class Headed(NamedTuple):
             # `log_total` is 0. It adds to the gradient what the shared model expects of each visit,
             # and a visit counts by how much this row's curvature exceeds the shared model's.
             log_ratio = sum(options) - at(log_variance, decision)[..., None]
+            # With no smoothing a decision may be certain, and then both curvatures are 0.
+            log_ratio = jnp.where(jnp.isnan(log_ratio), 0, log_ratio)
             visits = jax.lax.stop_gradient(jnp.exp(log_ratio.clip(max=_MOST_LOG_RATIO)))
             return tuple(option + visits * at(log_total, decision)[..., None] for option in options)
 

@@ -109,6 +109,18 @@ def test_strong_effects_on_many_rare_items_are_fitted_to_the_end():
     assert score > rj.PlackettLuce(utilities).log_prob(data.tiers).mean() - 0.05
 
 
+def test_with_no_smoothing_an_item_may_be_last_for_everyone():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    liking = np.outer(x, [1, 0, -1, 0]) + rng.gumbel(size=(300, 4)) + [0, 0, 0, -99]
+    data = rj.Rankings([*"abcd"], (-liking).argsort(1).argsort(1), covariates={"x": x})
+    chain = rj.Hierarchy(data.items, ((("a", "b"), "c"), "d"))
+    with pytest.warns(UserWarning, match="no limit"):
+        result = rj.fit(data, chain, covariates="x", smoothing=0)
+    personal = result.model.given({"x": x}).log_prob(data.tiers).mean()
+    assert result.converged and personal > result.model.log_prob(data.tiers).mean() + 0.3
+
+
 def test_replicates_keep_the_covariates(result):
     spread = rj.bootstrap(result.model, poll(0), 60)
     towns = {"age": 50, "town": ["Ely", "Rye"], "coin": 0}
