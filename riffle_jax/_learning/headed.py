@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from riffle_jax._base.tiers import ballot_lengths, is_inexact
 from riffle_jax._core import budget
 from riffle_jax._core.arrays import AnyArray, at
+from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.entries import room_of
 from riffle_jax._core.graph import Graph
 from riffle_jax._core.kinds import KINDS
@@ -73,12 +74,20 @@ class Headed(NamedTuple):
 
 
 def headed_scorers(
-    layout: Layout, tiers: Int[np.ndarray, "rows items"]
+    layout: Layout,
+    tiers: Int[np.ndarray, "rows items"],
+    utilities: Float[np.ndarray, " items"] | None = None,
 ) -> list[tuple[Headed, Bool[np.ndarray, " rows"]]]:
-    """For each kind of row that says something: its scorer, and which rows those are."""
+    """For each kind of row that says something: its scorer, and which rows those are.
+
+    `utilities` are an average person's under a single tree. They move no log-odds. But how far a
+    change of utility moves a split depends on the utilities that its items have already.
+    """
     room, inexact, scorers = room_of(layout), is_inexact(tiers), []
     links, says_something = stacked_links(layout, room), tiers.max(1) > 0
     average = np.zeros((len(layout.trees), room))
+    if utilities is not None:
+        average = shifts_of(layout, utilities)
     if not says_something.any():
         raise ValueError("no ballot prefers one item to another, so covariates explain nothing")
     if (wanted := ~inexact & says_something).any():
@@ -89,3 +98,14 @@ def headed_scorers(
         subsets = Subsets.of(layout, tiers[wanted]).in_logs()
         scorers.append((Headed(subsets, links, average), wanted))
     return scorers
+
+
+def shifts_of(
+    layout: Layout, utilities: Float[np.ndarray, " items"]
+) -> Float[np.ndarray, "1 decisions"]:
+    """How far one person's utilities move a single tree's log-odds."""
+    link = jax.tree.map(lambda array: array[0], stacked_links(layout, room_of(layout)))
+    return np.asarray(_shifts(link, utilities[:, None])).T
+
+
+_shifts = jit_recent(shifts)

@@ -1,9 +1,6 @@
 """A mixture whose weights depend on the person: a multinomial logit, fitted in the same loop."""
 
-from dataclasses import replace
-
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
@@ -13,7 +10,7 @@ from riffle_jax._core.padding import padded
 from riffle_jax._learning.mixtures import scores_of
 from riffle_jax._learning.people import People
 from riffle_jax._learning.prior import Regression
-from riffle_jax._learning.problem import Problem, prepare, rows_of
+from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import model_of
@@ -29,7 +26,7 @@ def start_logit(people: People, blocs: Run, settings: Settings) -> tuple[Problem
     settings.progress("weighing the covariates")
     joint = scores_of(blocs, people.ballots, settings.of_components)[0]
     variances = people.variances_by_score(softmax(joint, axis=0).T[people.ballot_of])
-    problem = logit_problem(people, blocs.layout, settings.of_components, settings.mesh)
+    problem = people.problem(blocs.layout, settings.of_components, settings.mesh)
     return problem, with_logit(people, blocs.again(settings.smoothing), variances)
 
 
@@ -41,11 +38,6 @@ def with_logit(people: People, blocs: Run, variances: Float[np.ndarray, " covari
     log_weights = blocs.fitted.log_weights
     run = blocs.again(coefficients=padded(log_weights[None] - log_weights.mean(), [len(curvature)]))
     return run._replace(prior=run.prior._replace(regression=regression))
-
-
-def logit_problem(people: People, layout: Layout, interleaving: str, mesh: Mesh | None) -> Problem:
-    problem = prepare(layout, interleaving, people.rows, mesh)
-    return replace(problem, features=padded(people.design, [rows_of(len(people.rows))]).T)
 
 
 def logit_model(people: People, run: Run, by_size: bool = False) -> RiffleModel | RiffleMixture:

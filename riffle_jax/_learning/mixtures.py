@@ -1,6 +1,7 @@
 """Starting mixtures: rounds of new hierarchies and EM, for a batch of them at once."""
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from riffle_jax._base.ballots import reweighted
-from riffle_jax._base.hierarchy import Hierarchy, nodes_of
+from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._core.layout import Layout
@@ -17,18 +18,18 @@ from riffle_jax._learning.e_step import scores
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.prior import Prior, Variances
 from riffle_jax._learning.problem import Problem, prepare
+from riffle_jax._learning.rounds import rounds_of, search_under
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import Trees
 from riffle_jax._search.centres import near_k_means, near_random_ballots
-from riffle_jax._search.impute import completed, impute
+from riffle_jax._search.impute import completed
 from riffle_jax._search.linkage import (
     NOISE,
     hierarchy_by_strength,
     hierarchy_in_order,
     linked_hierarchies,
 )
-from riffle_jax._search.methods import find_hierarchy
 from riffle_jax._search.plackett_luce import fit_mixture, log_odds_like
 
 # A bloc differs from everyone mostly in whom it favours, and less in a lattice's shape.
@@ -76,12 +77,16 @@ def start_mixtures(
     """
     if settings.goes_by_strength(data):
         return _start_from_plackett_luce(rng, data, count, members, settings)
-    runs: Sequence[Run | None] = [None] * members
-    for number in range(plan.rounds):
-        if not (pooled and number):
-            ballots = [completed(rng, data, run.fitted if run else pooled) for run in runs]
-        runs = _next_round(rng, ballots, runs, count, plan, number, settings)
-    return tuple(filter(None, runs))
+    ballots: list[Rankings] = []
+
+    def propose(number: int, last: tuple[Run, ...]) -> tuple[list[Problem], tuple[Run, ...]]:
+        runs: Sequence[Run | None] = last or [None] * members
+        if not (pooled and last):
+            ballots[:] = [completed(rng, data, run.fitted if run else pooled) for run in runs]
+        return _next_round(rng, ballots, runs, count, plan, number, settings)
+
+    *_, runs = islice(rounds_of(propose, plan.budget, settings), plan.rounds)
+    return runs
 
 
 def _next_round(
@@ -92,8 +97,8 @@ def _next_round(
     plan: Plan,
     number: int,
     settings: Settings,
-) -> tuple[Run, ...]:
-    """New hierarchies for each mixture's memberships of its partial rankings, and then EM."""
+) -> tuple[list[Problem], tuple[Run, ...]]:
+    """New hierarchies for each mixture's memberships of its ballots, and where EM begins."""
     settings.progress(f"{count} components, round {number + 1} of {plan.rounds}")
     layouts, problems, with_given = [], [], []
     for rows, run in zip(ballots, runs, strict=True):
@@ -112,7 +117,7 @@ def _next_round(
         leaves_out = not plan.has_large_components and isinstance(prior.smoothing, Variances)
         return Run.start(layout, prior).again(variances=0 * prior.mean if leaves_out else None)
 
-    budget, mesh = settings.within(plan.budget), settings.mesh
+    mesh = settings.mesh
     if settings.smoothing is None:
         pooled = [
             start(a, Prior(Variances(), b.trees.even))
@@ -123,10 +128,8 @@ def _next_round(
         ]
     else:
         priors = [Prior(settings.smoothing or LEAST_SMOOTHING, p.trees.even) for p in problems]
-    begun = optimise(
-        with_given, [*map(start, layouts, priors)], budget._replace(iterations=0), mesh
-    )
-    return optimise(problems, begun, budget, mesh)
+    one_e_step = plan.budget._replace(iterations=0)
+    return problems, optimise(with_given, [*map(start, layouts, priors)], one_e_step, mesh)
 
 
 def scores_of(
@@ -185,8 +188,8 @@ def _hierarchies(
     for index, weights in enumerate(data.weights * given * (given > _LEAST_MEMBERSHIP)):
         hierarchy = fitted.layout.hierarchies[index]
         if weights.any():
-            ballots = impute(rng, reweighted(data, weights), fitted.component(index))
+            ballots, tree = reweighted(data, weights), fitted.component(index)
             search = "exact" if is_asked and settings.search == "exact" else "refine"
-            hierarchy = find_hierarchy(rng, ballots, search, nodes_of(hierarchy))
+            hierarchy = search_under(rng, ballots, tree, search)[0]
         hierarchies.append(hierarchy)
     return hierarchies

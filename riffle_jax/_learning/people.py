@@ -7,6 +7,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from riffle_jax._base.ballots import split_people
@@ -14,6 +15,8 @@ from riffle_jax._base.people import Values
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import distinct_rows, without_gaps
 from riffle_jax._base.weighting import COUNTS, Units, in_ballots
+from riffle_jax._core.layout import Layout
+from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._models.covariates import Covariate, features_of
 from riffle_jax._models.privacy import shareable
 
@@ -50,6 +53,18 @@ class People:
         weights, other = self._merged(in_ballots(self.data) * multipliers), copy(self)
         other.rows = Rankings(self.rows.items, self.rows.tiers, weights, weighting=COUNTS)
         return other
+
+    def problem(
+        self,
+        layout: Layout,
+        interleaving: str,
+        mesh: Mesh | None = None,
+        utilities: Float[np.ndarray, " items"] | None = None,
+    ) -> Problem:
+        """For a mixture's weights; or, given an average person's utilities, for a regression."""
+        return prepare(
+            layout, interleaving, self.rows, mesh, features=self.design, utilities=utilities
+        )
 
     def folds(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "folds rows"]:
         """Each fold's part of the weights. A person is in one fold, with all their ballots."""

@@ -4,26 +4,26 @@ Kinds of ballot differ here alone, in how a row is scored. Each scorer has a `lo
 gradient is how often the rows are expected to take each option.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
+from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
 from riffle_jax._core import budget
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.graph import Graph
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import at_least, bucket, padded
 from riffle_jax._core.patterns import Masks, tables_of
-from riffle_jax._learning.headed import Headed
+from riffle_jax._learning.headed import Headed, headed_scorers
 from riffle_jax._learning.merging import merged_chunks, patterns_of
-from riffle_jax._learning.subsets import Subsets, observed_share
+from riffle_jax._learning.subsets import Subsets, observed_share, subset_scorers
 from riffle_jax._learning.tally import Tally
 from riffle_jax._learning.ties import (
     Counted,
@@ -37,7 +37,6 @@ from riffle_jax._learning.trees import Trees
 from riffle_jax._models.subsets.pairs import Pairs
 
 _INFERRED = np.float32(-1)  # In place of a membership, where the E-step is to infer it.
-_LEAST_SHARE_OF_PAIRS = 0.25  # For fewer, a scorer of their own is not worth compiling.
 
 
 class Part(NamedTuple):
@@ -117,6 +116,8 @@ def prepare(
     mesh: Mesh | None = None,
     censored: bool = True,
     keeps_rows: bool = False,
+    features: Float[np.ndarray, "rows features"] | None = None,
+    utilities: Float[np.ndarray, " items"] | None = None,
 ) -> Problem:
     """The problem of fitting these trees to rows without gaps between their tiers.
 
@@ -126,34 +127,39 @@ def prepare(
         interleaving: As it was asked for. Unless it is "lattice", there is room for tables.
         censored: Whether last tiers are left out, or else filled in as in the paper.
         keeps_rows: Whether a single tree's rows are to be scored or reweighted, and not counted.
+        features: Of covariates. They set a mixture's weights, or else a single tree's utilities.
+        utilities: For a single tree with `features`, those of an average person.
     """
     trees, tiers = Trees.of(layout, interleaving), data.tiers
     (n_trees, room), devices = trees.has_copies.shape, mesh.size if mesh else 1
-    inexact, counted = is_inexact(tiers), None
+    is_left, counted = ~is_inexact(tiers), None
     parts: list[Part] = []
-    is_left = ~inexact
-    if n_trees == 1 and not keeps_rows and is_left.any():
-        tally, is_counted = Tally.of(layout, room, tiers, data.weights, censored)
-        counted, is_left = tally.counted(layout, room), is_left & ~is_counted
-    if is_left.any():
-        parts += _parts_for_ties(layout, room, tiers, np.flatnonzero(is_left), censored, devices)
-
-    is_subset = inexact & (tiers.max(1) > 0)  # A row that is one tie says nothing.
-    is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.can_score(layout)
-    is_pair &= is_pair.sum() > _LEAST_SHARE_OF_PAIRS * is_subset.sum()
-    for wanted, are_pairs in ((is_pair, True), (is_subset & ~is_pair, False)):
-        if (rows := np.flatnonzero(wanted)).size:
-            scorer = Pairs.of(layout) if are_pairs else Subsets.of(layout, tiers[rows])
-            part = part_of(scorer, getattr(scorer, "chunk", len(rows)), tiers, rows, devices)
+    kinds: Sequence[tuple[Any, Bool[np.ndarray, " rows"]]]
+    if utilities is not None:
+        kinds = headed_scorers(layout, tiers, utilities)
+    else:
+        if n_trees == 1 and not keeps_rows and is_left.any():
+            tally, is_counted = Tally.of(layout, room, tiers, data.weights, censored)
+            counted, is_left = tally.counted(layout, room), is_left & ~is_counted
+        if (rows := np.flatnonzero(is_left)).size:
+            parts += _parts_for_ties(layout, room, tiers, rows, censored, devices)
+        kinds = subset_scorers(layout, tiers)
+    for scorer, wanted in kinds:
+        rows = np.flatnonzero(wanted)
+        part = _part_of(scorer, getattr(scorer, "chunk", len(rows)), tiers, rows, devices)
+        if is_inexact(tiers[rows]).any():
+            are_pairs = isinstance(scorer, Pairs)
             share = observed_share(layout, room, tiers[rows], data.weights[rows], are_pairs)
-            parts.append(part._replace(observed=share))
+            part = part._replace(observed=share)
+        parts.append(part)
 
     if n_trees == 1 and not (parts or keeps_rows):
         return Problem(trees, float(data.weights.sum()), counted)
     weights = padded(data.weights, [rows_of(len(data))])
     memberships = np.broadcast_to(_INFERRED, (n_trees, len(weights))) if n_trees > 1 else None
+    by_feature = None if features is None else padded(features, [len(weights)]).T
     return Problem(
-        trees, float(weights.sum()), counted, (*parts,), weights, memberships, None, mesh
+        trees, float(weights.sum()), counted, (*parts,), weights, memberships, by_feature, mesh
     )
 
 
@@ -162,20 +168,19 @@ def rows_of(n_rows: int) -> int:
     return bucket(n_rows + 1, per_doubling=1)
 
 
-def part_of(
+def _part_of(
     scorer: Any,
     most: int,
-    tiers: Int[AnyArray, "rows items"],
+    tiers: Int[np.ndarray, "rows items"],
     wanted: Int[np.ndarray, " wanted"],
-    devices: int = 1,
+    devices: int,
 ) -> Part:
     """The wanted rows, in chunks of about `most` that divide evenly among devices."""
     chunks = devices * bucket(-(-len(wanted) // (most * devices)), per_doubling=4)
     length = bucket(max(min(32, most), -(-len(wanted) // chunks)), per_doubling=4)
     index = padded(wanted.astype(np.int32), [chunks * length], -1).reshape(chunks, length)
     is_exact = isinstance(scorer.scorer if isinstance(scorer, Headed) else scorer, Ties | Graph)
-    xp, nothing = tiers.__array_namespace__(), 0 if is_exact else NOT_COMPARED
-    rows = xp.pad(tiers, [(0, 1), (0, 0)], constant_values=nothing)[index]
+    rows = padded(tiers, [len(tiers) + 1], 0 if is_exact else NOT_COMPARED)[index]
     return Part(scorer, rows.swapaxes(1, 2), index)
 
 
@@ -196,7 +201,7 @@ def _parts_for_ties(
     if (rows := wanted[is_swept]).size:
         graph = graph_for(layout, room)
         most = budget.rows_per_chunk(graph.cells_per_row, budget.fits_per_call())
-        part = part_of(Ties(graph, np.bool_(censored)), most, tiers, rows, devices)
+        part = _part_of(Ties(graph, np.bool_(censored)), most, tiers, rows, devices)
         yield _with_tables(layout, room, tiers, part)
 
 

@@ -7,27 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 from jaxtyping import Float
 
-from riffle_jax._base.tiers import is_inexact
 from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.decisions import log_options_of
 from riffle_jax._core.entries import room_of
-from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
-from riffle_jax._heads.link import shifts, stacked_links
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.e_step import Parameters, outputs_of
 from riffle_jax._learning.em import Budget
-from riffle_jax._learning.headed import headed_scorers
+from riffle_jax._learning.headed import shifts_of
 from riffle_jax._learning.people import People, most_evident_variance
 from riffle_jax._learning.prior import Regression
-from riffle_jax._learning.problem import Problem, part_of, rows_of
+from riffle_jax._learning.problem import Problem
 from riffle_jax._learning.runs import Run
 from riffle_jax._learning.settings import Settings
-from riffle_jax._learning.subsets import observed_share
-from riffle_jax._learning.trees import Trees
 from riffle_jax._search.plackett_luce import fit_utilities
 
 VAGUE = 25.0  # The prior variance of a coefficient that is not to be shrunk.
@@ -46,9 +40,7 @@ def fit_linear_head(
 ) -> Run:
     """Each covariate is shrunk by the prior that has most evidence, judged from a fit with none."""
     utilities = fit_utilities(people.rows.merged())
-    problem = regression_problem(
-        people, pooled.layout, utilities, settings.interleaving, settings.mesh
-    )
+    problem = people.problem(pooled.layout, settings.interleaving, settings.mesh, utilities)
     start = pooled.again(coefficients=padded(utilities[None], [people.design.shape[1]]))
     gradients = row_gradients(problem, start.state.parameters, len(people.rows))
     curvature, wide = curvature_of(people, gradients), np.full(len(people.covariates), VAGUE)
@@ -86,44 +78,10 @@ def with_variances(
     return run._replace(state=run.state._replace(damping=np.float64(_DAMPING)))
 
 
-def regression_problem(
-    people: People,
-    layout: Layout,
-    utilities: Float[np.ndarray, " items"],
-    interleaving: str,
-    mesh: Mesh | None,
-) -> Problem:
-    """`utilities` are an average person's, and are the intercept of the regression.
-
-    They move no log-odds. But how far a change of utility moves a split depends on the utilities
-    that its items have already.
-    """
-    trees, average = Trees.of(layout, interleaving), _shifts_of(layout, utilities)
-    tiers, weights = people.rows.tiers, people.rows.weights
-    parts, length = [], [rows_of(len(tiers))]
-    for scorer, wanted in headed_scorers(layout, tiers):
-        rows = np.flatnonzero(wanted)
-        scorer = scorer._replace(average=average)
-        part = part_of(scorer, scorer.chunk, tiers, rows, mesh.size if mesh else 1)
-        if is_inexact(tiers[rows]).any():
-            share = observed_share(layout, trees.even.shape[1], tiers[rows], weights[rows], False)
-            part = part._replace(observed=share)
-        parts.append(part)
-    return Problem(
-        trees,
-        float(weights.sum()),
-        None,
-        (*parts,),
-        padded(weights, length),
-        features=padded(people.design, length).T,
-        mesh=mesh,
-    )
-
-
 def predictor_of(people: People, run: Run) -> Predictor:
     log_odds, _, _, coefficients = run.state.parameters
     assert coefficients is not None
-    at_zero = log_odds[:, : room_of(run.layout)] - _shifts_of(run.layout, coefficients[0])
+    at_zero = log_odds[:, : room_of(run.layout)] - shifts_of(run.layout, coefficients[0])
     return Predictor((coefficients[None],), at_zero, run.layout, people.covariates)
 
 
@@ -153,16 +111,6 @@ def _row_gradients(
         return jax.lax.map(of_chunk, (part.rows, part.index))
 
     return [*map(of_part, problem.parts)]
-
-
-def _shifts_of(
-    layout: Layout, utilities: Float[np.ndarray, " items"]
-) -> Float[np.ndarray, "1 decisions"]:
-    link = jax.tree.map(lambda array: array[0], stacked_links(layout, room_of(layout)))
-    return np.asarray(_shifts(link, utilities[:, None])).T
-
-
-_shifts = jit_recent(shifts)
 
 
 def curvature_of(

@@ -1,9 +1,9 @@
 """Choosing one hierarchy and its prior.
 
-Top-k ballots are searched as they are. Others take structural EM (Friedman, 1998): impute them,
-search, refit, and repeat.
+Top-k ballots are searched as they are. Others take rounds of structural EM.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,23 +14,20 @@ from riffle_jax._base.ballots import (
     bounded,
     is_mostly_missing,
     is_sparse,
-    joined,
-    reweighted,
-    select,
     share_of,
     share_of_pairs,
     subset_cells,
 )
-from riffle_jax._base.hierarchy import Hierarchy, nodes_of
+from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact, is_top_k
-from riffle_jax._core.fitted import Fitted
+from riffle_jax._base.tiers import compared_counts, is_top_k
 from riffle_jax._core.layout import Layout
 from riffle_jax._learning.e_step import expect_on_host
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.evidence import Shrinkage, most_evident, selection_penalty
 from riffle_jax._learning.prior import Prior, Smoothing, Variances
-from riffle_jax._learning.problem import prepare
+from riffle_jax._learning.problem import Problem, prepare
+from riffle_jax._learning.rounds import rounds_of, search_under
 from riffle_jax._learning.runs import Run, optimise
 from riffle_jax._learning.settings import Settings
 from riffle_jax._learning.trees import Trees
@@ -46,7 +43,6 @@ _ROUGH_ITERATIONS = 10
 # A ranking of a few items out of many leaves open which cells it met. The evidence then sees
 # effects averaged over cells, and their variances too low by about this factor.
 _VARIANCE_HIDDEN_BY_SUBSETS = 4.0
-_EFFORT_OF_A_ROUND = 1 / 4  # It is one of several, and need not do it all.
 _MOST_SUBSET_CELLS = 2e8  # Some seconds for each gradient.
 _LEAST_DOUBT = 0.01  # So small a share of Plackett-Luce is not worth the time of fitting it.
 _LEAST_MEETINGS = 8  # Of an average pair, for ballots to show more than the items' strengths.
@@ -174,36 +170,27 @@ def _affordable(rng: np.random.Generator, data: Rankings) -> Rankings:
 
 
 def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings) -> Structure:
-    rounds: list[Run] = []
-    converged, idle, utilities = False, 0, prior_utilities(data)
+    """Rounds, until one gains nothing."""
+    runs: list[Run] = []
+    scores: list[float] = []
     # The paper's search depends much on the draws, so it gets more rounds to gain in.
-    patience = 2 if settings.search == "anchors" else 1
-    while not converged and len(rounds) < min(_MOST_ROUNDS, settings.budget.iterations):
-        settings.progress(f"structural EM, round {len(rounds) + 1}")
-        if rounds or not is_sparse(data):
-            last, search = rounds[-1].fitted if rounds else None, settings.search
-            if search == "auto":  # Only the first search needs several starts.
-                search = "refine" if len(rounds) > is_sparse(data) else "local"
-            hierarchy, imputed = _propose(rng, data, last, search)
-        else:
-            strengths = fit_utilities(data) if utilities is None else utilities
-            hierarchy, imputed = hierarchy_by_strength(data.items, strengths), None
-        layout = Layout.of([hierarchy], "lattice")
-        start = run_like(layout, "lattice", Variances(), utilities, imputed)
-        problem = prepare(layout, "lattice", data, settings.mesh)
-        repeats = any(layout == run.layout for run in rounds)
-        rounds += optimise([problem], [start], rough_budget(data, settings))
-        scores = [run.log_likelihoods[-1] for run in rounds]
-        gain = scores[-1] - max(scores[:-1], default=-np.inf)
+    idle, patience = 0, 2 if settings.search == "anchors" else 1
+    propose = partial(_propose, rng, data, prior_utilities(data), settings)
+    for (run,) in rounds_of(propose, rough_budget(data, settings), settings):
+        gain = run.log_likelihoods[-1] - max(scores, default=-np.inf)
+        repeats = any(run.layout == earlier.layout for earlier in runs)
+        runs, scores = [*runs, run], [*scores, run.log_likelihoods[-1]]
         idle = idle + 1 if repeats or gain < _least_gain(data) else 0
         converged = idle == patience or not _is_searched(data, settings)
+        if converged or len(runs) == min(_MOST_ROUNDS, settings.budget.iterations):
+            break
     # A searched tree must beat the first, of Plackett-Luce, by more than a search finds in noise.
     scores[0] += is_sparse(data) * selection_penalty(len(data.items)) / data.weights.sum()
-    best = rounds[int(np.argmax(scores))]
-    if best.layout != layout:
-        rounds.append(best)
-    hierarchies = tuple(run.layout.hierarchies[0] for run in rounds)
-    earlier = tuple(run.log_likelihoods[-1] for run in rounds[:-1])
+    best = runs[int(np.argmax(scores))]
+    if best.layout != runs[-1].layout:
+        runs.append(best)
+    hierarchies = tuple(run.layout.hierarchies[0] for run in runs)
+    earlier = tuple(run.log_likelihoods[-1] for run in runs[:-1])
     # Only tables, and the members of an ensemble, begin at imputed ballots.
     like = None if is_sparse(data) and settings.interleaving == "lattice" else best.fitted
     return Structure(
@@ -212,33 +199,23 @@ def _structural_em(rng: np.random.Generator, data: Rankings, settings: Settings)
 
 
 def _propose(
-    rng: np.random.Generator, data: Rankings, tree: Fitted | None, search: str
-) -> tuple[Hierarchy, Rankings]:
-    """One round's hierarchy, and the ballots that it was found for, imputed under the last tree."""
-    data, start = sample_to_search(rng, data), nodes_of(tree.layout.hierarchies[0]) if tree else ()
-    if is_sparse(data) and search != "anchors":
-        more, less, imputed = _contrasted(rng, data, tree)
-        return find_hierarchy(rng, more, search, start, _EFFORT_OF_A_ROUND, less=less), imputed
-    imputed = impute(rng, data, tree, DRAWS)
-    full = impute(rng, data, tree, DRAWS, fully=True) if search == "anchors" else None
-    return find_hierarchy(rng, imputed, search, start, _EFFORT_OF_A_ROUND, full), imputed
-
-
-def _contrasted(
-    rng: np.random.Generator, data: Rankings, tree: Fitted | None
-) -> tuple[Rankings, Rankings, Rankings]:
-    """Ballots for a search to count, ballots for it to subtract, and plain posterior draws.
-
-    Draws for a few compared items mostly repeat the model, and would only vouch for its tree. So
-    the search reads `posterior + excess * (posterior - prior)`, which stresses what the ballots
-    add. The fewer pairs they compare, the larger the excess.
-    """
-    inexact = is_inexact(data.tiers)
-    subsets = select(data, inexact)
-    seen = share_of_pairs(subsets)
-    excess = min(9, 1.5 * (1 - seen) / max(seen, 1e-3))
-    blank = Rankings(data.items, np.full_like(subsets.tiers, NOT_COMPARED), subsets.weights)
-    drawn, prior = (impute(rng, part, tree, DRAWS, fully=True) for part in (subsets, blank))
-    others = impute(rng, select(data, ~inexact), tree, DRAWS)
-    more = joined([reweighted(drawn, (1 + excess) * drawn.weights), others])
-    return more, reweighted(prior, excess * prior.weights), joined([drawn, others])
+    rng: np.random.Generator,
+    data: Rankings,
+    utilities: Float[np.ndarray, " items"] | None,
+    settings: Settings,
+    number: int,
+    last: tuple[Run, ...],
+) -> tuple[list[Problem], list[Run]]:
+    """One round's tree. Where many rows hold -1, the first is that of the items' strengths."""
+    settings.progress(f"structural EM, round {number + 1}")
+    if last or not is_sparse(data):
+        tree, search = last[0].fitted if last else None, settings.search
+        if search == "auto":  # Only the first search needs several starts.
+            search = "refine" if number > is_sparse(data) else "local"
+        hierarchy, imputed = search_under(rng, sample_to_search(rng, data), tree, search, DRAWS)
+    else:
+        strengths = fit_utilities(data) if utilities is None else utilities
+        hierarchy, imputed = hierarchy_by_strength(data.items, strengths), None
+    layout = Layout.of([hierarchy], "lattice")
+    start = run_like(layout, "lattice", Variances(), utilities, imputed)
+    return [prepare(layout, "lattice", data, settings.mesh)], [start]

@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.tiers import NOT_COMPARED
+from riffle_jax._base.tiers import NOT_COMPARED, compared_counts, is_inexact
 from riffle_jax._core.arrays import AnyArray
 from riffle_jax._core.layout import Layout
 from riffle_jax._models.subsets.kernel import KernelSizes
 from riffle_jax._models.subsets.likelihood import kernel_for, tree_scores
+from riffle_jax._models.subsets.pairs import Pairs
 from riffle_jax._models.subsets.sweeps import DIRECT, IN_LOGS
 from riffle_jax._models.subsets.walks import Walks, walks_of
 
 LEAST_MEMBERSHIP = 1e-4  # For a row to be worth a component's gradient.
+_LEAST_SHARE_OF_PAIRS = 0.25  # For fewer, a scorer of their own is not worth compiling.
 _TREES_AT_FULL_LENGTH = 4  # A gradient keeps every tree's pass, so more trees get shorter chunks.
 _ROWS_FOR_A_SHARE = 2048  # It need only be roughly right.
 
@@ -51,6 +53,21 @@ class Subsets:
     ) -> Float[Array, "trees rows"]:
         by_row = jnp.moveaxis(log_options.reshape(*log_options.shape[:3], -1), 3, 1)
         return tree_scores(self.kernel, self.walks, by_row, tiers.T)
+
+
+def subset_scorers(
+    layout: Layout, tiers: Int[np.ndarray, "rows items"]
+) -> list[tuple[Pairs | Subsets, Bool[np.ndarray, " rows"]]]:
+    """For each kind of row that holds -1: its scorer, and which rows those are."""
+    is_subset = is_inexact(tiers) & (tiers.max(1) > 0)  # A row that is one tie says nothing.
+    is_pair = is_subset & (compared_counts(tiers) == 2) & Pairs.can_score(layout)
+    is_pair &= is_pair.sum() > _LEAST_SHARE_OF_PAIRS * is_subset.sum()
+    scorers: list[tuple[Pairs | Subsets, np.ndarray]] = []
+    if is_pair.any():
+        scorers.append((Pairs.of(layout), is_pair))
+    if (is_longer := is_subset & ~is_pair).any():
+        scorers.append((Subsets.of(layout, tiers[is_longer]), is_longer))
+    return scorers
 
 
 def observed_share(

@@ -125,7 +125,7 @@ class Refits:
 
     def _logit(self, people: People, blocs: Run) -> tuple[Problem, Run]:
         variances = np.full(len(people.covariates), regression.VAGUE)
-        problem = logit.logit_problem(people, blocs.layout, self._interleaving, None)
+        problem = people.problem(blocs.layout, self._interleaving)
         return problem, logit.with_logit(people, blocs, variances)
 
     def _regressions(
@@ -133,9 +133,7 @@ class Refits:
     ) -> list[Distribution]:
         """As for its effects, no covariate is shrunk: one that was left out is uncertain too."""
         coefficients = np.asarray(fitted.layers[0][0], np.float64)
-        problem = regression.regression_problem(
-            each[0], fitted.layout, coefficients[0], self._interleaving, None
-        )
+        problem = each[0].problem(fitted.layout, self._interleaving, utilities=coefficients[0])
         starts = [run.again(coefficients=coefficients) for run in pooled]
         gradients = regression.row_gradients(problem, starts[0].state.parameters, len(each[0].rows))
         curvature = regression.curvature_of(self._people or each[0], gradients)
