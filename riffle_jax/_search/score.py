@@ -16,16 +16,18 @@ Each is about as wide as a variance of 1 in log-odds.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int, Integer
+from jaxtyping import Bool, Float, Int, Integer
 from scipy.special import gammaln
 
 from riffle_jax._base.ballots import Picks
 from riffle_jax._base.hierarchy import Side
 
 LARGEST_LEAF = 4  # A leaf of 5 would have 119 parameters, and splits have 10.
-_CELLS_AT_ONCE = 2**17  # Candidates times choices: small enough to stay in a cache.
+_CHOICES_AT_ONCE = 2**20  # Over a batch of nodes. More would leave the cache.
+_CHOICES_PER_BIN = 8  # Scoring a bin takes about the memory of counting so many.
 
 
 def node_scores(
@@ -78,7 +80,7 @@ class ChoiceCounts:
     """All that a search needs of top-k ballots: how often each item follows each set of items."""
 
     gone: Float[np.ndarray, "items choices"]
-    item: Int[np.ndarray, " choices"]
+    item: Int[np.ndarray, " choices"]  # In ascending order.
     counts: Float[np.ndarray, " choices"]
 
     @classmethod
@@ -91,9 +93,10 @@ class ChoiceCounts:
         as_gone, as_next = np.random.default_rng(0).integers(2**64, size=(2, n_items), dtype="u8")
         keys = picks.sum_before(as_gone[picks.item]) + as_next[picks.item]
         _, first, choice = np.unique(keys, return_index=True, return_inverse=True)
-        row, item = picks.row[first], picks.item[first]
+        order = np.argsort(picks.item[first], kind="stable")
+        row, item = picks.row[first[order]], picks.item[first[order]]
         gone = np.ascontiguousarray((tiers[row] < tiers[row, item, None]).T, np.float32)
-        return cls(gone, item, np.bincount(choice, weights[picks.row], len(item)))
+        return cls(gone, item, np.bincount(choice, weights[picks.row], len(item))[order])
 
     @property
     def n_items(self) -> int:
@@ -106,13 +109,13 @@ class ChoiceCounts:
         sizes = np.stack([(sides == 1).sum(1), (sides == 2).sum(1)])
         rows, columns = np.minimum(sizes, int(self.gone.sum(0).max(initial=0))) + 1
         scores = []
-        for batch in self._batches(len(sides), cells=int((rows * columns).max(initial=1))):
+        for batch in self._batches(sides > 0, 2 * rows * columns):
             side, width, cells = sides[batch], columns[batch], rows[batch] * columns[batch]
             starts = np.cumsum(cells) - cells
-            strides = np.where(side == 1, width[:, None], side // 2).astype(np.float32)
-            index = (3 * strides @ self.gone).astype(np.intp)
-            index += (side + 3 * starts[:, None]).take(self.item, axis=1)
-            counts = self._tally(index, 3 * cells.sum()).reshape(-1, 3).T[1:]
+            # Cell (i, j) is numbered i width + j, and has a bin for a choice from each side.
+            strides = 2 * np.where(side == 1, width[:, None], side // 2)
+            bins = 2 * starts[:, None] + side - 1
+            counts = self._tally(side > 0, strides, bins, 2 * cells.sum()).reshape(-1, 2).T
             node = np.repeat(np.arange(len(side)), cells)
             placed = np.divmod(np.arange(len(node)) - starts[node], width[node])
             left = sizes[:, batch].take(node, axis=1) - placed
@@ -123,29 +126,49 @@ class ChoiceCounts:
         """Score leaves of one size. Their cells are the sets of their items already ranked."""
         members = np.array(leaves)
         size = members.shape[1]
-        options = np.arange(size)
-        remaining = 1 - (np.arange(1 << size) >> options[:, None] & 1)
+        remaining = 1 - (np.arange(1 << size) >> np.arange(size)[:, None] & 1)
+        options = np.full((len(members), self.n_items), size)
+        np.put_along_axis(options, members, np.arange(size), axis=1)
         scores = []
-        for batch in self._batches(len(members), cells=1 << size):
-            node = np.arange(len(members[batch]))[:, None]
-            option = np.full((len(node), self.n_items), size)
-            option[node, members[batch]] = options
-            bits = np.where(option < size, 1 << option, 0).astype(np.float32)
-            index = (bits @ self.gone).astype(np.intp)
-            index += ((option * len(node) + node) << size).take(self.item, axis=1)
-            counts = self._tally(index, (size + 1) * len(node) << size).reshape(size + 1, -1)[:-1]
-            left = np.tile(remaining, len(node))
+        for batch in self._batches(options < size, np.full(len(members), size << size)):
+            option, is_member = options[batch], options[batch] < size
+            count = len(option)
+            bins = (option * count + np.arange(count)[:, None]) << size
+            counts = self._tally(is_member, is_member << option, bins, size * count << size)
+            counts, left = counts.reshape(size, -1), np.tile(remaining, count)
             cells = np.flatnonzero(counts.any(0) & (left.sum(0) > 1))
             counts, uniform = counts[:, cells], left[:, cells] / left[:, cells].sum(0)
-            scores.append(node_scores(counts, uniform, cells >> size, len(node)))
+            scores.append(node_scores(counts, uniform, cells >> size, count))
         return np.concatenate(scores)
 
-    def _batches(self, count: int, cells: int) -> list[slice]:
-        length = max(12, _CELLS_AT_ONCE // max(len(self.item), cells))
-        return [slice(start, start + length) for start in range(0, count, length)]
+    @cached_property
+    def _firsts(self) -> Int[np.ndarray, " items+1"]:
+        """Where each item's choices begin."""
+        return np.searchsorted(self.item, np.arange(self.n_items + 1))
+
+    def _batches(
+        self, is_member: Bool[np.ndarray, "nodes items"], bins: Int[np.ndarray, " nodes"]
+    ) -> list[slice]:
+        work = is_member @ np.diff(self._firsts) + _CHOICES_PER_BIN * bins
+        ends = np.flatnonzero(np.diff(work.cumsum() // _CHOICES_AT_ONCE, append=-1)) + 1
+        return [*map(slice, [0, *ends], ends)]
 
     def _tally(
-        self, index: Int[np.ndarray, "candidates choices"], bins: int
+        self,
+        is_member: Bool[np.ndarray, "nodes items"],
+        strides: Int[np.ndarray, "nodes items"],
+        bins: Int[np.ndarray, "nodes items"],
+        n_bins: int,
     ) -> Float[np.ndarray, " bins"]:
-        counts = np.bincount(index.ravel(), np.tile(self.counts, len(index)), bins)
-        return counts.clip(0.0)
+        """Count each choice of a node's members: in its item's bin, plus the strides of those gone.
+
+        Most nodes hold few of the items, so going item by item skips most of the choices.
+        """
+        by_item = strides.astype(np.float32)
+        index, counts = [], []
+        for item in np.flatnonzero(is_member.any(0)):
+            nodes, choices = np.flatnonzero(is_member[:, item]), slice(*self._firsts[item:][:2])
+            cell = (by_item[nodes] @ self.gone[:, choices]).astype(np.intp)
+            index.append((cell + bins[nodes, item, None]).ravel())
+            counts.append(self.counts[None, choices].repeat(len(nodes), 0).ravel())
+        return np.bincount(np.concatenate(index), np.concatenate(counts), n_bins).clip(0.0)
