@@ -195,7 +195,7 @@ def fit(
     if is_sparse(sample) or sample.tiers.max() < 2:
         interleaving = of_components
     if least_gain is None:
-        least_gain = _usual_tolerance(data_set, is_averaged=components != 1 and ensemble > 1)
+        least_gain = _usual_tolerance(data_set, components, ensemble, bool(people))
     budget, report = Budget(max_iterations, least_gain), progress or (lambda _: None)
     settings = Settings(
         hierarchy, search, interleaving, of_components, amount, budget, data_set.mesh, report
@@ -222,11 +222,14 @@ def fit(
     return replace(result, model=model, notes=(note,) if note else ())
 
 
-def _usual_tolerance(data: DataSet, is_averaged: bool) -> float:
-    if is_averaged:  # Fitting such mixtures more closely only overfits them.
+def _usual_tolerance(
+    data: DataSet, components: int | str, ensemble: int, has_covariates: bool
+) -> float:
+    if components != 1 and ensemble > 1:  # Fitting such mixtures more closely only overfits them.
         return TO_PREDICT.budget.tolerance
-    # An iteration through subsets costs a hundred others, and is not worth under a nat in all.
-    return float(np.clip(is_sparse(data.sample) / data.ballots, TOLERANCE, 100 * TOLERANCE))
+    # An iteration that sweeps each row costs a hundred others, and is not worth under a nat in all.
+    is_swept = is_sparse(data.sample) or (has_covariates and components == ensemble == 1)
+    return float(np.clip(is_swept / data.ballots, TOLERANCE, 100 * TOLERANCE))
 
 
 def _people(data: Rankings | Stream, names: object, mesh: Mesh | None) -> People | None:

@@ -90,8 +90,10 @@ class Problem:
             return [self]
         pairs = zip(rows[:, None], index[:, None], strict=True)
         chunks = (Part(scorer, *chunk, observed) for chunk in pairs if chunk[1].max() >= 0)
-        uncounted = replace(self, counted=None)
-        return [replace(self, parts=(*others,)), *(replace(uncounted, parts=(p,)) for p in chunks)]
+        # The counts go alone, so that a tree which needs more room for them compiles nothing else.
+        of_counts = Problem(self.trees, self.ballots, self.counted)
+        by_part = (replace(self, counted=None, parts=(part,)) for part in (*others, *chunks))
+        return [*by_part, *[of_counts] * bool(self.counted)]
 
     def as_plain_em(self) -> "Problem":
         """The same with every count taken as observed, and in arithmetic that cannot underflow."""

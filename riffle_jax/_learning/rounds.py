@@ -13,7 +13,7 @@ import numpy as np
 from riffle_jax._base.ballots import is_sparse, joined, reweighted, select, share_of_pairs
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
+from riffle_jax._base.tiers import is_inexact
 from riffle_jax._core.fitted import Fitted
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.problem import Problem
@@ -62,7 +62,7 @@ def _contrasted(
     subsets = select(data, inexact)
     seen = share_of_pairs(subsets)
     excess = min(9, 1.5 * (1 - seen) / max(seen, 1e-3))
-    blank = Rankings(data.items, np.full_like(subsets.tiers, NOT_COMPARED), subsets.weights)
+    blank = Rankings(data.items, np.zeros_like(subsets.tiers), subsets.weights)
     drawn, prior = (impute(rng, part, tree, DRAWS, fully=True) for part in (subsets, blank))
     others = impute(rng, select(data, ~inexact), tree, DRAWS)
     more = joined([reweighted(drawn, (1 + excess) * drawn.weights), others])

@@ -22,6 +22,7 @@ from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import compared_counts, is_top_k
 from riffle_jax._core.layout import Layout
+from riffle_jax._learning import em
 from riffle_jax._learning.e_step import expect_on_host
 from riffle_jax._learning.em import Budget
 from riffle_jax._learning.evidence import Shrinkage, most_evident, selection_penalty
@@ -99,7 +100,10 @@ def first_run(data: Rankings, structure: Structure, shrinkage: Shrinkage, interl
     """Where a fit of the hierarchy that was found can begin."""
     smoothing, factor = shrinkage
     if structure.run and interleaving == "lattice" and factor > 1 - _LEAST_DOUBT:
-        return structure.run.again(smoothing)
+        start, state = structure.run.again(smoothing), structure.run.state
+        # Its last E-step holds under any prior, and need not be made again.
+        statistics = state.statistics if state.iteration >= 0 else None
+        return start._replace(state=em.init(state.parameters, statistics))
     layout = Layout.of(structure.hierarchies[-1:], interleaving)
     like = structure.imputed if structure.run else None
     return run_like(layout, interleaving, smoothing, prior_utilities(data, factor), like)
@@ -149,9 +153,12 @@ def can_show_structure(data: Rankings) -> bool:
 
 
 def rough_budget(data: Rankings, settings: Settings) -> Budget:
-    """Enough to tell whether a round has gained. With so much missing, each step gains far less."""
-    steps = 20 if is_mostly_missing(data) else 2
-    return settings.within(Budget(_ROUGH_ITERATIONS, _least_gain(data) / steps))
+    """Enough to tell whether a round has gained.
+
+    What EM has still to gain is about half of its last step, or twenty steps where most is missing.
+    """
+    steps_left = 20 if is_mostly_missing(data) else 1 / 2
+    return settings.within(Budget(_ROUGH_ITERATIONS, _least_gain(data) / steps_left))
 
 
 def _least_gain(data: Rankings) -> float:

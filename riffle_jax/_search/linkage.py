@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from scipy.spatial.distance import pdist
 
-from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
+from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of, nodes_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._search import trees
 
@@ -57,8 +57,12 @@ def hierarchy_in_order(items: tuple[str, ...]) -> Hierarchy:
 def hierarchy_by_strength(
     items: tuple[str, ...], utilities: Float[np.ndarray, " items"]
 ) -> Hierarchy:
-    """Ward's linkage. A lattice is Plackett-Luce when each of its sides has one strength."""
-    return _linked(items, pdist(utilities[:, None]), "ward")
+    """Ward's linkage. A lattice is Plackett-Luce when each of its sides has one strength.
+
+    A pair is a leaf, as in a searched tree, so that the two trees share compiled code.
+    """
+    linked = nodes_of(_linked(items, pdist(utilities[:, None]), "ward"))
+    return hierarchy_of(items, (Node(node.members) if node.size == 2 else node for node in linked))
 
 
 def _linked(

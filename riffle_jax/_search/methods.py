@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from riffle_jax._base.ballots import bounded, thinned, with_few_picks
+from riffle_jax._base.ballots import bounded, with_few_picks
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
@@ -17,6 +17,9 @@ SEARCHES = ("auto", "exact", "local", "anchors")
 _MOST_ITEMS = {"exact": exact.MOST_ITEMS, "anchors": anchors.MOST_ITEMS}
 _MOST_ITEMS_FOR_AUTO_EXACT = 11  # Under a second.
 _TIERS_IMPUTED = 2**16, 2**18  # The search of a round then takes a second or two.
+# The difference of two samples is noisy, so a search reads so many times the picks of each. It then
+# tries fewer moves, but its trees scored better on validation folds of ratings.
+_FOR_A_DIFFERENCE = 3
 
 
 def resolve_search(search: str, n_items: int) -> str:
@@ -49,16 +52,24 @@ def find_hierarchy(
     if len(data.items) == 1:
         return hierarchy_of(data.items, ())
     search = resolve_search(search, len(data.items)) if search == "auto" else search
-    part = data if search == "exact" else searchable(rng, data)
-    tiers, weights = part.tiers, part.weights
-    if less is not None and len(taken := thinned(rng, less, weights.sum() / data.weights.sum())):
-        tiers, weights = np.vstack([tiers, taken.tiers]), np.append(weights, -taken.weights)
+    most = np.inf if search == "exact" else most_picks(len(data.items))
+    if less is None:
+        part = with_few_picks(rng, data, most)
+        tiers, weights = part.tiers, part.weights
+    else:
+        part, taken = (with_few_picks(rng, each, _FOR_A_DIFFERENCE * most) for each in (data, less))
+        # Both must stand for the same share of their ballots.
+        scale = part.weights.sum() / data.weights.sum() * less.weights.sum() / taken.weights.sum()
+        tiers = np.vstack([part.tiers, taken.tiers])
+        weights = np.append(part.weights, -scale * taken.weights)
     choices = ChoiceCounts.of(tiers, weights)
     if search == "exact":
         nodes = exact.exact_search(choices)
     elif search == "anchors" and full:
         tree_score = TreeScore(choices, LARGEST_LEAF)
-        nodes = tree_score.nodes(anchors.anchors_search(searchable(rng, full), tree_score))
+        nodes = tree_score.nodes(
+            anchors.anchors_search(with_few_picks(rng, full, most), tree_score)
+        )
     elif search == "refine":
         nodes = refine(choices, start)
     else:
@@ -72,11 +83,9 @@ def sample_to_search(rng: np.random.Generator, data: Rankings) -> Rankings:
     return bounded(rng, data, lambda part: part.tiers.size, most)
 
 
-def searchable(rng: np.random.Generator, data: Rankings) -> Rankings:
-    """As many of the ballots as leave a heuristic search the effort to try its moves."""
-    return with_few_picks(rng, data, most_picks(len(data.items)))
-
-
 def most_picks(n_items: int) -> float:
-    """With few items there are few distinct choices, however many ballots make them."""
+    """As many as leave a heuristic search the effort to try its moves.
+
+    With few items there are few distinct choices, however many ballots make them.
+    """
     return 4e6 if n_items <= 14 else max(2e4, 4e6 / n_items)
