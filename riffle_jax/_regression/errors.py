@@ -19,7 +19,7 @@ from scipy.special import ndtri, stdtrit
 
 from riffle_jax._base.weighting import Units
 from riffle_jax._regression.estimate import Estimate
-from riffle_jax._regression.likelihood import Likelihood
+from riffle_jax._regression.likelihood import Curvature, Likelihood
 
 LEAST_FREEDOM = 3
 _MOST_LEVERAGE = 0.75  # As in Fay and Graubard (2001).
@@ -87,7 +87,7 @@ def _leverages(
     of_unit, of_all = np.zeros(n_units), np.zeros(n_units)
     step = _CELLS_AT_ONCE // design.size + 1
     for block, curvature in likelihood.curvatures(fitted.parameters):
-        for rows in (slice(start, start + step) for start in range(0, len(curvature), step)):
+        for rows in (slice(start, start + step) for start in range(0, len(block.weights), step)):
             owner = units.of_row[block.lists.row[rows]]
             present, index = np.unique(owner, return_inverse=True)
             moves = (some := gradients[present]) @ fitted.covariance
@@ -102,5 +102,6 @@ def _leverages(
                     feature[:, None]
                     * moves[index[:, None], term * block.n_items + block.item[rows]]
                 )
-            np.add.at(of_unit, owner, np.einsum("lp,lpq,lq->l", moved, curvature[rows], moved))
+            bent = Curvature._make(array[rows] for array in curvature).times(moved[..., None])
+            np.add.at(of_unit, owner, (moved * bent[..., 0]).sum(1))
     return of_unit / np.where(of_all > 0, of_all, np.inf)

@@ -7,6 +7,7 @@ derivatives to the parameters, and adds them up in float64.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 from scipy import sparse
+from scipy.special import softmax
 
 from riffle_jax._core.compiling import jit_recent
 from riffle_jax._core.padding import padded
@@ -21,6 +23,7 @@ from riffle_jax._lists.fitting import Lists
 from riffle_jax._regression.design import Design
 
 _CELLS_PER_BLOCK = 2**20  # Of the lists' own Hessians.
+_DENSE = 1 / 16  # With a larger share of its entries set, a matrix multiplies sooner in full.
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Block:
     def scores(
         self, by_feature: np.ndarray, slopes: np.ndarray
     ) -> Float[np.ndarray, "lists places"]:
-        scores = np.einsum("lt,lpt->lp", self.features, by_feature.T[self.item])
+        scores = (by_feature.T.take(self.item, axis=0) @ self.features[..., None])[..., 0]
         scores = np.where(self.lists.item < self.n_items, scores + self.by_item @ slopes, -np.inf)
         highest = scores.max(1, keepdims=True)  # Taken off before float32 can round it.
         return scores - np.where(highest == -np.inf, 0, highest)
@@ -67,7 +70,7 @@ def _by_list(values: np.ndarray, columns: np.ndarray, n_columns: int) -> sparse.
 def blocks_of(whole: Block) -> Iterator[Block]:
     """Of one length, so that they share compiled code."""
     lists = whole.lists
-    n_blocks = -(-lists.item.size * lists.item.shape[1] // _CELLS_PER_BLOCK)
+    n_blocks = -(-lists.item.size * (lists.upper_places + 1) // _CELLS_PER_BLOCK)
     length = -(-len(lists.item) // n_blocks)
     for start in range(0, len(lists.item), length):
 
@@ -79,6 +82,48 @@ def blocks_of(whole: Block) -> Iterator[Block]:
         yield Block(
             some, part(whole.weights), part(whole.features), part(whole.by_item), whole.n_items
         )
+
+
+class Curvature(NamedTuple):
+    """Minus each list's weighted Hessian in its scores, without the square of its last tier.
+
+    The rows of the upper places are held in full. The other places count only by their total
+    strength, so with p for their shares of that, their block is
+
+        diag(diagonal) + joint p p',  where diagonal = -gradient
+
+    `joint` follows from the rest, as raising all scores alike changes nothing.
+    """
+
+    upper: Float[np.ndarray, "lists upper places"]
+    shares: Float[np.ndarray, "lists places"]  # 0 at the upper places, as the diagonal is.
+    diagonal: Float[np.ndarray, "lists places"]
+    joint: Float[np.ndarray, " lists"]
+
+    @classmethod
+    def of(cls, block: Block, scores: Float[np.ndarray, "lists places"]) -> "Curvature":
+        gradients, hessians = jax.device_get(_upper_hessians(block.lists, scores))
+        upper, k = -block.weights[:, None, None] * hessians, block.lists.upper_places
+        is_listed = scores[:, k:] > -np.inf
+        shares = is_listed * softmax(scores[:, k:].clip(np.finfo(np.float32).min), axis=1)
+        shares, total = np.pad(shares, [(0, 0), (k, 0)]), block.weights * gradients[:, k:].sum(1)
+        return cls(upper, shares, -total[:, None] * shares, total - upper[..., k:].sum((1, 2)))
+
+    def times(
+        self, moves: Float[np.ndarray, "lists places columns"]
+    ) -> Float[np.ndarray, "lists places columns"]:
+        k, shares = self.upper.shape[1], self.shares[..., None]
+        product = self.diagonal[..., None] * moves + self.upper.mT @ moves[:, :k]
+        product[:, :k] += self.upper[..., k:] @ moves[:, k:]
+        return product + self.joint[:, None, None] * shares * (shares.mT @ moves)
+
+    def by_pair(self, block: Block) -> sparse.csr_array:
+        """All but the `joint` term, `[lists, items * items]`, once it is made symmetric."""
+        k, item, n = self.upper.shape[1], block.item, block.n_items
+        upper = self.upper * np.where(np.arange(item.shape[1]) < k, 1, 2)
+        values = np.hstack([upper, self.diagonal[:, None]])
+        pairs = np.hstack([n * item[:, :k, None] + item[:, None], (n + 1) * item[:, None]])
+        return _by_list(values, pairs, n * n)
 
 
 @dataclass(frozen=True)
@@ -105,36 +150,34 @@ class Likelihood:
             log_probs, slopes = (np.asarray(array, np.float64) for array in results)
             yield block, log_probs, slopes
 
-    def curvatures(self, parameters: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
-        """Minus each list's weighted Hessian in its scores, `[lists, places, places]`."""
+    def curvatures(self, parameters: np.ndarray) -> Iterator[tuple[Block, Curvature]]:
         for block in self.blocks:
-            hessians = _hessians(block.lists, block.scores(*self.design.split(parameters)))
-            yield block, -block.weights[:, None, None] * np.asarray(hessians)
+            yield block, Curvature.of(block, block.scores(*self.design.split(parameters)))
 
     def information(self, parameters: Float[np.ndarray, " size"]) -> Float[np.ndarray, "size size"]:
         """The Hessian of the loss."""
-        n_terms, n, n_slopes = (
-            len(self.design.terms),
-            len(self.design.items),
-            len(self.design.item_scales),
-        )
-        of_features = np.zeros((n_terms, n, n_terms, n))
+        n_terms, n = len(self.design.terms), len(self.design.items)
+        n_slopes, size = len(self.design.item_scales), n_terms * n
+        of_features, of_last = np.zeros((n_terms, n, n_terms, n)), np.zeros((size, size))
         across, of_slopes = np.zeros((n_slopes, n_terms, n)), np.zeros((n_slopes, n_slopes))
         for block, curvature in self.curvatures(parameters):
-            by_pair = _by_list(curvature, n * block.item[..., None] + block.item[:, None], n * n)
+            by_pair = curvature.by_pair(block)
             for term, feature in enumerate(block.features.T):
                 rows = np.flatnonzero(feature)  # A category is 0 in most rows.
                 some = by_pair if len(rows) == len(feature) else by_pair[rows]
                 sums = some.T @ (feature[rows, None] * block.features[rows])
                 of_features[term] += sums.reshape(n, n, n_terms).transpose(0, 2, 1)
-            bent = curvature @ block.by_item
+            shares = block.to_parameters(curvature.shares)[:, :size]
+            shares.eliminate_zeros()
+            if shares.nnz > _DENSE * shares.shape[0] * size:
+                shares = shares.toarray()
+            of_last += shares.T @ (sparse.diags_array(curvature.joint) @ shares)
+            bent = curvature.times(block.by_item)
             of_slopes += np.tensordot(block.by_item, bent, ((0, 1), (0, 1)))
             for slope in range(n_slopes):
                 across[slope] += (block.to_items(bent[..., slope]).T @ block.features).T
-        flat = across.reshape(n_slopes, n_terms * n)
-        total = np.block(
-            [[of_features.reshape(n_terms * n, n_terms * n), flat.T], [flat, of_slopes]]
-        )
+        flat = across.reshape(n_slopes, size)
+        total = np.block([[of_features.reshape(size, size) + of_last, flat.T], [flat, of_slopes]])
         return (total + total.T) / 2
 
 
@@ -145,11 +188,11 @@ def _gradients(lists: Lists, scores: Float[Array, "lists places"]) -> tuple[Arra
 
 
 @jit_recent
-def _hessians(
+def _upper_hessians(
     lists: Lists, scores: Float[Array, "lists places"]
-) -> Float[Array, "lists places places"]:
-    """A list depends on its own scores alone, so one pass moves the same place of them all."""
-    gradient = jax.grad(lambda scores: lists.log_prob(scores).sum())
-    along = partial(jax.jvp, gradient, (scores,))
-    moves = jnp.broadcast_to(jnp.eye(scores.shape[1])[:, None], (scores.shape[1], *scores.shape))
-    return jax.vmap(lambda move: along((move,))[1], out_axes=1)(moves)
+) -> tuple[Float[Array, "lists places"], Float[Array, "lists upper places"]]:
+    """With the gradients. A list depends on its scores alone, so a pass moves one place of all."""
+    along = partial(jax.jvp, jax.grad(lambda scores: lists.log_prob(scores).sum()), (scores,))
+    moves = jnp.eye(lists.upper_places, scores.shape[1])[:, None]
+    moves = jnp.broadcast_to(moves, (len(moves), *scores.shape))
+    return jax.vmap(lambda move: along((move,)), out_axes=(None, 1))(moves)

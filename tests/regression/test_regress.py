@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import riffle_jax as rj
+from riffle_jax._regression import likelihood
 from tests import oracle, simulate
 
 ITEMS = ["=a", "b", "c", "d"]
@@ -73,6 +74,24 @@ def test_the_models_table_is_that_of_enumeration(exact, x64):
         ("town", "Rye", "c", "Ely"),
         ("price", None, None, None),
     ]
+
+
+@pytest.mark.parametrize("dense", [0, 1])
+@pytest.mark.parametrize("picks", [1, 2])
+def test_long_last_tiers_have_the_covariance_of_enumeration(picks, dense, monkeypatch):
+    monkeypatch.setattr(likelihood, "_DENSE", dense)
+    rng, data = np.random.default_rng(1), poll()
+    tiers = np.minimum(rng.random(data.tiers.shape).argsort(1), picks)
+    tiers[::5] = np.where(tiers[::5] == picks, [-1, picks, picks, picks], tiers[::5])
+    data = replace(data, tiers=tiers)
+    estimates, _, hessian, gradients = by_enumeration(data)
+    table = rj.regress(data, ["age", "town"], "price", reference="=a", errors="model")
+    np.testing.assert_allclose(numbers(table)[0], estimates, atol=2e-4)
+    np.testing.assert_allclose(table.covariance, np.linalg.inv(-hessian), rtol=2e-3, atol=1e-6)
+    moves = gradients.reshape(PEOPLE, 2, 10).sum(1) @ np.linalg.inv(hessian)
+    robust = rj.regress(data, ["age", "town"], "price", reference="=a")
+    ratios = numbers(robust)[1] / np.sqrt(np.square(moves).sum(0))
+    assert (ratios > 1.01).all() and (ratios < 1.15).all()
 
 
 def test_robust_errors_are_a_little_above_the_plain_sandwich_over_people(exact):
