@@ -155,9 +155,9 @@ def can_show_structure(data: Rankings) -> bool:
 def rough_budget(data: Rankings, settings: Settings) -> Budget:
     """Enough to tell whether a round has gained.
 
-    What EM has still to gain is about half of its last step, or twenty steps where most is missing.
+    What EM has still to gain is under its last step, or about twenty such where most is missing.
     """
-    steps_left = 20 if is_mostly_missing(data) else 1 / 2
+    steps_left = 20 if is_mostly_missing(data) else 1
     return settings.within(Budget(_ROUGH_ITERATIONS, _least_gain(data) / steps_left))
 
 
