@@ -58,6 +58,7 @@ def signature(name: str, value: object) -> str:
     if not callable(value):
         return ""
     given = inspect.signature(value).parameters.values()
+    given = [p for p in given if p.kind != p.KEYWORD_ONLY or p.name[0] != "_"]
     bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
     if any(parameter.name[0] == "_" for parameter in bare):  # Built by its class methods.
         return ""

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths, compared_counts
-from riffle_jax._base.weighting import COUNTS, Units, in_ballots
+from riffle_jax._base.weighting import COUNTS, Units, in_ballots, people_per_row
 
 UNKNOWN, HALF = TIES = "unknown", "half"
 
@@ -47,7 +47,7 @@ def decided_rows(data: Rankings, ties: str) -> Int[np.ndarray, " decided"]:
 
 def draws_note(data: Rankings, ties: str) -> str | None:
     """A sentence on how the draws were counted, or None if there are none."""
-    ballots_per_row = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
+    ballots_per_row = people_per_row(data)
     draws = ballots_per_row @ are_draws(data.tiers)
     if not draws or (len(data.items) == 2 and data.n_approved is not None):
         return None

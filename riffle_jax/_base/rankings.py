@@ -26,7 +26,7 @@ from riffle_jax._base.people import (
 )
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
-from riffle_jax._base.weighting import COUNTS, Totals, weighting_of
+from riffle_jax._base.weighting import COUNTS, has_survey_weights, people_per_row, weighting_of
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -64,6 +64,7 @@ class Rankings:
     weighting: str
     n_approved: Int[np.ndarray, " rows"] | None
     notes: tuple[str, ...]
+    _people: Float[np.ndarray, " rows"] | None  # For a merged survey. See `people_per_row`.
 
     def __init__(
         self,
@@ -77,6 +78,7 @@ class Rankings:
         weighting: str | None = None,
         n_approved: ArrayLike | None = None,
         notes: Iterable[str] = (),
+        _people: Float[np.ndarray, " rows"] | None = None,
     ) -> None:
         names = checked_names(items)
         rows = checked_tiers(tiers, len(names), copy=True)
@@ -93,6 +95,8 @@ class Rankings:
         object.__setattr__(self, "weighting", weighting_of(counts, self.ids, weighting))
         object.__setattr__(self, "n_approved", checked_n_approved(n_approved, rows))
         object.__setattr__(self, "notes", tuple(notes))
+        is_of_these_rows = _people is not None and len(_people) == len(rows)
+        object.__setattr__(self, "_people", _people if is_of_these_rows else None)
 
     @classmethod
     def parse(
@@ -249,6 +253,7 @@ class Rankings:
             item_covariates=self.item_covariates.of_rows(chosen),
             weighting=self.weighting,
             n_approved=None if self.n_approved is None else self.n_approved[chosen],
+            _people=None if self._people is None else self._people[chosen],
         )
 
     def _indices(self, items: Iterable[str]) -> list[int]:
@@ -258,9 +263,8 @@ class Rankings:
     def merged(self) -> "Rankings":
         """The same ballots with one row for each distinct observation of positive weight.
 
-        A row is then no longer one person's, so ids and covariates are dropped. Survey weights
-        become counts, unless they are too small to be counts, so do not merge a survey before a
-        fit.
+        A row is then no longer one person's, so ids and covariates are dropped. Weights add up. A
+        survey's rows remember how many people they stand for, so a fit is as sure as before.
 
         Examples:
             >>> import riffle_jax as rj
@@ -273,10 +277,18 @@ class Rankings:
         copies, inverse = distinct_rows(tiers if n_approved is None else np.c_[tiers, n_approved])
         weights = np.bincount(inverse, self.weights[has_weight])
         n_approved = None if n_approved is None else n_approved[copies]
-        are_shares = Totals.of(weights, self.weighting).scale > 1
-        weighting = self.weighting if are_shares else COUNTS
+        weighting, people = COUNTS, None
+        if has_survey_weights(self) or self._people is not None:
+            shares = self.weights[has_weight] / weights[inverse]
+            weighting = self.weighting
+            people = 1 / np.bincount(inverse, shares**2 / people_per_row(self)[has_weight])
         return Rankings(
-            self.items, tiers[copies], weights, weighting=weighting, n_approved=n_approved
+            self.items,
+            tiers[copies],
+            weights,
+            weighting=weighting,
+            n_approved=n_approved,
+            _people=people,
         )
 
     def __len__(self) -> int:

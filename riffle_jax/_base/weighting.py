@@ -45,10 +45,11 @@ class Totals(NamedTuple):
     is_survey: bool = False
 
     @classmethod
-    def of(cls, weights: Float[np.ndarray, " rows"], weighting: str) -> "Totals":
+    def of(cls, data: "Rankings", rows: Bool[np.ndarray, " rows"] | bool = True) -> "Totals":
+        weights, people = data.weights * rows, 1.0 if data._people is None else data._people
         largest = weights.max(initial=0) or 1.0
-        norm = largest * np.sqrt(np.square(weights / largest).sum())
-        return cls(float(weights.sum()), float(norm), weighting == SURVEY)
+        norm = largest * np.sqrt((np.square(weights / largest) / people).sum())
+        return cls(float(weights.sum()), float(norm), data.weighting == SURVEY)
 
     def joined(self, other: "Totals") -> "Totals":
         norm = float(np.hypot(self.norm, other.norm))
@@ -72,9 +73,19 @@ def has_survey_weights(data: "Rankings") -> bool:
     return data.weighting == SURVEY and bool((data.weights != 1).any())
 
 
+def people_per_row(data: "Rankings") -> Float[np.ndarray, " rows"]:
+    """How many gave each row: its count, or in a survey one.
+
+    A row into which a survey's weights w were merged has Kish's sum(w)^2 / sum(w^2).
+    """
+    if data.weighting == COUNTS:
+        return data.weights
+    return (data.weights > 0) * (1.0 if data._people is None else data._people)
+
+
 def in_ballots(data: "Rankings") -> Float[np.ndarray, " rows"]:
     """How many ballots each row counts for, in a likelihood that is set against a prior."""
-    return Totals.of(data.weights, data.weighting).in_ballots(data.weights)
+    return Totals.of(data).in_ballots(data.weights)
 
 
 class Units(NamedTuple):
@@ -86,8 +97,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, data: "Rankings", clusters: Any = None) -> "Units":
         if clusters is None and data.ids is None:
-            counts = data.weights if data.weighting == COUNTS else 1.0 * (data.weights > 0)
-            return cls(np.arange(len(data)), counts)
+            return cls(np.arange(len(data)), people_per_row(data))
         codes = _person_codes(data.ids) if clusters is None else _cluster_codes(clusters, len(data))
         weights = np.bincount(codes, data.weights)
         # If every id has one row and the weights are counts, an id labels a row of many people.

@@ -52,7 +52,7 @@ def settle_omissions(ballots: Ballots, options: ReadOptions, report: Report) -> 
     if is_stated or _ELECTIONS.search(report.layout):
         return
     verdict = are_subsets(ballots.places, ballots.weights, _are_ratings(ballots.places, report))
-    problem = "the ballots have nearly one length, and look as if people saw only those items"
+    problem = "the ballots look as if people saw only the items that they list"
     if verdict == "surely":
         report.unranked = "unknown"
         report.remarks.append("the ballots show that each person saw only some items")
@@ -79,20 +79,23 @@ def are_subsets(
         return ""
     share_omitting = np.average((places == OMITTED).any(axis=1), weights=weights)
     shares = np.bincount(lengths, weights, minlength=3) / weights.sum()
-    # Nearly all ballots must omit something, and have one of two neighbouring lengths from 2 up.
-    if min(share_omitting, np.convolve(shares[2:], [1, 1]).max()) < NEARLY_ALL:
+    if min(share_omitting, shares[2:].sum()) < NEARLY_ALL:
         return ""
     # Weights count people only if they are whole and no ballot has two rows. Any others are scaled
     # to add up to Kish's effective number of rows.
     if (weights % 1).any() or not _FEWEST_TALLIED <= len(places) == len(distinct_rows(places)[0]):
         weights = weights * weights.sum() / (weights @ weights)
     statistics = _listing_statistics(places[lengths > 1], weights[lengths > 1])
+    # A survey mostly shows all people about as many. With other lengths, the signs are weaker.
+    has_one_length = np.convolve(shares[2:], [1, 1]).max() >= NEARLY_ALL
     if statistics.log_ratio >= DECISIVE and statistics.clumping <= _MOST_CLUMPING:
         if statistics.is_even and statistics.unexplained > 0.5:
             # On few ballots, the items of a top k also appear about equally often.
             is_certain = weights.sum() > _FEW_BALLOTS or statistics.log_ratio >= 2 * DECISIVE
-            return "surely" if is_certain and not statistics.clumping else "maybe"
-        if statistics.unexplained > 0.85 and places.shape[1] > 5:
+            return (
+                "surely" if is_certain and has_one_length and not statistics.clumping else "maybe"
+            )
+        if has_one_length and statistics.unexplained > 0.85 and places.shape[1] > 5:
             return "maybe"
     return "maybe" if are_ratings and shares.max() >= NEARLY_ALL else ""
 

@@ -15,7 +15,7 @@ from riffle_jax._base.notes import SIMULATED
 from riffle_jax._base.people import Values, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, without_gaps
-from riffle_jax._base.weighting import has_survey_weights, weighting_of
+from riffle_jax._base.weighting import SURVEY, has_survey_weights, people_per_row, weighting_of
 from riffle_jax._files.lines.numbered import MAX_WEIGHT
 from riffle_jax._files.lines.preflib import TYPES
 from riffle_jax._files.report import Report
@@ -111,6 +111,8 @@ def _losses(data: Rankings, kind: str, source: Report) -> list[str]:
         losses.append("PrefLib has no place for ids or covariates. A .csv file keeps them")
     if kind != "csv" and has_survey_weights(data):
         losses.append("PrefLib takes the survey weights for counts. A .csv file keeps them apart")
+    elif data.weighting == SURVEY and (people_per_row(data) > 1).any():
+        losses.append("it takes each merged row for one person. Write the survey before merging it")
     if data.item_covariates:
         losses.append(f"it has no place for the item covariates {listing([*data.item_covariates])}")
     return losses

@@ -41,7 +41,8 @@ class Head:
     Args:
         model: The base model, of 2 to 512 items: one model or mixture, which has mass and is not
             traced; a `Hierarchy`, for its uniform lattices; or names or a count, for a balanced
-            tree with leaves of up to four items.
+            tree with leaves of up to four items. A model with covariates stands for its training
+            population.
 
     Examples:
         >>> import numpy as np, riffle_jax as rj

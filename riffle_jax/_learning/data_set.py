@@ -62,7 +62,7 @@ class DataSet:
         self._source: Iterable[Rankings]
         is_large = isinstance(data, Rankings) and data.tiers.size > _MOST_TIERS_UNSAMPLED
         if isinstance(data, Rankings) and (is_large or self._is_shared):
-            data = Stream(data.items, data.tiers, data.weights, weighting=data.weighting)
+            data = Stream(data.items, [data])
         if not isinstance(data, Stream):
             unscaled = ballots = prepared(data)
             self.sample, self.individuals = self._decided(ballots), decided(data, ties)
@@ -212,7 +212,7 @@ def _sample(
     sample, share, totals = Rankings(items, np.zeros((0, len(items)), np.int32)), 1.0, Totals()
     for chunk in chunks:
         total_weight(chunk.weights)
-        totals = totals.joined(Totals.of(chunk.weights, chunk.weighting))
+        totals = totals.joined(Totals.of(chunk))
         sample = joined([sample, thinned(rng, chunk, share)])
         if sample.tiers.size > _MOST_TIERS_SAMPLED:
             sample = sample.merged()

@@ -64,13 +64,21 @@ class Stream:
             if isinstance(chunk, Rankings):
                 check_same_items(self.items, chunk.items, "the stream", "a chunk")
                 chunk = chunk if chunk.items == self.items else chunk.keep(self.items)
-                yield from self._pieces(chunk.tiers, chunk.weights, chunk.weighting)
+                yield from self._pieces(chunk.tiers, chunk.weights, chunk)
             else:
                 yield from self._pieces(chunk, None)
 
-    def _pieces(self, tiers: Any, weights: Any, weighting: str | None = None) -> Iterator[Rankings]:
+    def _pieces(
+        self, tiers: Any, weights: Any, whole: Rankings | None = None
+    ) -> Iterator[Rankings]:
+        weighting, people = (None, None) if whole is None else (whole.weighting, whole._people)
         length = max(1, _TIERS_AT_ONCE // len(self.items))
         for start in range(0, len(tiers), length):
             rows = slice(start, start + length)
-            some = None if weights is None else weights[rows]
-            yield Rankings(self.items, tiers[rows], some, weighting=self._weighting or weighting)
+            yield Rankings(
+                self.items,
+                tiers[rows],
+                None if weights is None else weights[rows],
+                weighting=self._weighting or weighting,
+                _people=None if people is None else people[rows],
+            )

@@ -15,7 +15,7 @@ from riffle_jax._base.people import Values, are_known, covariates_named, names_a
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths
 from riffle_jax._base.warning import FitWarning
-from riffle_jax._base.weighting import COUNTS, Totals, Units
+from riffle_jax._base.weighting import COUNTS, Totals, Units, people_per_row
 from riffle_jax._lists.fitting import Lists, lists_of
 from riffle_jax._models.covariates import Covariate, features_of, outlier_note
 from riffle_jax._regression.design import Design
@@ -91,8 +91,7 @@ def regress(
         )
 
     is_draw, is_used, notes = _rows_to_use(data, of_people, of_items, ties)
-    used = data.weights * is_used
-    weights = Totals.of(used, data.weighting).in_ballots(used)
+    weights = Totals.of(data, is_used).in_ballots(data.weights * is_used)
     head_counts = Units.of(data).head_counts
     encoded = tuple(Covariate.of(*pair, weights, head_counts) for pair in of_people.items())
     likelihood = _likelihood(data, weights, is_draw & is_used, encoded, of_items, bool(worths))
@@ -127,7 +126,7 @@ def _rows_to_use(
     """Which are tied pairs, which are used, and a note on each kind that is not."""
 
     def count(rows: Bool[np.ndarray, " rows"], one: str) -> str:
-        return _counted(data.weights @ rows if data.weighting == COUNTS else rows.sum(), one)
+        return _counted(people_per_row(data) @ rows, one)
 
     is_counted, has_preference = data.weights > 0, ballot_lengths(data.tiers) > 0
     is_draw = is_counted & are_draws(data.tiers)

@@ -21,7 +21,7 @@ from riffle_jax._base.tiers import (
     is_blank,
     without_gaps,
 )
-from riffle_jax._base.weighting import COUNTS, Units
+from riffle_jax._base.weighting import Units, people_per_row
 from riffle_jax._statistics.permutations import Sample, cut_alike, strata_by_shape, sums_by_chance
 
 LEVEL = 0.05
@@ -132,7 +132,7 @@ def compare_groups(
     if codes is not None and np.count_nonzero(units.counts) < 2:
         raise ValueError("all the ballots are in one cluster, which says nothing of another's")
     data, groups = data.select(known), groups[known]
-    counts = np.ceil(data.weights) if data.weighting == COUNTS else np.ones(len(data))
+    counts = np.ceil(people_per_row(data))
     sample = Sample.of(rng, without_gaps(data.tiers), groups, counts, data.weights / counts, codes)
     lengths, rates = _answers(data, groups)
 

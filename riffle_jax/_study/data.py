@@ -15,7 +15,7 @@ from riffle_jax._base.ballots import counted
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import ballot_lengths
-from riffle_jax._base.weighting import COUNTS, Units
+from riffle_jax._base.weighting import COUNTS, Units, people_per_row
 from riffle_jax._files.read import read
 from riffle_jax._models.censoring import censor
 from riffle_jax._models.riffle import RiffleModel
@@ -99,7 +99,7 @@ def _hold_out(rng: np.random.Generator, data: Rankings, job: Job) -> tuple[Ranki
         is_training = places % job.settings["split.folds"] != job.fold
     else:
         size = job.settings["split.train"]
-        rows = np.ceil(data.weights) if data.weighting == COUNTS else data.weights > 0
+        rows = np.ceil(people_per_row(data))
         ballots = (np.bincount(units.of_row, rows) / copies.clip(1))[people].cumsum()
         is_training = ballots <= (size if isinstance(size, int) else round(size * ballots[-1]))
     if is_training.all() or not is_training.any():

@@ -38,6 +38,21 @@ def test_items_shown_unevenly_are_asked_about(read, tmp_path):
     assert "--unranked unknown" in read(unlabelled).notes[1]
 
 
+@pytest.mark.parametrize("are_subsets", [False, True])
+def test_subsets_of_several_sizes_are_asked_about(read, are_subsets):
+    random = np.random.default_rng(0)
+    appeal, lengths = WORTHS + random.gumbel(size=(N_ROWS, 8)), random.integers(2, 7, (N_ROWS, 1))
+    if are_subsets:
+        appeal[random.random(appeal.shape).argsort() >= lengths] = -np.inf
+    names = np.where(np.arange(6) < lengths, NAMES[np.argsort(-appeal)[:, :6]], "")
+    text = delimited([["1st", "2nd", "3rd", "4th", "5th", "6th"], *names.tolist()])
+    if are_subsets:
+        with pytest.raises(ValueError, match=r"--unranked unknown.*--unranked last"):
+            read(text)
+    else:
+        assert read(text).tiers.min() == 0
+
+
 @pytest.mark.parametrize("spread", [0, 0.3, 1, 3])
 @pytest.mark.parametrize("n_blocs", [1, 2])
 def test_a_top_three_stays_one(read, spread, n_blocs):

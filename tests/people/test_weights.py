@@ -49,6 +49,27 @@ def test_survey_weights_have_no_scale_in_memory_or_in_a_stream():
     assert abs(as_counts.rank_marginals() - first).max() > 0.01
 
 
+@pytest.mark.parametrize("unit", [0.001, 1000])
+def test_a_merged_survey_has_as_many_people_as_before(unit, tmp_path):
+    data = rj.Rankings(ITEMS, ROWS, unit * (1 + np.arange(60) % 4), weighting="survey")
+    merged = data.merged().merged().keep(ITEMS).select(np.arange(6)[::-1])
+    assert merged.weights.sum() == pytest.approx(data.weights.sum())
+    model, *others = (
+        rj.fit(source, TREE, smoothing=20).model
+        for source in (data, merged, rj.Stream(ITEMS, [merged]))
+    )
+    for other in others:
+        np.testing.assert_allclose(other.rank_marginals(), model.rank_marginals(), atol=1e-5)
+    errors = [[row.standard_error for row in rj.regress(d).worths] for d in (data, merged)]
+    np.testing.assert_allclose(*errors, rtol=0.02)
+    widths = [
+        np.diff(rj.bootstrap(model, d, 200).rank_marginals, axis=0).mean() for d in (data, merged)
+    ]
+    assert widths[1] / widths[0] == pytest.approx(1, abs=0.15)
+    with pytest.warns(UserWarning, match="each merged row for one person"):
+        rj.write(merged, tmp_path / "merged.csv")
+
+
 @pytest.mark.parametrize("ids", [None, np.arange(60) // 4])
 def test_a_person_is_in_one_fold(ids):
     data = rj.Rankings(ITEMS, ROWS, np.full(60, 20.5), ids)
