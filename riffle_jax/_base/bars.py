@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._base.names import check_choice, index_of
+from riffle_jax._base.arguments import check_choice
+from riffle_jax._base.names import index_of
 from riffle_jax._base.omissions import UNRANKED_CHOICES
 from riffle_jax._base.tiers import NOT_COMPARED
 

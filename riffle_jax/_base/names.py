@@ -55,12 +55,6 @@ def index_of(name: str, indices: Mapping[str, int]) -> int:
     return indices[name]
 
 
-def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
-    """Refuse a value that is not one of an argument's choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{argument} cannot be {value!r}. {suggestion(str(value), choices)}")
-
-
 def check_same_items(one: Sequence[str], other: Sequence[str], owner: str, user: str) -> None:
     """Refuse two lists of names that differ in more than their order."""
     extra, missing = (

@@ -1,6 +1,10 @@
-"""Notes on where rankings came from."""
+"""What is said beside a result: notes on where rankings came from, and warnings."""
 
 SIMULATED = "the ballots are simulated"  # This note is kept when the ballots are written to a file.
+
+
+class FitWarning(UserWarning):
+    """There is a result, but the data leave part of it open."""
 
 
 class Note(str):

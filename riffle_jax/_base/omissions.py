@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from riffle_jax._base.names import check_choice
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.tiers import NOT_COMPARED, without_gaps
 
 # Larger than any place, so an omitted item sorts last.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from riffle_jax._base.names import check_choice
+from riffle_jax._base.arguments import check_choice
 
 Numbers = Float[np.ndarray, "rows items"]
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from riffle_jax._base.names import check_choice
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.people import Values, are_known, as_text, checked_covariates
 
 if TYPE_CHECKING:

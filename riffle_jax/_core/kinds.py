@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.hierarchy import Node
-from riffle_jax._base.names import check_choice
 from riffle_jax._core.lattice import Lattices
 from riffle_jax._core.level import Level, shape_of
 from riffle_jax._core.outcomes import count_outcomes

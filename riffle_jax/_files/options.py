@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from riffle_jax._base.names import check_choice
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.omissions import UNRANKED_CHOICES
 from riffle_jax._base.weighting import WEIGHTINGS
 

@@ -12,6 +12,7 @@ of the numbers of items left, which turns these means into sums. In a leaf that 
 Plackett-Luce, and at a split nearly so.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -91,9 +92,20 @@ def shifts(
     """
     decision = np.arange(link.of_option.shape[1]) if decision is None else decision
     utilities, by_decision = jnp.split(outputs, [link.n_items])
-    strength = strengths(link, utilities)
-    first, second = (at(strength, at(slot, decision)) for slot in link.of_option)
-    return first - second + (at(by_decision, decision) if len(by_decision) else 0)
+    by_utilities = utility_shifts(link, strengths(link, utilities), decision)
+    return by_utilities + (at(by_decision, decision) if len(by_decision) else 0)
+
+
+def utility_shifts(
+    link: Link,
+    strength: Float[Array, "slots rows"],
+    decision: Int[AnyArray, "..."],
+    look_up: Callable[[Array, Array], Array] = at,
+) -> Float[Array, "... rows"]:
+    """shift(decision). With `look_up=take_by_row`, the decisions may differ from row to row."""
+    first, second = (look_up(strength, at(slot, decision)) for slot in link.of_option)
+    # Two sets with no strength left are even, as they would be with equally little.
+    return jnp.where((first == -jnp.inf) & (second == -jnp.inf), 0, first - second)
 
 
 def strengths(link: Link, utilities: Float[Array, "items rows"]) -> Float[Array, "slots rows"]:

@@ -20,7 +20,7 @@ from riffle_jax._core.entries import option_masses, paths_of, room_of
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.logspace import log_normalise
 from riffle_jax._core.padding import stacked
-from riffle_jax._heads.link import Link, link_of, strengths
+from riffle_jax._heads.link import Link, link_of, strengths, utility_shifts
 
 # A decision's output counts for less than a utility, so that a network explains what it can by
 # utilities first.
@@ -90,14 +90,11 @@ class BaseModel:
     ) -> Float[Array, "... rows"]:
         """These decisions' log-odds, from the link's strengths and the `rest` of the outputs.
 
-        `rest` is empty if there are only utilities. With `look_up=take_by_row`, the decisions may
-        differ from row to row.
+        `rest` is empty if there are only utilities.
         """
-        first, second = (look_up(strength, at(slot, decision)) for slot in self.link.of_option)
+        shift = utility_shifts(self.link, strength, decision, look_up)
         base = at(self.log_odds.astype(strength.dtype), decision)
-        # Two sets with no strength left are even, as they would be with equally little.
-        by_utilities = jnp.where((first == -jnp.inf) & (second == -jnp.inf), 0, first - second)
-        log_odds = _shifted(jnp.expand_dims(base, range(base.ndim, first.ndim)), by_utilities)
+        log_odds = _shifted(jnp.expand_dims(base, range(base.ndim, shift.ndim)), shift)
         if not len(rest):
             return log_odds
         return _shifted(log_odds, DECISION_SCALE * look_up(rest, at(self.output_of, decision)))

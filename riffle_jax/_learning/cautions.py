@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
+from riffle_jax._base.notes import FitWarning
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, is_inexact
-from riffle_jax._base.warning import FitWarning
 from riffle_jax._base.weighting import Units
 from riffle_jax._learning.data_set import DataSet
 from riffle_jax._learning.people import People

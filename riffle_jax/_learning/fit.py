@@ -9,11 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from riffle_jax._base.arguments import check_choice, check_count, number_or_auto
 from riffle_jax._base.ballots import bagged, is_sparse
-from riffle_jax._base.counts import check_count
 from riffle_jax._base.draws import HALF, TIES, decided, draws_note
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
-from riffle_jax._base.names import check_choice
 from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import SURVEY
@@ -47,7 +46,7 @@ from riffle_jax._learning.result import (
     stop_reason,
 )
 from riffle_jax._learning.runs import Run, StreamedProblem
-from riffle_jax._learning.settings import Settings, in_order_of, number_or_auto
+from riffle_jax._learning.settings import Settings, in_order_of
 from riffle_jax._learning.stages import Request, Stages, Store
 from riffle_jax._learning.stream import Stream
 from riffle_jax._learning.structure import (
@@ -67,8 +66,7 @@ from riffle_jax._models.distribution import (
 from riffle_jax._models.mixture import RiffleMixture
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import score_ballots
-from riffle_jax._regression.effects import effects_of
-from riffle_jax._regression.regress import MOST_EFFECTS
+from riffle_jax._regression.regress import MOST_EFFECTS, effects_of
 from riffle_jax._regression.table import Effect
 from riffle_jax._search.methods import SEARCHES, resolve_search
 

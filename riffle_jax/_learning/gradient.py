@@ -10,8 +10,8 @@ import optax
 from jax import Array
 from jaxtyping import Float, Int
 
+from riffle_jax._base.arguments import check_count, checked_number
 from riffle_jax._base.ballots import one_row_each, prepared
-from riffle_jax._base.counts import check_count
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import is_inexact
@@ -19,7 +19,7 @@ from riffle_jax._core.layout import Layout
 from riffle_jax._core.padding import padded
 from riffle_jax._learning.descent import descend
 from riffle_jax._learning.result import FitResult, stop_reason
-from riffle_jax._learning.settings import checked_number, in_order_of
+from riffle_jax._learning.settings import in_order_of
 from riffle_jax._models.riffle import RiffleModel, model_of_logits
 
 _PATIENCE = 5  # Epochs over which the likelihood must have settled.

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 
-import numpy as np
 from jax.sharding import Mesh
 
 from riffle_jax._base.ballots import is_mostly_missing
@@ -37,17 +35,6 @@ class Settings:
     def within(self, budget: Budget) -> Budget:
         """That of a run which only prepares for the last one."""
         return budget._replace(iterations=min(budget.iterations, self.budget.iterations))
-
-
-def checked_number(argument: str, value: object, alternative: str = "") -> float:
-    """A finite number that is not negative."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{argument} must be {alternative}a number from 0 up, not {value!r}")
-    return float(value)
-
-
-def number_or_auto(argument: str, value: object) -> float | None:
-    return None if value == "auto" else checked_number(argument, value, '"auto" or ')
 
 
 def in_order_of(hierarchy: Hierarchy, data: Rankings) -> Hierarchy:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from riffle_jax._base.arguments import checked_number
 from riffle_jax._base.ballots import prepared
 from riffle_jax._base.hierarchy import Hierarchy
 from riffle_jax._base.rankings import Rankings
@@ -23,7 +24,7 @@ from riffle_jax._learning import em
 from riffle_jax._learning.prior import Prior
 from riffle_jax._learning.problem import Problem, prepare
 from riffle_jax._learning.runs import Run
-from riffle_jax._learning.settings import checked_number, in_order_of
+from riffle_jax._learning.settings import in_order_of
 from riffle_jax._learning.traced import RowCopies, Scorers, prepare_on_device, reweighted
 from riffle_jax._learning.trees import model_of
 from riffle_jax._models.arguments import as_floats, as_tiers, is_traced, least_of

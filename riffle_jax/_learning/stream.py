@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.names import check_choice, check_same_items, checked_names
+from riffle_jax._base.arguments import check_choice
+from riffle_jax._base.names import check_same_items, checked_names
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import WEIGHTINGS
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.counts import check_count
+from riffle_jax._base.arguments import check_count
 from riffle_jax._base.tiers import NOT_COMPARED
 from riffle_jax._lists import likelihood
 from riffle_jax._lists.marginals import rank_marginals

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from riffle_jax._base.counts import check_count
+from riffle_jax._base.arguments import check_count
 from riffle_jax._base.hierarchy import check_item_count
 from riffle_jax._base.names import checked_names, index_of
 from riffle_jax._core.arrays import AnyArray

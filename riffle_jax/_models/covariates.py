@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from riffle_jax._base.in_memory import is_frame
 from riffle_jax._base.names import listing, suggestion
+from riffle_jax._base.notes import FitWarning
 from riffle_jax._base.people import (
     Values,
     are_known,
@@ -20,7 +21,6 @@ from riffle_jax._base.people import (
     is_numeric,
     plain_category,
 )
-from riffle_jax._base.warning import FitWarning
 from riffle_jax._core.arrays import AnyArray
 
 MOST_CATEGORIES = 200

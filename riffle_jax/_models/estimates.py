@@ -20,8 +20,8 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.counts import check_count
-from riffle_jax._base.warning import FitWarning
+from riffle_jax._base.arguments import check_count
+from riffle_jax._base.notes import FitWarning
 from riffle_jax._core.budget import if_out_of_memory
 from riffle_jax._core.logspace import log_normalise, log_sum
 from riffle_jax._models import inference

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from riffle_jax._base.counts import check_count
+from riffle_jax._base.arguments import check_count
 from riffle_jax._core.arrays import AnyArray, matmul
 from riffle_jax._core.layout import Layout
 from riffle_jax._core.level import Table

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 from numpy.typing import ArrayLike
 
-from riffle_jax._base.counts import check_count
+from riffle_jax._base.arguments import check_count
 from riffle_jax._base.hierarchy import Hierarchy, check_item_count
 from riffle_jax._base.names import checked_names
 from riffle_jax._core.layout import Layout

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from riffle_jax._base.counts import check_count
+from riffle_jax._base.arguments import check_count
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.notes import SIMULATED
 from riffle_jax._base.rankings import Rankings

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.draws import HALF, TIES, are_draws, draws_note
-from riffle_jax._base.names import check_choice, index_of, listing
+from riffle_jax._base.names import index_of, listing
+from riffle_jax._base.notes import FitWarning
 from riffle_jax._base.people import Values, are_known, covariates_named, names_among
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.tiers import NOT_COMPARED, ballot_lengths
-from riffle_jax._base.warning import FitWarning
 from riffle_jax._base.weighting import COUNTS, Totals, Units, people_per_row
 from riffle_jax._lists.fitting import Lists, lists_of
 from riffle_jax._models.covariates import Covariate, features_of, outlier_note
@@ -118,6 +119,18 @@ def regress(
     method = _method_note(reference, errors, clusters is not None)
     result = Solution(design, fitted.parameters, contrasts @ fitted.parameters, spread)
     return _table(result, reference, fitted.log_likelihood, (whole, *notes, *cautions, method))
+
+
+def effects_of(
+    covariates: Sequence[Covariate], data: Rankings, ties: str, clusters: Any
+) -> list[Effect]:
+    """The effects that go with a fitted tree, into its file and its report.
+
+    They are those of `regress`, but for any that names a category which the model does not.
+    """
+    named = {covariate.name: {None, *covariate.categories} for covariate in covariates}
+    effects = regress(data, [*named], ties=ties, clusters=clusters).effects
+    return [each for each in effects if {each.level, each.reference} <= named[each.covariate]]
 
 
 def _rows_to_use(

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from riffle_jax._base.counts import check_count
+from riffle_jax._base.arguments import check_count
 from riffle_jax._base.names import check_same_items
 from riffle_jax._base.people import covariates_named
 from riffle_jax._base.rankings import Rankings
@@ -13,7 +13,7 @@ from riffle_jax._learning.result import FitResult
 from riffle_jax._models.distribution import Distribution, check_model, dependence_of, ties_of
 from riffle_jax._models.riffle import RiffleModel
 from riffle_jax._models.scoring import score_ballots
-from riffle_jax._regression.effects import effects_of
+from riffle_jax._regression.regress import effects_of
 from riffle_jax._report.page import Subject, report_page
 from riffle_jax._statistics.bootstrap import Bootstrap
 from riffle_jax._storage.atomic import atomic_writer, check_writable

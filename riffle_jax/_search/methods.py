@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.ballots import bounded, with_few_picks
 from riffle_jax._base.hierarchy import Hierarchy, Node, hierarchy_of
-from riffle_jax._base.names import check_choice
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._search import anchors, exact
 from riffle_jax._search.local import local_search, refine

@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
+from riffle_jax._base.arguments import check_count, checked_number
 from riffle_jax._base.ballots import prepared
-from riffle_jax._base.counts import check_count
 from riffle_jax._base.draws import decided, decided_rows
 from riffle_jax._base.hierarchy import Hierarchy, nodes_of
 from riffle_jax._base.names import check_same_items
@@ -21,7 +21,6 @@ from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.weighting import Units
 from riffle_jax._core.padding import stacked_pytrees
 from riffle_jax._heads.predictor import Predictor
-from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.structure import can_show_structure
 from riffle_jax._models.distribution import (
     Distribution,

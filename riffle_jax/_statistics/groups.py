@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from riffle_jax._base.approvals import approved_items
+from riffle_jax._base.arguments import check_count
 from riffle_jax._base.ballots import are_approvals, has_answered
-from riffle_jax._base.counts import check_count
 from riffle_jax._base.people import Values, are_known, as_text, covariates_named, is_numeric
 from riffle_jax._base.rankings import Rankings
 from riffle_jax._base.shapes import items_below

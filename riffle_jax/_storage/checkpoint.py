@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 
+from riffle_jax._base.arguments import checked_number
 from riffle_jax._base.hierarchy import nodes_of
 from riffle_jax._learning.plain.archive import Fields, members_of, packed, unpacked
-from riffle_jax._learning.settings import checked_number
 from riffle_jax._learning.stages import Request, Store
 from riffle_jax._storage import checkpoint_0, checkpoint_1
 from riffle_jax._storage.atomic import atomic_writer, remove_drafts

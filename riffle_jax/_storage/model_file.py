@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.draws import HALF, TIES, UNKNOWN
-from riffle_jax._base.names import check_choice
 from riffle_jax._core.entries import room_of
 from riffle_jax._heads.predictor import Predictor
 from riffle_jax._learning.plain.models import (

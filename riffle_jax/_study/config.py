@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from riffle_jax._base.names import check_choice
+from riffle_jax._base.arguments import check_choice
 from riffle_jax._files.options import ReadOptions
 from riffle_jax._study.schema import (
     CHECKED_ELSEWHERE,
