@@ -26,11 +26,17 @@ from riffle_jax._base.people import (
 )
 from riffle_jax._base.ranks import without_blank_zeros
 from riffle_jax._base.tiers import checked_tiers, distinct_rows, without_gaps
-from riffle_jax._base.weighting import COUNTS, has_survey_weights, people_per_row, weighting_of
+from riffle_jax._base.weighting import (
+    COUNTS,
+    Weighted,
+    has_survey_weights,
+    people_per_row,
+    weighting_of,
+)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Rankings:
+class Rankings(Weighted):
     """Partial rankings, a row for each observation. Each argument is kept as an attribute.
 
     Args:

@@ -18,6 +18,17 @@ if TYPE_CHECKING:
 COUNTS, SURVEY = WEIGHTINGS = "counts", "survey"
 
 
+class Weighted:
+    """What `Rankings` holds for this module alone."""
+
+    _people: Float[np.ndarray, " rows"] | None
+
+
+def merged_people(data: Weighted) -> Float[np.ndarray, " rows"] | None:
+    """The people in each row of a merged survey, or None for any other rankings."""
+    return data._people
+
+
 def weighting_of(weights: Float[np.ndarray, " rows"], ids: Values | None, asked: object) -> str:
     """Whether the weights are "counts" or "survey" weights, unless the user has said which.
 

@@ -119,8 +119,8 @@ def fit(
             uniform ballots to every choice, so 0 is maximum likelihood.
         max_iterations: The limit for each run of EM, and for the rounds of structural EM.
         tolerance: The last run of EM ends when an iteration gains less than this, in nats per
-            ballot. "auto" is 1e-5; up to 1e-3 if many rows hold -1, or for one tree with covariates;
-            and 0.01 for an ensemble of mixtures.
+            ballot. "auto" is 1e-5; up to 1e-3 if many rows hold -1, or for one tree with
+            covariates; and 0.01 for an ensemble of mixtures.
         mesh: Devices to spread the ballots, starts and folds over. If it spans all processes,
             each gives its own part of the ballots.
         checkpoint: A `Checkpoint`, to which progress is saved and from which it resumes.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from riffle_jax._base.arguments import check_choice
 from riffle_jax._base.names import check_same_items, checked_names
 from riffle_jax._base.rankings import Rankings
-from riffle_jax._base.weighting import WEIGHTINGS
+from riffle_jax._base.weighting import WEIGHTINGS, merged_people
 
 _TIERS_AT_ONCE = 2**21  # 8 MB.
 
@@ -72,7 +72,9 @@ class Stream:
     def _pieces(
         self, tiers: Any, weights: Any, whole: Rankings | None = None
     ) -> Iterator[Rankings]:
-        weighting, people = (None, None) if whole is None else (whole.weighting, whole._people)
+        weighting, people = (
+            (None, None) if whole is None else (whole.weighting, merged_people(whole))
+        )
         length = max(1, _TIERS_AT_ONCE // len(self.items))
         for start in range(0, len(tiers), length):
             rows = slice(start, start + length)
